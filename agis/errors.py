@@ -1,0 +1,21 @@
+"""The failures that agis reports by name. Trying again cures none of them."""
+
+
+class AgisError(Exception):
+    """Base of every error whose message is meant for the user."""
+
+    exit_status = 1
+
+
+class InputError(AgisError, ValueError):
+    """A file, setting or argument is wrong; the message names it."""
+
+    exit_status = 2
+
+
+class SolutionError(AgisError):
+    """The input is well formed but gives no trustworthy solution."""
+
+
+class ServiceError(AgisError):
+    """PostgreSQL or Prefect cannot be started or reached."""

@@ -1,0 +1,1 @@
+"""Files in and out: tables, deliveries, shards and archive columns."""

@@ -1,0 +1,170 @@
+"""A user's table, and its columns as checked NumPy arrays. Every error names the file and the column."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NoReturn
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from agis.errors import InputError
+
+_NULL_WORDS = pa.array(["", "null", "nan", "none", "na", "n/a", "#n/a", "--", "\\n"])
+_TRUE_WORDS = pa.array(["true", "t", "1", "1.0", "yes"])
+_FALSE_WORDS = pa.array(["false", "f", "0", "0.0", "no"])
+_NUMBER = r"^-?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
+_WHOLE_NUMBER = r"^-?\d{1,19}$"
+_PADDING = " \t\u00a0\u202f\u200b\ufeff'\""
+
+
+def name_key(name: str) -> str:
+    """Return what `source_id`, `sourceId` and ` SOURCE ID` have in common."""
+    return re.sub(r"[\W_]", "", name).lower()
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Rows of a table from `origin`; the first is row `first_row` + 1 of its data."""
+
+    origin: str
+    table: pa.Table
+    units: Mapping[str, str] = field(default_factory=dict)
+    decimal_comma: bool = False
+    first_row: int = 0
+    # For a table of array elements, the row that each came from.
+    parent_row: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return self.table.num_rows
+
+    @cached_property
+    def _places(self) -> dict[str, list[int]]:
+        places: dict[str, list[int]] = {}
+        for place, name in enumerate(self.table.column_names):
+            places.setdefault(name_key(name), []).append(place)
+        return places
+
+    def has(self, name: str) -> bool:
+        return name_key(name) in self._places
+
+    def fail(self, name: str, problem: str) -> NoReturn:
+        raise InputError(f"{self.origin}, column `{name}`: {problem}")
+
+    def require(self, name: str, holds: np.ndarray, problem: str) -> None:
+        """Refuse the table unless every row holds; `problem` completes "the value 12 ..."."""
+        if not holds.all():
+            wrong = int(np.argmin(holds))
+            row = self.first_row + (wrong if self.parent_row is None else int(self.parent_row[wrong])) + 1
+            value = self.raw(name)[wrong].as_py()
+            subject = "the cell" if value is None or value == "" else f"the value {value!r:.60}"
+            others = int(np.sum(~holds)) - 1
+            self.fail(
+                name, f"{subject} in row {row} {problem}" + (f" (and {others:,} more)." if others else ".")
+            )
+
+    def raw(self, name: str) -> pa.Array:
+        if not self.has(name):
+            found = ", ".join(self.table.column_names)
+            self.fail(
+                name, f"the column is missing. The table has: {found[:300]}{'...' * (len(found) > 300)}"
+            )
+        first, *repeats = (self.table.column(place) for place in self._places[name_key(name)])
+        if not all(first.equals(repeat) for repeat in repeats):
+            self.fail(name, "the name is used by several columns that differ.")
+        column = first.combine_chunks()
+        return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+
+    def _cells(self, name: str) -> pa.Array:
+        """Return a column, with text trimmed, in lower case and null where it says so."""
+        column = self.raw(name)
+        if not is_text(column):
+            return column
+        text = pc.utf8_lower(pc.utf8_trim(column.cast(pa.large_string()), _PADDING))
+        text = pc.replace_substring(pc.utf8_ltrim(text, "+"), "\u2212", "-")
+        if self.decimal_comma:
+            # A point elsewhere in the column means that these commas group thousands.
+            has_points = pc.any(pc.match_substring(text, ".")).as_py()
+            text = text if has_points else pc.replace_substring(text, ",", ".")
+        return pc.if_else(pc.is_in(text, _NULL_WORDS), None, text)
+
+    def _require_match(self, name: str, text: pa.Array, pattern: str, problem: str) -> None:
+        self.require(name, _flags(pc.match_substring_regex(text, pattern), True), problem)
+
+    def _cast(self, name: str, column: pa.Array, to: pa.DataType, safe: bool) -> pa.Array:
+        try:
+            return column.cast(to, safe=safe)
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
+            self.fail(name, f"its values of type {column.type} cannot be read as {to} ({error}).")
+
+    def floats(self, name: str, unit: str | None = None, nullable: bool = False) -> np.ndarray:
+        """Return finite values in `unit`, converted if the file states another, with NaN for null."""
+        column = self._cells(name)
+        if is_text(column):
+            self._require_match(name, column, _NUMBER, "is not a number")
+        values = self._cast(name, column, pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        self.require(name, ~np.isinf(values), "is not finite")
+        if not nullable:
+            self.require(name, ~np.isnan(values), "is empty, and needs a number")
+        return values * self._unit_factor(name, unit)
+
+    def integers(self, name: str, unit: str | None = None) -> np.ndarray:
+        """Return exact int64 values; digits that a float may have lost are refused."""
+        column = self._cells(name)
+        self.require(
+            name, ~_flags(column.is_null(nan_is_null=True), True), "is empty, and needs a whole number"
+        )
+        if self._unit_factor(name, unit) != 1:
+            self.fail(name, f"the unit must be {unit}, as a conversion would lose digits.")
+        rounded = "has been through a float and may have lost digits; write the column as 64-bit integers"
+        if is_text(column):
+            column = pc.replace_substring_regex(column, r"^(-?\d{1,15})\.0*$", r"\1")
+            self._require_match(name, column, _NUMBER, "is not a number")
+            if not pc.all(pc.match_substring_regex(column, _WHOLE_NUMBER), min_count=0).as_py():
+                is_small = np.abs(self.floats(name)) < 1e9
+                self.require(
+                    name, is_small | _flags(pc.match_substring_regex(column, _WHOLE_NUMBER), True), rounded
+                )
+                column = column.cast(pa.float64())
+        if pa.types.is_floating(column.type):
+            values = column.to_numpy(zero_copy_only=False)
+            self.require(name, np.abs(values) < 2.0 ** (np.finfo(values.dtype).nmant + 1), rounded)
+            self.require(name, values == np.round(values), "is not a whole number")
+        elif pa.types.is_temporal(column.type):
+            self.fail(name, f"it holds {column.type}, and must hold whole numbers.")
+        return self._cast(name, column, pa.int64(), safe=True).to_numpy(zero_copy_only=False)
+
+    def booleans(self, name: str) -> np.ndarray:
+        """Return truth values, with False for null."""
+        column = self._cells(name)
+        if is_text(column):
+            known = pc.or_(pc.is_in(column, _TRUE_WORDS), pc.is_in(column, _FALSE_WORDS))
+            self.require(name, _flags(pc.or_(known, column.is_null()), True), "is neither true nor false")
+            return _flags(pc.is_in(column, _TRUE_WORDS), False)
+        # FITS keeps logical arrays as the letters T and F.
+        values = np.nan_to_num(self.floats(name, nullable=True))
+        self.require(name, np.isin(values, (0, 1, ord("F"), ord("T"))), "is neither true nor false")
+        return np.isin(values, (1, ord("T")))
+
+    def _unit_factor(self, name: str, unit: str | None) -> float:
+        stated = self.units.get(name_key(name))
+        if not unit or not stated or stated == unit:
+            return 1.0
+        from astropy import units
+
+        try:
+            # The archive quotes some unit names, and VOTable multiplies with a point.
+            return float(units.Unit(stated.replace("'", "").replace(".", " ")).to(unit))
+        except ValueError:
+            self.fail(name, f"its unit {stated!r} cannot be converted to {unit}.")
+
+
+def is_text(column: pa.Array) -> bool:
+    kinds = pa.types.is_string, pa.types.is_large_string, pa.types.is_string_view, pa.types.is_binary
+    return any(is_kind(column.type) for is_kind in kinds)
+
+
+def _flags(column: pa.Array, for_null: bool) -> np.ndarray:
+    return column.fill_null(for_null).to_numpy(zero_copy_only=False)

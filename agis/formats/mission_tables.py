@@ -1,0 +1,55 @@
+"""From a delivery's small tables to the mission that the solver works with."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from agis.errors import InputError
+from agis.formats.delivery import Delivery, Samples
+from agis.instrument.attitude import start_attitude
+from agis.instrument.basic_angle import MIN_SAMPLES, CorrectorFit, MonitorSamples, fit_corrector
+from agis.instrument.focal_plane import FocalPlane
+from agis.instrument.manifest import Manifest
+from agis.instrument.mission import Mission
+from agis.numerics import intervals
+from agis.numerics.track import Segment, Track
+from agis.options import BasicAngleOptions, SolutionOptions
+
+
+class MissionTables(NamedTuple):
+    manifest: Manifest
+    focal_plane: FocalPlane
+    attitude: Samples
+    orbit: Samples
+
+    @classmethod
+    def of(cls, delivery: Delivery) -> "MissionTables":
+        return cls(delivery.manifest, delivery.focal_plane(), delivery.attitude(), delivery.orbit())
+
+    def mission(self, options: SolutionOptions) -> Mission:
+        attitude = start_attitude(*self.attitude, self.manifest.timeline.gaps_ns)
+        if attitude is None or not len(
+            intervals.without(attitude.spans_ns, self.manifest.timeline.left_out_ns)
+        ):
+            raise InputError(
+                "The table `attitude`, column `time_tcb`, covers no time outside timeline.gaps and timeline.excluded."
+            )
+        orbit = Track.through([Segment(*self.orbit, *self.orbit.time_ns[[0, -1]])])
+        return Mission.of(self.manifest, self.focal_plane, attitude, orbit, options)
+
+
+def basic_angle_of(delivery: Delivery, mission: Mission, options: BasicAngleOptions) -> CorrectorFit | None:
+    """Fit the corrector to the monitor samples that have a spin phase, if there is a monitor table."""
+    samples = delivery.monitor()
+    if samples is None:
+        return None
+    usable = intervals.contains(mission.start_attitude.spans_ns, samples.time_ns)
+    usable &= intervals.contains(mission.orbit.spans_ns, samples.time_ns)
+    if np.sum(usable) < MIN_SAMPLES:
+        raise InputError(
+            f"{delivery.tables['bam']}, column `time_tcb`: {np.sum(usable)} samples lie within the attitude and "
+            f"the orbit, and the corrector needs {MIN_SAMPLES}. Without the table, the basic angle is taken as constant."
+        )
+    time_ns, offset_mas = samples.time_ns[usable], samples.values[usable]
+    monitor = MonitorSamples(time_ns, offset_mas, mission.years(time_ns), mission.sun_geometry(time_ns))
+    return fit_corrector(monitor, mission.span_ns, options)

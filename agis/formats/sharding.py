@@ -1,0 +1,151 @@
+"""Checking a delivery's observations and sorting them by source, without holding them all in memory."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from agis.constants import WINDOW_CLASSES
+from agis.errors import InputError
+from agis.formats.columns import Columns
+from agis.formats.delivery import Delivery, line_indices, positive, within
+from agis.formats.reading import read_batches
+from agis.instrument.focal_plane import LINE_KEY
+from agis.instrument.mission import Mission
+from agis.instrument.observations import OBSERVATION, Observations, Shard
+from agis.numerics import intervals
+from agis.numerics.groups import offsets_of, run_starts
+from agis.sky.coordinates import sky_cell
+
+COLUMNS = ("source_id", "transit_id", "obs_time_tcb", *LINE_KEY, "window_class", "mu", "error_al", "error_ac")
+# Where it came from rides along, so that a repeat found after sorting can still be named.
+_SPOOLED = np.dtype([*OBSERVATION.descr, ("file", np.int32), ("row", np.int64)])
+_SOURCES_PER_SKY_CELL = 32
+_MU_MARGIN = 0.1  # of the CCD's width: a rough or noisy `mu` may fall just off the edge
+_ERROR_RANGE_MAS = (1e-6, 1e9)  # weights must fit a float32
+
+
+class _SourceIndex(NamedTuple):
+    sorted_ids: np.ndarray
+    row: np.ndarray
+
+
+def shards_of(
+    delivery: Delivery, mission: Mission, sources_per_shard: int, scratch: Path, on_file: Callable[[], None]
+) -> Iterator[Shard]:
+    """Yield the sources in sky order, so that neighbours share knots, with their sorted observations."""
+    sources = delivery.sources()
+    sources = sources[
+        np.lexsort((sources["source_id"], sky_cell(sources, len(sources) // _SOURCES_PER_SKY_CELL)))
+    ]
+    by_id = np.argsort(sources["source_id"])
+    index = _SourceIndex(sources["source_id"][by_id], by_id)
+    # An even number keeps two workers equally busy.
+    n_shards = 2 * max(-(-len(sources) // (2 * sources_per_shard)), 1)
+    first_source = np.linspace(0, len(sources), n_shards + 1).astype(np.int64)
+
+    scratch.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix="sorting-", dir=scratch) as folder:
+        spools = [Path(folder) / str(shard) for shard in range(n_shards)]
+        for file, path in enumerate(delivery.observation_files):
+            for batch in read_batches(path, COLUMNS):
+                records = _checked(batch, delivery, mission, index)
+                records["file"] = file
+                _distribute(records, first_source, spools)
+            on_file()
+        for spool, first, stop in zip(spools, first_source[:-1], first_source[1:], strict=True):
+            records = np.fromfile(spool, dtype=_SPOOLED) if spool.exists() else np.empty(0, _SPOOLED)
+            records = records.take(np.lexsort((records["time_ns"], records["source"])))
+            _refuse_repeats(records, sources["source_id"], delivery, mission)
+            records["source"] -= first
+            yield Shard(
+                sources[first:stop], Observations(*(records[name].copy() for name in Observations._fields))
+            )
+
+
+def _distribute(records: np.ndarray, first_source: np.ndarray, spools: list[Path]) -> None:
+    shard = np.searchsorted(first_source, records["source"], side="right") - 1
+    order = np.argsort(shard, kind="stable")
+    offsets = offsets_of(shard[order], len(spools))
+    for spool, first, stop in zip(spools, offsets[:-1], offsets[1:], strict=True):
+        with spool.open("ab") as file:
+            file.write(records.take(order[first:stop]).tobytes())
+
+
+def _checked(table: Columns, delivery: Delivery, mission: Mission, index: _SourceIndex) -> np.ndarray:
+    records = np.empty(len(table), dtype=_SPOOLED)
+    records["row"] = table.first_row + 1 + np.arange(len(table))
+    source_id = table.integers("source_id")
+    place = np.searchsorted(index.sorted_ids, source_id)
+    is_listed = np.searchsorted(index.sorted_ids, source_id, side="right") > place
+    table.require("source_id", is_listed, f"is not in {delivery.tables['sources'].name}")
+    records["source"] = index.row[place]
+    records["transit_id"] = table.integers("transit_id")
+    records["time_ns"] = _checked_times(table, delivery, mission)
+    records["line"] = _checked_lines(table, delivery, mission)
+    records["window_class"] = within(table, "window_class", 0, WINDOW_CLASSES - 1)
+    records["mu"] = table.floats("mu")
+    on_ccd = np.abs(mission.calibration.mu_fraction(records["mu"]) - 0.5) <= 0.5 + _MU_MARGIN
+    table.require("mu", on_ccd, "is outside instrument.mu_range")
+    low, high = _ERROR_RANGE_MAS
+    for name in ("error_al", "error_ac"):
+        error_mas = positive(table, name, "mas", nullable=name == "error_ac")
+        table.require(
+            name, ~((error_mas < low) | (error_mas > high)), f"must be from {low:g} to {high:g} mas"
+        )
+        records[f"{name}_mas"] = error_mas
+    return records
+
+
+def _checked_times(table: Columns, delivery: Delivery, mission: Mission) -> np.ndarray:
+    time_ns, timeline = table.integers("obs_time_tcb", "ns"), mission.manifest.timeline
+    spans = {
+        f"the attitude in {delivery.tables['attitude'].name}": mission.start_attitude.spans_ns,
+        f"the orbit in {delivery.tables['orbit'].name}": mission.orbit.spans_ns,
+    }
+    for axis in dict.fromkeys(effect.time_axis for effect in mission.calibration.effects):
+        spans[f"timeline.{axis}"] = np.array(getattr(timeline, axis))[None, [0, -1]]
+    never_used = timeline.is_in_gap(time_ns)
+    for what, spans_ns in spans.items():
+        table.require(
+            "obs_time_tcb",
+            never_used | intervals.contains(spans_ns, time_ns),
+            f"is outside the span of {what}",
+        )
+    return time_ns
+
+
+def _checked_lines(table: Columns, delivery: Delivery, mission: Mission) -> np.ndarray:
+    indices, plane = line_indices(table), mission.focal_plane
+    absent = f"is not in {delivery.tables['focal_plane'].name}"
+    line = plane.line_of(*indices)
+    if (line < 0).any():
+        for name, values in zip(LINE_KEY, indices, strict=True):
+            table.require(name, np.isin(values, plane.lines[name]), absent)
+        table.require("ccd_strip", line >= 0, f"{absent} with this `fov`, `ccd_row` and `gate`")
+    return line
+
+
+def _refuse_repeats(
+    records: np.ndarray, source_ids: np.ndarray, delivery: Delivery, mission: Mission
+) -> None:
+    """A source is seen once at any instant, and once per transit in each strip."""
+    strip = mission.focal_plane.lines["ccd_strip"][records["line"]]
+    source = records["source"]
+    for columns, keys in (
+        ("`source_id`, `transit_id` and `ccd_strip`", (strip, records["transit_id"], source)),
+        ("`source_id` and `obs_time_tcb`", (records["time_ns"], source)),
+    ):
+        order = np.lexsort(keys)
+        is_new = run_starts(*(key[order] for key in keys))
+        if not is_new.all():
+            place = int(np.argmin(is_new))
+            first, second = np.sort(records[order[place - 1 : place + 1]], order=["file", "row"])
+            files = delivery.observation_files
+            raise InputError(
+                f"{files[second['file']]}, columns {columns}: row {second['row']} is a repeated observation of "
+                f"source {source_ids[first['source']]} (transit {first['transit_id']}, `obs_time_tcb` "
+                f"{first['time_ns']}), first given in row {first['row']} of {files[first['file']].name}."
+            )

@@ -1,0 +1,61 @@
+"""A folder of immutable Arrow files, each named by the SHA-256 of its content."""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from agis.errors import AgisError
+
+
+@dataclass(frozen=True)
+class ArrayStore:
+    folder: Path
+
+    def path_of(self, digest: str) -> Path:
+        return self.folder / f"{digest}.arrow"
+
+    def put(self, columns: Mapping[str, np.ndarray]) -> str:
+        """Write columns of equal length, and return their name. A crash leaves no partial file under it."""
+        table = pa.table({name: pa.array(np.ascontiguousarray(values)) for name, values in columns.items()})
+        sink = pa.BufferOutputStream()
+        with pa.ipc.new_file(sink, table.schema) as writer:
+            writer.write_table(table)
+        content = sink.getvalue()
+        digest = hashlib.sha256(content).hexdigest()
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix="incoming-", dir=self.folder) as scratch:
+            with (Path(scratch) / digest).open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            (Path(scratch) / digest).replace(self.path_of(digest))
+        return digest
+
+    def get(self, digest: str) -> dict[str, np.ndarray]:
+        """Return read-only, memory-mapped columns."""
+        try:
+            table = pa.ipc.open_file(pa.memory_map(str(self.path_of(digest)))).read_all()
+        except (FileNotFoundError, pa.ArrowInvalid) as error:
+            raise AgisError(f"The stored file {self.path_of(digest)} is missing or damaged.") from error
+        return {name: table[name].to_numpy() for name in table.column_names}
+
+    def put_records(self, records: np.ndarray) -> str:
+        return self.put({name: records[name] for name in records.dtype.names or ()})
+
+    def get_records(self, digest: str, dtype: np.dtype) -> np.ndarray:
+        return records_of(self.get(digest), dtype)
+
+
+def records_of(columns: Mapping[str, np.ndarray], dtype: np.dtype) -> np.ndarray:
+    """Gather the columns that a record type names."""
+    names = dtype.names or ()
+    records = np.empty(len(columns[names[0]]), dtype=dtype)
+    for name in names:
+        records[name] = columns[name]
+    return records

@@ -1,0 +1,57 @@
+"""TOML files checked against a pydantic model, with errors that name the file and the key."""
+
+import difflib
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from agis.errors import InputError
+from agis.formats.text import read_text
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def load_toml(path: Path, model: type[Model]) -> Model:
+    try:
+        content = tomllib.loads(read_text(path))
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror or error}.") from error
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: not valid TOML: {error}.") from error
+    return validated(content, model, str(path))
+
+
+def validated(content: dict[str, Any], model: type[Model], origin: str) -> Model:
+    try:
+        return model.model_validate(content)
+    except ValidationError as error:
+        problems = [
+            _describe(model, problem["loc"], problem["type"], problem["msg"]) for problem in error.errors()
+        ]
+        raise InputError(f"{origin}: {' '.join(problems[:5])}") from None
+
+
+def _describe(model: type[BaseModel], place: tuple[int | str, ...], kind: str, message: str) -> str:
+    key = ".".join(map(str, place))
+    if kind == "missing":
+        return f"`{key}` is missing."
+    if kind != "extra_forbidden":
+        message = message.removeprefix("Value error, ")
+        return f"`{key}`: {message[:1].lower()}{message[1:]}." if key else f"{message}."
+    named = ".".join(part for part in place if isinstance(part, str))
+    known = _keys_of(model)
+    elsewhere = [each for each in known if each.rpartition(".")[2] == place[-1]]
+    close = elsewhere or difflib.get_close_matches(named.lower(), known, n=1, cutoff=0.7)
+    return f"`{key}` is not a known key." + (f" Did you mean `{close[0]}`?" if close else "")
+
+
+def _keys_of(model: type[BaseModel]) -> list[str]:
+    keys = []
+    for name, field in model.model_fields.items():
+        keys.append(name)
+        for inner in (field.annotation, *get_args(field.annotation)):
+            if isinstance(inner, type) and issubclass(inner, BaseModel):
+                keys += [f"{name}.{key}" for key in _keys_of(inner)]
+    return keys

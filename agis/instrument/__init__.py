@@ -1,0 +1,1 @@
+"""How the satellite measures: attitude, focal plane, calibration and basic angle."""

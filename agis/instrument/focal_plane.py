@@ -1,0 +1,72 @@
+"""The nominal observation lines of the CCDs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+LINE_KEY = ("fov", "ccd_row", "ccd_strip", "gate")
+LINE = np.dtype(
+    [(name, np.int8) for name in LINE_KEY]
+    + [(name, np.float64) for name in ("eta", "zeta_at_mu_min", "zeta_at_mu_max", "exposure")]
+)
+
+
+def line_key(fov: np.ndarray, ccd_row: np.ndarray, ccd_strip: np.ndarray, gate: np.ndarray) -> np.ndarray:
+    """Pack the four indices, the last three from 0 to 127, into one sortable number."""
+    return (((fov > 0).astype(np.int32) * 128 + ccd_row) * 128 + ccd_strip) * 128 + gate
+
+
+@dataclass(frozen=True)
+class FocalPlane:
+    """Records of type LINE, sorted by `line_key`. A "CCD" here is one detector in one field of view."""
+
+    lines: np.ndarray
+
+    @classmethod
+    def of(cls, lines: np.ndarray) -> "FocalPlane":
+        return cls(np.sort(lines, order=list(LINE_KEY)))
+
+    @cached_property
+    def _keys(self) -> np.ndarray:
+        return line_key(*(self.lines[name] for name in LINE_KEY))
+
+    def line_of(
+        self, fov: np.ndarray, ccd_row: np.ndarray, ccd_strip: np.ndarray, gate: np.ndarray
+    ) -> np.ndarray:
+        """Return the index of each observation's line, or -1 where there is none."""
+        wanted = line_key(fov, ccd_row, ccd_strip, gate)
+        index = np.minimum(np.searchsorted(self._keys, wanted), len(self._keys) - 1)
+        return np.where(self._keys[index] == wanted, index, -1)
+
+    @cached_property
+    def ccd_of_line(self) -> np.ndarray:
+        return np.unique(self._keys // 128, return_inverse=True)[1]
+
+    @cached_property
+    def ccds(self) -> np.ndarray:
+        """The first line of each CCD, for its `fov`, `ccd_row` and `ccd_strip`."""
+        return self.lines[np.unique(self.ccd_of_line, return_index=True)[1]]
+
+    @cached_property
+    def gates(self) -> np.ndarray:
+        return np.unique(self.lines["gate"])
+
+    def zeta_deg(self, line: np.ndarray, mu_fraction: np.ndarray) -> np.ndarray:
+        """Return the nominal across-scan angle at a fraction of the way across each CCD."""
+        at_min, at_max = self.lines["zeta_at_mu_min"], self.lines["zeta_at_mu_max"]
+        return at_min[line] + mu_fraction * (at_max - at_min)[line]
+
+    def eta_fraction(self, line: np.ndarray) -> np.ndarray:
+        """Return η̃, from 0 to 1 over the whole field."""
+        eta = self.lines["eta"]
+        return ((eta - eta.min()) / (np.ptp(eta) or 1.0))[line]
+
+    def zeta_fraction(self, line: np.ndarray, mu_fraction: np.ndarray) -> np.ndarray:
+        """Return ζ̃, from 0 to 1 over the observation's own field."""
+        low, width = np.empty(len(self.lines)), np.empty(len(self.lines))
+        for fov in np.unique(self.lines["fov"]):
+            field = self.lines["fov"] == fov
+            edges = np.r_[self.lines["zeta_at_mu_min"][field], self.lines["zeta_at_mu_max"][field]]
+            low[field], width[field] = edges.min(), np.ptp(edges)
+        return (self.zeta_deg(line, mu_fraction) - low[line]) / width[line]

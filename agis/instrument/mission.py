@@ -1,0 +1,122 @@
+"""A mission: all that is fixed while solving, and the layout of the parameters that are not."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from agis.constants import NS_PER_S, NS_PER_YEAR
+from agis.instrument import attitude
+from agis.instrument.basic_angle import BasicAngleCorrector
+from agis.instrument.calibration import CalibrationModel
+from agis.instrument.focal_plane import FocalPlane
+from agis.instrument.manifest import Manifest
+from agis.instrument.spin import SpinModel, SunGeometry
+from agis.numerics import intervals, spline
+from agis.numerics.spline import KnotPlace, Knots
+from agis.numerics.track import Track
+from agis.options import SolutionOptions
+from agis.sky.ephemeris import SUN, SolarSystem, solar_system
+from agis.sky.frame import Frame
+
+
+class Parts(NamedTuple):
+    """Views of a parameter vector, in mas."""
+
+    attitude: np.ndarray  # (spline coefficient, axis)
+    calibration: np.ndarray
+    spin: np.ndarray
+
+
+class InstrumentSolution(NamedTuple):
+    """Attitude, calibration and global parameters as one vector, and the turn of the start attitude."""
+
+    parameters_mas: np.ndarray
+    frame: Frame
+
+
+@dataclass(frozen=True)
+class Mission:
+    manifest: Manifest
+    focal_plane: FocalPlane
+    start_attitude: Track
+    orbit: Track
+    bodies: SolarSystem
+    knots: Knots
+    calibration: CalibrationModel
+    spin: SpinModel
+    basic_angle: BasicAngleCorrector
+
+    @classmethod
+    def of(
+        cls,
+        manifest: Manifest,
+        focal_plane: FocalPlane,
+        start_attitude: Track,
+        orbit: Track,
+        options: SolutionOptions,
+    ) -> "Mission":
+        """Lay out the parameters. The basic angle is taken as constant until `with_basic_angle`."""
+        span_ns = np.array([[start_attitude.node_ns[0], start_attitude.node_ns[-1]]])
+        # Excluded intervals get segments of their own, so that step 6 leaves the rest untouched.
+        segments_ns = intervals.cut(start_attitude.spans_ns, manifest.timeline.excluded_ns.ravel())
+        knot_interval_ns = options.attitude.knot_interval_s / manifest.instrument.scale * NS_PER_S
+        return cls(
+            manifest=manifest,
+            focal_plane=focal_plane,
+            start_attitude=start_attitude,
+            orbit=orbit,
+            bodies=solar_system(*span_ns[0]),
+            knots=Knots.spaced(segments_ns, knot_interval_ns),
+            calibration=CalibrationModel(options.calibration.effects, focal_plane, manifest),
+            spin=SpinModel(options.spin),
+            basic_angle=BasicAngleCorrector.zero(span_ns),
+        )
+
+    def with_basic_angle(self, corrector: BasicAngleCorrector) -> "Mission":
+        return replace(self, basic_angle=corrector)
+
+    @property
+    def span_ns(self) -> np.ndarray:
+        return np.array([[self.knots.segments_ns[0, 0], self.knots.segments_ns[-1, 1]]])
+
+    @property
+    def is_excluded_segment(self) -> np.ndarray:
+        return self.manifest.timeline.is_excluded(intervals.midpoints(self.knots.segments_ns))
+
+    @property
+    def calibration_range(self) -> slice:
+        return slice(3 * self.knots.size, 3 * self.knots.size + self.calibration.size)
+
+    @property
+    def n_parameters(self) -> int:
+        return self.calibration_range.stop + self.spin.size
+
+    def parts(self, vector: np.ndarray) -> Parts:
+        middle = self.calibration_range
+        return Parts(vector[: middle.start].reshape(-1, 3), vector[middle], vector[middle.stop :])
+
+    def nominal_solution(self) -> InstrumentSolution:
+        return InstrumentSolution(np.zeros(self.n_parameters), Frame.identity())
+
+    def years(self, time_ns: np.ndarray) -> np.ndarray:
+        """Return Julian years from the reference epoch."""
+        return (time_ns - self.manifest.epoch_ns) / NS_PER_YEAR
+
+    def attitude_at(self, solution: InstrumentSolution, time_ns: np.ndarray, place: KnotPlace) -> np.ndarray:
+        """Return the solved attitude; `place` is `knots.locate(time_ns)`."""
+        quaternion = self.start_attitude.at(time_ns)
+        in_sky_mas = (
+            solution.frame.orientation_mas + self.years(time_ns)[:, None] * solution.frame.spin_mas_per_year
+        )
+        on_board_mas = spline.evaluate(place, self.parts(solution.parameters_mas).attitude)
+        attitude.turn_in_place(quaternion, in_sky_mas, on_board_mas)
+        return quaternion
+
+    def sun_geometry(self, time_ns: np.ndarray) -> SunGeometry:
+        """Return the Sun's place as the start attitude sees it."""
+        grid = np.arange(len(self.bodies.states))
+        place = (time_ns - self.bodies.start_ns) / self.bodies.step_ns
+        sun_au = np.column_stack([np.interp(place, grid, self.bodies.states[:, SUN, k]) for k in range(3)])
+        to_sun_au = sun_au - self.orbit.at(time_ns)[:, :3]
+        return SunGeometry.of(attitude.in_scanning_frame(self.start_attitude.at(time_ns), to_sun_au))

@@ -1,0 +1,63 @@
+"""Sources and their CCD observations, as the solver holds them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from agis.numerics.groups import offsets_of
+
+# NaN marks what is unknown, except that an unknown radial velocity is zero.
+SOURCE = np.dtype(
+    [("source_id", np.int64)]
+    + [(name, np.float64) for name in ("ra", "dec", "parallax", "pmra", "pmdec", "radial_velocity")]
+    + [(name, np.float64) for name in ("phot_g_mean_mag", "phot_bp_mean_mag", "phot_rp_mean_mag", "nu_eff")]
+)
+
+OBSERVATION = np.dtype(
+    [
+        ("source", np.int32),  # the row of the source among those of its shard
+        ("transit_id", np.int64),
+        ("time_ns", np.int64),
+        ("line", np.int32),  # the row of the observation line in the focal plane
+        ("window_class", np.int8),
+        ("mu", np.float64),
+        ("error_al_mas", np.float32),
+        ("error_ac_mas", np.float32),  # NaN where `mu` is no measurement
+    ]
+)
+
+
+class Observations(NamedTuple):
+    """The columns of OBSERVATION, sorted by source and then by time."""
+
+    source: np.ndarray
+    transit_id: np.ndarray
+    time_ns: np.ndarray
+    line: np.ndarray
+    window_class: np.ndarray
+    mu: np.ndarray
+    error_al_mas: np.ndarray
+    error_ac_mas: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Observations":
+        return Observations(*(column[rows] for column in self))
+
+
+class Shard(NamedTuple):
+    """Some SOURCE records and all their observations: the unit of parallel work."""
+
+    sources: np.ndarray
+    observations: Observations
+
+    @property
+    def offsets(self) -> np.ndarray:
+        return offsets_of(self.observations.source, len(self.sources))
+
+    def with_sources(self, keep: np.ndarray) -> "Shard":
+        """Return the part that belongs to the sources marked True."""
+        observations = self.observations.take(keep[self.observations.source])
+        new_row = np.cumsum(keep, dtype=np.int32) - 1
+        return Shard(self.sources[keep], observations._replace(source=new_row[observations.source]))
+
+    def with_observations(self, keep: np.ndarray) -> "Shard":
+        return Shard(self.sources, self.observations.take(keep))

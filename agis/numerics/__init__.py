@@ -1,0 +1,1 @@
+"""General numerical tools: vectors, interpolation, splines and matrices."""

@@ -1,0 +1,40 @@
+"""Rows that lie together in groups, such as the observations of one source.
+
+Group i owns the rows from offsets[i] up to offsets[i + 1].
+"""
+
+import numpy as np
+
+from agis.numerics.kernel import inlined
+
+
+@inlined
+def rows_of(offsets: np.ndarray, group: int) -> range:
+    # Unsigned indices spare numba its checks for negative ones.
+    return range(np.uint64(offsets[group]), np.uint64(offsets[group + 1]))
+
+
+def take_groups(offsets: np.ndarray, keep: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the offsets of the groups marked True, and which rows are theirs."""
+    sizes = np.diff(offsets)
+    return np.r_[0, np.cumsum(sizes[keep])], np.repeat(keep, sizes)
+
+
+def offsets_of(group: np.ndarray, n_groups: int) -> np.ndarray:
+    """Return the offsets for rows that are sorted by their group's index."""
+    return np.searchsorted(group, np.arange(n_groups + 1))
+
+
+def run_starts(*keys: np.ndarray) -> np.ndarray:
+    """Return which rows differ from the row before in any key."""
+    starts = np.ones(len(keys[0]), dtype=bool)
+    starts[1:] = np.logical_or.reduce([key[1:] != key[:-1] for key in keys])
+    return starts
+
+
+def rank_within(group: np.ndarray, merit: np.ndarray) -> np.ndarray:
+    """Return each row's place in its group, 0 for the highest merit. Rows come in any order."""
+    order = np.lexsort((-merit, group))
+    rank = np.empty(len(group), dtype=np.int64)
+    rank[order] = np.arange(len(group)) - np.searchsorted(group[order], group[order])
+    return rank

@@ -1,0 +1,61 @@
+"""The decorators that compile hot loops.
+
+Kernels are serial and release the GIL: parallel work comes from running shards side by side. They
+allocate nothing, which lets numba drop reference counting, the main cost of passing tuples of arrays.
+"""
+
+import hashlib
+import os
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import platformdirs
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    # Only the liberties that leave NaN and infinity their meaning.
+    "fastmath": {"contract", "reassoc", "arcp", "nsz"},
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
+
+
+@cache
+def _cache_folder() -> Path | None:
+    """Return a folder keyed on all kernel sources: numba misses a change to a callee in another file."""
+    package = Path(__file__).parent.parent
+    digest = hashlib.sha256((package / "constants.py").read_bytes())
+    for part in ("numerics", "sky", "instrument", "solver", "simulation"):
+        for path in sorted((package / part).glob("*.py")):
+            source = path.read_bytes()
+            if b"@kernel" in source or b"@inlined" in source:
+                digest.update(source)
+    root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("agis")
+    folder = Path(root) / f"kernels-{digest.hexdigest()[:16]}"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and keep the machine code on disk where possible."""
+    folder = _cache_folder()
+    users_folder = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder)
+    try:
+        return cast(Function, numba.njit(cache=folder is not None, **_OPTIONS)(function))
+    finally:
+        numba.config.CACHE_DIR = users_folder
+
+
+def inlined(function: Function) -> Function:
+    """Compile a building block of kernels. Python cannot call it."""
+    return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))

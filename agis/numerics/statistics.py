@@ -1,0 +1,36 @@
+"""Robust statistics."""
+
+import numpy as np
+
+from agis.constants import RSE_PER_INTERDECILE_RANGE
+from agis.numerics.kernel import kernel
+
+
+def robust_scatter(values: np.ndarray) -> float:
+    """Return the robust scatter estimate (RSE): the standard deviation, for a normal distribution."""
+    if len(values) == 0:
+        return float("nan")
+    low, high = np.percentile(values, [10, 90])
+    return RSE_PER_INTERDECILE_RANGE * float(high - low)
+
+
+@kernel
+def quantile_in_place(values: np.ndarray, share: float) -> float:
+    """Return a linearly interpolated quantile, reordering the values (Hoare's selection)."""
+    place = share * (len(values) - 1)
+    rank, low, high = int(place), 0, len(values) - 1
+    while low < high:
+        pivot, i, j = values[rank], low, high
+        while i <= j:
+            while values[i] < pivot:
+                i += 1
+            while pivot < values[j]:
+                j -= 1
+            if i <= j:
+                values[i], values[j] = values[j], values[i]
+                i, j = i + 1, j - 1
+        low, high = (i if j < rank else low), (j if rank < i else high)
+    following = values[-1]
+    for i in range(rank + 1, len(values)):
+        following = min(following, values[i])
+    return values[rank] + (place - rank) * (following - values[rank])

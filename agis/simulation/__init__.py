@@ -1,0 +1,1 @@
+"""A simulated mission that writes deliveries and their truth."""

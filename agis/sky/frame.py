@@ -1,0 +1,76 @@
+"""The frame rotator: the rigid rotation that separates a catalogue from the quasars' frame.
+
+A rotation here turns the sources, not the axes: Δα* = north · e and Δδ = −east · e.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from agis.errors import SolutionError
+from agis.sky.coordinates import DEC, PMDEC, PMRA, RA, corrected, triad
+
+_MEDIAN_OF_RAYLEIGH = np.sqrt(2 * np.log(2))
+_ROUNDS = 40
+
+
+class Frame(NamedTuple):
+    """A small rotation about the ICRS axes at the reference epoch, and its rate."""
+
+    orientation_mas: np.ndarray
+    spin_mas_per_year: np.ndarray
+
+    @classmethod
+    def identity(cls) -> "Frame":
+        return cls(np.zeros(3), np.zeros(3))
+
+    def then(self, other: "Frame") -> "Frame":
+        return Frame(
+            self.orientation_mas + other.orientation_mas, self.spin_mas_per_year + other.spin_mas_per_year
+        )
+
+    def turn(self, astrometry: np.ndarray) -> np.ndarray:
+        """Return the sources' parameters after this rotation."""
+        design = rotation_design(astrometry)
+        correction = np.zeros_like(astrometry)
+        correction[:, [RA, DEC]] = design @ self.orientation_mas
+        correction[:, [PMRA, PMDEC]] = design @ self.spin_mas_per_year
+        return corrected(astrometry, correction)
+
+
+class RotationFit(NamedTuple):
+    rotation: np.ndarray
+    error: np.ndarray
+    used: np.ndarray
+
+
+def rotation_design(astrometry: np.ndarray) -> np.ndarray:
+    """Return the derivatives of (Δα*, Δδ) by the rotation, as (source, 2, 3)."""
+    east, north, _ = triad(astrometry[:, RA], astrometry[:, DEC])
+    return np.stack([north, -east], axis=1)
+
+
+def fit_rotation(
+    astrometry: np.ndarray, offsets: np.ndarray, covariance: np.ndarray, clip: float
+) -> RotationFit:
+    """Fit a rotation to (Δα*, Δδ) offsets or proper motions, leaving out those beyond `clip` sigma.
+
+    Interlopers are often bright stars, whose tiny errors would rule a weighted fit. So the fit
+    starts from no rotation with all errors swamped by a common floor, which is then halved away.
+    """
+    design = rotation_design(astrometry)
+    rotation = np.zeros(3)
+    floor = float(np.median(np.hypot(*offsets.T)))
+    for _ in range(_ROUNDS):
+        whitening = np.linalg.inv(np.linalg.cholesky(covariance + floor**2 * np.eye(2)))
+        white_design, white_offsets = whitening @ design, np.einsum("nij,nj->ni", whitening, offsets)
+        distance = np.hypot(*(white_offsets - white_design @ rotation).T)
+        scatter = max(float(np.median(distance)) / _MEDIAN_OF_RAYLEIGH, 1.0)
+        # A taper, not a cut: a source near the limit must not make the frame flicker between passes.
+        weight = np.clip(clip + 0.5 - distance / scatter, 0, 1)
+        normal = np.einsum("n,nki,nkj->ij", weight, white_design, white_design)
+        if np.linalg.cond(normal) > 1e10:
+            raise SolutionError("The quasars lie too close together on the sky to fix the frame.")
+        rotation = np.linalg.solve(normal, np.einsum("n,nki,nk->i", weight, white_design, white_offsets))
+        floor /= 2
+    return RotationFit(rotation, scatter * np.sqrt(np.diag(np.linalg.inv(normal))), weight > 0.5)

@@ -1,0 +1,1 @@
+"""The least-squares solutions: one source at a time, and all together."""

@@ -1,0 +1,106 @@
+"""Which solution a source gets, and which duplicate stays (Lindegren et al. 2018, Sect. 4.3)."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from agis.constants import GALACTIC_CENTRE, GALACTIC_POLE, NS_PER_DAY, RAD_PER_MAS
+from agis.numerics.groups import run_starts
+from agis.options import AcceptanceOptions
+from agis.sky.coordinates import directions
+from agis.solver.solutions import FIVE_PARAMETERS, REJECTED
+
+_POSITION_PRIOR_MAS = 1000.0
+_PRIOR_WIDENING = 10.0
+_MOTION_PER_PARALLAX_PER_YEAR = 10.0
+
+
+def visibility_periods(
+    source: np.ndarray, time_ns: np.ndarray, n_sources: int, gap_days: float
+) -> np.ndarray:
+    """Count each source's groups of observations; they are sorted by source and time."""
+    starts = run_starts(source)
+    starts[1:] |= np.diff(time_ns) >= gap_days * NS_PER_DAY
+    return np.bincount(source[starts], minlength=n_sources)
+
+
+def sigma5d_max_mas(
+    covariance: np.ndarray, solar_aspect_angle_deg: float, coverage_years: float
+) -> np.ndarray:
+    """Return the longest semi-axis of the scaled five-dimensional error ellipsoid, NaN if there is none."""
+    scale = np.array(
+        [1, 1, np.sin(np.radians(solar_aspect_angle_deg)), coverage_years / 2, coverage_years / 2]
+    )
+    largest = np.linalg.eigvalsh(np.nan_to_num(covariance) * np.outer(scale, scale))[:, -1]
+    return np.sqrt(np.where(largest > 0, largest, np.nan))
+
+
+def accepts_five_parameters(
+    solutions: np.ndarray, g_mag: np.ndarray, options: AcceptanceOptions
+) -> np.ndarray:
+    """Apply the paper's Eq. 11."""
+    allowance = np.maximum(1, 10 ** (0.2 * (g_mag - 18)))
+    return (
+        (g_mag <= options.max_g_mag)
+        & (solutions["visibility_periods_used"] >= options.min_visibility_periods)
+        & (solutions["astrometric_sigma5d_max"] <= options.max_sigma5d_mas * allowance)
+    )
+
+
+def accepts_position(solutions: np.ndarray, options: AcceptanceOptions) -> np.ndarray:
+    """Apply the paper's Eq. 12."""
+    east, north = solutions["ra_error"] ** 2, solutions["dec_error"] ** 2
+    elongation = np.hypot(north - east, 2 * solutions["ra_dec_corr"] * np.sqrt(east * north))
+    return (
+        (solutions["astrometric_matched_observations"] >= options.fall_back_min_transits)
+        & (solutions["astrometric_excess_noise"] < options.fall_back_max_excess_noise_mas)
+        & (np.sqrt((east + north + elongation) / 2) < options.fall_back_max_position_error_mas)
+    )
+
+
+def galactic_parallax_mas(direction: np.ndarray, g_mag: np.ndarray) -> np.ndarray:
+    """Return σ_ϖ,F90 of Michalik et al. 2015, which holds for G from 6 to 20 and is kept level outside."""
+    g = np.clip(g_mag, 6, 20)
+    polynomial = np.polynomial.polynomial.polyval
+    return 10 ** (
+        polynomial(g, (2.187, -0.2547, 0.006382))
+        + polynomial(g, (0.114, -0.0579, 0.01369, -0.000506)) * np.abs(direction @ GALACTIC_POLE)
+        + polynomial(g, (0.031, -0.0062)) * (direction @ GALACTIC_CENTRE)
+    )
+
+
+def fall_back_sigmas(sources: np.ndarray) -> np.ndarray:
+    """Return the widths of the fall-back priors on the five parameters of SOURCE records."""
+    parallax = _PRIOR_WIDENING * galactic_parallax_mas(directions(sources), sources["phot_g_mean_mag"])
+    position, motion = np.full(len(sources), _POSITION_PRIOR_MAS), _MOTION_PER_PARALLAX_PER_YEAR * parallax
+    return np.c_[position, position, parallax, motion, motion]
+
+
+def resolve_duplicates(
+    solutions: np.ndarray, fixes_frame: np.ndarray, radius_arcsec: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return which SOLUTION records to publish, and which of those had a twin.
+
+    A twin that failed the acceptance criteria still flags the survivor, whose observations it took.
+    """
+    solved = solutions["astrometric_params_solved"]
+    keep, duplicated = solved != REJECTED, np.zeros(len(solutions), dtype=bool)
+    (observed,) = np.nonzero(solutions["matched_observations"] > 0)
+    pairs = KDTree(directions(solutions[observed])).query_pairs(
+        1000 * RAD_PER_MAS * radius_arcsec, output_type="ndarray"
+    )
+
+    best_first = np.lexsort(
+        (
+            solutions["source_id"],
+            solutions["astrometric_sigma5d_max"],
+            solved != FIVE_PARAMETERS,
+            ~fixes_frame,
+            ~keep,
+        )
+    )
+    ranked_pairs = np.unique(np.sort(np.argsort(best_first)[observed[pairs]], axis=1), axis=0)
+    # In order of merit, so that a source which has been dropped drops no other.
+    for better, worse in best_first[ranked_pairs]:
+        if keep[better] and not (fixes_frame[worse] and keep[worse]):
+            keep[worse], duplicated[better] = False, True
+    return keep, duplicated

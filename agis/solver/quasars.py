@@ -1,0 +1,118 @@
+"""Finding the quasars, and aligning the frame with them (Lindegren et al. 2018, Sect. 5.1)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from agis.constants import GALACTIC_POLE
+from agis.errors import SolutionError
+from agis.options import QuasarOptions
+from agis.sky.coordinates import DEC, PMDEC, PMRA, RA, difference, directions, nearest_within
+from agis.sky.frame import Frame, RotationFit, fit_rotation
+
+# The archive's `frame_rotator_object_type`.
+NOT_A_QUASAR, VLBI_QUASAR, AGN_QUASAR = 0, 2, 3
+
+VLBI = np.dtype([(name, np.float64) for name in ("ra", "dec", "ra_error", "dec_error")])
+AGN = np.dtype([("ra", np.float64), ("dec", np.float64)])
+
+
+class Anchors(NamedTuple):
+    """Per source: its kind of quasar, and for a VLBI quasar the VLBI record (NaN for the rest)."""
+
+    object_type: np.ndarray
+    vlbi: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Anchors":
+        return Anchors(self.object_type[rows], self.vlbi[rows])
+
+
+class Alignment(NamedTuple):
+    """The rotations that the sources were found to have, against the VLBI positions and in spin."""
+
+    orientation: RotationFit
+    spin: RotationFit
+
+    @property
+    def turn(self) -> Frame:
+        """The rotation that takes them out."""
+        return Frame(-self.orientation.rotation, -self.spin.rotation)
+
+
+def find_quasars(
+    solutions: np.ndarray,
+    usable: np.ndarray,
+    vlbi: np.ndarray,
+    agn: np.ndarray,
+    options: QuasarOptions,
+    filtered: bool,
+) -> Anchors:
+    """Match SOLUTION records to both lists by position, and if `filtered` apply the paper's Eq. 13.
+
+    The filter needs a frame that is already close to right: in a spinning one, quasars move.
+    """
+    vlbi_row = np.full(len(solutions), -1)
+    is_agn = np.zeros(len(solutions), dtype=bool)
+    vlbi_row[usable] = nearest_within(solutions[usable], vlbi, options.vlbi_radius_arcsec)
+    is_agn[usable] = nearest_within(solutions[usable], agn, options.agn_radius_arcsec) >= 0
+    is_agn &= np.abs(directions(solutions) @ GALACTIC_POLE) > options.min_sin_galactic_latitude
+    object_type = np.select([vlbi_row >= 0, is_agn], [VLBI_QUASAR, AGN_QUASAR], NOT_A_QUASAR)
+    if filtered:
+        object_type[~_looks_distant(solutions, options)] = NOT_A_QUASAR
+    matched = np.full(len(solutions), np.nan, dtype=VLBI)
+    matched[object_type == VLBI_QUASAR] = vlbi[vlbi_row[object_type == VLBI_QUASAR]]
+    anchors = Anchors(object_type, matched)
+    _require_enough(anchors, options)
+    return anchors
+
+
+def _looks_distant(solutions: np.ndarray, options: QuasarOptions) -> np.ndarray:
+    motion = np.hypot(
+        solutions["pmra"] / solutions["pmra_error"], solutions["pmdec"] / solutions["pmdec_error"]
+    )
+    return (
+        (solutions["astrometric_matched_observations"] >= options.min_transits)
+        & (solutions["parallax_error"] < options.max_parallax_error_mas)
+        & (np.abs(solutions["parallax"]) < options.max_parallax_sigma * solutions["parallax_error"])
+        & (motion < options.max_proper_motion_sigma)
+    )
+
+
+def _require_enough(anchors: Anchors, options: QuasarOptions) -> None:
+    n_vlbi, n_quasars = (
+        np.sum(anchors.object_type == VLBI_QUASAR),
+        np.sum(anchors.object_type != NOT_A_QUASAR),
+    )
+    if n_vlbi < options.min_vlbi or n_quasars < options.min_quasars:
+        raise SolutionError(
+            f"Too few quasars to fix the frame: {n_vlbi} usable sources match `vlbi` (quasars.min_vlbi is "
+            f"{options.min_vlbi}), and {n_quasars} match `vlbi` or `agn` (quasars.min_quasars is {options.min_quasars})."
+        )
+
+
+def align(
+    astrometry: np.ndarray, covariance: np.ndarray, anchors: Anchors, options: QuasarOptions
+) -> Alignment:
+    """Fit the orientation to the VLBI positions, and the spin to all quasars' proper motions."""
+    solved = np.isfinite(covariance[:, RA, RA])
+    radio, distant = (
+        solved & (anchors.object_type == VLBI_QUASAR),
+        solved & (anchors.object_type != NOT_A_QUASAR),
+    )
+    vlbi, position, motion = anchors.vlbi[radio], slice(RA, DEC + 1), slice(PMRA, PMDEC + 1)
+    radio_astrometry = np.c_[vlbi["ra"], vlbi["dec"], np.zeros((len(vlbi), 3))]
+    radio_variance = np.c_[vlbi["ra_error"], vlbi["dec_error"]][:, None, :] ** 2 * np.eye(2)
+    return Alignment(
+        orientation=fit_rotation(
+            astrometry[radio],
+            difference(astrometry[radio], radio_astrometry)[:, position],
+            covariance[radio, position, position] + radio_variance,
+            options.clip_sigma,
+        ),
+        spin=fit_rotation(
+            astrometry[distant],
+            astrometry[distant, motion],
+            covariance[distant, motion, motion],
+            options.clip_sigma,
+        ),
+    )

@@ -1,0 +1,173 @@
+"""Secondary solutions: each source on its own, with the instrument held fixed (steps 2 and 5)."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from agis.constants import NS_PER_YEAR, REFERENCE_NU_EFF_PER_UM, WINDOW_CLASSES
+from agis.instrument.mission import InstrumentSolution, Mission
+from agis.instrument.observations import Observations, Shard
+from agis.numerics import intervals
+from agis.numerics.groups import run_starts, take_groups
+from agis.options import AcceptanceOptions
+from agis.sky.coordinates import DEC, PARALLAX, PARAMETERS, RA, astrometry_of, corrected
+from agis.solver import acceptance
+from agis.solver.equations import colour_partial, linearise
+from agis.solver.solutions import FIVE_PARAMETERS, POSITION_ONLY, REJECTED, SOLUTION, fit_columns
+from agis.solver.source_update import (
+    OUTLIER_DOWNWEIGHT,
+    Prior,
+    SourceRows,
+    SourceUpdate,
+    Weighting,
+    update_sources,
+)
+
+# The equations are linear to about 1e-7 of a correction, so a larger one is solved again from its result.
+_LINEAR_RANGE_MAS = 50.0
+_MAX_LINEARISATIONS = 4
+# Wider than the passband: it only keeps the fit regular for an instrument without chromaticity.
+_PSEUDO_COLOUR_PRIOR_PER_UM = 2.0
+_COLOUR = 5
+
+
+class _Fit(NamedTuple):
+    """SOLUTION records, and the largest correction that each needed."""
+
+    solutions: np.ndarray
+    moved_mas: np.ndarray
+
+
+@dataclass(frozen=True)
+class SecondarySolver:
+    mission: Mission
+    instrument: InstrumentSolution
+    options: AcceptanceOptions
+
+    def solve(self, shard: Shard, start: np.ndarray | None = None) -> np.ndarray:
+        """Return a SOLUTION record for each source, starting from earlier records or from the sources' own."""
+        usable = shard.with_observations(
+            self.mission.manifest.timeline.is_regular(shard.observations.time_ns)
+        )
+        solutions, moved_mas = self._solve_linear(
+            usable, astrometry_of(shard.sources if start is None else start)
+        )
+        for _ in range(_MAX_LINEARISATIONS - 1):
+            again = (moved_mas > _LINEAR_RANGE_MAS) & (solutions["astrometric_params_solved"] != REJECTED)
+            if again.any():
+                solutions[again], moved_mas[again] = self._solve_linear(
+                    usable.with_sources(again), astrometry_of(solutions[again])
+                )
+        solutions["matched_observations"] = _count_transits(shard.observations, len(solutions))
+        return solutions
+
+    def _solve_linear(self, shard: Shard, astrometry: np.ndarray) -> _Fit:
+        nu_eff = np.nan_to_num(shard.sources["nu_eff"], nan=REFERENCE_NU_EFF_PER_UM)
+        along, across = linearise(self.mission, self.instrument, shard, astrometry, nu_eff)
+        rows = along.source, across.source
+        by_colour = [
+            colour_partial(self.mission, self.instrument, *pair) for pair in (("al", along), ("ac", across))
+        ]
+
+        update, colour_shift, colour_error = _fit_with_pseudo_colour(rows, by_colour, nu_eff)
+        solutions, moved_mas = self._records(shard, astrometry, along.source, update)
+        solutions["astrometric_n_obs_ac"] = np.diff(across.source.offsets)
+        solutions["astrometric_pseudo_colour"] = solutions["nu_eff_used"] = nu_eff + colour_shift
+        solutions["astrometric_pseudo_colour_error"] = colour_error
+        solutions["astrometric_params_solved"] = FIVE_PARAMETERS
+
+        failed = ~acceptance.accepts_five_parameters(
+            solutions, shard.sources["phot_g_mean_mag"], self.options
+        )
+        solutions[failed], moved_mas[failed] = self._fall_back(
+            shard.with_sources(failed), astrometry[failed], *(_take(each, failed) for each in rows)
+        )
+        solutions["nu_eff_used"][failed] = nu_eff[failed]
+        return _Fit(solutions, moved_mas)
+
+    def _fall_back(self, shard: Shard, astrometry: np.ndarray, along: SourceRows, across: SourceRows) -> _Fit:
+        """Solve with priors of no parallax and no motion, and with the photometric colour if there is one."""
+        mean = -astrometry
+        mean[:, [RA, DEC]] = 0
+        prior = Prior(mean, acceptance.fall_back_sigmas(shard.sources) ** -2)
+        fit = self._records(shard, astrometry, along, update_sources(along, across, prior, Weighting.ROBUST))
+        solutions = fit.solutions
+        solutions["astrometric_n_obs_ac"] = np.diff(across.offsets)
+        solutions["astrometric_pseudo_colour"] = solutions["astrometric_pseudo_colour_error"] = np.nan
+        accepted = acceptance.accepts_position(solutions, self.options)
+        solutions["astrometric_params_solved"] = np.where(accepted, POSITION_ONLY, REJECTED)
+        return fit
+
+    def _records(self, shard: Shard, astrometry: np.ndarray, along: SourceRows, update: SourceUpdate) -> _Fit:
+        n_sources, observations = len(astrometry), shard.observations
+        solutions = np.zeros(n_sources, dtype=SOLUTION)
+        solutions["source_id"] = shard.sources["source_id"]
+        columns = dict(zip(PARAMETERS, corrected(astrometry, update.correction).T, strict=True))
+        for name, values in (columns | fit_columns(update, along.offsets)).items():
+            solutions[name] = values
+
+        def mean(values: np.ndarray) -> np.ndarray:
+            counts = np.diff(along.offsets)
+            return np.bincount(observations.source, values, n_sources) / np.where(counts > 0, counts, np.nan)
+
+        good = update.along.downweight >= OUTLIER_DOWNWEIGHT
+        solutions["astrometric_weight_al"] = mean(update.along.weight)
+        solutions["mean_varpi_factor_al"] = mean(along.design[:, PARALLAX])
+        solutions["astrometric_matched_observations"] = _count_transits(observations, n_sources)
+        solutions["visibility_periods_used"] = acceptance.visibility_periods(
+            observations.source[good], observations.time_ns[good], n_sources, self.options.visibility_gap_days
+        )
+        solutions["astrometric_sigma5d_max"] = acceptance.sigma5d_max_mas(
+            update.covariance,
+            self.mission.manifest.instrument.solar_aspect_angle,
+            coverage_years(self.mission),
+        )
+        slot = WINDOW_CLASSES * observations.source + observations.window_class
+        tally = np.bincount(slot, minlength=WINDOW_CLASSES * n_sources).reshape(n_sources, WINDOW_CLASSES)
+        solutions["window_class"] = tally.argmax(axis=1)
+        return _Fit(solutions, np.abs(update.correction).max(axis=1))
+
+
+def coverage_years(mission: Mission) -> float:
+    """Return T, from the first to the last time that the solution may use."""
+    used_ns = intervals.without(mission.knots.segments_ns, mission.manifest.timeline.left_out_ns)
+    return float(used_ns[-1, 1] - used_ns[0, 0]) / NS_PER_YEAR
+
+
+def _fit_with_pseudo_colour(
+    rows: tuple[SourceRows, SourceRows], by_colour: list[np.ndarray], nu_eff: np.ndarray
+) -> tuple[SourceUpdate, np.ndarray, np.ndarray]:
+    """Solve for the colour as a sixth parameter, then for the five with that colour.
+
+    Returns the second solution, the change of colour and its error.
+    """
+    prior = Prior.none(len(nu_eff), 6)
+    prior.mean[:, _COLOUR] = REFERENCE_NU_EFF_PER_UM - nu_eff
+    prior.weight[:, _COLOUR] = _PSEUDO_COLOUR_PRIOR_PER_UM**-2
+    along, across = (
+        each._replace(design=np.c_[each.design, slope]) for each, slope in zip(rows, by_colour, strict=True)
+    )
+    first = update_sources(along, across, prior, Weighting.ROBUST)
+
+    shift, error = first.correction[:, _COLOUR], first.errors[:, _COLOUR]
+    along, across = (
+        each._replace(residual_mas=each.residual_mas - slope * np.repeat(shift, np.diff(each.offsets)))
+        for each, slope in zip(rows, by_colour, strict=True)
+    )
+    second = update_sources(along, across, Prior.none(len(nu_eff), 5), Weighting.ROBUST)
+    # The colour came from the same observations, so its uncertainty belongs in the errors.
+    drag = first.covariance[:, :_COLOUR, _COLOUR] / error[:, None]
+    return second._replace(covariance=second.covariance + drag[:, :, None] * drag[:, None, :]), shift, error
+
+
+def _take(rows: SourceRows, keep: np.ndarray) -> SourceRows:
+    offsets, kept = take_groups(rows.offsets, keep)
+    return SourceRows(offsets, *(column[kept] for column in rows[1:]))
+
+
+def _count_transits(observations: Observations, n_sources: int) -> np.ndarray:
+    # A source's transits never overlap in time, so each is one run of rows.
+    return np.bincount(
+        observations.source[run_starts(observations.source, observations.transit_id)], minlength=n_sources
+    )

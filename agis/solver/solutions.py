@@ -1,0 +1,49 @@
+"""The record of one source's solution. Fields that the Gaia archive has carry its names and units."""
+
+from itertools import combinations
+
+import numpy as np
+
+from agis.sky.coordinates import PARAMETERS
+from agis.solver.source_update import SourceUpdate, goodness_of_fit
+
+# The archive's `astrometric_params_solved`: a bit per published parameter.
+FIVE_PARAMETERS, POSITION_ONLY, REJECTED = 31, 3, 0
+
+ERRORS = tuple(f"{name}_error" for name in PARAMETERS)
+CORRELATIONS = {f"{PARAMETERS[i]}_{PARAMETERS[j]}_corr": (i, j) for i, j in combinations(range(5), 2)}
+
+# Unlike the archive's, a fall-back record keeps the parallax and proper motion that its priors gave.
+SOLUTION = np.dtype(
+    [("source_id", np.int64), ("astrometric_params_solved", np.int16)]
+    + [(name, np.float64) for name in (*PARAMETERS, *ERRORS, *CORRELATIONS)]
+    + [
+        (f"astrometric_{name}", np.int32)
+        for name in ("n_obs_al", "n_obs_ac", "n_good_obs_al", "n_bad_obs_al")
+    ]
+    + [
+        (f"astrometric_{name}", np.float64)
+        for name in ("gof_al", "chi2_al", "excess_noise", "excess_noise_sig")
+    ]
+    + [(f"astrometric_{name}", np.float64) for name in ("weight_al", "pseudo_colour", "pseudo_colour_error")]
+    + [("astrometric_sigma5d_max", np.float64), ("mean_varpi_factor_al", np.float64)]
+    + [(name, np.int32) for name in ("astrometric_matched_observations", "visibility_periods_used")]
+    + [("matched_observations", np.int32), ("window_class", np.int16), ("nu_eff_used", np.float64)]
+)
+
+
+def fit_columns(update: SourceUpdate, offsets: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the archive's columns for the errors and the quality of a fit to along-scan rows at `offsets`."""
+    errors, n_obs = update.errors, np.diff(offsets)
+    columns = dict(zip(ERRORS, errors.T, strict=False))
+    for name, (i, j) in CORRELATIONS.items():
+        columns[name] = update.covariance[:, i, j] / (errors[:, i] * errors[:, j])
+    return columns | {
+        "astrometric_n_obs_al": n_obs,
+        "astrometric_n_good_obs_al": update.n_good_al,
+        "astrometric_n_bad_obs_al": n_obs - update.n_good_al,
+        "astrometric_gof_al": goodness_of_fit(update.chi2_al, update.n_good_al - errors.shape[1]),
+        "astrometric_chi2_al": update.chi2_al,
+        "astrometric_excess_noise": update.excess_noise_mas,
+        "astrometric_excess_noise_sig": update.excess_noise_sig,
+    }

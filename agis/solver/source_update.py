@@ -1,0 +1,293 @@
+"""The robust least-squares update of single sources (Lindegren et al. 2012, Sect. 5.1).
+
+One kernel serves the primary solution, the secondary solutions and the fits of epoch astrometry.
+Across-scan equations help the fit, but only along-scan ones count towards the excess noise and the
+degrees of freedom: counting both was DR2's "DOF bug".
+"""
+
+import math
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from agis.numerics.cholesky import invert_in_place
+from agis.numerics.groups import rows_of
+from agis.numerics.kernel import inlined, kernel
+from agis.numerics.statistics import quantile_in_place
+
+OUTLIER_DOWNWEIGHT = 0.2
+_GROSS_OUTLIER_SIGMA = 4.0
+_ROBUST_ROUNDS = 30
+_NOISE_ROUNDS = 10
+_TOLERANCE = 1e-6
+
+
+class Weighting(IntEnum):
+    GIVEN = 0  # the variances as they are
+    EXCESS_NOISE = 1  # plus the excess source noise
+    ROBUST = 2  # and with outliers faded out
+
+
+class SourceRows(NamedTuple):
+    """Equations design @ correction = residual; source i owns rows offsets[i] up to offsets[i + 1]."""
+
+    offsets: np.ndarray
+    design: np.ndarray
+    residual_mas: np.ndarray
+    variance_mas2: np.ndarray
+
+    def without_rows(self) -> "SourceRows":
+        return SourceRows(np.zeros_like(self.offsets), *(column[:0].copy() for column in self[1:]))
+
+
+class Prior(NamedTuple):
+    """Independent Gaussian priors on the corrections, as (source, parameter). Zero weight means none."""
+
+    mean: np.ndarray
+    weight: np.ndarray
+
+    @classmethod
+    def none(cls, n_sources: int, n_parameters: int) -> "Prior":
+        return cls(np.zeros((n_sources, n_parameters)), np.zeros((n_sources, n_parameters)))
+
+
+class RowFit(NamedTuple):
+    """Per equation: the post-fit residual, the factor from 0 to 1 that fades it out, and its weight."""
+
+    residual_mas: np.ndarray
+    downweight: np.ndarray
+    weight: np.ndarray
+
+
+class SourceUpdate(NamedTuple):
+    """Per source. Where `solved` is False the equations are singular, and the rest means nothing."""
+
+    solved: np.ndarray
+    correction: np.ndarray
+    covariance: np.ndarray
+    excess_noise_mas: np.ndarray
+    excess_noise_sig: np.ndarray
+    chi2_al: np.ndarray
+    n_good_al: np.ndarray
+    along: RowFit
+    across: RowFit
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.sqrt(np.diagonal(self.covariance, axis1=1, axis2=2))
+
+
+def update_sources(along: SourceRows, across: SourceRows, prior: Prior, weighting: Weighting) -> SourceUpdate:
+    """Solve every source's equations."""
+    n_sources, n_parameters = prior.mean.shape
+
+    def row_fit(rows: SourceRows) -> RowFit:
+        return RowFit(
+            rows.residual_mas.copy(), np.ones_like(rows.residual_mas), np.zeros_like(rows.residual_mas)
+        )
+
+    update = SourceUpdate(
+        solved=np.zeros(n_sources, dtype=bool),
+        correction=np.zeros((n_sources, n_parameters)),
+        covariance=np.zeros((n_sources, n_parameters, n_parameters)),
+        excess_noise_mas=np.zeros(n_sources),
+        excess_noise_sig=np.zeros(n_sources),
+        chi2_al=np.zeros(n_sources),
+        n_good_al=np.zeros(n_sources, dtype=np.int64),
+        along=row_fit(along),
+        across=row_fit(across),
+    )
+    # A tuple's length is part of its type, so numba compiles the loops over parameters unrolled.
+    parameters = (0,) * n_parameters
+    scratch = np.empty(max(np.diff(along.offsets).max(initial=0), n_parameters))
+    _update_all(_Problem(along, across, prior, update, parameters, scratch), int(weighting))
+    update.correction[~update.solved] = 0
+    update.covariance[~update.solved] = np.nan
+    return update
+
+
+def goodness_of_fit(chi2: np.ndarray, degrees_of_freedom: np.ndarray) -> np.ndarray:
+    """Return the archive's `astrometric_gof_al`: χ² mapped to a unit normal (Wilson and Hilferty 1931)."""
+    nu = np.where(degrees_of_freedom > 0, degrees_of_freedom, np.nan)
+    return np.sqrt(4.5 * nu) * (np.cbrt(chi2 / nu) + 2 / (9 * nu) - 1)
+
+
+class _Problem(NamedTuple):
+    along: SourceRows
+    across: SourceRows
+    prior: Prior
+    update: SourceUpdate
+    parameters: tuple[int, ...]
+    scratch: np.ndarray
+
+
+class _Misfit(NamedTuple):
+    """Q(y) of the along-scan residuals, its derivative by y, and the degrees of freedom ν."""
+
+    q: float
+    slope: float
+    nu: int
+
+
+@inlined
+def downweight(normalised_residual: float) -> float:
+    """Return the factor, from 0 to 1, that fades out an outlier (Lindegren et al. 2012, Eq. 66)."""
+    x = abs(normalised_residual) - 2
+    if x <= 0:
+        return 1.0
+    if x < 1:
+        return 1 - 1.77373519609519 * x * x + 1.14161463726663 * x * x * x
+    return math.exp(-(x + 2) / 3)
+
+
+@kernel
+def fill_downweights(normalised_residual: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        out[i] = downweight(normalised_residual[i])
+
+
+@inlined
+def _directions(problem: _Problem) -> tuple[tuple[SourceRows, RowFit], tuple[SourceRows, RowFit]]:
+    return (problem.along, problem.update.along), (problem.across, problem.update.across)
+
+
+@kernel
+def _fit(problem: _Problem, source: int, excess_mas2: float) -> _Misfit:
+    """Solve one source with its present downweights, and leave the result in `problem.update`."""
+    n = len(problem.parameters)
+    matrix, correction, right_side = (
+        problem.update.covariance[source],
+        problem.update.correction[source],
+        problem.scratch,
+    )
+    for j in range(n):
+        for k in range(n):
+            matrix[j, k] = problem.prior.weight[source, j] if j == k else 0.0
+        right_side[j] = problem.prior.weight[source, j] * problem.prior.mean[source, j]
+    for rows, fit in _directions(problem):
+        for i in rows_of(rows.offsets, source):
+            fit.weight[i] = weight = fit.downweight[i] / (rows.variance_mas2[i] + excess_mas2)
+            for j in range(n):
+                weighted = weight * rows.design[i, j]
+                right_side[j] += weighted * rows.residual_mas[i]
+                for k in range(j + 1):
+                    matrix[j, k] += weighted * rows.design[i, k]
+
+    problem.update.solved[source] = invert_in_place(matrix)
+    for j in range(n):
+        correction[j] = 0.0
+        for k in range(n):
+            correction[j] += matrix[j, k] * right_side[k]
+    for rows, fit in _directions(problem):
+        for i in rows_of(rows.offsets, source):
+            residual_mas = rows.residual_mas[i]
+            for j in range(n):
+                residual_mas -= rows.design[i, j] * correction[j]
+            fit.residual_mas[i] = residual_mas
+    return _misfit(problem, source, excess_mas2)
+
+
+@inlined
+def _misfit(problem: _Problem, source: int, excess_mas2: float) -> _Misfit:
+    rows, fit = problem.along, problem.update.along
+    q, slope, n_good = 0.0, 0.0, 0
+    for i in rows_of(rows.offsets, source):
+        inverse_variance = 1 / (rows.variance_mas2[i] + excess_mas2)
+        term = fit.downweight[i] * fit.residual_mas[i] ** 2 * inverse_variance
+        q += term
+        slope -= term * inverse_variance
+        n_good += fit.downweight[i] >= OUTLIER_DOWNWEIGHT
+    return _Misfit(q, slope, n_good - len(problem.parameters))
+
+
+@inlined
+def _next_excess_mas2(excess_mas2: float, misfit: _Misfit) -> float:
+    """Take one Newton step on 1/Q towards Q = ν."""
+    if misfit.nu <= 0 or misfit.slope == 0:
+        return excess_mas2
+    return max(0.0, excess_mas2 + (1 - misfit.q / misfit.nu) * misfit.q / misfit.slope)
+
+
+@kernel
+def _set_downweights(problem: _Problem, source: int, excess_mas2: float) -> float:
+    """Downweight by the present residuals, and return the largest change."""
+    change = 0.0
+    for rows, fit in _directions(problem):
+        for i in rows_of(rows.offsets, source):
+            squared = fit.residual_mas[i] ** 2 / (rows.variance_mas2[i] + excess_mas2)
+            new = 1.0 if squared <= 4 else downweight(math.sqrt(squared))
+            change = max(change, abs(new - fit.downweight[i]))
+            fit.downweight[i] = new
+    return change
+
+
+@kernel
+def _start_from_pre_fit_residuals(problem: _Problem, source: int) -> float:
+    """Put back the pre-fit residuals, which no outlier has pulled, and return their robust variance."""
+    for rows, fit in _directions(problem):
+        for i in rows_of(rows.offsets, source):
+            fit.residual_mas[i] = rows.residual_mas[i]
+    first, stop = problem.along.offsets[source], problem.along.offsets[source + 1]
+    values = problem.scratch[: stop - first]
+    for i in range(len(values)):
+        values[i] = problem.along.residual_mas[first + i]
+    half_range_mas = (quantile_in_place(values, 5 / 6) - quantile_in_place(values, 1 / 6)) / 2
+    return (half_range_mas + abs(quantile_in_place(values, 0.5))) ** 2
+
+
+@inlined
+def _find_downweights(problem: _Problem, source: int) -> None:
+    """Alternate a step of the excess noise with new downweights."""
+    excess_mas2 = _start_from_pre_fit_residuals(problem, source)
+    _set_downweights(problem, source, excess_mas2)
+    for _ in range(_ROBUST_ROUNDS):
+        misfit = _fit(problem, source, excess_mas2)
+        if not problem.update.solved[source]:
+            return
+        before, excess_mas2 = excess_mas2, _next_excess_mas2(excess_mas2, misfit)
+        change = _set_downweights(problem, source, excess_mas2)
+        if abs(excess_mas2 - before) <= _TOLERANCE * excess_mas2 and change <= _TOLERANCE:
+            return
+
+
+@inlined
+def _find_excess_noise(problem: _Problem, source: int, misfit: _Misfit) -> float:
+    """Return the excess variance that brings Q down to ν, starting from the fit without any."""
+    excess_mas2 = 0.0
+    for _ in range(_NOISE_ROUNDS):
+        proposed = _next_excess_mas2(excess_mas2, misfit)
+        if abs(proposed - excess_mas2) <= _TOLERANCE * proposed or not problem.update.solved[source]:
+            break
+        excess_mas2 = proposed
+        misfit = _fit(problem, source, excess_mas2)
+    return excess_mas2
+
+
+@inlined
+def _has_across_outlier(problem: _Problem, source: int) -> bool:
+    """Q is blind to across-scan outliers, which would go on to bend the attitude."""
+    worst = 0.0
+    for i in rows_of(problem.across.offsets, source):
+        worst = max(worst, problem.update.across.residual_mas[i] ** 2 / problem.across.variance_mas2[i])
+    return worst > _GROSS_OUTLIER_SIGMA**2
+
+
+@kernel
+def _update_all(problem: _Problem, weighting: int) -> None:
+    update = problem.update
+    for source in range(len(update.solved)):
+        misfit = _fit(problem, source, 0.0)
+        if weighting != Weighting.GIVEN and update.solved[source] and misfit.nu > 0:
+            if weighting == Weighting.ROBUST and (
+                misfit.q > misfit.nu or _has_across_outlier(problem, source)
+            ):
+                _find_downweights(problem, source)
+                misfit = _fit(problem, source, 0.0)
+            if 0 < misfit.nu < misfit.q:
+                update.excess_noise_sig[source] = (misfit.q - misfit.nu) / math.sqrt(2 * misfit.nu)
+                update.excess_noise_mas[source] = math.sqrt(_find_excess_noise(problem, source, misfit))
+        for i in rows_of(problem.along.offsets, source):
+            if update.along.downweight[i] >= OUTLIER_DOWNWEIGHT:
+                update.n_good_al[source] += 1
+                update.chi2_al[source] += update.along.residual_mas[i] ** 2 / problem.along.variance_mas2[i]

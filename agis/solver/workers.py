@@ -1,0 +1,36 @@
+"""Where the primary solution's passes over the data run."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Protocol, Self, TypeVar
+
+Result = TypeVar("Result")
+
+
+class Workers(Protocol):
+    """Calls `function(item, *shared)` for each item, side by side."""
+
+    def keep(self, function: Callable[..., Any], items: Iterable[Any], *shared: Any) -> Sequence[Any]:
+        """Leave the results with the workers, and return handles that can be passed back as items."""
+
+    def fetch(self, function: Callable[..., Result], items: Iterable[Any], *shared: Any) -> Iterator[Result]:
+        """Return the results in the items' order, so that sums do not depend on the number of workers."""
+
+
+class Threads:
+    """Workers on this machine. The kernels release the GIL."""
+
+    def __init__(self, count: int) -> None:
+        self._pool = ThreadPoolExecutor(count, thread_name_prefix="agis-solver")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    def keep(self, function: Callable[..., Any], items: Iterable[Any], *shared: Any) -> Sequence[Any]:
+        return list(self.fetch(function, items, *shared))
+
+    def fetch(self, function: Callable[..., Result], items: Iterable[Any], *shared: Any) -> Iterator[Result]:
+        return self._pool.map(lambda item: function(item, *shared), items)

@@ -1,0 +1,1 @@
+"""The `agis` command: arguments and terminal output."""

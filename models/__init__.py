@@ -1,0 +1,1 @@
+"""The PostgreSQL catalogue, and the settings of a run."""

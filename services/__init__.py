@@ -1,0 +1,1 @@
+"""The local services under AGIS_HOME: PostgreSQL and the Prefect server."""

@@ -1,0 +1,1 @@
+"""One module per step: load, call the science, store, record."""
