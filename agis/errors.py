@@ -19,3 +19,9 @@ class SolutionError(AgisError):
 
 class ServiceError(AgisError):
     """PostgreSQL or Prefect cannot be started or reached."""
+
+
+def describe(error: BaseException) -> str:
+    """Return an error as one short text that a database accepts."""
+    message = str(error) if isinstance(error, AgisError) else f"{type(error).__name__}: {error}".removesuffix(": ")
+    return message[:2000].replace("\0", "").encode(errors="backslashreplace").decode()

@@ -32,7 +32,7 @@ class Effect(Options):
     basis: tuple[tuple[Degree, Degree], ...] = Field(min_length=1)
     per: tuple[Dependency, ...] = ()
     factor: Factor | None = None
-    prior_mas: Positive = 1.0
+    prior_mas: Positive = 10.0
 
     @model_validator(mode="after")
     def _no_repeats(self) -> Self:
@@ -50,7 +50,6 @@ def _table_2(direction: Direction, large_scale_axis: TimeAxis, gate: Effect) -> 
             basis=((0, 0), (1, 0), *more_basis),
             per=("window_class",),
             factor=factor,
-            prior_mas=10.0,
         )
 
     large_scale = Effect(
@@ -75,10 +74,9 @@ _AL_GATE = Effect(
     time_axis="precession",
     basis=((0, 0), (1, 0)),
     per=("gate", "stitch_block"),
+    prior_mas=2.0,
 )
-_AC_GATE = Effect(
-    name="ac_gate", direction="ac", time_axis="coarse", basis=((0, 0),), per=("gate",), prior_mas=10.0
-)
+_AC_GATE = Effect(name="ac_gate", direction="ac", time_axis="coarse", basis=((0, 0),), per=("gate",))
 TABLE_2 = _table_2("al", "fine", _AL_GATE) + _table_2("ac", "coarse", _AC_GATE)
 
 

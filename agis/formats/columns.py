@@ -61,16 +61,12 @@ class Columns:
             value = self.raw(name)[wrong].as_py()
             subject = "the cell" if value is None or value == "" else f"the value {value!r:.60}"
             others = int(np.sum(~holds)) - 1
-            self.fail(
-                name, f"{subject} in row {row} {problem}" + (f" (and {others:,} more)." if others else ".")
-            )
+            self.fail(name, f"{subject} in row {row} {problem}" + (f" (and {others:,} more)." if others else "."))
 
     def raw(self, name: str) -> pa.Array:
         if not self.has(name):
             found = ", ".join(self.table.column_names)
-            self.fail(
-                name, f"the column is missing. The table has: {found[:300]}{'...' * (len(found) > 300)}"
-            )
+            self.fail(name, f"the column is missing. The table has: {found[:300]}{'...' * (len(found) > 300)}")
         first, *repeats = (self.table.column(place) for place in self._places[name_key(name)])
         if not all(first.equals(repeat) for repeat in repeats):
             self.fail(name, "the name is used by several columns that differ.")
@@ -113,9 +109,7 @@ class Columns:
     def integers(self, name: str, unit: str | None = None) -> np.ndarray:
         """Return exact int64 values; digits that a float may have lost are refused."""
         column = self._cells(name)
-        self.require(
-            name, ~_flags(column.is_null(nan_is_null=True), True), "is empty, and needs a whole number"
-        )
+        self.require(name, ~_flags(column.is_null(nan_is_null=True), True), "is empty, and needs a whole number")
         if self._unit_factor(name, unit) != 1:
             self.fail(name, f"the unit must be {unit}, as a conversion would lose digits.")
         rounded = "has been through a float and may have lost digits; write the column as 64-bit integers"
@@ -124,9 +118,7 @@ class Columns:
             self._require_match(name, column, _NUMBER, "is not a number")
             if not pc.all(pc.match_substring_regex(column, _WHOLE_NUMBER), min_count=0).as_py():
                 is_small = np.abs(self.floats(name)) < 1e9
-                self.require(
-                    name, is_small | _flags(pc.match_substring_regex(column, _WHOLE_NUMBER), True), rounded
-                )
+                self.require(name, is_small | _flags(pc.match_substring_regex(column, _WHOLE_NUMBER), True), rounded)
                 column = column.cast(pa.float64())
         if pa.types.is_floating(column.type):
             values = column.to_numpy(zero_copy_only=False)

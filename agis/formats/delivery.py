@@ -1,6 +1,6 @@
 """Reading and checking a delivery (format 1; see docs/delivery-format.md)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -30,6 +30,9 @@ class Samples(NamedTuple):
 
     time_ns: np.ndarray
     values: np.ndarray
+
+    def columns(self, names: Iterable[str]) -> dict[str, np.ndarray]:
+        return {"time_tcb": self.time_ns, **dict(zip(names, self.values.T, strict=True))}
 
 
 @dataclass(frozen=True)
@@ -74,9 +77,7 @@ class Delivery:
         sources["radial_velocity"] = np.nan_to_num(table.floats("radial_velocity", "km / s", nullable=True))
         for name in ("phot_g_mean_mag", "phot_bp_mean_mag", "phot_rp_mean_mag"):
             sources[name] = table.floats(name, nullable=name != "phot_g_mean_mag")
-            table.require(
-                name, ~(np.abs(sources[name]) > 40), "is not a magnitude; leave an unknown one empty"
-            )
+            table.require(name, ~(np.abs(sources[name]) > 40), "is not a magnitude; leave an unknown one empty")
         sources["nu_eff"] = effective_wavenumber(sources["phot_bp_mean_mag"] - sources["phot_rp_mean_mag"])
         return sources
 
@@ -86,9 +87,7 @@ class Delivery:
         lines = np.empty(len(table), dtype=LINE)
         for name, values in zip(LINE_KEY, line_indices(table), strict=True):
             lines[name] = values
-        table.require(
-            "gate", _is_first(line_key(*(lines[name] for name in LINE_KEY))), "is repeated for its CCD"
-        )
+        table.require("gate", _is_first(line_key(*(lines[name] for name in LINE_KEY))), "is repeated for its CCD")
         for name in ("eta", "zeta_at_mu_min", "zeta_at_mu_max"):
             lines[name] = table.floats(name, "deg")
             table.require(name, np.abs(lines[name]) < 45, "is not a field angle in degrees")
@@ -110,9 +109,7 @@ class Delivery:
         _require_rows(table, _MIN_SAMPLES)
         states = np.column_stack([table.floats(name, unit) for name, unit in ORBIT_UNITS.items()])
         distance_au, speed = np.linalg.norm(states[:, :3], axis=1), np.linalg.norm(states[:, 3:], axis=1)
-        table.require(
-            "x", (distance_au > 0.05) & (distance_au < 1000), "is not part of a barycentric position in au"
-        )
+        table.require("x", (distance_au > 0.05) & (distance_au < 1000), "is not part of a barycentric position in au")
         table.require("vx", speed < 0.2, "is not part of a velocity in au/day")
         return _in_time_order(table, states)
 
@@ -136,9 +133,7 @@ class Delivery:
 
 def _visible(paths: Iterator[Path]) -> list[Path]:
     """Leave out what file managers, spreadsheets and Spark drop beside the data."""
-    return sorted(
-        path for path in paths if not path.name.startswith((".", "_", "~$")) and path.name != "Thumbs.db"
-    )
+    return sorted(path for path in paths if not path.name.startswith((".", "_", "~$")) and path.name != "Thumbs.db")
 
 
 def _find_table(folder: Path, name: str) -> Path | None:
@@ -148,18 +143,12 @@ def _find_table(folder: Path, name: str) -> Path | None:
         if format_of(path) and Path(path.name.lower().removesuffix(".gz")).stem == name
     ]
     if len(found) > 1:
-        raise InputError(
-            f"{folder}: the table `{name}` is there as {found[0].name} and {found[1].name}; keep one."
-        )
+        raise InputError(f"{folder}: the table `{name}` is there as {found[0].name} and {found[1].name}; keep one.")
     return found[0] if found else None
 
 
 def _files_below(folder: Path) -> list[Path]:
-    return [
-        file
-        for path in _visible(folder.iterdir())
-        for file in (_files_below(path) if path.is_dir() else [path])
-    ]
+    return [file for path in _visible(folder.iterdir()) for file in (_files_below(path) if path.is_dir() else [path])]
 
 
 def _observation_files(folder: Path) -> list[Path]:
@@ -167,15 +156,11 @@ def _observation_files(folder: Path) -> list[Path]:
     if single := _find_table(folder, "observations"):
         files.append(single)
     # Notes may lie beside the data, but to pass over anything else could lose observations unseen.
-    files = [
-        path for path in files if path.suffix.lower() != ".md" and not path.name.upper().startswith("README")
-    ]
+    files = [path for path in files if path.suffix.lower() != ".md" and not path.name.upper().startswith("README")]
     if strangers := [path for path in files if not format_of(path)]:
         raise unknown_format(strangers[0])
     if not files:
-        raise InputError(
-            f"{folder}: the table `observations` is missing; expected files in {folder / 'observations'}."
-        )
+        raise InputError(f"{folder}: the table `observations` is missing; expected files in {folder / 'observations'}.")
     return files
 
 
@@ -183,10 +168,7 @@ def line_indices(table: Columns) -> list[np.ndarray]:
     """Return the columns of LINE_KEY."""
     fov = table.integers("fov")
     table.require("fov", np.abs(fov) == 1, "must be +1 or -1")
-    return [
-        fov,
-        *(within(table, name, low, 127) for name, low in (("ccd_row", 1), ("ccd_strip", 1), ("gate", 0))),
-    ]
+    return [fov, *(within(table, name, low, 127) for name, low in (("ccd_row", 1), ("ccd_strip", 1), ("gate", 0)))]
 
 
 def within(table: Columns, name: str, low: int, high: int) -> np.ndarray:

@@ -28,9 +28,7 @@ class MissionTables(NamedTuple):
 
     def mission(self, options: SolutionOptions) -> Mission:
         attitude = start_attitude(*self.attitude, self.manifest.timeline.gaps_ns)
-        if attitude is None or not len(
-            intervals.without(attitude.spans_ns, self.manifest.timeline.left_out_ns)
-        ):
+        if attitude is None or not len(intervals.without(attitude.spans_ns, self.manifest.timeline.left_out_ns)):
             raise InputError(
                 "The table `attitude`, column `time_tcb`, covers no time outside timeline.gaps and timeline.excluded."
             )
@@ -48,7 +46,7 @@ def basic_angle_of(delivery: Delivery, mission: Mission, options: BasicAngleOpti
     if np.sum(usable) < MIN_SAMPLES:
         raise InputError(
             f"{delivery.tables['bam']}, column `time_tcb`: {np.sum(usable)} samples lie within the attitude and "
-            f"the orbit, and the corrector needs {MIN_SAMPLES}. Without the table, the basic angle is taken as constant."
+            f"the orbit, and the corrector needs {MIN_SAMPLES}. Leave the table out to solve without one."
         )
     time_ns, offset_mas = samples.time_ns[usable], samples.values[usable]
     monitor = MonitorSamples(time_ns, offset_mas, mission.years(time_ns), mission.sun_geometry(time_ns))

@@ -84,9 +84,7 @@ def _parquet_batches(path: Path, keys: set[str]) -> Iterator[Columns]:
         wanted = [name for name in schema.names if name_key(name) in keys]
         first_row = 0
         # With a column absent, read them all, so that an error can list what the file has.
-        for batch in file.iter_batches(
-            _PARQUET_BATCH_ROWS, columns=wanted if len(wanted) >= len(keys) else None
-        ):
+        for batch in file.iter_batches(_PARQUET_BATCH_ROWS, columns=wanted if len(wanted) >= len(keys) else None):
             yield Columns(str(path), pa.Table.from_batches([batch]), units, first_row=first_row)
             first_row += batch.num_rows
 
@@ -122,9 +120,7 @@ def _refuse_links(path: Path) -> None:
 
     with get_xml_iterator(str(path)) as events:
         if any(start and tag == "STREAM" and "href" in attributes for start, tag, attributes, _ in events):
-            raise InputError(
-                f"{path}: its data are a link to another file. Save the table with the data inside."
-            )
+            raise InputError(f"{path}: its data are a link to another file. Save the table with the data inside.")
 
 
 def from_astropy(origin: str, table: "Table", names: Collection[str]) -> Columns:
@@ -132,9 +128,7 @@ def from_astropy(origin: str, table: "Table", names: Collection[str]) -> Columns
     from astropy.table import Table
 
     keys, table = {name_key(name) for name in names}, Table(table, copy=False)
-    arrays = [
-        _to_arrow(table[name]) if name_key(name) in keys else pa.nulls(len(table)) for name in table.colnames
-    ]
+    arrays = [_to_arrow(table[name]) if name_key(name) in keys else pa.nulls(len(table)) for name in table.colnames]
     units = {name_key(name): str(getattr(table[name], "unit", None) or "") for name in table.colnames}
     return Columns(origin, pa.table(arrays, table.colnames), units)
 
@@ -152,7 +146,5 @@ def _to_arrow(column: "Column | np.ndarray") -> pa.Array:
         ]
         # An empty cell has no type of its own, and must not turn integers into floats.
         elements = np.ma.concatenate([cell for cell in cells if cell.size] or [np.empty(0)])
-        return pa.LargeListArray.from_arrays(
-            np.r_[0, np.cumsum([cell.size for cell in cells])], _to_arrow(elements)
-        )
+        return pa.LargeListArray.from_arrays(np.r_[0, np.cumsum([cell.size for cell in cells])], _to_arrow(elements))
     return pa.array(values.astype(values.dtype.newbyteorder("=")), mask=missing)

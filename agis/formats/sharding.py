@@ -33,36 +33,39 @@ class _SourceIndex(NamedTuple):
 
 
 def shards_of(
-    delivery: Delivery, mission: Mission, sources_per_shard: int, scratch: Path, on_file: Callable[[], None]
+    delivery: Delivery,
+    mission: Mission,
+    sources_per_shard: int,
+    scratch: Path,
+    on_progress: Callable[[int, int, str], None],
 ) -> Iterator[Shard]:
     """Yield the sources in sky order, so that neighbours share knots, with their sorted observations."""
     sources = delivery.sources()
-    sources = sources[
-        np.lexsort((sources["source_id"], sky_cell(sources, len(sources) // _SOURCES_PER_SKY_CELL)))
-    ]
+    sources = sources[np.lexsort((sources["source_id"], sky_cell(sources, len(sources) // _SOURCES_PER_SKY_CELL)))]
     by_id = np.argsort(sources["source_id"])
     index = _SourceIndex(sources["source_id"][by_id], by_id)
     # An even number keeps two workers equally busy.
     n_shards = 2 * max(-(-len(sources) // (2 * sources_per_shard)), 1)
     first_source = np.linspace(0, len(sources), n_shards + 1).astype(np.int64)
 
+    n_parts = len(delivery.observation_files) + n_shards
     scratch.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix="sorting-", dir=scratch) as folder:
         spools = [Path(folder) / str(shard) for shard in range(n_shards)]
         for file, path in enumerate(delivery.observation_files):
+            on_progress(file, n_parts, f"checking {path.name}")
             for batch in read_batches(path, COLUMNS):
                 records = _checked(batch, delivery, mission, index)
                 records["file"] = file
                 _distribute(records, first_source, spools)
-            on_file()
-        for spool, first, stop in zip(spools, first_source[:-1], first_source[1:], strict=True):
+        for shard, spool in enumerate(spools):
+            on_progress(n_parts - n_shards + shard, n_parts, "sorting by source")
+            first, stop = first_source[shard : shard + 2]
             records = np.fromfile(spool, dtype=_SPOOLED) if spool.exists() else np.empty(0, _SPOOLED)
             records = records.take(np.lexsort((records["time_ns"], records["source"])))
             _refuse_repeats(records, sources["source_id"], delivery, mission)
             records["source"] -= first
-            yield Shard(
-                sources[first:stop], Observations(*(records[name].copy() for name in Observations._fields))
-            )
+            yield Shard(sources[first:stop], Observations(*(records[name].copy() for name in Observations._fields)))
 
 
 def _distribute(records: np.ndarray, first_source: np.ndarray, spools: list[Path]) -> None:
@@ -92,9 +95,7 @@ def _checked(table: Columns, delivery: Delivery, mission: Mission, index: _Sourc
     low, high = _ERROR_RANGE_MAS
     for name in ("error_al", "error_ac"):
         error_mas = positive(table, name, "mas", nullable=name == "error_ac")
-        table.require(
-            name, ~((error_mas < low) | (error_mas > high)), f"must be from {low:g} to {high:g} mas"
-        )
+        table.require(name, ~((error_mas < low) | (error_mas > high)), f"must be from {low:g} to {high:g} mas")
         records[f"{name}_mas"] = error_mas
     return records
 
@@ -110,9 +111,7 @@ def _checked_times(table: Columns, delivery: Delivery, mission: Mission) -> np.n
     never_used = timeline.is_in_gap(time_ns)
     for what, spans_ns in spans.items():
         table.require(
-            "obs_time_tcb",
-            never_used | intervals.contains(spans_ns, time_ns),
-            f"is outside the span of {what}",
+            "obs_time_tcb", never_used | intervals.contains(spans_ns, time_ns), f"is outside the span of {what}"
         )
     return time_ns
 
@@ -128,9 +127,7 @@ def _checked_lines(table: Columns, delivery: Delivery, mission: Mission) -> np.n
     return line
 
 
-def _refuse_repeats(
-    records: np.ndarray, source_ids: np.ndarray, delivery: Delivery, mission: Mission
-) -> None:
+def _refuse_repeats(records: np.ndarray, source_ids: np.ndarray, delivery: Delivery, mission: Mission) -> None:
     """A source is seen once at any instant, and once per transit in each strip."""
     strip = mission.focal_plane.lines["ccd_strip"][records["line"]]
     source = records["source"]

@@ -48,9 +48,7 @@ def read_separated(path: Path, known_names: Callable[[list[str]], int]) -> tuple
         raise InputError(f"{path}: the file is empty.")
 
     def cells(line: str, separator: str) -> list[str]:
-        return next(
-            csv.reader([line[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True), []
-        )
+        return next(csv.reader([line[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True), [])
 
     header, separator = max(
         ((number, separator) for number in range(len(lines)) for separator in _SEPARATORS),

@@ -27,9 +27,7 @@ def validated(content: dict[str, Any], model: type[Model], origin: str) -> Model
     try:
         return model.model_validate(content)
     except ValidationError as error:
-        problems = [
-            _describe(model, problem["loc"], problem["type"], problem["msg"]) for problem in error.errors()
-        ]
+        problems = [_describe(model, problem["loc"], problem["type"], problem["msg"]) for problem in error.errors()]
         raise InputError(f"{origin}: {' '.join(problems[:5])}") from None
 
 

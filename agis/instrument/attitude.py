@@ -83,9 +83,7 @@ def _small_turn(angles_mas: Vector) -> Quaternion:
 def turn_in_place(quaternion: np.ndarray, in_sky_mas: np.ndarray, on_board_mas: np.ndarray) -> None:
     """Turn each quaternion by small angles about the ICRS axes and about its own, and normalise it."""
     for i in range(len(quaternion)):
-        turned = _product(
-            _small_turn(vector_at(in_sky_mas, i, 0)), (vector_at(quaternion, i, 0), quaternion[i, 3])
-        )
+        turned = _product(_small_turn(vector_at(in_sky_mas, i, 0)), (vector_at(quaternion, i, 0), quaternion[i, 3]))
         axis_part, scalar_part = _product(turned, _small_turn(vector_at(on_board_mas, i, 0)))
         norm = math.sqrt(dot(axis_part, axis_part) + scalar_part**2)
         store(quaternion, i, scaled(1 / norm, axis_part))
@@ -107,9 +105,7 @@ def in_sky_frame(quaternion: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 @kernel
 def _rotate(quaternion: np.ndarray, vectors: np.ndarray, sense: float, out: np.ndarray) -> None:
     for i in range(len(out)):
-        store(
-            out, i, rotated(vector_at(quaternion, i, 0), sense * quaternion[i, 3], vector_at(vectors, i, 0))
-        )
+        store(out, i, rotated(vector_at(quaternion, i, 0), sense * quaternion[i, 3], vector_at(vectors, i, 0)))
 
 
 class AngleDerivatives(NamedTuple):
@@ -127,9 +123,7 @@ def angle_derivatives(quaternion: np.ndarray, on_board: np.ndarray, across_scan:
 
 
 @kernel
-def _fill_derivatives(
-    quaternion: np.ndarray, on_board: np.ndarray, across_scan: bool, out: AngleDerivatives
-) -> None:
+def _fill_derivatives(quaternion: np.ndarray, on_board: np.ndarray, across_scan: bool, out: AngleDerivatives) -> None:
     for i in range(len(on_board)):
         x, y, z = vector_at(on_board, i, 0)
         cos2_zeta = x * x + y * y

@@ -66,9 +66,7 @@ class BasicAngleCorrector:
 
 
 @kernel
-def _add_fourier_series(
-    fourier_mas: np.ndarray, years: np.ndarray, sun: SunGeometry, out: np.ndarray
-) -> None:
+def _add_fourier_series(fourier_mas: np.ndarray, years: np.ndarray, sun: SunGeometry, out: np.ndarray) -> None:
     for i in range(len(out)):
         first_wave = complex(np.cos(sun.phase_rad[i]), np.sin(sun.phase_rad[i]))
         wave = complex(sun.irradiance[i])
@@ -135,7 +133,8 @@ def _jumps(level_mas: np.ndarray, noise_mas: float, threshold_sigma: float) -> n
         stop = np.minimum(place + window, edges[np.searchsorted(edges, place, side="right")])
         before = (running_sum[place] - running_sum[start]) / (place - start)
         after = (running_sum[stop] - running_sum[place]) / (stop - place)
-        step = (after - before) / np.sqrt(1 / (place - start) + 1 / (stop - place))
+        drift = np.median((after - before) / (stop - start)) * (stop - start)
+        step = (after - before - drift) / np.sqrt(1 / (place - start) + 1 / (stop - place))
         step[edges[1:-1] - 1] = 0
         # The steps' own scatter keeps smooth wander from passing for jumps.
         height = threshold_sigma * max(noise_mas, robust_scatter(step))
@@ -150,9 +149,7 @@ def _joint_fit(
     """Fit the series and the spline together, by eliminating the spline. Also returns the residuals."""
     basis = knots.basis(time_ns)
     within_segment = (np.diff(knots.segment_of_coefficient) == 0).astype(float)
-    slope = sparse.diags_array(
-        [-within_segment, within_segment], offsets=[0, 1], shape=(knots.size - 1, knots.size)
-    )
+    slope = sparse.diags_array([-within_segment, within_segment], offsets=[0, 1], shape=(knots.size - 1, knots.size))
     solver = splu(sparse.csc_array(basis.T @ basis + _FLATNESS_WEIGHT * (slope.T @ slope)))
     coupling = basis.T @ waves
     spline_per_wave, spline_alone = solver.solve(coupling), solver.solve(basis.T @ offset_mas)

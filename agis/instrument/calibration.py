@@ -84,17 +84,13 @@ class CalibrationModel:
         }
         terms = np.array([term for i in range(len(effects)) for term in self._terms_of(i)], dtype=TERM)
         if len(terms) > np.iinfo(np.uint16).max:
-            raise InputError(
-                f"calibration.effects give {len(terms):,} parameters per CCD; the limit is 65,535."
-            )
+            raise InputError(f"calibration.effects give {len(terms):,} parameters per CCD; the limit is 65,535.")
         across = np.array([effect.direction == "ac" for effect in effects], dtype=bool)[terms["effect"]]
         order = np.lexsort((-terms["start_ns"], terms["end_ns"], across))
         self.terms, self._across = terms[order], across[order]
         column = np.argsort(order).astype(np.uint16)
         # Per effect, the columns of its basis functions for each combination of granule and choices.
-        self._columns = [
-            column[terms["effect"] == i].reshape(-1, len(e.basis)) for i, e in enumerate(effects)
-        ]
+        self._columns = [column[terms["effect"] == i].reshape(-1, len(e.basis)) for i, e in enumerate(effects)]
         self.n_ccds = len(focal_plane.ccds)
         self.size = self.n_ccds * len(terms)
 
@@ -118,9 +114,7 @@ class CalibrationModel:
         low, high = self._instrument.mu_range
         return (mu - low) / (high - low)
 
-    def rows(
-        self, direction: Direction, conditions: Conditions, colour_only: bool = False
-    ) -> CalibrationRows:
+    def rows(self, direction: Direction, conditions: Conditions, colour_only: bool = False) -> CalibrationRows:
         """Return the rows that give Δη or Δζ in mas, from all effects or only the chromatic ones."""
         effects = {
             index: effect
@@ -129,9 +123,7 @@ class CalibrationModel:
         }
         degree = max((max(pair) for effect in effects.values() for pair in effect.basis), default=0)
         across_ccd = shifted_legendre(self.mu_fraction(conditions.mu).astype(np.float32), degree)
-        granules = {
-            axis: self._granules(axis, conditions.time_ns) for axis in {e.time_axis for e in effects.values()}
-        }
+        granules = {axis: self._granules(axis, conditions.time_ns) for axis in {e.time_axis for e in effects.values()}}
         chosen = {
             "gate": np.searchsorted(self.focal_plane.gates, self.focal_plane.lines["gate"])[conditions.line],
             "stitch_block": np.searchsorted(self._instrument.stitch_edges, conditions.mu, side="right"),
@@ -187,13 +179,7 @@ class CalibrationModel:
 
     def regenerated(self, left_out_ns: np.ndarray) -> np.ndarray:
         """Return which parameters step 6 solves: the large-scale ones, and those of left-out granules."""
-        large_scale = np.array([not (e.per or e.factor) for e in self.effects], dtype=bool)[
-            self.terms["effect"]
-        ]
-        spans, span = np.unique(
-            np.c_[self.terms["start_ns"], self.terms["end_ns"]], axis=0, return_inverse=True
-        )
-        unseen = np.array(
-            [len(intervals.without(each[None], left_out_ns)) == 0 for each in spans], dtype=bool
-        )
+        large_scale = np.array([not (e.per or e.factor) for e in self.effects], dtype=bool)[self.terms["effect"]]
+        spans, span = np.unique(np.c_[self.terms["start_ns"], self.terms["end_ns"]], axis=0, return_inverse=True)
+        unseen = np.array([len(intervals.without(each[None], left_out_ns)) == 0 for each in spans], dtype=bool)
         return np.tile(large_scale | unseen[span], self.n_ccds)

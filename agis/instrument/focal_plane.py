@@ -31,9 +31,7 @@ class FocalPlane:
     def _keys(self) -> np.ndarray:
         return line_key(*(self.lines[name] for name in LINE_KEY))
 
-    def line_of(
-        self, fov: np.ndarray, ccd_row: np.ndarray, ccd_strip: np.ndarray, gate: np.ndarray
-    ) -> np.ndarray:
+    def line_of(self, fov: np.ndarray, ccd_row: np.ndarray, ccd_strip: np.ndarray, gate: np.ndarray) -> np.ndarray:
         """Return the index of each observation's line, or -1 where there is none."""
         wanted = line_key(fov, ccd_row, ccd_strip, gate)
         index = np.minimum(np.searchsorted(self._keys, wanted), len(self._keys) - 1)

@@ -49,12 +49,7 @@ class Mission:
 
     @classmethod
     def of(
-        cls,
-        manifest: Manifest,
-        focal_plane: FocalPlane,
-        start_attitude: Track,
-        orbit: Track,
-        options: SolutionOptions,
+        cls, manifest: Manifest, focal_plane: FocalPlane, start_attitude: Track, orbit: Track, options: SolutionOptions
     ) -> "Mission":
         """Lay out the parameters. The basic angle is taken as constant until `with_basic_angle`."""
         span_ns = np.array([[start_attitude.node_ns[0], start_attitude.node_ns[-1]]])
@@ -92,6 +87,18 @@ class Mission:
     def n_parameters(self) -> int:
         return self.calibration_range.stop + self.spin.size
 
+    def has_parameters_of(self, other: "Mission") -> bool:
+        """Say whether a solution for one is laid out, and dated, like a solution for the other."""
+        return (
+            self.manifest.reference_epoch == other.manifest.reference_epoch
+            and self.manifest.instrument == other.manifest.instrument
+            and np.array_equal(self.focal_plane.lines, other.focal_plane.lines)
+            and self.knots.equals(other.knots)
+            and self.calibration.effects == other.calibration.effects
+            and np.array_equal(self.calibration.terms, other.calibration.terms)
+            and self.spin.terms == other.spin.terms
+        )
+
     def parts(self, vector: np.ndarray) -> Parts:
         middle = self.calibration_range
         return Parts(vector[: middle.start].reshape(-1, 3), vector[middle], vector[middle.stop :])
@@ -106,9 +113,7 @@ class Mission:
     def attitude_at(self, solution: InstrumentSolution, time_ns: np.ndarray, place: KnotPlace) -> np.ndarray:
         """Return the solved attitude; `place` is `knots.locate(time_ns)`."""
         quaternion = self.start_attitude.at(time_ns)
-        in_sky_mas = (
-            solution.frame.orientation_mas + self.years(time_ns)[:, None] * solution.frame.spin_mas_per_year
-        )
+        in_sky_mas = solution.frame.orientation_mas + self.years(time_ns)[:, None] * solution.frame.spin_mas_per_year
         on_board_mas = spline.evaluate(place, self.parts(solution.parameters_mas).attitude)
         attitude.turn_in_place(quaternion, in_sky_mas, on_board_mas)
         return quaternion

@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agis.numerics.groups import offsets_of
-
 # NaN marks what is unknown, except that an unknown radial velocity is zero.
 SOURCE = np.dtype(
     [("source_id", np.int64)]
@@ -49,13 +47,9 @@ class Shard(NamedTuple):
     sources: np.ndarray
     observations: Observations
 
-    @property
-    def offsets(self) -> np.ndarray:
-        return offsets_of(self.observations.source, len(self.sources))
-
-    def with_sources(self, keep: np.ndarray) -> "Shard":
-        """Return the part that belongs to the sources marked True."""
-        observations = self.observations.take(keep[self.observations.source])
+    def with_sources(self, keep: np.ndarray, keep_observation: np.ndarray | bool = True) -> "Shard":
+        """Return the sources marked True, with those of their observations that are."""
+        observations = self.observations.take(keep[self.observations.source] & keep_observation)
         new_row = np.cumsum(keep, dtype=np.int32) - 1
         return Shard(self.sources[keep], observations._replace(source=new_row[observations.source]))
 

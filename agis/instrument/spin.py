@@ -92,9 +92,7 @@ class SpinModel:
         def features_of(fov: int) -> list[tuple[int, int, int, int]]:
             return [(0, 0, 0, 0), (0, 0, 0, 1), *((fov, *pair, 0) for pair in self._polynomials)]
 
-        slots = [
-            SpinTerm(*feature, *wave) for fov in _FIELDS for feature in features_of(fov) for wave in waves
-        ]
+        slots = [SpinTerm(*feature, *wave) for fov in _FIELDS for feature in features_of(fov) for wave in waves]
         # δC₁,₀ is all but the same thing as a shift of every parallax, so it is held at zero.
         self.terms = [term for term in dict.fromkeys(slots) if term != (0, 0, 0, 0, 1, "cos")]
         self.size = len(self.terms)
@@ -105,12 +103,7 @@ class SpinModel:
         self._waves = fourier_terms(np.linspace(-np.pi, np.pi, _NODES_PER_FIELD), options.harmonics)
 
     def rows(
-        self,
-        fov: np.ndarray,
-        eta_fraction: np.ndarray,
-        zeta_fraction: np.ndarray,
-        years: np.ndarray,
-        sun: SunGeometry,
+        self, fov: np.ndarray, eta_fraction: np.ndarray, zeta_fraction: np.ndarray, years: np.ndarray, sun: SunGeometry
     ) -> SpinRows:
         """Return the rows that give Δη in mas; `years` count from the reference epoch."""
         irradiance = sun.irradiance.astype(np.float32)

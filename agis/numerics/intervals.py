@@ -1,6 +1,7 @@
 """Time intervals, held as an int64 array of sorted, disjoint [start, end] rows in nanoseconds."""
 
 from collections.abc import Iterable
+from itertools import pairwise
 
 import numpy as np
 
@@ -29,7 +30,7 @@ def cut(intervals: np.ndarray, at_ns: np.ndarray) -> np.ndarray:
     pieces: list[tuple[int, int]] = []
     for start, end in intervals:
         edges = np.unique(np.r_[start, at_ns[(at_ns > start) & (at_ns < end)], end])
-        pieces.extend(zip(edges[:-1], edges[1:], strict=True))
+        pieces.extend(pairwise(edges))
     return np.array(pieces, dtype=np.int64).reshape(-1, 2)
 
 

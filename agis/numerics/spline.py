@@ -44,6 +44,9 @@ class Knots:
     def segment_of_coefficient(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.n_intervals)), np.diff(self.offsets))
 
+    def split(self, coefficients: np.ndarray) -> list[np.ndarray]:
+        return np.split(coefficients, self.offsets[1:-1])
+
     def equals(self, other: "Knots") -> bool:
         same_segments = np.array_equal(self.segments_ns, other.segments_ns)
         return same_segments and np.array_equal(self.n_intervals, other.n_intervals)

@@ -25,9 +25,7 @@ class Frame(NamedTuple):
         return cls(np.zeros(3), np.zeros(3))
 
     def then(self, other: "Frame") -> "Frame":
-        return Frame(
-            self.orientation_mas + other.orientation_mas, self.spin_mas_per_year + other.spin_mas_per_year
-        )
+        return Frame(self.orientation_mas + other.orientation_mas, self.spin_mas_per_year + other.spin_mas_per_year)
 
     def turn(self, astrometry: np.ndarray) -> np.ndarray:
         """Return the sources' parameters after this rotation."""
@@ -50,9 +48,7 @@ def rotation_design(astrometry: np.ndarray) -> np.ndarray:
     return np.stack([north, -east], axis=1)
 
 
-def fit_rotation(
-    astrometry: np.ndarray, offsets: np.ndarray, covariance: np.ndarray, clip: float
-) -> RotationFit:
+def fit_rotation(astrometry: np.ndarray, offsets: np.ndarray, covariance: np.ndarray, clip: float) -> RotationFit:
     """Fit a rotation to (Δα*, Δδ) offsets or proper motions, leaving out those beyond `clip` sigma.
 
     Interlopers are often bright stars, whose tiny errors would rule a weighted fit. So the fit

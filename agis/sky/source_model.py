@@ -43,9 +43,7 @@ class Motions(NamedTuple):
         east, north, outward = triad(astrometry[:, RA], astrometry[:, DEC])
         radial = radial_velocity_km_s * AU_PER_YEAR_PER_KM_PER_S
         radial_mas_per_year = (radial * astrometry[:, PARALLAX])[:, None]
-        velocity = (
-            astrometry[:, [PMRA]] * east + astrometry[:, [PMDEC]] * north + radial_mas_per_year * outward
-        )
+        velocity = astrometry[:, [PMRA]] * east + astrometry[:, [PMDEC]] * north + radial_mas_per_year * outward
         parallax_rad = RAD_PER_MAS * astrometry[:, PARALLAX]
         return cls(epoch_ns, east, north, outward, RAD_PER_MAS * velocity, parallax_rad, radial)
 
@@ -68,9 +66,7 @@ def _barycentric_years(motions: Motions, source: int, time_ns: int, observer: Ve
 @inlined
 def _line_of_sight(motions: Motions, source: int, years: float, observer: Vector) -> Vector:
     """Return the vector from observer to source, after space motion and parallax."""
-    place = moved(
-        vector_at(motions.outward, source, 0), years, vector_at(motions.velocity_per_year, source, 0)
-    )
+    place = moved(vector_at(motions.outward, source, 0), years, vector_at(motions.velocity_per_year, source, 0))
     return moved(place, -motions.parallax_rad[source], observer)
 
 

@@ -14,29 +14,21 @@ _PRIOR_WIDENING = 10.0
 _MOTION_PER_PARALLAX_PER_YEAR = 10.0
 
 
-def visibility_periods(
-    source: np.ndarray, time_ns: np.ndarray, n_sources: int, gap_days: float
-) -> np.ndarray:
+def visibility_periods(source: np.ndarray, time_ns: np.ndarray, n_sources: int, gap_days: float) -> np.ndarray:
     """Count each source's groups of observations; they are sorted by source and time."""
     starts = run_starts(source)
     starts[1:] |= np.diff(time_ns) >= gap_days * NS_PER_DAY
     return np.bincount(source[starts], minlength=n_sources)
 
 
-def sigma5d_max_mas(
-    covariance: np.ndarray, solar_aspect_angle_deg: float, coverage_years: float
-) -> np.ndarray:
+def sigma5d_max_mas(covariance: np.ndarray, solar_aspect_angle_deg: float, coverage_years: float) -> np.ndarray:
     """Return the longest semi-axis of the scaled five-dimensional error ellipsoid, NaN if there is none."""
-    scale = np.array(
-        [1, 1, np.sin(np.radians(solar_aspect_angle_deg)), coverage_years / 2, coverage_years / 2]
-    )
+    scale = np.array([1, 1, np.sin(np.radians(solar_aspect_angle_deg)), coverage_years / 2, coverage_years / 2])
     largest = np.linalg.eigvalsh(np.nan_to_num(covariance) * np.outer(scale, scale))[:, -1]
     return np.sqrt(np.where(largest > 0, largest, np.nan))
 
 
-def accepts_five_parameters(
-    solutions: np.ndarray, g_mag: np.ndarray, options: AcceptanceOptions
-) -> np.ndarray:
+def accepts_five_parameters(solutions: np.ndarray, g_mag: np.ndarray, options: AcceptanceOptions) -> np.ndarray:
     """Apply the paper's Eq. 11."""
     allowance = np.maximum(1, 10 ** (0.2 * (g_mag - 18)))
     return (
@@ -90,13 +82,7 @@ def resolve_duplicates(
     )
 
     best_first = np.lexsort(
-        (
-            solutions["source_id"],
-            solutions["astrometric_sigma5d_max"],
-            solved != FIVE_PARAMETERS,
-            ~fixes_frame,
-            ~keep,
-        )
+        (solutions["source_id"], solutions["astrometric_sigma5d_max"], solved != FIVE_PARAMETERS, ~fixes_frame, ~keep)
     )
     ranked_pairs = np.unique(np.sort(np.argsort(best_first)[observed[pairs]], axis=1), axis=0)
     # In order of merit, so that a source which has been dropped drops no other.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.solver.normal_equations import NormalEquations, Product
+from agis.solver.passes import OnIteration
 
 # Updates come in bursts, as slow modes are found, so one small update proves nothing.
 QUIET_ITERATIONS = 10
@@ -22,7 +23,7 @@ def descend(
     size_uas: Callable[[Product], float],
     tolerance_uas: float,
     max_iterations: int,
-    on_iteration: Callable[[float], None],
+    on_iteration: OnIteration,
 ) -> Descent:
     """Iterate until the last ten updates, each measured by `size_uas`, add up to less than the tolerance.
 
@@ -37,7 +38,7 @@ def descend(
         length = progress / (direction @ product.vector)
         step += length * direction
         updates_uas.append(float(length * size_uas(product)))
-        on_iteration(updates_uas[-1])
+        on_iteration(len(updates_uas), updates_uas[-1])
         if len(updates_uas) >= QUIET_ITERATIONS and sum(updates_uas[-QUIET_ITERATIONS:]) < tolerance_uas:
             return Descent(step, updates_uas, settled=True)
         preconditioned, residual = equations.precondition(residual - length * product.vector)

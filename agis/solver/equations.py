@@ -91,11 +91,7 @@ def linearise(
     parts = mission.parts(solution.parameters_mas)
 
     def equations(
-        direction: Direction,
-        rows: slice | np.ndarray,
-        residual_mas: np.ndarray,
-        error_mas: np.ndarray,
-        spin: SpinRows,
+        direction: Direction, rows: slice | np.ndarray, residual_mas: np.ndarray, error_mas: np.ndarray, spin: SpinRows
     ) -> Equations:
         sightings = Sightings(*(column[rows] for column in seen.sightings))
         own_conditions = Conditions(*(column[rows] for column in conditions))
@@ -107,18 +103,13 @@ def linearise(
             residual_mas=residual_mas[rows] + calibration.offsets_mas(parts.calibration),
             variance_mas2=error_mas[rows].astype(np.float64) ** 2,
         )
-        first, fraction = (
-            seen.place.first[rows].astype(np.uint32),
-            seen.place.fraction[rows].astype(np.float32),
-        )
+        first, fraction = (seen.place.first[rows].astype(np.uint32), seen.place.fraction[rows].astype(np.float32))
         attitude = AttitudeRows(first, fraction, derivatives.by_attitude)
         return Equations(source, attitude, calibration, spin, own_conditions)
 
     line, years = observations.line, mission.years(observations.time_ns)
     fov, mu_fraction = plane.lines["fov"][line], mission.calibration.mu_fraction(observations.mu)
-    spin = mission.spin.rows(
-        fov, plane.eta_fraction(line), plane.zeta_fraction(line, mu_fraction), years, seen.sun
-    )
+    spin = mission.spin.rows(fov, plane.eta_fraction(line), plane.zeta_fraction(line, mu_fraction), years, seen.sun)
     along_mas = (
         MAS_PER_DEG * nominal_phi_deg(mission)[line]
         - MAS_PER_RAD * seen.phi_rad
@@ -139,9 +130,7 @@ def nominal_phi_deg(mission: Mission) -> np.ndarray:
     return lines["eta"] + lines["fov"] * (mission.manifest.instrument.basic_angle / 2)
 
 
-def colour_partial(
-    mission: Mission, solution: InstrumentSolution, direction: Direction, rows: Equations
-) -> np.ndarray:
+def colour_partial(mission: Mission, solution: InstrumentSolution, direction: Direction, rows: Equations) -> np.ndarray:
     """Return by how much one µm⁻¹ more in ν_eff lowers each residual, in mas."""
     unit_colour = rows.conditions._replace(colour=np.ones(len(rows.conditions.line)))
     chromatic = mission.calibration.rows(direction, unit_colour, colour_only=True)

@@ -40,9 +40,7 @@ class ParameterPrior(NamedTuple):
         sigma_mas = np.empty(mission.n_parameters)
         parts = mission.parts(sigma_mas)
         parts.attitude[:] = options.attitude.prior_mas
-        parts.calibration[:] = mission.calibration.per_parameter(
-            [e.prior_mas for e in mission.calibration.effects]
-        )
+        parts.calibration[:] = mission.calibration.per_parameter([e.prior_mas for e in mission.calibration.effects])
         parts.spin[:] = options.spin.prior_mas
         return cls(np.zeros(mission.n_parameters), sigma_mas**-2)
 
@@ -90,9 +88,7 @@ def _reduce(blocks: Sequence[Block], mission: Mission, step: np.ndarray | None) 
     for block in blocks:
         corrections.append(np.empty((len(block.covariance), N_ASTROMETRIC)))
         longest = sum(np.diff(rows.offsets).max(initial=0) for rows in block.directions)
-        square += reduce_block(
-            block, vector, step is None, sums, corrections[-1], np.empty(N_ASTROMETRIC + longest)
-        )
+        square += reduce_block(block, vector, step is None, sums, corrections[-1], np.empty(N_ASTROMETRIC + longest))
     parts.spin[:] = mission.spin.gradient(sums.spin)
     together = np.concatenate(corrections)
     return Product(total, float(np.sum(together[:, PARALLAX] ** 2)), square), together
@@ -149,16 +145,12 @@ class NormalEquations:
         parameters_mas: np.ndarray,
     ) -> None:
         self._mission, self._workers, self._lanes, self._prior = mission, workers, lanes, prior
-        self.right_side = self._sum_of_products(None).vector + prior.weight * (
-            prior.mean_mas - parameters_mas
-        )
+        self.right_side = self._sum_of_products(None).vector + prior.weight * (prior.mean_mas - parameters_mas)
         values, moments, self.total_weight = _summed(workers.fetch(_diagonal_blocks, lanes, mission))
         self._factor = self._factorised(values, moments)
         self._constraints = mission.calibration.constraints()
         rows = range(self._constraints.shape[0])
-        coupling = [
-            self._constraints @ self._calibration_solve(self._constraints[[row]].toarray()[0]) for row in rows
-        ]
+        coupling = [self._constraints @ self._calibration_solve(self._constraints[[row]].toarray()[0]) for row in rows]
         self._constraint_factor = linalg.cho_factor(np.reshape(coupling, (len(rows), len(rows))))
 
     def _factorised(self, values: np.ndarray, moments: np.ndarray) -> Envelope:

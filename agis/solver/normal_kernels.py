@@ -95,12 +95,7 @@ def _spread(rows: WeightedRows, i: int, amount: float, sums: Tabulated) -> None:
 
 @kernel
 def reduce_block(
-    block: Block,
-    vector: Tabulated,
-    of_residuals: bool,
-    sums: Tabulated,
-    corrections: np.ndarray,
-    scratch: np.ndarray,
+    block: Block, vector: Tabulated, of_residuals: bool, sums: Tabulated, corrections: np.ndarray, scratch: np.ndarray
 ) -> float:
     """Add BᵀW (e − A s) to `sums` and put s in `corrections`, for e = B vector or for the residuals.
 
@@ -153,9 +148,7 @@ def fill_source_covariance(block: Block) -> None:
 
 
 @inlined
-def _add_attitude_products(
-    rows: AttitudeRows, i: int, weight: float, normal: Envelope, row: np.ndarray
-) -> None:
+def _add_attitude_products(rows: AttitudeRows, i: int, weight: float, normal: Envelope, row: np.ndarray) -> None:
     weights = spline_weights(rows.fraction[i])
     for j in range(ORDER):
         for axis in range(3):
@@ -169,11 +162,7 @@ def _add_attitude_products(
 
 @kernel
 def add_diagonal_blocks(
-    rows: WeightedRows,
-    normal: Envelope,
-    calibration_start: int,
-    spin_moments: np.ndarray,
-    scratch: np.ndarray,
+    rows: WeightedRows, normal: Envelope, calibration_start: int, spin_moments: np.ndarray, scratch: np.ndarray
 ) -> None:
     """Add the parts of BᵀWB that the preconditioner keeps; the spin part as moments at the nearest node."""
     calibration, spin = rows.calibration, rows.spin

@@ -1,6 +1,6 @@
 """What the primary solution and the regeneration share: passes that reweight, then iterate."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from operator import attrgetter
@@ -18,6 +18,8 @@ from agis.solver.workers import Workers
 
 Item = TypeVar("Item")
 State = TypeVar("State")
+# Called with the number of an iteration and the size of its update in µas.
+OnIteration = Callable[[int, float], None]
 
 # Each lane returns whole instrument vectors, so their number must not grow with the data. It does not
 # follow the number of workers either: the order of every sum, and so every bit, stays the same.
@@ -72,17 +74,15 @@ def prepare_lanes(
 
 
 def until_converged(
-    what: str,
-    run_pass: Callable[[State, int], tuple[State, PassReport]],
-    state: State,
-    options: SolverOptions,
-) -> Iterator[tuple[State, PassReport]]:
-    """Yield the result of each pass, up to the one that meets the stopping rule."""
+    what: str, run_pass: Callable[[State, int], tuple[State, PassReport]], state: State, options: SolverOptions
+) -> tuple[State, list[PassReport]]:
+    """Make passes, counted from 1, up to the one that meets the stopping rule."""
+    reports = []
     for number in range(1, options.max_passes + 1):
         state, report = run_pass(state, number)
-        yield state, report
+        reports.append(report)
         if report.converged:
-            return
+            return state, reports
         if not np.isfinite(report.change_uas):
             raise SolutionError(f"{what} diverged in pass {number}.")
     raise SolutionError(

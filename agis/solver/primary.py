@@ -18,7 +18,7 @@ from agis.solver.conjugate_gradients import descend
 from agis.solver.equations import linearise
 from agis.solver.normal_equations import NormalEquations, ParameterPrior, weighted_block
 from agis.solver.normal_kernels import N_ASTROMETRIC, Block
-from agis.solver.passes import PassReport, ResidualSample, prepare_lanes, scatter_and_outlier_share
+from agis.solver.passes import OnIteration, PassReport, ResidualSample, prepare_lanes, scatter_and_outlier_share
 from agis.solver.quasars import Alignment, Anchors, align
 from agis.solver.source_update import Prior, Weighting, update_sources
 from agis.solver.workers import Workers
@@ -51,22 +51,17 @@ class PrimarySolver:
     options: SolutionOptions
     workers: Workers
     provisional: bool = False
-    on_iteration: Callable[[float], None] = lambda update_uas: None
 
-    def run_pass(self, state: PrimaryState, number: int) -> tuple[PrimaryState, PassReport]:
+    def run_pass(self, state: PrimaryState, number: int, on_iteration: OnIteration) -> tuple[PrimaryState, PassReport]:
         """Make pass `number`, counted from 1."""
         options = self.options.solver
         simple = number <= options.simple_iterations
         robust = not self.provisional or number > options.simple_iterations + 1
         tolerance_uas = options.provisional_tolerance_uas if self.provisional else options.tolerance_uas
 
-        items = list(
-            zip(self.shards, np.split(state.astrometry, np.cumsum(self.shard_sizes)[:-1]), strict=True)
-        )
+        items = list(zip(self.shards, np.split(state.astrometry, np.cumsum(self.shard_sizes)[:-1]), strict=True))
         weighting = Weighting.ROBUST if robust else Weighting.EXCESS_NOISE
-        lanes, findings = prepare_lanes(
-            self.workers, _prepare, items, self.mission, state.instrument, weighting
-        )
+        lanes, findings = prepare_lanes(self.workers, _prepare, items, self.mission, state.instrument, weighting)
         prior = ParameterPrior.weak(self.mission, self.options)
         equations = NormalEquations(self.mission, self.workers, lanes, prior, state.instrument.parameters_mas)
         descent = descend(
@@ -74,12 +69,10 @@ class PrimarySolver:
             size_uas=lambda product: 1000 * np.sqrt(product.parallax_square_mas2 / len(state.astrometry)),
             tolerance_uas=tolerance_uas / 3,
             max_iterations=1 if simple else options.max_iterations_per_pass,
-            on_iteration=self.on_iteration,
+            on_iteration=on_iteration,
         )
         response = equations.source_response(descent.step_mas)
-        astrometry = corrected(
-            state.astrometry, response + np.concatenate([each.correction for each in findings])
-        )
+        astrometry = corrected(state.astrometry, response + np.concatenate([each.correction for each in findings]))
 
         covariance = np.concatenate([each.covariance for each in findings])
         alignment = align(astrometry, covariance, self.anchors, self.options.quasars)
@@ -99,20 +92,13 @@ class PrimarySolver:
 
 
 def _prepare(
-    item: tuple[Callable[[], Shard], np.ndarray],
-    mission: Mission,
-    instrument: InstrumentSolution,
-    weighting: Weighting,
+    item: tuple[Callable[[], Shard], np.ndarray], mission: Mission, instrument: InstrumentSolution, weighting: Weighting
 ) -> tuple[Block, _Findings]:
     load, astrometry = item
     shard = load()
     along, across = linearise(mission, instrument, shard, astrometry, shard.sources["nu_eff"])
-    update = update_sources(
-        along.source, across.source, Prior.none(len(astrometry), N_ASTROMETRIC), weighting
-    )
+    update = update_sources(along.source, across.source, Prior.none(len(astrometry), N_ASTROMETRIC), weighting)
     for rows, fit in ((along, update.along), (across, update.across)):
         fit.weight[np.repeat(~update.solved, np.diff(rows.source.offsets))] = 0
     block = weighted_block((along, across), (update.along, update.across), fixed_sources=False)
-    return block, _Findings(
-        update.correction, update.covariance, ResidualSample.of(along.source, update.along)
-    )
+    return block, _Findings(update.correction, update.covariance, ResidualSample.of(along.source, update.along))

@@ -40,12 +40,7 @@ class Alignment(NamedTuple):
 
 
 def find_quasars(
-    solutions: np.ndarray,
-    usable: np.ndarray,
-    vlbi: np.ndarray,
-    agn: np.ndarray,
-    options: QuasarOptions,
-    filtered: bool,
+    solutions: np.ndarray, usable: np.ndarray, vlbi: np.ndarray, agn: np.ndarray, options: QuasarOptions, filtered: bool
 ) -> Anchors:
     """Match SOLUTION records to both lists by position, and if `filtered` apply the paper's Eq. 13.
 
@@ -67,9 +62,7 @@ def find_quasars(
 
 
 def _looks_distant(solutions: np.ndarray, options: QuasarOptions) -> np.ndarray:
-    motion = np.hypot(
-        solutions["pmra"] / solutions["pmra_error"], solutions["pmdec"] / solutions["pmdec_error"]
-    )
+    motion = np.hypot(solutions["pmra"] / solutions["pmra_error"], solutions["pmdec"] / solutions["pmdec_error"])
     return (
         (solutions["astrometric_matched_observations"] >= options.min_transits)
         & (solutions["parallax_error"] < options.max_parallax_error_mas)
@@ -79,26 +72,19 @@ def _looks_distant(solutions: np.ndarray, options: QuasarOptions) -> np.ndarray:
 
 
 def _require_enough(anchors: Anchors, options: QuasarOptions) -> None:
-    n_vlbi, n_quasars = (
-        np.sum(anchors.object_type == VLBI_QUASAR),
-        np.sum(anchors.object_type != NOT_A_QUASAR),
-    )
+    n_vlbi, n_quasars = (np.sum(anchors.object_type == VLBI_QUASAR), np.sum(anchors.object_type != NOT_A_QUASAR))
     if n_vlbi < options.min_vlbi or n_quasars < options.min_quasars:
         raise SolutionError(
             f"Too few quasars to fix the frame: {n_vlbi} usable sources match `vlbi` (quasars.min_vlbi is "
-            f"{options.min_vlbi}), and {n_quasars} match `vlbi` or `agn` (quasars.min_quasars is {options.min_quasars})."
+            f"{options.min_vlbi}), and {n_quasars} match `vlbi` or `agn` "
+            f"(quasars.min_quasars is {options.min_quasars})."
         )
 
 
-def align(
-    astrometry: np.ndarray, covariance: np.ndarray, anchors: Anchors, options: QuasarOptions
-) -> Alignment:
+def align(astrometry: np.ndarray, covariance: np.ndarray, anchors: Anchors, options: QuasarOptions) -> Alignment:
     """Fit the orientation to the VLBI positions, and the spin to all quasars' proper motions."""
     solved = np.isfinite(covariance[:, RA, RA])
-    radio, distant = (
-        solved & (anchors.object_type == VLBI_QUASAR),
-        solved & (anchors.object_type != NOT_A_QUASAR),
-    )
+    radio, distant = (solved & (anchors.object_type == VLBI_QUASAR), solved & (anchors.object_type != NOT_A_QUASAR))
     vlbi, position, motion = anchors.vlbi[radio], slice(RA, DEC + 1), slice(PMRA, PMDEC + 1)
     radio_astrometry = np.c_[vlbi["ra"], vlbi["dec"], np.zeros((len(vlbi), 3))]
     radio_variance = np.c_[vlbi["ra_error"], vlbi["dec_error"]][:, None, :] ** 2 * np.eye(2)
@@ -110,9 +96,6 @@ def align(
             options.clip_sigma,
         ),
         spin=fit_rotation(
-            astrometry[distant],
-            astrometry[distant, motion],
-            covariance[distant, motion, motion],
-            options.clip_sigma,
+            astrometry[distant], astrometry[distant, motion], covariance[distant, motion, motion], options.clip_sigma
         ),
     )

@@ -17,7 +17,7 @@ from agis.solver.conjugate_gradients import descend
 from agis.solver.equations import Equations, linearise
 from agis.solver.normal_equations import NormalEquations, ParameterPrior, Product, weighted_block
 from agis.solver.normal_kernels import Block
-from agis.solver.passes import PassReport, ResidualSample, prepare_lanes, scatter_and_outlier_share
+from agis.solver.passes import OnIteration, PassReport, ResidualSample, prepare_lanes, scatter_and_outlier_share
 from agis.solver.source_update import RowFit, fill_downweights
 from agis.solver.workers import Workers
 
@@ -38,7 +38,6 @@ class Regenerator:
     shards: Sequence[Callable[[], FixedSources]]
     options: SolutionOptions
     workers: Workers
-    on_iteration: Callable[[float], None] = lambda update_uas: None
 
     @cached_property
     def free(self) -> np.ndarray:
@@ -49,12 +48,12 @@ class Regenerator:
         parts.calibration[:] = mission.calibration.regenerated(mission.manifest.timeline.left_out_ns)
         return free
 
-    def run_pass(self, instrument: InstrumentSolution, number: int) -> tuple[InstrumentSolution, PassReport]:
+    def run_pass(
+        self, instrument: InstrumentSolution, number: int, on_iteration: OnIteration
+    ) -> tuple[InstrumentSolution, PassReport]:
         options = self.options.solver
         lanes, samples = prepare_lanes(self.workers, _prepare, self.shards, self.mission, instrument)
-        prior = ParameterPrior.weak(self.mission, self.options).freeing_only(
-            self.free, self.primary.parameters_mas
-        )
+        prior = ParameterPrior.weak(self.mission, self.options).freeing_only(self.free, self.primary.parameters_mas)
         equations = NormalEquations(self.mission, self.workers, lanes, prior, instrument.parameters_mas)
 
         def size_uas(product: Product) -> float:
@@ -62,9 +61,7 @@ class Regenerator:
             return 1000 * float(np.sqrt(product.weighted_square / equations.total_weight))
 
         tolerance_uas = options.regeneration_tolerance_uas
-        descent = descend(
-            equations, size_uas, tolerance_uas / 3, options.max_iterations_per_pass, self.on_iteration
-        )
+        descent = descend(equations, size_uas, tolerance_uas / 3, options.max_iterations_per_pass, on_iteration)
         step_mas = np.where(self.free, descent.step_mas, 0)
         change_uas = size_uas(equations.times(step_mas))
         report = PassReport(

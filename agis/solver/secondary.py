@@ -15,20 +15,13 @@ from agis.sky.coordinates import DEC, PARALLAX, PARAMETERS, RA, astrometry_of, c
 from agis.solver import acceptance
 from agis.solver.equations import colour_partial, linearise
 from agis.solver.solutions import FIVE_PARAMETERS, POSITION_ONLY, REJECTED, SOLUTION, fit_columns
-from agis.solver.source_update import (
-    OUTLIER_DOWNWEIGHT,
-    Prior,
-    SourceRows,
-    SourceUpdate,
-    Weighting,
-    update_sources,
-)
+from agis.solver.source_update import OUTLIER_DOWNWEIGHT, Prior, SourceRows, SourceUpdate, Weighting, update_sources
 
 # The equations are linear to about 1e-7 of a correction, so a larger one is solved again from its result.
 _LINEAR_RANGE_MAS = 50.0
 _MAX_LINEARISATIONS = 4
-# Wider than the passband: it only keeps the fit regular for an instrument without chromaticity.
-_PSEUDO_COLOUR_PRIOR_PER_UM = 2.0
+# Too wide to bias anything: it only keeps the fit regular for an instrument without chromaticity.
+_PSEUDO_COLOUR_PRIOR_PER_UM = 100.0
 _COLOUR = 5
 
 
@@ -47,12 +40,8 @@ class SecondarySolver:
 
     def solve(self, shard: Shard, start: np.ndarray | None = None) -> np.ndarray:
         """Return a SOLUTION record for each source, starting from earlier records or from the sources' own."""
-        usable = shard.with_observations(
-            self.mission.manifest.timeline.is_regular(shard.observations.time_ns)
-        )
-        solutions, moved_mas = self._solve_linear(
-            usable, astrometry_of(shard.sources if start is None else start)
-        )
+        usable = shard.with_observations(self.mission.manifest.timeline.is_regular(shard.observations.time_ns))
+        solutions, moved_mas = self._solve_linear(usable, astrometry_of(shard.sources if start is None else start))
         for _ in range(_MAX_LINEARISATIONS - 1):
             again = (moved_mas > _LINEAR_RANGE_MAS) & (solutions["astrometric_params_solved"] != REJECTED)
             if again.any():
@@ -66,9 +55,7 @@ class SecondarySolver:
         nu_eff = np.nan_to_num(shard.sources["nu_eff"], nan=REFERENCE_NU_EFF_PER_UM)
         along, across = linearise(self.mission, self.instrument, shard, astrometry, nu_eff)
         rows = along.source, across.source
-        by_colour = [
-            colour_partial(self.mission, self.instrument, *pair) for pair in (("al", along), ("ac", across))
-        ]
+        by_colour = [colour_partial(self.mission, self.instrument, *pair) for pair in (("al", along), ("ac", across))]
 
         update, colour_shift, colour_error = _fit_with_pseudo_colour(rows, by_colour, nu_eff)
         solutions, moved_mas = self._records(shard, astrometry, along.source, update)
@@ -77,9 +64,7 @@ class SecondarySolver:
         solutions["astrometric_pseudo_colour_error"] = colour_error
         solutions["astrometric_params_solved"] = FIVE_PARAMETERS
 
-        failed = ~acceptance.accepts_five_parameters(
-            solutions, shard.sources["phot_g_mean_mag"], self.options
-        )
+        failed = ~acceptance.accepts_five_parameters(solutions, shard.sources["phot_g_mean_mag"], self.options)
         solutions[failed], moved_mas[failed] = self._fall_back(
             shard.with_sources(failed), astrometry[failed], *(_take(each, failed) for each in rows)
         )
@@ -119,9 +104,7 @@ class SecondarySolver:
             observations.source[good], observations.time_ns[good], n_sources, self.options.visibility_gap_days
         )
         solutions["astrometric_sigma5d_max"] = acceptance.sigma5d_max_mas(
-            update.covariance,
-            self.mission.manifest.instrument.solar_aspect_angle,
-            coverage_years(self.mission),
+            update.covariance, self.mission.manifest.instrument.solar_aspect_angle, coverage_years(self.mission)
         )
         slot = WINDOW_CLASSES * observations.source + observations.window_class
         tally = np.bincount(slot, minlength=WINDOW_CLASSES * n_sources).reshape(n_sources, WINDOW_CLASSES)
@@ -143,7 +126,6 @@ def _fit_with_pseudo_colour(
     Returns the second solution, the change of colour and its error.
     """
     prior = Prior.none(len(nu_eff), 6)
-    prior.mean[:, _COLOUR] = REFERENCE_NU_EFF_PER_UM - nu_eff
     prior.weight[:, _COLOUR] = _PSEUDO_COLOUR_PRIOR_PER_UM**-2
     along, across = (
         each._replace(design=np.c_[each.design, slope]) for each, slope in zip(rows, by_colour, strict=True)

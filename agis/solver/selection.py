@@ -67,10 +67,7 @@ def balanced_choice(sources: np.ndarray, solutions: np.ndarray, wanted: int) -> 
     def quantile_bin(values: np.ndarray, n_bins: int) -> np.ndarray:
         return n_bins * rank_within(window_class, values) // np.bincount(window_class)[window_class]
 
-    cell = (
-        sky_cell(solutions, wanted // (WINDOW_CLASSES * _PRIMARIES_PER_SKY_CELL)) * WINDOW_CLASSES
-        + window_class
-    )
+    cell = sky_cell(solutions, wanted // (WINDOW_CLASSES * _PRIMARIES_PER_SKY_CELL)) * WINDOW_CLASSES + window_class
     fine_bin = cell * _MAGNITUDE_BINS + quantile_bin(sources["phot_g_mean_mag"], _MAGNITUDE_BINS)
     fine_bin = fine_bin * _COLOUR_BINS + quantile_bin(sources["nu_eff"], _COLOUR_BINS)
     tie_break = 0.5 / (1 + weight)

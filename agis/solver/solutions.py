@@ -17,14 +17,8 @@ CORRELATIONS = {f"{PARAMETERS[i]}_{PARAMETERS[j]}_corr": (i, j) for i, j in comb
 SOLUTION = np.dtype(
     [("source_id", np.int64), ("astrometric_params_solved", np.int16)]
     + [(name, np.float64) for name in (*PARAMETERS, *ERRORS, *CORRELATIONS)]
-    + [
-        (f"astrometric_{name}", np.int32)
-        for name in ("n_obs_al", "n_obs_ac", "n_good_obs_al", "n_bad_obs_al")
-    ]
-    + [
-        (f"astrometric_{name}", np.float64)
-        for name in ("gof_al", "chi2_al", "excess_noise", "excess_noise_sig")
-    ]
+    + [(f"astrometric_{name}", np.int32) for name in ("n_obs_al", "n_obs_ac", "n_good_obs_al", "n_bad_obs_al")]
+    + [(f"astrometric_{name}", np.float64) for name in ("gof_al", "chi2_al", "excess_noise", "excess_noise_sig")]
     + [(f"astrometric_{name}", np.float64) for name in ("weight_al", "pseudo_colour", "pseudo_colour_error")]
     + [("astrometric_sigma5d_max", np.float64), ("mean_varpi_factor_al", np.float64)]
     + [(name, np.int32) for name in ("astrometric_matched_observations", "visibility_periods_used")]

@@ -24,9 +24,9 @@ _TOLERANCE = 1e-6
 
 
 class Weighting(IntEnum):
-    GIVEN = 0  # the variances as they are
-    EXCESS_NOISE = 1  # plus the excess source noise
-    ROBUST = 2  # and with outliers faded out
+    GIVEN = 0  # the variances, plus an excess source noise that is given
+    EXCESS_NOISE = 1  # the excess noise is estimated
+    ROBUST = 2  # and outliers are faded out too
 
 
 class SourceRows(NamedTuple):
@@ -78,20 +78,24 @@ class SourceUpdate(NamedTuple):
         return np.sqrt(np.diagonal(self.covariance, axis1=1, axis2=2))
 
 
-def update_sources(along: SourceRows, across: SourceRows, prior: Prior, weighting: Weighting) -> SourceUpdate:
-    """Solve every source's equations."""
+def update_sources(
+    along: SourceRows,
+    across: SourceRows,
+    prior: Prior,
+    weighting: Weighting,
+    excess_noise_mas: np.ndarray | float = 0.0,
+) -> SourceUpdate:
+    """Solve every source's equations. `excess_noise_mas` counts only with `Weighting.GIVEN`."""
     n_sources, n_parameters = prior.mean.shape
 
     def row_fit(rows: SourceRows) -> RowFit:
-        return RowFit(
-            rows.residual_mas.copy(), np.ones_like(rows.residual_mas), np.zeros_like(rows.residual_mas)
-        )
+        return RowFit(rows.residual_mas.copy(), np.ones_like(rows.residual_mas), np.zeros_like(rows.residual_mas))
 
     update = SourceUpdate(
         solved=np.zeros(n_sources, dtype=bool),
         correction=np.zeros((n_sources, n_parameters)),
         covariance=np.zeros((n_sources, n_parameters, n_parameters)),
-        excess_noise_mas=np.zeros(n_sources),
+        excess_noise_mas=np.full(n_sources, excess_noise_mas if weighting == Weighting.GIVEN else 0.0),
         excess_noise_sig=np.zeros(n_sources),
         chi2_al=np.zeros(n_sources),
         n_good_al=np.zeros(n_sources, dtype=np.int64),
@@ -278,15 +282,16 @@ def _update_all(problem: _Problem, weighting: int) -> None:
     update = problem.update
     for source in range(len(update.solved)):
         misfit = _fit(problem, source, 0.0)
-        if weighting != Weighting.GIVEN and update.solved[source] and misfit.nu > 0:
-            if weighting == Weighting.ROBUST and (
-                misfit.q > misfit.nu or _has_across_outlier(problem, source)
-            ):
-                _find_downweights(problem, source)
-                misfit = _fit(problem, source, 0.0)
-            if 0 < misfit.nu < misfit.q:
-                update.excess_noise_sig[source] = (misfit.q - misfit.nu) / math.sqrt(2 * misfit.nu)
+        can_be_judged = weighting == Weighting.ROBUST and update.solved[source] and misfit.nu > 0
+        if can_be_judged and (misfit.q > misfit.nu or _has_across_outlier(problem, source)):
+            _find_downweights(problem, source)
+            misfit = _fit(problem, source, 0.0)
+        if update.solved[source] and 0 < misfit.nu < misfit.q:
+            update.excess_noise_sig[source] = (misfit.q - misfit.nu) / math.sqrt(2 * misfit.nu)
+            if weighting != Weighting.GIVEN:
                 update.excess_noise_mas[source] = math.sqrt(_find_excess_noise(problem, source, misfit))
+        if weighting == Weighting.GIVEN and update.excess_noise_mas[source] > 0:
+            _fit(problem, source, update.excess_noise_mas[source] ** 2)
         for i in rows_of(problem.along.offsets, source):
             if update.along.downweight[i] >= OUTLIER_DOWNWEIGHT:
                 update.n_good_al[source] += 1

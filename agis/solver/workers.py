@@ -1,8 +1,11 @@
 """Where the primary solution's passes over the data run."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol, Self, TypeVar
+
+from agis.errors import InputError
 
 Result = TypeVar("Result")
 
@@ -34,3 +37,12 @@ class Threads:
 
     def fetch(self, function: Callable[..., Result], items: Iterable[Any], *shared: Any) -> Iterator[Result]:
         return self._pool.map(lambda item: function(item, *shared), items)
+
+
+def worker_count(wanted: int | None) -> int:
+    """Return the number of threads asked for, or else one per core that this process may use."""
+    if wanted is None:
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if wanted < 1:
+        raise InputError(f"--workers must be 1 or more, not {wanted}.")
+    return wanted

@@ -1,0 +1,38 @@
+"""What a simulated mission contains. Sizes of effects are standard deviations unless named otherwise."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from agis.options import NonNegative, Options, Share, Whole
+
+# A scale of 1 stands for this many sources, which gives about 30 transits per knot interval.
+SOURCES_AT_FULL_SCALE = 2_000_000
+# Below this the fields are over 30° wide, and a spin takes over ten days.
+MIN_SCALE = 0.0005
+
+
+class SimulationOptions(Options):
+    sources: Annotated[int, Field(ge=100, strict=True)] = 10_000
+    scale: Annotated[float, Field(ge=MIN_SCALE, le=1, strict=True)] | None = None
+    seed: Whole = 1
+
+    noise: NonNegative = 1.0  # in units of the stated errors
+    outlier_share: Share = 0.004
+    quasar_share: Annotated[float, Field(ge=0, le=0.5, strict=True)] = 0.14
+    binary_share: Annotated[float, Field(ge=0, le=0.2, strict=True)] = 0.03
+    sparse_share: Annotated[float, Field(ge=0, le=0.1, strict=True)] = 0.025
+    duplicate_pairs: Whole = 20
+    vlbi_error_mas: Annotated[float, Field(gt=0, strict=True)] = 0.15
+    interloper_share: Share = 0.08  # of the `agn` and `vlbi` rows
+
+    attitude_error_mas: NonNegative = 5.0
+    frame_orientation_mas: NonNegative = 2.0
+    frame_spin_mas_per_year: NonNegative = 1.0
+    calibration: NonNegative = 1.0  # in units of the usual sizes of the effects
+    spin_distortion_mas: NonNegative = 0.01
+    basic_angle_jumps: Whole = 30
+
+    @property
+    def mission_scale(self) -> float:
+        return self.scale or min(max(self.sources / SOURCES_AT_FULL_SCALE, MIN_SCALE), 1.0)

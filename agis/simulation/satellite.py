@@ -1,0 +1,121 @@
+"""The simulated satellite's design: timeline, focal plane, orbit, and how it treats each magnitude."""
+
+from itertools import product
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from agis.constants import NS_PER_DAY, NS_PER_S, epoch_ns
+from agis.formats.delivery import Samples
+from agis.instrument.focal_plane import LINE, FocalPlane
+from agis.instrument.manifest import Instrument, Manifest, Timeline
+from agis.simulation.scanning_law import NOMINAL_LAW_START_NS, SOLAR_ASPECT_ANGLE_DEG
+from agis.sky.ephemeris import BODIES, SUN, body_states
+
+ROWS, STRIPS = 7, 9
+_ROW_PITCH_ARCSEC = 356.5
+_FIELD_OFFSET_ARCSEC = 221.0
+_MIDDLE_ROW = 4
+_MISSING_CCD = (4, 9)
+_PIXEL_AL_ARCSEC, _PIXEL_AC_ARCSEC = 0.0589, 0.1768
+_LINE_S = 0.0009828
+_MU_RANGE = (13.5, 1979.5)
+# Gate, the lines it integrates, and the magnitude below which it takes over from the one before.
+_GATES = (
+    (0, 4494, np.inf),
+    (12, 2900, 12.3),
+    (11, 2048, 11.8),
+    (10, 1024, 11.0),
+    (9, 512, 10.2),
+    (8, 256, 9.5),
+    (7, 128, 8.8),
+    (4, 16, 8.0),
+)
+_WINDOW_CLASS_LIMITS_MAG = (13.0, 16.0)
+_L2_SHARE_OF_AU = 0.01
+AC_OVER_AL_ERROR = 5.0
+
+
+def _ns_of_obmt(revolutions: float) -> int:
+    """Lindegren et al. 2018, Eq. 1, to the second."""
+    return epoch_ns(2015.0) + round((revolutions - 1717.6256) * 21_600) * NS_PER_S
+
+
+def manifest(name: str, scale: float) -> Manifest:
+    """Return DR2's span, with its first month excluded and its two long gaps. Granules thin out with the scale."""
+    start_ns, end_ns = _ns_of_obmt(1078.38), _ns_of_obmt(3750.56)
+    change_of_law = (NOMINAL_LAW_START_NS - NS_PER_DAY // 4, NOMINAL_LAW_START_NS + NS_PER_DAY // 4)
+    decontaminations = [(_ns_of_obmt(a), _ns_of_obmt(b)) for a, b in ((1316.49, 1389.11), (2324.90, 2401.56))]
+
+    def axis(granules_in_dr2: int, *breaks_ns: int) -> tuple[int, ...]:
+        count = max(round(granules_in_dr2 * scale) - len(breaks_ns), 1)
+        return tuple(sorted({start_ns + (end_ns - start_ns) * k // count for k in range(count + 1)} | {*breaks_ns}))
+
+    return Manifest(
+        format=1,
+        name=name,
+        reference_epoch=2015.5,
+        instrument=Instrument(
+            basic_angle=106.5,
+            solar_aspect_angle=SOLAR_ASPECT_ANGLE_DEG,
+            scale=scale,
+            mu_range=_MU_RANGE,
+            stitch_edges=tuple(121.5 + 250 * k for k in range(8)),
+        ),
+        timeline=Timeline(
+            gaps=(change_of_law, *decontaminations),
+            excluded=((start_ns, NOMINAL_LAW_START_NS),),
+            fine=axis(243, *((a + b) // 2 for a, b in decontaminations)),
+            coarse=axis(14),
+            precession=axis(10),
+        ),
+    )
+
+
+def attitude_times(timeline: Timeline, step_s: float) -> np.ndarray:
+    """Return evenly spaced times. The law changes twice, within gaps that the samples run through."""
+    step_ns = round(step_s * NS_PER_S)
+    return np.arange(timeline.fine[0], timeline.fine[-1], step_ns)
+
+
+def nearest_row(fov: np.ndarray, zeta_deg: np.ndarray, scale: float) -> np.ndarray:
+    """Return the row whose middle is nearest; 0 and ROWS + 1 stand for all beyond the field."""
+    zeta_arcsec = zeta_deg * 3600 * np.sqrt(scale) + fov * _FIELD_OFFSET_ARCSEC
+    return np.clip(np.round(zeta_arcsec / _ROW_PITCH_ARCSEC) + _MIDDLE_ROW, 0, ROWS + 1).astype(np.int8)
+
+
+def focal_plane(scale: float) -> FocalPlane:
+    deg_per_arcsec = 1 / 3600 / np.sqrt(scale)
+    half_width_deg = (_MU_RANGE[1] - _MU_RANGE[0]) / 2 * _PIXEL_AC_ARCSEC * deg_per_arcsec
+    lines = []
+    for fov, row, strip, (gate, integrated, _) in product((-1, 1), range(1, ROWS + 1), range(1, STRIPS + 1), _GATES):
+        if (row, strip) != _MISSING_CCD:
+            eta_deg = (721.0 + (5 - strip) * 291.4 - (4494 - integrated) / 2 * _PIXEL_AL_ARCSEC) * deg_per_arcsec
+            middle_deg = ((row - _MIDDLE_ROW) * _ROW_PITCH_ARCSEC - fov * _FIELD_OFFSET_ARCSEC) * deg_per_arcsec
+            zeta_deg = middle_deg - half_width_deg, middle_deg + half_width_deg
+            lines.append((fov, row, strip, gate, eta_deg, *zeta_deg, integrated * _LINE_S / scale))
+    return FocalPlane.of(np.array(lines, dtype=LINE))
+
+
+def orbit(start_ns: int, end_ns: int) -> Samples:
+    """Return an orbit that keeps 1% further from the Sun than the Earth, as L2 does."""
+    time_ns = np.arange(start_ns - 2 * NS_PER_DAY, end_ns + 3 * NS_PER_DAY, NS_PER_DAY // 4)
+    states = body_states(time_ns)
+    earth = states[:, [name for name, _, _ in BODIES].index("Earth")]
+    position_au = (earth + _L2_SHARE_OF_AU * (earth - states[:, SUN]))[:, :3]
+    days = (time_ns - time_ns[0]) / NS_PER_DAY
+    return Samples(time_ns, np.c_[position_au, make_interp_spline(days, position_au, k=5)(days, nu=1)])
+
+
+def gate_for(onboard_mag: np.ndarray) -> np.ndarray:
+    gates, _, limits_mag = map(np.array, zip(*_GATES, strict=True))
+    return gates[np.sum(onboard_mag[:, None] < limits_mag, axis=1) - 1].astype(np.int8)
+
+
+def window_class_for(onboard_mag: np.ndarray) -> np.ndarray:
+    return np.searchsorted(_WINDOW_CLASS_LIMITS_MAG, onboard_mag).astype(np.int8)
+
+
+def error_al_mas(g_mag: np.ndarray) -> np.ndarray:
+    """Return the photon noise per CCD: through the three values in Sect. 2.2 of the paper, bent between."""
+    return 10 ** np.interp(g_mag, (12, 15, 17, 20, 22), np.log10((0.06, 0.20, 0.55, 3.8, 17.0)))

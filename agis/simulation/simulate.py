@@ -1,0 +1,164 @@
+"""Writing a simulated delivery, and beside it the truth."""
+
+import os
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import tomli_w
+
+from agis.errors import InputError
+from agis.formats.delivery import MANIFEST_NAME, ORBIT_UNITS, QUATERNION, Samples
+from agis.formats.mission_tables import MissionTables
+from agis.instrument.focal_plane import LINE_KEY
+from agis.instrument.mission import InstrumentSolution, Mission
+from agis.options import SolutionOptions
+from agis.progress import Progress, silent
+from agis.simulation import flaws, satellite
+from agis.simulation.observing import Telescope
+from agis.simulation.options import SimulationOptions
+from agis.simulation.scanning_law import SPIN_RATE_RAD_PER_S, nominal_attitude
+from agis.simulation.transits import Scan
+from agis.simulation.universe import Universe, agn_columns, make_universe, start_sources, vlbi_columns
+from agis.sky.coordinates import PARAMETERS
+from agis.solver.workers import Threads
+
+_SOURCES_PER_FILE = 2000
+# Keeps the error of interpolating the attitude under 0.1 µas.
+_MAX_SPIN_PER_SAMPLE_RAD = 0.06
+_TRANSIT_IDS_PER_FILE = 10**9
+
+
+class Simulated(NamedTuple):
+    """Where a simulation was written, and how much."""
+
+    delivery: Path
+    truth: Path
+    n_sources: int
+    n_observations: int
+    scale: float
+
+
+class TrueMission(NamedTuple):
+    tables: MissionTables
+    mission: Mission
+    instrument: InstrumentSolution
+
+
+def _random(options: SimulationOptions, *purpose: int) -> np.random.Generator:
+    return np.random.default_rng([options.seed, *purpose])
+
+
+def true_mission(options: SimulationOptions, model: SolutionOptions) -> TrueMission:
+    """Return the mission as it really flies, with every effect that `model` declares."""
+    scale, rng = options.mission_scale, _random(options, 0)
+    manifest = satellite.manifest(f"simulated-{options.seed}", scale)
+    step_s = min(
+        model.attitude.knot_interval_s / scale / 2, _MAX_SPIN_PER_SAMPLE_RAD / (SPIN_RATE_RAD_PER_S * scale**0.5)
+    )
+    time_ns = satellite.attitude_times(manifest.timeline, step_s)
+    attitude = Samples(time_ns, nominal_attitude(time_ns, scale).as_quat())
+    tables = MissionTables(manifest, satellite.focal_plane(scale), attitude, satellite.orbit(*time_ns[[0, -1]]))
+    mission = tables.mission(model)
+    mission = mission.with_basic_angle(flaws.true_basic_angle(mission, options, rng))
+    return TrueMission(tables, mission, flaws.true_instrument(mission, options, rng))
+
+
+def write_simulation(
+    folder: Path, options: SimulationOptions, model: SolutionOptions, workers: int, progress: Progress = silent
+) -> Simulated:
+    """Write `folder/delivery` and `folder/truth.parquet`; each appears whole or not at all."""
+    delivery, truth = folder / "delivery", folder / "truth.parquet"
+    for path in (delivery, truth):
+        if os.path.lexists(path):
+            raise InputError(f"{path} already exists. Choose another folder, or remove it first.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        scratch = tempfile.TemporaryDirectory(prefix=".simulating-", dir=folder)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot write there: {error.strerror}.") from error
+    with scratch:
+        draft = Path(scratch.name) / delivery.name
+        (draft / "observations").mkdir(parents=True)
+        true, universe = true_mission(options, model), make_universe(options, _random(options, 1))
+        _write_tables(draft, true, universe, options)
+        n_observations, limits_mas = _write_observations(
+            draft / "observations", true, universe, options, workers, progress
+        )
+        _write(draft.parent / truth.name, _truth_columns(universe, limits_mas))
+        (draft.parent / truth.name).rename(truth)
+        draft.rename(delivery)
+    return Simulated(delivery, truth, options.sources, n_observations, options.mission_scale)
+
+
+def _write(path: Path, columns: Mapping[str, np.ndarray]) -> None:
+    arrays = {name: pa.array(np.ascontiguousarray(values), from_pandas=True) for name, values in columns.items()}
+    pq.write_table(pa.table(arrays), path)
+
+
+def _write_tables(folder: Path, true: TrueMission, universe: Universe, options: SimulationOptions) -> None:
+    tables, rng = true.tables, _random(options, 2)
+    (folder / MANIFEST_NAME).write_text(tomli_w.dumps(tables.manifest.model_dump()), encoding="utf-8")
+    frame = flaws.start_frame(options, rng)
+    attitude = flaws.start_attitude_samples(true.mission, tables.attitude, frame, options, rng)
+    monitor = flaws.monitor_samples(true.mission, options, rng)
+    sources, lines = np.sort(start_sources(universe, frame, rng), order="source_id"), tables.focal_plane.lines
+    contents = {
+        "sources": {name: sources[name] for name in sources.dtype.names or () if name != "nu_eff"},
+        "focal_plane": {name: lines[name] for name in lines.dtype.names or ()},
+        "attitude": attitude.columns(QUATERNION),
+        "orbit": tables.orbit.columns(ORBIT_UNITS),
+        "bam": {"time_tcb": monitor.time_ns, "basic_angle_offset": monitor.values},
+        "vlbi": vlbi_columns(universe, options, rng),
+        "agn": agn_columns(universe, options, rng),
+    }
+    for name, columns in contents.items():
+        _write(folder / f"{name}.parquet", columns)
+
+
+def _write_observations(
+    folder: Path, true: TrueMission, universe: Universe, options: SimulationOptions, workers: int, progress: Progress
+) -> tuple[int, np.ndarray]:
+    """Return the number of observations, and each source's photon-noise limits."""
+    telescope = Telescope(true.mission, true.instrument, Scan.of(true.mission), options)
+    parts = np.array_split(np.arange(options.sources), 2 * -(-options.sources // (2 * _SOURCES_PER_FILE)))
+
+    def write_part(number: int) -> tuple[int, np.ndarray]:
+        some = universe.take(parts[number])
+        observations, limits_mas = telescope.observe(some, _random(options, 3, number))
+        lines = true.mission.focal_plane.lines
+        columns = {
+            "source_id": some.sources["source_id"][observations.source],
+            "transit_id": observations.transit_id + (number + 1) * _TRANSIT_IDS_PER_FILE,
+            "obs_time_tcb": observations.time_ns,
+            **{name: lines[name][observations.line] for name in LINE_KEY},
+            "window_class": observations.window_class,
+            "mu": observations.mu,
+            "error_al": observations.error_al_mas,
+            "error_ac": observations.error_ac_mas,
+        }
+        _write(folder / f"part-{number:04}.parquet", columns)
+        return len(observations.source), limits_mas
+
+    counts, limits = [], []
+    progress("Simulating", 0, len(parts), "")
+    with Threads(workers) as pool:
+        for count, limits_mas in pool.fetch(write_part, range(len(parts))):
+            counts.append(count)
+            limits.append(limits_mas)
+            progress("Simulating", len(counts), len(parts), f"{sum(counts):,} observations")
+    return sum(counts), np.concatenate(limits)
+
+
+def _truth_columns(universe: Universe, limits_mas: np.ndarray) -> dict[str, np.ndarray]:
+    return {
+        "source_id": universe.sources["source_id"],
+        "kind": universe.kind,
+        "twin_id": universe.twin_id,
+        **{name: universe.sources[name] for name in (*PARAMETERS, "nu_eff", "phot_g_mean_mag")},
+        **{f"{name}_limit": limit for name, limit in zip(PARAMETERS, limits_mas.T, strict=True)},
+    }

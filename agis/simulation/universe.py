@@ -1,0 +1,126 @@
+"""The simulated sources: their truth, and the imperfect lists of them that a delivery brings."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from agis.constants import MAS_PER_DEG
+from agis.instrument.observations import SOURCE
+from agis.simulation.options import SimulationOptions
+from agis.sky.colour import effective_wavenumber
+from agis.sky.coordinates import DEC, PARAMETERS, RA, astrometry_of, corrected
+from agis.sky.frame import Frame
+
+# Magnitude edges, and the share of stars between them: roughly a third in each window class.
+_MAGNITUDE_EDGES = (6.0, 9.0, 11.0, 13.0, 16.0, 19.0, 21.3)
+_MAGNITUDE_SHARES = (0.02, 0.08, 0.33, 0.37, 0.14, 0.06)
+# Parallax, proper motion, radial velocity and G like those of Barnard's and Kapteyn's stars.
+_FAST_STARS = ((547.5, -802.8, 10362.5, -110.5, 8.2), (254.2, 6491.5, -5709.2, 245.2, 9.0))
+_KM_PER_S_PER_AU_PER_YEAR = 4.74
+_SHARE_WITHOUT_COLOUR = 0.04
+_SHARE_NEW = 0.05
+_SHARE_OF_QUASARS_IN_VLBI, _SHARE_OF_QUASARS_IN_AGN = 0.25, 0.85
+
+ORBIT = np.dtype([("east_mas", np.complex128), ("north_mas", np.complex128), ("period_years", np.float64)])
+
+
+class Universe(NamedTuple):
+    """True SOURCE records. The two entries of a duplicate are one star that shares out its transits."""
+
+    sources: np.ndarray
+    kind: np.ndarray
+    twin_id: np.ndarray  # the `source_id` of the other entry, or 0
+    orbit: np.ndarray  # of a binary's photocentre: the real part of (east, north) × exp(2πi t / period)
+
+    def take(self, rows: np.ndarray) -> "Universe":
+        return Universe(*(column[rows] for column in self))
+
+
+def make_universe(options: SimulationOptions, rng: np.random.Generator) -> Universe:
+    n = options.sources
+    pairs = min(options.duplicate_pairs, n // 20)
+    counts = {
+        "duplicate": 2 * pairs,
+        "fast": len(_FAST_STARS),
+        "quasar": round(options.quasar_share * n),
+        "binary": round(options.binary_share * n),
+        "sparse": round(options.sparse_share * n),
+    }
+    kind = np.repeat([*counts, "star"], [*counts.values(), n - sum(counts.values())])
+    sources = _stars(n, rng)
+
+    quasar = kind == "quasar"
+    sources["phot_g_mean_mag"][quasar] = rng.uniform(15, 19.5, quasar.sum())
+    for name in ("parallax", "pmra", "pmdec"):
+        sources[name][quasar] = 0
+    fast_columns = "parallax", "pmra", "pmdec", "radial_velocity", "phot_g_mean_mag"
+    for name, values in zip(fast_columns, zip(*_FAST_STARS, strict=True), strict=True):
+        sources[name][kind == "fast"] = values
+
+    colour_mag = np.where(quasar, rng.normal(0.6, 0.2, n), rng.gamma(5, 0.27, n) - 0.1)
+    sources["phot_bp_mean_mag"] = sources["phot_g_mean_mag"] + 0.45 * colour_mag
+    sources["phot_rp_mean_mag"] = sources["phot_g_mean_mag"] - 0.55 * colour_mag
+    sources["nu_eff"] = effective_wavenumber(colour_mag)
+
+    sources[1 : 2 * pairs : 2] = sources[: 2 * pairs : 2]
+    sources["source_id"] = rng.choice(2**62, n, replace=False) + 1
+    twin_id = np.zeros(n, dtype=np.int64)
+    twin_id[: 2 * pairs] = sources["source_id"][np.arange(2 * pairs) ^ 1]
+    return Universe(sources, kind, twin_id, _orbits(kind == "binary", rng))
+
+
+def _stars(n: int, rng: np.random.Generator) -> np.ndarray:
+    stars = np.zeros(n, dtype=SOURCE)
+    stars["ra"], stars["dec"] = rng.uniform(0, 360, n), np.degrees(np.arcsin(rng.uniform(-1, 1, n)))
+    stars["dec"][-1] = 90 - 5000 / MAS_PER_DEG  # where careless spherical coordinates break
+    stars["phot_g_mean_mag"] = np.interp(rng.random(n), np.cumsum((0, *_MAGNITUDE_SHARES)), _MAGNITUDE_EDGES)
+    stars["parallax"] = 10 ** rng.normal(0.1 - 0.08 * (stars["phot_g_mean_mag"] - 14), 0.35)
+    for name in ("pmra", "pmdec"):
+        stars[name] = stars["parallax"] * rng.normal(0, 25, n) / _KM_PER_S_PER_AU_PER_YEAR
+    return stars
+
+
+def _orbits(is_binary: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    n = len(is_binary)
+    orbit = np.zeros(n, dtype=ORBIT)
+    orbit["period_years"] = rng.uniform(0.05, 0.7, n)
+    for name in ("east_mas", "north_mas"):
+        orbit[name] = is_binary * rng.uniform(0.6, 2.5, n) * np.exp(2j * np.pi * rng.random(n))
+    return orbit
+
+
+def _scattered(astrometry: np.ndarray, sigma_mas: np.ndarray | float, rng: np.random.Generator) -> np.ndarray:
+    return corrected(astrometry, sigma_mas * rng.normal(size=astrometry.shape))
+
+
+def start_sources(universe: Universe, frame: Frame, rng: np.random.Generator) -> np.ndarray:
+    """Return SOURCE records with errors of a few mas, in a wrong frame. Some are new, and some lack a colour."""
+    sources, n = universe.sources.copy(), len(universe.sources)
+    start = _scattered(frame.turn(astrometry_of(sources)), np.array([3.0, 3.0, 2.0, 2.0, 2.0]), rng)
+    is_new = rng.random(n) < _SHARE_NEW
+    start[is_new, DEC + 1 :] = np.nan
+    for name, values in zip(PARAMETERS, start.T, strict=True):
+        sources[name] = values
+    sources["radial_velocity"][sources["radial_velocity"] == 0] = np.nan
+    no_colour = rng.random(n) < _SHARE_WITHOUT_COLOUR
+    sources["phot_bp_mean_mag"][no_colour] = sources["phot_rp_mean_mag"][no_colour] = np.nan
+    return sources
+
+
+def vlbi_columns(universe: Universe, options: SimulationOptions, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Return radio positions of some quasars; a few of them lie milliarcseconds off the optical centre."""
+    quasars = universe.sources[universe.kind == "quasar"]
+    astrometry = astrometry_of(quasars[: round(_SHARE_OF_QUASARS_IN_VLBI * len(quasars))])
+    off_centre = rng.random((len(astrometry), 1)) < options.interloper_share
+    radio = _scattered(astrometry, np.where(off_centre, 3.0, options.noise * options.vlbi_error_mas), rng)
+    error_mas = np.full(len(radio), options.vlbi_error_mas)
+    return {"ra": radio[:, RA], "dec": radio[:, DEC], "ra_error": error_mas, "dec_error": error_mas}
+
+
+def agn_columns(universe: Universe, options: SimulationOptions, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Return infrared positions of most quasars, and of some stars taken for quasars."""
+    quasars, stars = (universe.sources[universe.kind == kind] for kind in ("quasar", "star"))
+    quasars = quasars[rng.random(len(quasars)) < _SHARE_OF_QUASARS_IN_AGN]
+    listed = np.concatenate([quasars, stars[: round(options.interloper_share * len(quasars))]])
+    infrared = _scattered(astrometry_of(rng.permutation(listed)), 100.0, rng)
+    return {"ra": infrared[:, RA], "dec": infrared[:, DEC]}

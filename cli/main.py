@@ -1,0 +1,40 @@
+"""The entry point: parse, run one command, and turn its failure into a message and an exit status."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from agis.errors import AgisError
+
+from .arguments import parser
+
+_INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parser().parse_args(argv)
+    # The cores belong to the workers, and a threaded BLAS would add up in an order of its own.
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    module, function = arguments.handler.split(":")
+    try:
+        # Imported only now, so that --help does not wait for numba and Prefect.
+        getattr(import_module(f".{module}", __package__), function)(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (AgisError, OSError) as error:
+        return _fail(str(error), getattr(error, "exit_status", 1))
+    except KeyboardInterrupt:
+        return _fail("interrupted.", _INTERRUPTED)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    from .terminal import plain
+
+    print(f"agis: {plain(message)}", file=sys.stderr)
+    return status

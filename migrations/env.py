@@ -1,0 +1,11 @@
+"""Runs the migrations on the connection that `agis.models.database` hands over."""
+
+from alembic import context
+
+from agis.models.database import VERSION_TABLE
+from agis.models.tables import metadata
+
+context.configure(
+    connection=context.config.attributes["connection"], target_metadata=metadata, version_table=VERSION_TABLE
+)
+context.run_migrations()

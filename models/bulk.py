@@ -1,0 +1,77 @@
+"""Many rows at once, by COPY, with no Python object per row."""
+
+import io
+from collections.abc import Mapping
+from typing import Any, cast
+
+import numpy as np
+import pgpq
+import psycopg
+import pyarrow as pa
+import pyarrow.csv
+from psycopg import sql
+from sqlalchemy import Connection, Select, Table
+from sqlalchemy.types import TypeEngine
+
+from agis.formats.store import records_of
+from agis.formats.writing import table_of
+
+from .tables import SQL_TYPES
+
+_ROWS_PER_MESSAGE = 50_000
+
+
+def _arrow_type(kind: TypeEngine) -> pa.DataType:
+    return next(arrow for arrow, sql_type in SQL_TYPES.items() if type(kind) is sql_type)
+
+
+def _cursor(db: Connection) -> psycopg.Cursor:
+    if not db.in_transaction():
+        db.begin()
+    return cast(psycopg.Connection, db.connection.driver_connection).cursor()
+
+
+def columns_of(records: np.ndarray) -> dict[str, np.ndarray]:
+    return {name: records[name] for name in records.dtype.names or ()}
+
+
+def copy_in(db: Connection, table: Table, rows: Mapping[str, np.ndarray] | pa.Table, **constants: Any) -> None:
+    """Insert rows by binary COPY, with NaN as null and `constants` in every row."""
+    data = rows if isinstance(rows, pa.Table) else table_of(rows)
+    for name, value in constants.items():
+        data = data.append_column(name, pa.repeat(value, data.num_rows))
+    data = data.cast(pa.schema({name: _arrow_type(table.c[name].type) for name in data.column_names}))
+    names = sql.SQL(", ").join(map(sql.Identifier, data.column_names))
+    statement = sql.SQL("COPY {} ({}) FROM STDIN (FORMAT BINARY)").format(sql.Identifier(table.name), names)
+    encoder = pgpq.ArrowToPostgresBinaryEncoder(data.schema)
+    with _cursor(db) as cursor, cursor.copy(statement) as copy:
+        copy.write(encoder.write_header())
+        for batch in data.to_batches(_ROWS_PER_MESSAGE):
+            copy.write(encoder.write_batch(batch))
+        copy.write(encoder.finish())
+
+
+def copy_out(db: Connection, query: Select) -> pa.Table:
+    """Return a query's rows. They travel as text, which carries every bit of a float."""
+    types = {column.name: _arrow_type(column.type) for column in query.selected_columns}
+    compiled = query.compile(db)
+    text = io.BytesIO()
+    with _cursor(db) as cursor:
+        cursor.execute("SET LOCAL extra_float_digits = 3")
+        with cursor.copy(f"COPY ({compiled}) TO STDOUT (FORMAT CSV, HEADER)".encode(), compiled.params) as copy:
+            text.writelines(copy)
+    text.seek(0)
+    options = pyarrow.csv.ConvertOptions(column_types=types, null_values=[""], true_values=["t"], false_values=["f"])
+    return pyarrow.csv.read_csv(
+        text, parse_options=pyarrow.csv.ParseOptions(ignore_empty_lines=False), convert_options=options
+    )
+
+
+def fetch_columns(db: Connection, query: Select) -> dict[str, np.ndarray]:
+    """Return a query's columns, with NaN for null."""
+    table = copy_out(db, query)
+    return {name: table[name].to_numpy() for name in table.column_names}
+
+
+def fetch_records(db: Connection, query: Select, dtype: np.dtype) -> np.ndarray:
+    return records_of(fetch_columns(db, query), dtype)

@@ -1,0 +1,58 @@
+"""Connecting to the catalogue, and bringing its schema up to date."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import IntEnum
+from pathlib import Path
+
+from alembic import command
+from alembic.config import Config
+from alembic.util import CommandError
+from sqlalchemy import URL, Connection, Engine, create_engine, func, select
+from sqlalchemy.exc import DBAPIError
+
+from agis.errors import ServiceError
+
+from .. import migrations
+
+VERSION_TABLE = "agis_schema_version"
+
+
+class Lock(IntEnum):
+    """Keys of PostgreSQL's advisory locks; the high bytes spell "agis"."""
+
+    MIGRATION = 0x6167_6973_0001
+    PUBLICATION = 0x6167_6973_0002
+
+
+def hold(db: Connection, lock: Lock) -> None:
+    """Wait for a lock, and hold it until the transaction ends."""
+    db.execute(select(func.pg_advisory_xact_lock(int(lock))))
+
+
+def alembic_config(db: Connection) -> Config:
+    config = Config(attributes={"connection": db})
+    config.set_main_option("script_location", str(Path(migrations.__file__).parent).replace("%", "%%"))
+    return config
+
+
+@contextmanager
+def open_catalogue(url: URL) -> Iterator[Engine]:
+    engine = create_engine(url, pool_pre_ping=True, max_overflow=-1, connect_args={"connect_timeout": 10})
+    try:
+        _migrate(engine)
+        yield engine
+    finally:
+        engine.dispose()
+
+
+def _migrate(engine: Engine) -> None:
+    address = engine.url.set(query={}).render_as_string()
+    try:
+        with engine.begin() as db:
+            hold(db, Lock.MIGRATION)
+            command.upgrade(alembic_config(db), "head")
+    except DBAPIError as error:
+        raise ServiceError(f"Cannot open the catalogue at {address}: {str(error.orig).splitlines()[0]}") from None
+    except CommandError as error:
+        raise ServiceError(f"The catalogue at {address} was written by a newer agis ({error}).") from None

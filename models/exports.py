@@ -1,0 +1,83 @@
+"""The tables that `agis export` offers, each with its units."""
+
+from collections.abc import Callable
+
+import pyarrow as pa
+from sqlalchemy import Connection, Row, Select, Table, func, select
+
+from agis.errors import InputError
+from agis.formats import gaia_source
+from agis.formats.delivery import QUATERNION, Samples
+from agis.formats.store import ArrayStore
+from agis.formats.writing import table_of, with_units
+
+from .bulk import copy_out
+from .inputs import load_mission
+from .instrument import has_instrument, load_instrument
+from .steps import Stage
+from .tables import basic_angle_segment, calibration_parameter, catalogue_source, global_parameter, solver_pass
+
+_UNITS = gaia_source.UNITS | dict.fromkeys(("time_tcb", "start_tcb", "end_tcb"), "ns")
+_UNITS |= {"value": "mas", "jump": "mas", "change_uas": "uas"}
+
+
+def _without(table: Table, run_id: int, *left_out: str) -> Select:
+    return select(*(column for column in table.c if column.name not in ("run_id", *left_out))).where(
+        table.c.run_id == run_id
+    )
+
+
+def _sources(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
+    query = select(*catalogue_source.c[tuple(gaia_source.COLUMNS)]).filter_by(run_id=run_id)
+    return copy_out(db, query.order_by(catalogue_source.c.source_id))
+
+
+def _attitude(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
+    """Return the solved attitude at the start attitude's own times, in the columns of a delivery's."""
+    mission = load_mission(db, store, run_id)
+    stage = Stage.REGENERATED if has_instrument(db, run_id, Stage.REGENERATED) else Stage.PRIMARY
+    time_ns = mission.start_attitude.node_ns
+    place = mission.knots.locate(time_ns)
+    quaternion = mission.attitude_at(load_instrument(db, run_id, stage), time_ns, place)
+    excluded = mission.is_excluded_segment[mission.knots.segment_of_coefficient[place.first]]
+    return table_of(Samples(time_ns, quaternion).columns(QUATERNION) | {"excluded": excluded})
+
+
+def _calibration(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
+    columns = calibration_parameter.c
+    query = _without(calibration_parameter, run_id).where(columns.stage != Stage.PROVISIONAL)
+    return copy_out(db, query.order_by(columns.stage, columns.parameter))
+
+
+def _global(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
+    query = _without(global_parameter, run_id, "stage").where(global_parameter.c.stage == Stage.PRIMARY)
+    return copy_out(db, query.order_by(global_parameter.c.parameter))
+
+
+def _jumps(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
+    segments = basic_angle_segment.c
+    query = select(segments.start_tcb.label("time_tcb"), segments.jump).filter_by(run_id=run_id)
+    return copy_out(db, query.where(segments.jump.is_not(None)).order_by(segments.start_tcb))
+
+
+def _passes(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
+    passes = solver_pass.c
+    iterations = func.cardinality(passes.updates_uas, type_=passes.number.type).label("iterations")
+    query = _without(solver_pass, run_id, "updates_uas").add_columns(iterations)
+    return copy_out(db, query.order_by(passes.stage != Stage.PROVISIONAL, passes.stage, passes.number))
+
+
+EXPORTS: dict[str, Callable[[Connection, ArrayStore, int], pa.Table]] = {
+    "sources": _sources,
+    "attitude": _attitude,
+    "calibration": _calibration,
+    "global": _global,
+    "jumps": _jumps,
+    "passes": _passes,
+}
+
+
+def export_table(db: Connection, store: ArrayStore, run: Row, name: str) -> pa.Table:
+    if name not in EXPORTS:
+        raise InputError(f"There is no table {name!r}; the choices are {', '.join(EXPORTS)}.")
+    return with_units(EXPORTS[name](db, store, run.id), _UNITS)

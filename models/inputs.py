@@ -1,0 +1,75 @@
+"""What step 1 keeps of a delivery: files in the store, which the catalogue lists."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from sqlalchemy import Connection, insert, select
+
+from agis.formats.delivery import ORBIT_UNITS, QUATERNION, Samples
+from agis.formats.mission_tables import MissionTables
+from agis.formats.store import ArrayStore
+from agis.instrument.focal_plane import LINE, FocalPlane
+from agis.instrument.manifest import Manifest
+from agis.instrument.mission import Mission
+
+from .instrument import load_basic_angle
+from .runs import find_run
+from .settings import Settings
+from .tables import input_file, shard, stored_table
+
+
+class InputFile(NamedTuple):
+    path: str
+    sha256: str
+    bytes: int
+
+
+class ShardFile(NamedTuple):
+    shard: int
+    sha256: str
+    n_sources: int
+    n_observations: int
+
+
+def store_mission_tables(store: ArrayStore, tables: MissionTables) -> dict[str, str]:
+    return {
+        "focal_plane": store.put_records(tables.focal_plane.lines),
+        "attitude": store.put(tables.attitude.columns(QUATERNION)),
+        "orbit": store.put(tables.orbit.columns(ORBIT_UNITS)),
+    }
+
+
+def save_listing(
+    db: Connection, run_id: int, inputs: Sequence[InputFile], tables: Mapping[str, str], shards: Sequence[ShardFile]
+) -> None:
+    db.execute(insert(input_file).values(run_id=run_id), [each._asdict() for each in inputs])
+    db.execute(insert(stored_table).values(run_id=run_id), [{"name": n, "sha256": d} for n, d in tables.items()])
+    db.execute(insert(shard).values(run_id=run_id), [each._asdict() for each in shards])
+
+
+def input_files(db: Connection, run_id: int) -> list[InputFile]:
+    query = select(*input_file.c[InputFile._fields]).filter_by(run_id=run_id).order_by(input_file.c.path)
+    return [InputFile(*row) for row in db.execute(query)]
+
+
+def stored_tables(db: Connection, run_id: int) -> dict[str, str]:
+    return {row.name: row.sha256 for row in db.execute(select(stored_table).filter_by(run_id=run_id))}
+
+
+def shard_files(db: Connection, run_id: int) -> list[ShardFile]:
+    query = select(*shard.c[ShardFile._fields]).filter_by(run_id=run_id).order_by(shard.c.shard)
+    return [ShardFile(*row) for row in db.execute(query)]
+
+
+def load_mission(db: Connection, store: ArrayStore, run_id: int) -> Mission:
+    """Rebuild a run's mission from what step 1 kept; the delivery itself is no longer needed."""
+    run, digests = find_run(db, run_id), stored_tables(db, run_id)
+
+    def samples(name: str) -> Samples:
+        time_ns, *values = store.get(digests[name]).values()
+        return Samples(time_ns, np.column_stack(values))
+
+    focal_plane = FocalPlane(store.get_records(digests["focal_plane"], LINE))
+    tables = MissionTables(Manifest.model_validate(run.manifest), focal_plane, samples("attitude"), samples("orbit"))
+    return tables.mission(Settings.model_validate(run.settings)).with_basic_angle(load_basic_angle(db, run_id))

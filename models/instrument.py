@@ -1,0 +1,120 @@
+"""A run's attitude, calibration and global parameters, its basic-angle corrector, and the solver's passes."""
+
+from dataclasses import asdict, fields
+
+import numpy as np
+from sqlalchemy import Connection, delete, insert, select
+
+from agis.instrument.basic_angle import BasicAngleCorrector
+from agis.instrument.mission import InstrumentSolution, Mission
+from agis.instrument.spin import SpinTerm
+from agis.numerics.spline import ORDER, Knots
+from agis.sky.frame import Frame
+from agis.solver.passes import PassReport
+
+from .bulk import copy_in, fetch_columns
+from .steps import Stage
+from .tables import (
+    attitude_granule,
+    basic_angle_harmonic,
+    basic_angle_segment,
+    calibration_parameter,
+    global_parameter,
+    instrument_solution,
+    solver_pass,
+)
+
+_AXES = ("angle_x", "angle_y", "angle_z")
+
+
+def save_instrument(db: Connection, run_id: int, stage: Stage, mission: Mission, solution: InstrumentSolution) -> None:
+    key = {"run_id": run_id, "stage": str(stage)}
+    orientation, spin = solution.frame
+    db.execute(insert(instrument_solution).values(orientation=orientation.tolist(), spin=spin.tolist(), **key))
+
+    parts, knots = mission.parts(solution.parameters_mas), mission.knots
+    granules = zip(
+        knots.segments_ns.tolist(), mission.is_excluded_segment.tolist(), knots.split(parts.attitude), strict=True
+    )
+    for (start_ns, end_ns), excluded, angles in granules:
+        splines = dict(zip(_AXES, angles.T.tolist(), strict=True))
+        db.execute(
+            insert(attitude_granule).values(start_tcb=start_ns, end_tcb=end_ns, excluded=excluded, **splines, **key)
+        )
+
+    spin_terms = {name: np.array([getattr(term, name) for term in mission.spin.terms]) for name in SpinTerm._fields}
+    for table, labels, values in (
+        (calibration_parameter, _calibration_labels(mission), parts.calibration),
+        (global_parameter, spin_terms, parts.spin),
+    ):
+        copy_in(db, table, labels | {"parameter": np.arange(len(values)), "value": values}, **key)
+
+
+def _calibration_labels(mission: Mission) -> dict[str, np.ndarray]:
+    model = mission.calibration
+    terms, ccds = np.tile(model.terms, model.n_ccds), np.repeat(mission.focal_plane.ccds, len(model.terms))
+    return {
+        "effect": np.array([effect.name for effect in model.effects])[terms["effect"]],
+        "direction": np.array([effect.direction for effect in model.effects])[terms["effect"]],
+        "start_tcb": terms["start_ns"],
+        "end_tcb": terms["end_ns"],
+        **{name: ccds[name] for name in ("fov", "ccd_row", "ccd_strip")},
+        **{name: terms[name] for name in ("granule", "mu_degree", "time_degree")},
+        **{name: np.ma.masked_less(terms[name], 0) for name in ("gate", "stitch_block", "window_class")},
+    }
+
+
+def has_instrument(db: Connection, run_id: int, stage: Stage) -> bool:
+    return db.execute(select(instrument_solution).filter_by(run_id=run_id, stage=stage)).first() is not None
+
+
+def load_instrument(db: Connection, run_id: int, stage: Stage) -> InstrumentSolution:
+    key = {"run_id": run_id, "stage": stage}
+    frame = db.execute(select(instrument_solution).filter_by(**key)).one()
+    granules = db.execute(select(*attitude_granule.c[_AXES]).filter_by(**key).order_by(attitude_granule.c.start_tcb))
+    parameters = [np.column_stack(tuple(angles)).ravel() for angles in granules]
+    for table in (calibration_parameter, global_parameter):
+        parameters.append(
+            fetch_columns(db, select(table.c.value).filter_by(**key).order_by(table.c.parameter))["value"]
+        )
+    return InstrumentSolution(np.concatenate(parameters), Frame(np.array(frame.orientation), np.array(frame.spin)))
+
+
+def save_basic_angle(db: Connection, run_id: int, corrector: BasicAngleCorrector) -> None:
+    amplitude, rate = corrector.fourier_mas
+    harmonics = {"cos": amplitude[::2], "sin": amplitude[1::2], "cos_per_year": rate[::2], "sin_per_year": rate[1::2]}
+    copy_in(db, basic_angle_harmonic, harmonics | {"harmonic": 1 + np.arange(len(rate) // 2)}, run_id=run_id)
+    knots, jumps_mas = corrector.knots, [None, *corrector.jump_mas.tolist()]
+    segments = zip(knots.segments_ns.tolist(), jumps_mas, knots.split(corrector.spline_mas), strict=True)
+    db.execute(
+        insert(basic_angle_segment),
+        [
+            {"run_id": run_id, "start_tcb": start_ns, "end_tcb": end_ns, "jump": jump_mas, "spline": spline.tolist()}
+            for (start_ns, end_ns), jump_mas, spline in segments
+        ],
+    )
+
+
+def load_basic_angle(db: Connection, run_id: int) -> BasicAngleCorrector:
+    waves = db.execute(select(basic_angle_harmonic).filter_by(run_id=run_id).order_by("harmonic")).all()
+    fourier_mas = np.array([[(w.cos, w.sin) for w in waves], [(w.cos_per_year, w.sin_per_year) for w in waves]])
+    segments = db.execute(select(basic_angle_segment).filter_by(run_id=run_id).order_by("start_tcb")).all()
+    knots = Knots(
+        np.array([(segment.start_tcb, segment.end_tcb) for segment in segments]),
+        np.array([len(segment.spline) - (ORDER - 1) for segment in segments]),
+    )
+    return BasicAngleCorrector(
+        fourier_mas.reshape(2, 2 * len(waves)), knots, np.concatenate([s.spline for s in segments])
+    )
+
+
+def save_pass(db: Connection, run_id: int, stage: Stage, report: PassReport) -> None:
+    """Store a pass, in place of it and any later one from an earlier attempt."""
+    db.execute(delete(solver_pass).filter_by(run_id=run_id, stage=stage).where(solver_pass.c.number >= report.number))
+    db.execute(insert(solver_pass).values(run_id=run_id, stage=stage, **asdict(report)))
+
+
+def load_passes(db: Connection, run_id: int, stage: Stage) -> list[PassReport]:
+    columns = (solver_pass.c[field.name] for field in fields(PassReport))
+    query = select(*columns).filter_by(run_id=run_id, stage=stage).order_by(solver_pass.c.number)
+    return [PassReport(*row) for row in db.execute(query)]

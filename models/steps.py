@@ -1,0 +1,55 @@
+"""The names under which the catalogue files a run's work."""
+
+from enum import StrEnum
+
+
+class Step(StrEnum):
+    """The seven steps of Lindegren et al. 2018, Sect. 4.2, in order."""
+
+    PREPROCESS = "preprocess"
+    PRELIMINARY = "preliminary"
+    SELECT = "select"
+    PRIMARY = "primary"
+    SECONDARY = "secondary"
+    REGENERATE = "regenerate"
+    POSTPROCESS = "postprocess"
+
+    @property
+    def number(self) -> int:
+        return list(Step).index(self) + 1
+
+    @property
+    def heading(self) -> str:
+        return f"{self.number} {_HEADINGS[self.number - 1]}"
+
+
+_HEADINGS = (
+    "Pre-processing",
+    "Preliminary secondary solutions",
+    "Selection of primaries",
+    "Primary solution",
+    "Final secondary solutions",
+    "Regeneration of attitude and calibration",
+    "Post-processing",
+)
+
+
+class Stage(StrEnum):
+    """Which solution a stored result belongs to."""
+
+    INITIAL = "initial"  # sources, by the nominal instrument
+    PROVISIONAL = "provisional"  # the instrument that step 2 uses
+    PRELIMINARY = "preliminary"  # sources, from step 2
+    PRIMARY = "primary"  # the instrument, from step 4
+    FINAL = "final"  # sources, from step 5
+    REGENERATED = "regenerated"  # the instrument in the excluded intervals, from step 6
+
+
+class Status(StrEnum):
+    """Of a run, or of one attempt at a step."""
+
+    RUNNING = "running"
+    COMPLETED = "completed"
+    FAILED = "failed"
+    INTERRUPTED = "interrupted"
+    CRASHED = "crashed"

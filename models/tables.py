@@ -1,0 +1,271 @@
+"""The catalogue's schema. Angles are in mas and times in nanoseconds of TCB unless a column says otherwise.
+
+Every change here needs a migration; a test compares the two.
+"""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from sqlalchemy import (
+    ARRAY,
+    REAL,
+    BigInteger,
+    Boolean,
+    CheckConstraint,
+    Column,
+    DateTime,
+    Double,
+    ForeignKey,
+    ForeignKeyConstraint,
+    Identity,
+    Index,
+    Integer,
+    MetaData,
+    SmallInteger,
+    Table,
+    Text,
+    UniqueConstraint,
+    func,
+    text,
+)
+from sqlalchemy.dialects.postgresql import JSONB
+from sqlalchemy.types import TypeEngine
+
+from agis.formats import gaia_source
+from agis.instrument.observations import SOURCE
+from agis.solver.solutions import SOLUTION
+
+SQL_TYPES: dict[pa.DataType, type[TypeEngine]] = {
+    pa.bool_(): Boolean,
+    pa.int16(): SmallInteger,
+    pa.int32(): Integer,
+    pa.int64(): BigInteger,
+    pa.float32(): REAL,
+    pa.float64(): Double,
+    pa.string(): Text,
+}
+
+metadata = MetaData(
+    naming_convention={
+        "pk": "%(table_name)s_pkey",
+        "fk": "%(table_name)s_%(column_0_name)s_fkey",
+        "uq": "%(table_name)s_%(column_0_N_name)s_key",
+        "ck": "%(table_name)s_%(constraint_name)s_check",
+    }
+)
+
+
+def _key(name: str, kind: Any) -> Column:
+    return Column(name, kind, primary_key=True, autoincrement=False)
+
+
+def _required(kind: Any, *names: str) -> list[Column]:
+    return [Column(name, kind, nullable=False) for name in names]
+
+
+def _optional(kind: Any, *names: str) -> list[Column]:
+    return [Column(name, kind) for name in names]
+
+
+def _moment(name: str) -> Column:
+    return Column(name, DateTime(timezone=True), nullable=False, server_default=func.now())
+
+
+def _of_run() -> Column:
+    return Column("run_id", ForeignKey("run.id", ondelete="CASCADE"), primary_key=True)
+
+
+def _child_of(parent: Table) -> list[Any]:
+    """Return the parent's key columns, and the constraint that deletes the child with it."""
+    keys = list(parent.primary_key)
+    link = ForeignKeyConstraint([key.name for key in keys], keys, ondelete="CASCADE")
+    return [*(_key(key.name, BigInteger if key.name == "run_id" else key.type) for key in keys), link]
+
+
+def _value_columns(kinds: dict[str, pa.DataType]) -> list[Column]:
+    """Return columns in which floats, and only they, may be null."""
+    return [
+        Column(name, SQL_TYPES[kind], nullable=pa.types.is_floating(kind))
+        for name, kind in kinds.items()
+        if name != "source_id"
+    ]
+
+
+def _record_columns(record: np.dtype) -> list[Column]:
+    return _value_columns({name: pa.from_numpy_dtype(record[name]) for name in record.names or ()})
+
+
+# Runs and their provenance
+
+run = Table(
+    "run",
+    metadata,
+    Column("id", BigInteger, Identity(), primary_key=True),
+    *_required(Text, "name", "status", "delivery_path"),
+    *_required(JSONB, "manifest", "settings", "versions"),
+    Column("previous_id", ForeignKey("run.id", ondelete="SET NULL")),
+    Column("error", Text),
+    _moment("created_at"),
+    Column("finished_at", DateTime(timezone=True)),
+    Index("run_name_key", "name", unique=True, postgresql_where=text("status IN ('running', 'completed')")),
+)
+
+step_attempt = Table(
+    "step_attempt",
+    metadata,
+    _of_run(),
+    _key("step", Text),
+    _key("attempt", Integer),
+    *_required(Text, "status", "host"),
+    _moment("started_at"),
+    Column("finished_at", DateTime(timezone=True)),
+    Column("summary", JSONB),
+    *_optional(Text, "error", "flow_run_id"),
+    Index("step_attempt_done_key", "run_id", "step", unique=True, postgresql_where=text("status = 'completed'")),
+)
+
+input_file = Table(
+    "input_file", metadata, _of_run(), _key("path", Text), *_required(Text, "sha256"), *_required(BigInteger, "bytes")
+)
+
+# Tables too large or too plain for SQL, as files in the store: `attitude`, `orbit` and so on.
+stored_table = Table("stored_table", metadata, _of_run(), _key("name", Text), *_required(Text, "sha256"))
+
+# Step 1
+
+shard = Table(
+    "shard",
+    metadata,
+    _of_run(),
+    _key("shard", Integer),
+    *_required(Text, "sha256"),
+    *_required(BigInteger, "n_sources", "n_observations"),
+)
+
+source = Table(
+    "source",
+    metadata,
+    _of_run(),
+    _key("source_id", BigInteger),
+    *_required(Integer, "shard", "place"),
+    *_record_columns(SOURCE),
+    UniqueConstraint("run_id", "shard", "place"),
+)
+
+basic_angle_harmonic = Table(
+    "basic_angle_harmonic",
+    metadata,
+    _of_run(),
+    _key("harmonic", SmallInteger),
+    *_required(Double, "cos", "sin", "cos_per_year", "sin_per_year"),
+)
+
+basic_angle_segment = Table(
+    "basic_angle_segment",
+    metadata,
+    _of_run(),
+    _key("start_tcb", BigInteger),
+    *_required(BigInteger, "end_tcb"),
+    Column("jump", Double),
+    *_required(ARRAY(Double), "spline"),
+    CheckConstraint("start_tcb < end_tcb", "span"),
+)
+
+# Steps 2 and 5
+
+solved_shard = Table("solved_shard", metadata, _of_run(), _key("stage", Text), _key("shard", Integer))
+
+source_solution = Table(
+    "source_solution",
+    metadata,
+    _of_run(),
+    _key("stage", Text),
+    _key("source_id", BigInteger),
+    *_required(Integer, "shard", "place"),
+    *_record_columns(SOLUTION),
+    UniqueConstraint("run_id", "stage", "shard", "place"),
+)
+
+# Step 3
+
+primary_source = Table(
+    "primary_source",
+    metadata,
+    _of_run(),
+    _key("source_id", BigInteger),
+    *_required(SmallInteger, "frame_rotator_object_type"),
+    *_optional(Double, "vlbi_ra", "vlbi_dec", "vlbi_ra_error", "vlbi_dec_error"),
+)
+
+# The provisional solution, and steps 4 and 6
+
+solver_pass = Table(
+    "solver_pass",
+    metadata,
+    _of_run(),
+    _key("stage", Text),
+    _key("number", Integer),
+    *_required(Text, "method"),
+    *_required(ARRAY(Double), "updates_uas"),
+    *_required(Double, "change_uas", "residual_scatter", "outlier_share"),
+    *_required(Boolean, "converged"),
+)
+
+instrument_solution = Table(
+    "instrument_solution", metadata, _of_run(), _key("stage", Text), *_required(ARRAY(Double), "orientation", "spin")
+)
+
+attitude_granule = Table(
+    "attitude_granule",
+    metadata,
+    *_child_of(instrument_solution),
+    _key("start_tcb", BigInteger),
+    *_required(BigInteger, "end_tcb"),
+    *_required(Boolean, "excluded"),
+    *_required(ARRAY(Double), "angle_x", "angle_y", "angle_z"),
+    CheckConstraint("start_tcb < end_tcb", "span"),
+)
+
+calibration_parameter = Table(
+    "calibration_parameter",
+    metadata,
+    *_child_of(instrument_solution),
+    _key("parameter", Integer),
+    *_required(Text, "effect", "direction"),
+    *_required(SmallInteger, "fov", "ccd_row", "ccd_strip"),
+    *_required(Integer, "granule"),
+    *_required(BigInteger, "start_tcb", "end_tcb"),
+    *_optional(SmallInteger, "gate", "stitch_block", "window_class"),
+    *_required(SmallInteger, "mu_degree", "time_degree"),
+    *_required(Double, "value"),
+)
+
+global_parameter = Table(
+    "global_parameter",
+    metadata,
+    *_child_of(instrument_solution),
+    _key("parameter", Integer),
+    *_required(SmallInteger, "fov", "eta_degree", "zeta_degree", "time_degree", "harmonic"),
+    *_required(Text, "function"),
+    *_required(Double, "value"),
+)
+
+# Step 7. The view `gaia_source` shows the rows of the run that was published last.
+
+catalogue_source = Table(
+    "catalogue_source",
+    metadata,
+    _of_run(),
+    _key("source_id", BigInteger),
+    *_value_columns({name: kind for name, (kind, _) in gaia_source.COLUMNS.items()}),
+    CheckConstraint("(astrometric_params_solved = 31) = (parallax IS NOT NULL)", "parallax"),
+)
+
+publication = Table(
+    "publication",
+    metadata,
+    Column("id", BigInteger, Identity(), primary_key=True),
+    Column("run_id", ForeignKey("run.id", ondelete="CASCADE"), nullable=False),
+    _moment("published_at"),
+)

@@ -1,0 +1,70 @@
+"""What a task needs beyond its run's id. It travels beside the flow, so no secret becomes a flow parameter."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from sqlalchemy import Engine
+
+from agis.formats.store import ArrayStore
+from agis.instrument.mission import Mission
+from agis.progress import Progress
+from agis.solver.workers import Workers
+
+from ..models import inputs, runs
+from ..models.settings import Settings
+
+_CURRENT: ContextVar["Run"] = ContextVar("run")
+
+
+@dataclass(frozen=True)
+class Resources:
+    catalogue: Engine
+    store: ArrayStore
+    workers: Workers
+    progress: Progress
+
+
+class Run:
+    """One run, and what has been loaded for it so far. Nothing here changes once its step is done."""
+
+    def __init__(self, run_id: int, resources: Resources) -> None:
+        self.id = run_id
+        self.catalogue, self.store = resources.catalogue, resources.store
+        self.workers, self.progress = resources.workers, resources.progress
+        with self.catalogue.connect() as db:
+            self.record = runs.find_run(db, run_id)
+        self.settings = Settings.model_validate(self.record.settings)
+
+    @contextmanager
+    def as_current(self) -> Iterator[None]:
+        token = _CURRENT.set(self)
+        try:
+            yield
+        finally:
+            _CURRENT.reset(token)
+
+    @cached_property
+    def mission(self) -> Mission:
+        with self.catalogue.connect() as db:
+            return inputs.load_mission(db, self.store, self.id)
+
+    @cached_property
+    def shards(self) -> list[inputs.ShardFile]:
+        with self.catalogue.connect() as db:
+            return inputs.shard_files(db, self.id)
+
+    @cached_property
+    def stored_tables(self) -> dict[str, str]:
+        with self.catalogue.connect() as db:
+            return inputs.stored_tables(db, self.id)
+
+    def by_shard(self, per_source: np.ndarray) -> list[np.ndarray]:
+        return np.split(per_source, np.cumsum([shard.n_sources for shard in self.shards])[:-1])
+
+
+def current_run() -> Run:
+    return _CURRENT.get()

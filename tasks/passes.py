@@ -1,0 +1,57 @@
+"""Running a solver's passes as tasks, and recording each."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from prefect import get_run_logger, task
+
+from agis.solver.passes import OnIteration, PassReport, until_converged
+
+from ..models import instrument
+from ..models.steps import Stage, Step
+from .context import Run
+from .step import UNCACHED
+
+State = TypeVar("State")
+
+
+def iterate(
+    run: Run,
+    during: Step,
+    stage: Stage,
+    run_pass: Callable[[State, int, OnIteration], tuple[State, PassReport]],
+    state: State,
+) -> tuple[State, dict[str, Any]]:
+    """Make passes until the stopping rule is met, and return the last state and a summary."""
+
+    def recorded_pass(state: State, number: int) -> tuple[State, PassReport]:
+        def on_iteration(iteration: int, update_uas: float) -> None:
+            run.progress(during.heading, 0, None, f"{stage} pass {number}, iteration {iteration}: {update_uas:.3g} µas")
+
+        # The state is closed over, as Prefect would walk through every array of an argument.
+        @task(name="Solver pass", task_run_name=f"{stage} solution, pass {number}", **UNCACHED)
+        def solver_pass() -> None:
+            results.append(run_pass(state, number, on_iteration))
+            report = results[0][1]
+            with run.catalogue.begin() as db:
+                instrument.save_pass(db, run.id, stage, report)
+            get_run_logger().info(
+                "%d iterations (%s) made a change of %.3g µas.",
+                len(report.updates_uas),
+                report.method,
+                report.change_uas,
+            )
+
+        results: list[tuple[State, PassReport]] = []
+        run.progress(during.heading, 0, None, f"{stage} pass {number}: residuals and weights")
+        solver_pass()
+        return results[0]
+
+    state, reports = until_converged(f"The {stage} solution", recorded_pass, state, run.settings.solver)
+    return state, {
+        "passes": len(reports),
+        "iterations": sum(len(report.updates_uas) for report in reports),
+        "last_change_uas": reports[-1].change_uas,
+        "residual_scatter": reports[-1].residual_scatter,
+        "outlier_share": reports[-1].outlier_share,
+    }
