@@ -37,7 +37,7 @@ def fit_epoch_astrometry(data: "Table | FilePath | Sequence[FilePath]", *, model
 
 
 def fit_files(paths: Sequence[Path], model: Model, progress: Progress = silent) -> pa.Table:
-    tables = []
+    tables: list[Columns] = []
     for path in paths:
         progress("Reading", len(tables), len(paths), path.name)
         tables.append(read_table(path, epoch_astrometry.COLUMNS))

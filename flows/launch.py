@@ -98,5 +98,6 @@ def _run_flow(storage: Storage, run_id: int, workers: int, progress: Progress) -
             state = flow(run_id, return_state=True)
         with storage.catalogue.connect() as db:
             last_step = next((step for step in Step if not runs.is_done(db, run_id, step)), Step.POSTPROCESS)
-        wait_for_task_records(state.state_details.flow_run_id, last_step.heading)
+        if flow_run_id := state.state_details.flow_run_id:
+            wait_for_task_records(flow_run_id, last_step.heading)
         state.result()

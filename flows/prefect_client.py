@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
+from uuid import UUID
 
 import httpx
 
@@ -53,16 +54,16 @@ def connected(address: PrefectAddress) -> Iterator[None]:
             EventsWorker.drain_all(timeout=_RECORDS_TIMEOUT_S)
 
 
-def wait_for_task_records(flow_run_id: str, last_step: str) -> None:
+def wait_for_task_records(flow_run_id: UUID, last_step: str) -> None:
     """Wait until the server has recorded the end of every task: it loses what is pending when it stops."""
     from prefect import get_client
-    from prefect.client.schemas.filters import FlowRunFilter
+    from prefect.client.schemas.filters import FlowRunFilter, FlowRunFilterId
 
     deadline = time.monotonic() + _RECORDS_TIMEOUT_S
-    of_this_run = FlowRunFilter(id={"any_": [flow_run_id]})
+    of_this_run = FlowRunFilter(id=FlowRunFilterId(any_=[flow_run_id]))
     with get_client(sync_client=True) as client:
         while time.monotonic() < deadline:
             records = client.read_task_runs(flow_run_filter=of_this_run)
-            if any(each.name == last_step for each in records) and all(each.state.is_final() for each in records):
+            if any(each.name == last_step for each in records) and all(each.end_time for each in records):
                 return
             time.sleep(0.2)

@@ -26,10 +26,10 @@ def versions() -> dict[str, str]:
 
 def _source_digest() -> str:
     """Hash the package's source, to the same value for a checkout and for the wheel built from it."""
-    files = {}
-    for name in ("", *_MAPPED_FOLDERS):
-        (folder,) = map(Path, import_module(f"agis.{name}".rstrip(".")).__path__)
-        files |= {Path(name) / path.relative_to(folder): path for path in folder.rglob("*.py")}
+    files: dict[Path, Path] = {}
+    for part in ("", *_MAPPED_FOLDERS):
+        (folder,) = map(Path, import_module(f"agis.{part}".rstrip(".")).__path__)
+        files |= {Path(part) / path.relative_to(folder): path for path in folder.rglob("*.py")}
     digest = hashlib.sha256()
     for name, path in sorted(files.items()):
         digest.update(f"{name}\0".encode() + path.read_bytes())

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, signal, sparse
+from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
 from agis.instrument.spin import SunGeometry, fourier_terms
@@ -138,8 +138,9 @@ def _jumps(level_mas: np.ndarray, noise_mas: float, threshold_sigma: float) -> n
         step[edges[1:-1] - 1] = 0
         # The steps' own scatter keeps smooth wander from passing for jumps.
         height = threshold_sigma * max(noise_mas, robust_scatter(step))
-        peaks, _ = signal.find_peaks(np.abs(step), height=height, distance=window + 1)
-        edges = np.union1d(edges, place[peaks])
+        size = np.abs(step)
+        is_peak = size == ndimage.maximum_filter1d(size, 2 * window + 1)
+        edges = np.union1d(edges, place[is_peak & (size > height)])
     return edges[1:-1]
 
 

@@ -5,8 +5,8 @@ the end of their granule, so that parameters which share observations lie close 
 """
 
 from collections.abc import Sequence
-from itertools import product
-from typing import NamedTuple
+from itertools import pairwise, product
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,8 +16,8 @@ from agis.errors import InputError
 from agis.instrument.focal_plane import FocalPlane
 from agis.instrument.manifest import Manifest
 from agis.numerics import intervals
-from agis.numerics.kernel import inlined, kernel
-from agis.options import Direction, Effect
+from agis.numerics.kernel import Unrolled, inlined, kernel, unrolled
+from agis.options import Direction, Effect, TimeAxis
 
 # One parameter of a block. -1 marks a dependency that its effect does not have.
 TERM = np.dtype(
@@ -43,6 +43,7 @@ class CalibrationRows(NamedTuple):
     block: np.ndarray
     column: np.ndarray
     value: np.ndarray
+    width: Unrolled
 
     def offsets_mas(self, parameters_mas: np.ndarray) -> np.ndarray:
         out = np.empty(len(self.block))
@@ -53,7 +54,7 @@ class CalibrationRows(NamedTuple):
 @inlined
 def calibration_offset(rows: CalibrationRows, i: int, parameters: np.ndarray) -> float:
     total = 0.0
-    for k in range(rows.value.shape[1]):
+    for k in range(len(rows.width)):
         total += rows.value[i, k] * parameters[rows.block[i] + rows.column[i, k]]
     return total
 
@@ -97,10 +98,12 @@ class CalibrationModel:
     def _terms_of(self, index: int) -> list[tuple]:
         effect = self.effects[index]
         axis_ns = self._axes_ns[effect.time_axis]
-        choices = [values if name in effect.per else [-1] for name, values in self._choices.items()]
+        choices: list[Any] = [values if name in effect.per else [-1] for name, values in self._choices.items()]
         return [
-            (index, granule, axis_ns[granule], axis_ns[granule + 1], *chosen, *degrees)
-            for granule, *chosen, degrees in product(range(len(axis_ns) - 1), *choices, effect.basis)
+            (index, granule, start_ns, end_ns, *chosen, *degrees)
+            for granule, (start_ns, end_ns) in enumerate(pairwise(axis_ns))
+            for chosen in product(*choices)
+            for degrees in effect.basis
         ]
 
     def count(self, direction: Direction) -> int:
@@ -145,9 +148,9 @@ class CalibrationModel:
                 value[:, first + k] = across_ccd[mu_degree] * in_time[time_degree]
             first += len(effect.basis)
         block = (self.focal_plane.ccd_of_line * len(self.terms)).astype(np.uint32)[conditions.line]
-        return CalibrationRows(block, column, value)
+        return CalibrationRows(block, column, value, unrolled(first))
 
-    def _granules(self, axis: str, time_ns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _granules(self, axis: TimeAxis, time_ns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each time's granule, and t̃ within it."""
         axis_ns = self._axes_ns[axis]
         granule = np.searchsorted(axis_ns[1:-1], time_ns, side="right")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.instrument.calibration import shifted_legendre
-from agis.numerics.kernel import inlined, kernel
+from agis.numerics.kernel import Unrolled, inlined, kernel, unrolled
 from agis.options import SpinOptions
 
 _PHASE_STEPS = 1024
@@ -53,11 +53,12 @@ class SpinRows(NamedTuple):
     node: np.ndarray
     fraction: np.ndarray
     feature: np.ndarray
+    width: Unrolled
 
     @classmethod
     def none(cls) -> "SpinRows":
         """The rows of across-scan equations, which have no such terms."""
-        return cls(np.empty(0, np.uint16), np.empty(0, np.float32), np.empty((0, 0), np.float32))
+        return cls(np.empty(0, np.uint16), np.empty(0, np.float32), np.empty((0, 0), np.float32), unrolled(0))
 
     def offsets_mas(self, table: np.ndarray) -> np.ndarray:
         out = np.empty(len(self.node))
@@ -68,7 +69,7 @@ class SpinRows(NamedTuple):
 @inlined
 def spin_offset(rows: SpinRows, i: int, table: np.ndarray) -> float:
     before = after = 0.0
-    for k in range(rows.feature.shape[1]):
+    for k in range(len(rows.width)):
         before += rows.feature[i, k] * table[rows.node[i], k]
         after += rows.feature[i, k] * table[rows.node[i] + np.uint16(1), k]
     return before + rows.fraction[i] * (after - before)
@@ -117,7 +118,7 @@ class SpinModel:
         place = (sun.phase_rad + np.pi) * (_PHASE_STEPS / (2 * np.pi))
         step = np.minimum(place.astype(np.int64), _PHASE_STEPS - 1)
         node = step + _NODES_PER_FIELD * (fov > 0)
-        return SpinRows(node.astype(np.uint16), (place - step).astype(np.float32), feature)
+        return SpinRows(node.astype(np.uint16), (place - step).astype(np.float32), feature, unrolled(feature.shape[1]))
 
     def table(self, parameters_mas: np.ndarray) -> np.ndarray:
         """Return each feature's Fourier series at every node of both fields."""

@@ -24,14 +24,8 @@ class Envelope(NamedTuple):
 
     @classmethod
     def zeros(cls, first: np.ndarray) -> "Envelope":
-        ends = np.cumsum(np.arange(len(first)) - first + 1)
-        return cls(first, ends - 1, np.zeros(ends[-1]))
-
-
-@inlined
-def add_to(matrix: Envelope, i: int, j: int, value: float) -> None:
-    """Add to element (i, j), in either order of the indices."""
-    matrix.values[np.uint64(matrix.diagonal[max(i, j)] - abs(i - j))] += value
+        lengths = np.arange(len(first)) - first + 1
+        return cls(first, np.cumsum(lengths) - 1, np.zeros(lengths.sum()))
 
 
 @inlined
@@ -57,13 +51,13 @@ def factorise(matrix: Envelope) -> None:
 
 
 @kernel
-def solve_in_place(factor: Envelope, x: np.ndarray, start: int, stop: int) -> None:
-    """Replace x[start:stop] by its solution. The range must hold whole diagonal blocks."""
+def solve_in_place(factor: Envelope, x: np.ndarray) -> None:
+    """Replace a right-hand side by its solution."""
     first, diagonal, values = factor
-    for i in range(start, stop):
+    for i in range(len(x)):
         row = diagonal[i] - i
         x[i] = (x[i] - _dot(values, row + first[i], x, first[i], i - first[i])) / values[row + i]
-    for i in range(stop - 1, start - 1, -1):
+    for i in range(len(x) - 1, -1, -1):
         row = diagonal[i] - i
         x[i] = solved = x[i] / values[row + i]
         for j in range(first[i], i):

@@ -15,6 +15,7 @@ import numba
 import platformdirs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Unrolled = tuple[int, ...]
 
 _OPTIONS = {
     "nogil": True,
@@ -59,3 +60,8 @@ def kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile a building block of kernels. Python cannot call it."""
     return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def unrolled(length: int) -> Unrolled:
+    """Return a length that the compiler knows, as it is part of a tuple's type: short loops then unroll."""
+    return (0,) * length

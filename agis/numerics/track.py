@@ -82,7 +82,7 @@ def _interval_of(node_ns: np.ndarray, time_ns: int, guess: int) -> int:
 @kernel
 def _interpolate(node_ns: np.ndarray, derivatives: np.ndarray, time_ns: np.ndarray, out: np.ndarray) -> None:
     """Evaluate the quintic Hermite form, which is the spline itself."""
-    node = np.int64(0)
+    node = len(node_ns) // 2 - 1
     for i in range(len(time_ns)):
         node = _interval_of(node_ns, time_ns[i], node)
         step_ns = node_ns[node + 1] - node_ns[node]

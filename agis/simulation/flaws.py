@@ -53,7 +53,7 @@ def true_instrument(mission: Mission, options: SimulationOptions, rng: np.random
 def true_basic_angle(mission: Mission, options: SimulationOptions, rng: np.random.Generator) -> BasicAngleCorrector:
     """Return Gaia's measured periodic variation, plus jumps and a steady drift."""
     span_ns = mission.span_ns
-    segments_ns = intervals.cut(span_ns, rng.integers(*span_ns[0], options.basic_angle_jumps))
+    segments_ns = intervals.cut(span_ns, rng.integers(span_ns[0, 0], span_ns[0, 1], options.basic_angle_jumps))
     level_mas = np.cumsum(rng.normal(0, _JUMP_MAS, len(segments_ns)))
     # A B-spline whose coefficients lie on a line is that line.
     place_ns = segments_ns[:, :1] + np.diff(segments_ns) * np.arange(-1, 3)
@@ -67,7 +67,7 @@ def monitor_samples(mission: Mission, options: SimulationOptions, rng: np.random
     scale = mission.manifest.instrument.scale
     spin_period_s = 2 * np.pi / (SPIN_RATE_RAD_PER_S * np.sqrt(scale))
     step_s = min(_MONITOR_SAMPLE_S / scale, spin_period_s / _MIN_MONITOR_SAMPLES_PER_SPIN)
-    time_ns = np.arange(*mission.span_ns[0], round(step_s * NS_PER_S))
+    time_ns = np.arange(mission.span_ns[0, 0], mission.span_ns[0, 1], round(step_s * NS_PER_S))
     time_ns = time_ns[intervals.contains(mission.start_attitude.spans_ns, time_ns)]
     offset_mas = mission.basic_angle.offset_mas(time_ns, mission.years(time_ns), mission.sun_geometry(time_ns))
     sigma_mas = np.where(rng.random(len(time_ns)) < _SPIKE_SHARE, _SPIKE_MAS, _MONITOR_NOISE_MAS)

@@ -30,7 +30,7 @@ def descend(
     A single iteration is a simple one: every block is updated once, by the best common step length.
     """
     step = np.zeros_like(equations.right_side)
-    direction, residual = equations.precondition(equations.right_side)
+    direction, residual = equations.preconditioner.apply(equations.right_side)
     progress = residual @ direction
     updates_uas: list[float] = []
     while progress > 0 and len(updates_uas) < max_iterations:
@@ -41,7 +41,7 @@ def descend(
         on_iteration(len(updates_uas), updates_uas[-1])
         if len(updates_uas) >= QUIET_ITERATIONS and sum(updates_uas[-QUIET_ITERATIONS:]) < tolerance_uas:
             return Descent(step, updates_uas, settled=True)
-        preconditioned, residual = equations.precondition(residual - length * product.vector)
+        preconditioned, residual = equations.preconditioner.apply(residual - length * product.vector)
         previous, progress = progress, residual @ preconditioned
         direction = preconditioned + (progress / previous) * direction
     return Descent(step, updates_uas, settled=progress <= 0)

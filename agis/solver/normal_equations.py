@@ -1,15 +1,12 @@
-"""The instrument's normal equations for one pass: summed over shards, preconditioned and constrained."""
+"""The instrument's normal equations for one pass: summed over the shards that the workers hold."""
 
 from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from agis.instrument.mission import Mission
-from agis.numerics.envelope import Envelope, factorise, solve_in_place
-from agis.numerics.spline import ORDER
 from agis.options import SolutionOptions
 from agis.sky.coordinates import PARALLAX
 from agis.solver.equations import Equations
@@ -18,10 +15,10 @@ from agis.solver.normal_kernels import (
     Block,
     Tabulated,
     WeightedRows,
-    add_diagonal_blocks,
     fill_source_covariance,
     reduce_block,
 )
+from agis.solver.preconditioner import DiagonalBlocks, Preconditioner
 from agis.solver.source_update import RowFit
 from agis.solver.workers import Workers
 
@@ -63,7 +60,7 @@ def weighted_block(equations: Sequence[Equations], fits: Sequence[RowFit], fixed
         )
         for rows, fit in zip(equations, fits, strict=True)
     )
-    block = Block((along, across), np.zeros((len(along.offsets) - 1, N_ASTROMETRIC, N_ASTROMETRIC)))
+    block = Block(along, across, np.zeros((len(along.offsets) - 1, N_ASTROMETRIC, N_ASTROMETRIC)))
     if not fixed_sources:
         fill_source_covariance(block)
     return block
@@ -87,8 +84,8 @@ def _reduce(blocks: Sequence[Block], mission: Mission, step: np.ndarray | None) 
     square, corrections = 0.0, []
     for block in blocks:
         corrections.append(np.empty((len(block.covariance), N_ASTROMETRIC)))
-        longest = sum(np.diff(rows.offsets).max(initial=0) for rows in block.directions)
-        square += reduce_block(block, vector, step is None, sums, corrections[-1], np.empty(N_ASTROMETRIC + longest))
+        longest = np.diff(block.along.offsets).max(initial=0)
+        square += reduce_block(block, vector, step is None, sums, corrections[-1], np.empty((2, longest)))
     parts.spin[:] = mission.spin.gradient(sums.spin)
     together = np.concatenate(corrections)
     return Product(total, float(np.sum(together[:, PARALLAX] ** 2)), square), together
@@ -109,24 +106,8 @@ def _source_response(lane: Lane, mission: Mission, step: np.ndarray) -> np.ndarr
     return -_reduce(lane.blocks, mission, step)[1]
 
 
-def _empty_envelope(mission: Mission) -> Envelope:
-    """Lay out the attitude's band, one block per CCD and direction, and the dense global block."""
-    coefficient = np.arange(mission.knots.size)
-    attitude = np.repeat(3 * np.maximum(coefficient - (ORDER - 1), 0), 3)
-    middle = mission.calibration_range
-    calibration = middle.start + mission.calibration.first_coupled()
-    return Envelope.zeros(np.r_[attitude, calibration, np.full(mission.spin.size, middle.stop)])
-
-
-def _diagonal_blocks(lane: Lane, mission: Mission) -> tuple[np.ndarray, np.ndarray, float]:
-    normal = _empty_envelope(mission)
-    moments = np.zeros((*mission.spin.table_shape, mission.spin.table_shape[1]))
-    total_weight = 0.0
-    for block in lane.blocks:
-        for rows in block.directions:
-            add_diagonal_blocks(rows, normal, mission.calibration_range.start, moments, np.empty(3 * ORDER))
-            total_weight += float(rows.weight.sum(dtype=np.float64))
-    return normal.values, moments, total_weight
+def _diagonal_blocks(lane: Lane, mission: Mission) -> DiagonalBlocks:
+    return DiagonalBlocks.of(lane.blocks, mission)
 
 
 def _summed(terms: Iterable[tuple]) -> tuple:
@@ -146,28 +127,9 @@ class NormalEquations:
     ) -> None:
         self._mission, self._workers, self._lanes, self._prior = mission, workers, lanes, prior
         self.right_side = self._sum_of_products(None).vector + prior.weight * (prior.mean_mas - parameters_mas)
-        values, moments, self.total_weight = _summed(workers.fetch(_diagonal_blocks, lanes, mission))
-        self._factor = self._factorised(values, moments)
-        self._constraints = mission.calibration.constraints()
-        rows = range(self._constraints.shape[0])
-        coupling = [self._constraints @ self._calibration_solve(self._constraints[[row]].toarray()[0]) for row in rows]
-        self._constraint_factor = linalg.cho_factor(np.reshape(coupling, (len(rows), len(rows))))
-
-    def _factorised(self, values: np.ndarray, moments: np.ndarray) -> Envelope:
-        normal = _empty_envelope(self._mission)._replace(values=values)
-        spin = self._mission.spin.normal_matrix(moments + np.tril(moments, -1).transpose(0, 2, 1))
-        lower = spin[np.tril_indices(len(spin))]
-        values[len(values) - len(lower) :] = lower
-        values[normal.diagonal] += self._prior.weight
-        factorise(normal)
-        return normal
-
-    def _calibration_solve(self, right_side: np.ndarray) -> np.ndarray:
-        middle = self._mission.calibration_range
-        x = np.zeros(middle.stop)
-        x[middle] = right_side
-        solve_in_place(self._factor, x, middle.start, middle.stop)
-        return x[middle]
+        sums = DiagonalBlocks(*_summed(workers.fetch(_diagonal_blocks, lanes, mission)))
+        self.total_weight = sums.total_weight
+        self.preconditioner = Preconditioner(mission, sums, prior.weight)
 
     def _sum_of_products(self, step: np.ndarray | None) -> Product:
         return Product(*_summed(self._workers.fetch(_product, self._lanes, self._mission, step)))
@@ -175,18 +137,6 @@ class NormalEquations:
     def times(self, step: np.ndarray) -> Product:
         product = self._sum_of_products(step)
         return product._replace(vector=product.vector + self._prior.weight * step)
-
-    def precondition(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return a step that keeps the constraints, and the residual less the constraints' reaction."""
-        middle = self._mission.calibration_range
-        multipliers = linalg.cho_solve(
-            self._constraint_factor, self._constraints @ self._calibration_solve(residual[middle])
-        )
-        residual = residual.copy()
-        residual[middle] -= multipliers @ self._constraints
-        step = residual.copy()
-        solve_in_place(self._factor, step, 0, len(step))
-        return step, residual
 
     def source_response(self, step: np.ndarray) -> np.ndarray:
         """Return the corrections that a step of the instrument brings to the sources, lane after lane."""

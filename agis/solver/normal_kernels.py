@@ -12,13 +12,13 @@ import numpy as np
 from agis.instrument.calibration import CalibrationRows, calibration_offset
 from agis.instrument.spin import SpinRows, spin_offset
 from agis.numerics.cholesky import invert_in_place
-from agis.numerics.envelope import Envelope, add_to
 from agis.numerics.groups import rows_of
 from agis.numerics.kernel import inlined, kernel
 from agis.numerics.spline import ORDER, spline_weights
 from agis.solver.equations import AttitudeRows
 
 N_ASTROMETRIC = 5
+Five = tuple[float, float, float, float, float]
 
 
 class WeightedRows(NamedTuple):
@@ -39,7 +39,8 @@ class WeightedRows(NamedTuple):
 class Block(NamedTuple):
     """One shard's linearised problem. A source whose covariance is zero is held fixed."""
 
-    directions: tuple[WeightedRows, WeightedRows]
+    along: WeightedRows
+    across: WeightedRows
     covariance: np.ndarray
 
 
@@ -68,7 +69,7 @@ def _instrument_shift(rows: WeightedRows, i: int, vector: Tabulated) -> float:
     """Return row i of B times a vector."""
     shift = _attitude_shift(rows.attitude, i, vector.attitude)
     shift -= calibration_offset(rows.calibration, i, vector.calibration)
-    if len(rows.spin.node):
+    if len(rows.spin.width):
         shift -= spin_offset(rows.spin, i, vector.spin)
     return shift
 
@@ -83,14 +84,41 @@ def _spread(rows: WeightedRows, i: int, amount: float, sums: Tabulated) -> None:
         for j in range(ORDER):
             sums.attitude[first + np.uint32(j), axis] += along_axis * weights[j]
     block = calibration.block[i]
-    for k in range(calibration.value.shape[1]):
+    for k in range(len(calibration.width)):
         sums.calibration[block + calibration.column[i, k]] -= amount * calibration.value[i, k]
-    if len(spin.node):
+    if len(spin.width):
         node, after = spin.node[i], amount * spin.fraction[i]
-        for k in range(spin.feature.shape[1]):
+        for k in range(len(spin.width)):
             feature = spin.feature[i, k]
             sums.spin[node, k] -= (amount - after) * feature
             sums.spin[node + np.uint16(1), k] -= after * feature
+
+
+@inlined
+def _gather(rows: WeightedRows, source: int, vector: Tabulated, of_residuals: bool, e: np.ndarray) -> Five:
+    """Put one source's part of e at the start of `e`, and return AᵀW e."""
+    s0 = s1 = s2 = s3 = s4 = 0.0
+    first = np.uint64(rows.offsets[source])
+    for i in rows_of(rows.offsets, source):
+        e[i - first] = value = rows.residual_mas[i] if of_residuals else _instrument_shift(rows, i, vector)
+        weighted, a = value * rows.weight[i], rows.source[i]
+        s0, s1, s2 = s0 + weighted * a[0], s1 + weighted * a[1], s2 + weighted * a[2]
+        s3, s4 = s3 + weighted * a[3], s4 + weighted * a[4]
+    return s0, s1, s2, s3, s4
+
+
+@inlined
+def _scatter(rows: WeightedRows, source: int, e: np.ndarray, correction: np.ndarray, sums: Tabulated) -> float:
+    """Add one source's BᵀW (e − A s) to the sums, and return the weighted square of e − A s."""
+    square = 0.0
+    first = np.uint64(rows.offsets[source])
+    for i in rows_of(rows.offsets, source):
+        left = e[i - first]
+        for j in range(N_ASTROMETRIC):
+            left -= rows.source[i, j] * correction[j]
+        square += rows.weight[i] * left * left
+        _spread(rows, i, rows.weight[i] * left, sums)
+    return square
 
 
 @kernel
@@ -99,35 +127,29 @@ def reduce_block(
 ) -> float:
     """Add BᵀW (e − A s) to `sums` and put s in `corrections`, for e = B vector or for the residuals.
 
-    `scratch` holds five values and then one source's e. Returns eᵀW (e − A s).
+    A source's rows are still in the cache when they are read the second time. `scratch` has a row
+    for each direction, as long as any source's equations. Returns eᵀW (e − A s).
     """
     square = 0.0
     for source in range(len(corrections)):
-        for j in range(N_ASTROMETRIC):
-            scratch[j] = 0.0
-        n = np.uint64(N_ASTROMETRIC)
-        for rows in block.directions:
-            for i in rows_of(rows.offsets, source):
-                scratch[n] = e = rows.residual_mas[i] if of_residuals else _instrument_shift(rows, i, vector)
-                n += np.uint64(1)
-                for j in range(N_ASTROMETRIC):
-                    scratch[j] += e * rows.weight[i] * rows.source[i, j]
-
+        along = _gather(block.along, source, vector, of_residuals, scratch[0])
+        across = _gather(block.across, source, vector, of_residuals, scratch[1])
         for j in range(N_ASTROMETRIC):
             corrections[source, j] = 0.0
             for k in range(N_ASTROMETRIC):
-                corrections[source, j] += block.covariance[source, j, k] * scratch[k]
-
-        n = np.uint64(N_ASTROMETRIC)
-        for rows in block.directions:
-            for i in rows_of(rows.offsets, source):
-                left = scratch[n]
-                n += np.uint64(1)
-                for j in range(N_ASTROMETRIC):
-                    left -= rows.source[i, j] * corrections[source, j]
-                square += rows.weight[i] * left * left
-                _spread(rows, i, rows.weight[i] * left, sums)
+                corrections[source, j] += block.covariance[source, j, k] * (along[k] + across[k])
+        square += _scatter(block.along, source, scratch[0], corrections[source], sums)
+        square += _scatter(block.across, source, scratch[1], corrections[source], sums)
     return square
+
+
+@inlined
+def _add_source_products(rows: WeightedRows, source: int, matrix: np.ndarray) -> None:
+    for i in rows_of(rows.offsets, source):
+        for j in range(N_ASTROMETRIC):
+            weighted = np.float64(rows.weight[i]) * rows.source[i, j]
+            for k in range(j + 1):
+                matrix[j, k] += weighted * rows.source[i, k]
 
 
 @kernel
@@ -135,48 +157,7 @@ def fill_source_covariance(block: Block) -> None:
     """Invert AᵀWA from the rounded rows, which keeps the reduced matrix positive semi-definite."""
     for source in range(len(block.covariance)):
         matrix = block.covariance[source]
-        for rows in block.directions:
-            for i in rows_of(rows.offsets, source):
-                for j in range(N_ASTROMETRIC):
-                    weighted = np.float64(rows.weight[i]) * rows.source[i, j]
-                    for k in range(j + 1):
-                        matrix[j, k] += weighted * rows.source[i, k]
+        _add_source_products(block.along, source, matrix)
+        _add_source_products(block.across, source, matrix)
         if not invert_in_place(matrix):
-            for j in range(N_ASTROMETRIC):
-                for k in range(N_ASTROMETRIC):
-                    matrix[j, k] = 0.0
-
-
-@inlined
-def _add_attitude_products(rows: AttitudeRows, i: int, weight: float, normal: Envelope, row: np.ndarray) -> None:
-    weights = spline_weights(rows.fraction[i])
-    for j in range(ORDER):
-        for axis in range(3):
-            row[3 * j + axis] = weights[j] * rows.by_angle[i, axis]
-    first = 3 * np.int64(rows.first[i])
-    for j in range(3 * ORDER):
-        weighted, origin = weight * row[j], normal.diagonal[first + j] - j
-        for k in range(j + 1):
-            normal.values[np.uint64(origin + k)] += weighted * row[k]
-
-
-@kernel
-def add_diagonal_blocks(
-    rows: WeightedRows, normal: Envelope, calibration_start: int, spin_moments: np.ndarray, scratch: np.ndarray
-) -> None:
-    """Add the parts of BᵀWB that the preconditioner keeps; the spin part as moments at the nearest node."""
-    calibration, spin = rows.calibration, rows.spin
-    for i in range(len(rows.weight)):
-        weight = np.float64(rows.weight[i])
-        _add_attitude_products(rows.attitude, i, weight, normal, scratch)
-        block = calibration_start + np.int64(calibration.block[i])
-        for j in range(calibration.value.shape[1]):
-            weighted, column = weight * calibration.value[i, j], block + calibration.column[i, j]
-            for k in range(j + 1):
-                add_to(normal, column, block + calibration.column[i, k], weighted * calibration.value[i, k])
-        if len(spin.node):
-            moments = spin_moments[spin.node[i] + (spin.fraction[i] > 0.5)]
-            for j in range(spin.feature.shape[1]):
-                weighted = weight * spin.feature[i, j]
-                for k in range(j + 1):
-                    moments[j, k] += weighted * spin.feature[i, k]
+            matrix[:] = 0.0

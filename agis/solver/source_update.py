@@ -13,7 +13,7 @@ import numpy as np
 
 from agis.numerics.cholesky import invert_in_place
 from agis.numerics.groups import rows_of
-from agis.numerics.kernel import inlined, kernel
+from agis.numerics.kernel import Unrolled, inlined, kernel, unrolled
 from agis.numerics.statistics import quantile_in_place
 
 OUTLIER_DOWNWEIGHT = 0.2
@@ -102,10 +102,8 @@ def update_sources(
         along=row_fit(along),
         across=row_fit(across),
     )
-    # A tuple's length is part of its type, so numba compiles the loops over parameters unrolled.
-    parameters = (0,) * n_parameters
     scratch = np.empty(max(np.diff(along.offsets).max(initial=0), n_parameters))
-    _update_all(_Problem(along, across, prior, update, parameters, scratch), int(weighting))
+    _update_all(_Problem(along, across, prior, update, unrolled(n_parameters), scratch), int(weighting))
     update.correction[~update.solved] = 0
     update.covariance[~update.solved] = np.nan
     return update
@@ -122,7 +120,7 @@ class _Problem(NamedTuple):
     across: SourceRows
     prior: Prior
     update: SourceUpdate
-    parameters: tuple[int, ...]
+    parameters: Unrolled
     scratch: np.ndarray
 
 
@@ -214,16 +212,10 @@ def _next_excess_mas2(excess_mas2: float, misfit: _Misfit) -> float:
 
 
 @kernel
-def _set_downweights(problem: _Problem, source: int, excess_mas2: float) -> float:
-    """Downweight by the present residuals, and return the largest change."""
-    change = 0.0
+def _set_downweights(problem: _Problem, source: int, excess_mas2: float) -> None:
     for rows, fit in _directions(problem):
         for i in rows_of(rows.offsets, source):
-            squared = fit.residual_mas[i] ** 2 / (rows.variance_mas2[i] + excess_mas2)
-            new = 1.0 if squared <= 4 else downweight(math.sqrt(squared))
-            change = max(change, abs(new - fit.downweight[i]))
-            fit.downweight[i] = new
-    return change
+            fit.downweight[i] = downweight(fit.residual_mas[i] / math.sqrt(rows.variance_mas2[i] + excess_mas2))
 
 
 @kernel
@@ -250,8 +242,8 @@ def _find_downweights(problem: _Problem, source: int) -> None:
         if not problem.update.solved[source]:
             return
         before, excess_mas2 = excess_mas2, _next_excess_mas2(excess_mas2, misfit)
-        change = _set_downweights(problem, source, excess_mas2)
-        if abs(excess_mas2 - before) <= _TOLERANCE * excess_mas2 and change <= _TOLERANCE:
+        _set_downweights(problem, source, excess_mas2)
+        if abs(excess_mas2 - before) <= _TOLERANCE * excess_mas2:
             return
 
 
