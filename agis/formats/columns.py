@@ -124,6 +124,8 @@ class Columns:
             values = column.to_numpy(zero_copy_only=False)
             self.require(name, np.abs(values) < 2.0 ** (np.finfo(values.dtype).nmant + 1), rounded)
             self.require(name, values == np.round(values), "is not a whole number")
+        elif pa.types.is_boolean(column.type):
+            self.fail(name, "it holds true and false, as 8-bit integers do after astropy writes FITS; use 16 bits.")
         elif pa.types.is_temporal(column.type):
             self.fail(name, f"it holds {column.type}, and must hold whole numbers.")
         return self._cast(name, column, pa.int64(), safe=True).to_numpy(zero_copy_only=False)

@@ -106,6 +106,8 @@ def to_astropy(table: pa.Table) -> "Table":
         else:
             blank = np.nan if pa.types.is_floating(field.type) else pa.scalar(0).cast(field.type)
             values = column.fill_null(blank).to_numpy()
+            # astropy would write these to FITS as true and false.
+            values = values.astype(np.int16) if values.dtype == np.int8 else values
         if column.null_count:
             # FITS marks a null integer by a value, which must fit the type and not occur.
             fill = np.iinfo(values.dtype).min if values.dtype.kind == "i" else None

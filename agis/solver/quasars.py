@@ -44,11 +44,12 @@ def find_quasars(
 ) -> Anchors:
     """Match SOLUTION records to both lists by position, and if `filtered` apply the paper's Eq. 13.
 
-    The filter needs a frame that is already close to right: in a spinning one, quasars move.
+    The filter and the narrow VLBI radius need a frame that is nearly right: in a spinning one, quasars move.
     """
     vlbi_row = np.full(len(solutions), -1)
     is_agn = np.zeros(len(solutions), dtype=bool)
-    vlbi_row[usable] = nearest_within(solutions[usable], vlbi, options.vlbi_radius_arcsec)
+    vlbi_radius_arcsec = options.vlbi_radius_arcsec if filtered else options.agn_radius_arcsec
+    vlbi_row[usable] = nearest_within(solutions[usable], vlbi, vlbi_radius_arcsec)
     is_agn[usable] = nearest_within(solutions[usable], agn, options.agn_radius_arcsec) >= 0
     is_agn &= np.abs(directions(solutions) @ GALACTIC_POLE) > options.min_sin_galactic_latitude
     object_type = np.select([vlbi_row >= 0, is_agn], [VLBI_QUASAR, AGN_QUASAR], NOT_A_QUASAR)

@@ -242,6 +242,8 @@ def _find_downweights(problem: _Problem, source: int) -> None:
         if not problem.update.solved[source]:
             return
         before, excess_mas2 = excess_mas2, _next_excess_mas2(excess_mas2, misfit)
+        if excess_mas2 != before:
+            _fit(problem, source, excess_mas2)
         _set_downweights(problem, source, excess_mas2)
         if abs(excess_mas2 - before) <= _TOLERANCE * excess_mas2:
             return

@@ -1,0 +1,55 @@
+"""Fixtures for all tests: the optional real data, a small simulated mission, and a home that has run it."""
+
+import os
+from pathlib import Path
+
+# As the command does: one BLAS thread, and set before NumPy loads.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+for name in [name for name in os.environ if name.startswith(("AGIS_", "PREFECT_")) and name != "AGIS_TEST_DATA"]:
+    del os.environ[name]
+
+import pytest
+
+from agis import simulate
+from agis.models.settings import load_settings
+from agis.services.connections import prefect_address
+
+from .commands import Agis
+from .support import SMALL, InMemoryRun
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """Gaia's files and the reference delivery, which are not part of the project."""
+    folder = Path(os.environ.get("AGIS_TEST_DATA") or Path(__file__).parents[2] / "shared" / "data")
+    if not folder.is_dir():
+        pytest.skip("needs Gaia's files: set AGIS_TEST_DATA to their folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def small_delivery(tmp_path_factory):
+    return simulate(tmp_path_factory.mktemp("small mission"), config=SMALL)
+
+
+@pytest.fixture(scope="session")
+def small_run(small_delivery):
+    return InMemoryRun(small_delivery, load_settings(SMALL))
+
+
+@pytest.fixture(scope="session")
+def agis(tmp_path_factory):
+    """The command, in a home whose services stay up so that each test need not start them."""
+    command = Agis(tmp_path_factory.mktemp("state") / "agis home")
+    with prefect_address(command.home):
+        yield command
+
+
+@pytest.fixture(scope="session")
+def first_run(agis, small_delivery, tmp_path_factory):
+    """The description of a run of the small delivery, under a name that is awkward everywhere."""
+    name, config = "[red]{x} o'clock; DROP TABLE run %s <b>é", tmp_path_factory.mktemp("settings") / "settings.toml"
+    config.write_text("storage.sources_per_shard = 300")
+    assert name in agis("run", small_delivery, "--name", name, "--config", config)
+    return agis.json("show", name)

@@ -1,0 +1,113 @@
+"""What several test modules share."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from agis.formats.delivery import Delivery
+from agis.formats.mission_tables import MissionTables, basic_angle_of
+from agis.formats.sharding import shards_of
+from agis.sky.coordinates import astrometry_of, difference
+from agis.solver.passes import until_converged
+from agis.solver.primary import PrimarySolver, PrimaryState
+from agis.solver.secondary import SecondarySolver
+from agis.solver.selection import select_primaries
+from agis.solver.workers import Threads
+
+SMALL = {"simulation": {"sources": 1000, "quasar_share": 0.2}, "storage": {"sources_per_shard": 300}}
+
+
+def quietly(*_):
+    pass
+
+
+def read_columns(path):
+    table = pq.read_table(path)
+    return {name: table[name].to_numpy() for name in table.column_names}
+
+
+def ingest(folder, settings, sources_per_shard=1500):
+    """Return the delivery, its mission and its shards, as step 1 makes them."""
+    delivery = Delivery.open(folder)
+    mission = MissionTables.of(delivery).mission(settings)
+    delivery.vlbi(), delivery.agn()
+    if monitor := basic_angle_of(delivery, mission, settings.basic_angle):
+        mission = mission.with_basic_angle(monitor.corrector)
+    with tempfile.TemporaryDirectory() as scratch:
+        return delivery, mission, list(shards_of(delivery, mission, sources_per_shard, Path(scratch), quietly))
+
+
+def converge(solver, state):
+    return until_converged(
+        "It", lambda now, number: solver.run_pass(now, number, quietly), state, solver.options.solver
+    )
+
+
+class InMemoryRun:
+    """Steps 1 to 5 on the science alone, without services."""
+
+    def __init__(self, folder, settings):
+        self.settings, self.truth = settings, read_columns(folder.parent / "truth.parquet")
+        self.delivery, self.mission, self.shards = ingest(folder, settings)
+        self.sources = np.concatenate([shard.sources for shard in self.shards])
+        self.workers = Threads(2)
+        self.instrument = self.mission.nominal_solution()
+        self.solutions = self._secondary()
+        for provisional in (True, False):
+            lists = self.delivery.vlbi(), self.delivery.agn()
+            self.selection = select_primaries(self.mission, self.sources, self.solutions, *lists, settings, provisional)
+            state = PrimaryState(self.instrument, astrometry_of(self.solutions[self.selection.is_primary]))
+            self.state, self.reports = converge(self.primary_solver(settings, self.workers, provisional), state)
+            self.instrument = self.state.instrument
+            self.solutions = self._secondary()
+
+    def _secondary(self):
+        solver = SecondarySolver(self.mission, self.instrument, self.settings.acceptance)
+        return np.concatenate(list(self.workers.fetch(solver.solve, self.shards)))
+
+    def by_shard(self, values):
+        return np.split(values, np.cumsum([len(shard.sources) for shard in self.shards])[:-1])
+
+    def primary_solver(self, settings, workers, provisional=False):
+        is_regular, selection = self.mission.manifest.timeline.is_regular, self.selection
+        shards = [
+            shard.with_sources(keep, is_regular(shard.observations.time_ns))
+            for shard, keep in zip(self.shards, self.by_shard(selection.is_primary), strict=True)
+        ]
+        loaders, sizes = [lambda shard=shard: shard for shard in shards], [len(shard.sources) for shard in shards]
+        anchors = selection.anchors.take(selection.is_primary)
+        return PrimarySolver(self.mission, loaders, sizes, anchors, settings, workers, provisional)
+
+    def true(self, name):
+        """Return a column of the truth, in the order of `sources`."""
+        order = np.argsort(self.truth["source_id"])
+        return self.truth[name][
+            order[np.searchsorted(self.truth["source_id"], self.sources["source_id"], sorter=order)]
+        ]
+
+    def errors_mas(self):
+        true = np.column_stack([self.true(name) for name in ("ra", "dec", "parallax", "pmra", "pmdec")])
+        return difference(astrometry_of(self.solutions), true)
+
+
+def copy_of(delivery, folder):
+    return Path(shutil.copytree(delivery, folder / "delivery"))
+
+
+def rewrite(path, change):
+    pq.write_table(change(pq.read_table(path)), path)
+
+
+def with_cell(name, row, value):
+    """Return a change for `rewrite` that sets one cell."""
+
+    def change(table):
+        values = table[name].to_pylist()
+        values[row] = value
+        return table.set_column(table.column_names.index(name), name, pa.array(values, table[name].type))
+
+    return change

@@ -1,0 +1,102 @@
+"""Interpolation and matrix tools, against SciPy and closed forms."""
+
+import numpy as np
+import pytest
+from scipy.interpolate import BSpline
+from scipy.spatial.transform import Rotation
+
+from agis.constants import MAS_PER_RAD, NS_PER_S
+from agis.instrument.attitude import start_attitude
+from agis.numerics import intervals
+from agis.numerics.cholesky import invert_in_place
+from agis.numerics.envelope import Envelope, factorise, solve_in_place
+from agis.numerics.spline import Knots, evaluate
+from agis.numerics.statistics import quantile_in_place
+
+START_NS = 150_000_000_000_000_000
+STEP_NS = 15 * NS_PER_S
+NO_GAPS = intervals.merged([])
+
+
+def spinning(time_ns, turn_ns=21_600 * NS_PER_S):
+    phase = 2 * np.pi * ((time_ns - START_NS) % turn_ns / turn_ns)
+    return Rotation.from_euler("x", 0.7) * Rotation.from_euler("z", phase[:, None])
+
+
+def miss_uas(track, true, time_ns):
+    return 1000 * MAS_PER_RAD * (Rotation.from_quat(track.at(time_ns)) * true(time_ns).inv()).magnitude()
+
+
+def test_the_attitude_is_interpolated_to_a_hundredth_of_a_microarcsecond_whatever_the_signs():
+    rng = np.random.default_rng(0)
+    sample_ns = START_NS + STEP_NS * np.arange(40_000) + rng.integers(0, 1000, 40_000)
+    quaternion = spinning(sample_ns).as_quat() * rng.choice([-1, 1], (len(sample_ns), 1))
+    track = start_attitude(sample_ns, quaternion, NO_GAPS)
+    time_ns = np.r_[sample_ns[[0, -1]], rng.integers(sample_ns[0], sample_ns[-1], 50_000)]
+    assert miss_uas(track, spinning, time_ns).max() < 0.01
+
+
+@pytest.mark.parametrize("jump_after_steps", [0.1, 1, 5, 9.9])
+def test_a_jump_anywhere_inside_a_gap_does_not_leak_out(jump_after_steps):
+    gap_ns = np.array([[START_NS + 1003 * STEP_NS // 10, START_NS + 1103 * STEP_NS // 10]])
+
+    def jumping(time_ns):
+        return spinning(time_ns + 3000 * NS_PER_S * (time_ns > gap_ns[0, 0] + int(jump_after_steps * STEP_NS)))
+
+    sample_ns = START_NS + STEP_NS * np.arange(200)
+    track = start_attitude(sample_ns, jumping(sample_ns).as_quat(), gap_ns)
+    assert track.spans_ns.ravel().tolist() == [sample_ns[0], *gap_ns[0], sample_ns[-1]]
+    near_ns = np.r_[gap_ns[0, 0] - NS_PER_S * np.arange(60), gap_ns[0, 1] + NS_PER_S * np.arange(1, 60)]
+    assert miss_uas(track, jumping, near_ns).max() < 0.01
+
+
+def test_a_step_of_over_three_sample_intervals_starts_a_segment():
+    sample_ns = START_NS + STEP_NS * np.r_[0:20, 22:40, 44:60]
+    track = start_attitude(sample_ns, spinning(sample_ns).as_quat(), NO_GAPS)
+    assert ((track.spans_ns - START_NS) // STEP_NS).tolist() == [[0, 39], [44, 59]]
+
+
+def test_splines_are_scipys_b_splines_in_each_segment():
+    rng = np.random.default_rng(1)
+    knots = Knots.spaced(np.array([[0, 1000], [1000, 1700]]), 300)
+    assert knots.n_intervals.tolist() == [4, 3]
+    coefficients = rng.normal(size=(knots.size, 2))
+    for (start, end), n, own in zip(knots.segments_ns, knots.n_intervals, knots.split(coefficients), strict=True):
+        time_ns = np.arange(start, end)
+        expected = BSpline(start + (end - start) / n * np.arange(-3, n + 4), own, 3)(time_ns)
+        assert evaluate(knots.locate(time_ns), coefficients) == pytest.approx(expected, abs=1e-12)
+        assert knots.basis(time_ns) @ coefficients == pytest.approx(expected, abs=1e-12)
+
+
+def test_an_envelope_matrix_solves_like_a_dense_one():
+    rng, n = np.random.default_rng(2), 60
+    first = np.maximum(np.arange(n) - rng.integers(0, 25, n), 0)
+    stored = (np.arange(n) >= first[:, None]) & np.tri(n, dtype=bool)
+    lower = rng.normal(size=(n, n)) * stored + 30 * np.eye(n)
+    matrix, right_side = Envelope.zeros(first)._replace(values=lower[stored]), rng.normal(size=n)
+    expected = np.linalg.solve(lower + np.tril(lower, -1).T, right_side)
+    factorise(matrix)
+    solve_in_place(matrix, right_side)
+    assert right_side == pytest.approx(expected, rel=1e-10)
+
+
+def test_small_matrices_are_inverted_unless_singular():
+    design = np.random.default_rng(3).normal(size=(20, 6))
+    matrix = np.tril(design.T @ design)
+    assert invert_in_place(matrix)
+    assert matrix == pytest.approx(np.linalg.inv(design.T @ design), rel=1e-10)
+    assert not invert_in_place(design[:4].T @ design[:4])
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 7, 250])
+def test_quantiles_are_numpys(size):
+    values = np.random.default_rng(size).integers(0, 50, size).astype(float)
+    for share in (1 / 6, 0.5, 5 / 6):
+        assert quantile_in_place(values.copy(), share) == pytest.approx(np.quantile(values, share))
+
+
+def test_interval_algebra():
+    union = intervals.merged([(5, 9), (0, 3), (2, 4)])
+    assert union.tolist() == [[0, 4], [5, 9]]
+    assert intervals.without(np.array([[-10, 20]]), union * 2).tolist() == [[-10, 0], [8, 10], [18, 20]]
+    assert intervals.contains(union * 2, np.array([-1, 0, 8, 9, 19])).tolist() == [False, True, True, False, False]

@@ -1,0 +1,182 @@
+"""The commands, end to end, on real PostgreSQL and Prefect."""
+
+import hashlib
+import importlib.metadata
+import subprocess
+import sys
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+from astropy.table import Table
+from scipy.spatial.transform import Rotation
+
+from agis.constants import MAS_PER_RAD
+from agis.formats import gaia_source
+from agis.models.settings import load_settings
+from agis.models.steps import Step
+from agis.simulation.accuracy import accuracy
+from agis.simulation.simulate import true_mission
+
+from .support import SMALL, copy_of, read_columns, rewrite, with_cell
+
+pytestmark = pytest.mark.usefixtures("first_run")
+
+
+def published(agis):
+    return agis.sql("SELECT solution_id, count(*), sum(parallax) FROM gaia_source GROUP BY 1")
+
+
+@pytest.fixture(scope="module")
+def catalogue(agis, first_run, tmp_path_factory):
+    path = tmp_path_factory.mktemp("export") / "catalogue.parquet"
+    agis("export", first_run["name"], path)
+    return path
+
+
+def test_a_run_equals_the_science_on_its_own_and_matches_the_truth(catalogue, small_delivery, small_run):
+    found = read_columns(catalogue)
+    measured = accuracy(small_delivery.parent / "truth.parquet", found)
+    assert all(band.over_photon_noise < 1.45 for band in measured.bands)
+    assert np.abs(measured.frame).max() < 0.1
+    assert abs(measured.parallax_zero_point_mas) < 0.015
+
+    _, rows, own = np.intersect1d(found["source_id"], small_run.solutions["source_id"], return_indices=True)
+    miss = (found["parallax"][rows] - small_run.solutions["parallax"][own]) / found["parallax_error"][rows]
+    assert np.nanpercentile(np.abs(miss), 95) < 0.05
+
+
+def test_the_catalogue_has_the_archives_types_units_and_nulls(catalogue, small_run):
+    table, found = pq.read_table(catalogue), read_columns(catalogue)
+    assert {field.name: field.type for field in table.schema} == {n: k for n, (k, _) in gaia_source.COLUMNS.items()}
+    assert table.schema.field("pmra").metadata == {b"unit": b"mas / yr"}
+    position_only = found["astrometric_params_solved"] == 3
+    assert set(found["astrometric_params_solved"]) == {3, 31}
+    for name in table.column_names[:46]:
+        needs_five = any(part in name for part in ("parallax", "pmra", "pmdec", "pseudo_colour"))
+        assert np.array_equal(table[name].is_null(), position_only & needs_five), name
+    assert sorted(found["random_index"]) == list(range(len(table)))
+    assert set(found["frame_rotator_object_type"]) == {0, 2, 3}
+    twin_ids = small_run.true("twin_id")[np.isin(small_run.sources["source_id"], found["source_id"])]
+    assert not np.isin(twin_ids, found["source_id"]).any()
+    assert found["duplicated_source"].sum() == 20
+
+
+@pytest.mark.parametrize("extension", ["fits", "vot", "ecsv", "csv"])
+def test_every_export_format_holds_the_same_catalogue(agis, first_run, catalogue, tmp_path, extension):
+    agis("export", first_run["id"], tmp_path / f"out.{extension}")
+    table, expected = Table.read(tmp_path / f"out.{extension}"), pq.read_table(catalogue)
+    assert table.colnames == expected.column_names
+    for name in ("source_id", "ra", "parallax", "visibility_periods_used"):
+        assert table[name].tolist() == expected[name].to_pylist()
+    assert table["astrometric_weight_al"].unit == (None if extension == "csv" else "mas-2")
+
+
+def test_the_exported_instrument_is_the_true_one(agis, first_run, tmp_path):
+    tables = {}
+    for name in ("attitude", "calibration", "global", "jumps", "passes"):
+        agis("export", first_run["id"], tmp_path / f"{name}.parquet", "--table", name)
+        tables[name] = read_columns(tmp_path / f"{name}.parquet")
+    settings = load_settings(SMALL)
+    true = true_mission(settings.simulation, settings)
+
+    attitude = tables["attitude"]
+    solved = Rotation.from_quat(np.column_stack([attitude[name] for name in ("qx", "qy", "qz", "qw")]))
+    real = Rotation.from_quat(true.mission.start_attitude.at(attitude["time_tcb"]))
+    along_scan_mas = np.abs(MAS_PER_RAD * (real.inv() * solved).as_rotvec()[:, 2])
+    for excluded in (False, True):
+        assert np.median(along_scan_mas[attitude["excluded"] == excluded]) < 0.1
+
+    calibration = {
+        name: values[tables["calibration"]["stage"] == "primary"] for name, values in tables["calibration"].items()
+    }
+    curvature = (calibration["effect"] == "al_large_scale") & (calibration["mu_degree"] == 2)
+    real_values = true.mission.parts(true.instrument.parameters_mas).calibration
+    assert np.corrcoef(calibration["value"][curvature], real_values[curvature])[0, 1] > 0.8
+    assert len(tables["global"]["value"]) == 319
+    assert len(tables["jumps"]["jump"]) >= 15
+    assert list(dict.fromkeys(tables["passes"]["stage"])) == ["provisional", "primary", "regenerated"]
+
+
+def test_a_run_records_its_provenance(agis, first_run, small_delivery):
+    assert [step["status"] for step in first_run["steps"]] == ["completed"] * 7
+    assert first_run["settings"] == load_settings({"storage": SMALL["storage"]}).of_a_run()
+    assert first_run["versions"]["numba"] == importlib.metadata.version("numba")
+    files = {path.relative_to(small_delivery).as_posix(): path for path in small_delivery.rglob("*.*")}
+    hashes = {name: hashlib.sha256(path.read_bytes()).hexdigest() for name, path in files.items()}
+    assert {each["path"]: each["sha256"] for each in first_run["inputs"]} == hashes
+    shown = agis("show", first_run["id"])
+    for expected in (first_run["name"], "storage.sources_per_shard = 300", hashes["orbit.parquet"]):
+        assert expected in shown
+
+
+def test_prefect_has_every_task_of_the_run_under_its_name(agis, first_run):
+    query = "SELECT t.name, t.state_name FROM task_run t JOIN flow_run f ON f.id = t.flow_run_id WHERE f.name = :name"
+    tasks = dict(agis.sql(query, "prefect", name=first_run["name"]))
+    assert {step.heading for step in Step} | {"final solutions, shard 3", "primary solution, pass 2"} <= set(tasks)
+    assert set(tasks.values()) == {"Completed"}
+
+
+def test_bad_input_exits_2_is_not_retried_and_leaves_the_catalogue_whole(agis, small_delivery, tmp_path):
+    delivery, before = copy_of(small_delivery, tmp_path), published(agis)
+    rewrite(delivery / "observations" / "part-0001.parquet", with_cell("error_al", 4, -1.0))
+    output = agis("run", delivery, "--name", "bad", status=2)
+    assert "part-0001.parquet, column `error_al`: the value -1.0 in row 5 must be positive" in output
+    run = agis.json("show", "bad")
+    assert (run["status"], [len(step["attempts"]) for step in run["steps"]]) == ("failed", [1, 0, 0, 0, 0, 0, 0])
+    assert agis.sql("SELECT count(*) FROM source WHERE run_id = :id", id=run["id"]) == [(0,)]
+    assert published(agis) == before
+    assert "has no solution" in agis("export", "bad", tmp_path / "out.csv", status=2)
+
+
+def test_a_solution_that_does_not_converge_is_not_published(agis, small_delivery, tmp_path):
+    before = published(agis)
+    (tmp_path / "s.toml").write_text("solver.max_passes = 1")
+    output = agis("run", small_delivery, "--name", "stuck", "--config", tmp_path / "s.toml", status=1)
+    assert "did not converge" in output
+    assert published(agis) == before
+
+
+def test_the_python_api_runs_from_a_previous_solution(agis, first_run, small_delivery, catalogue):
+    program = """
+import sys, agis
+run_id = agis.run_delivery(sys.argv[1], name="warm", previous=int(sys.argv[2]), workers=1)
+table = agis.read_run(run_id)
+print(run_id, len(table), table["parallax"].unit)
+"""
+    command = [sys.executable, "-W", "error::UserWarning", "-c", program, small_delivery, str(first_run["id"])]
+    result = subprocess.run(command, env=agis.environment, capture_output=True, text=True)
+    run = agis.json("show", "warm")
+    assert (result.stdout.split(), result.stderr) == (
+        [str(run["id"]), str(pq.read_table(catalogue).num_rows), "mas"],
+        "",
+    )
+    assert run["previous_id"] == first_run["id"]
+    assert run["passes"]["provisional"] == []
+    assert [row.solution_id for row in published(agis)] == [run["id"]]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "nowhere"], "nowhere: there is no such folder"),
+        (["run", "{delivery}", "--name", "{name}"], "already exists"),
+        (["run", "{delivery}", "--name", "latest"], "cannot be named"),
+        (["run", "{delivery}", "--previous", "nobody"], "There is no run 'nobody'"),
+        (["run", "{delivery}", "--config", "{delivery}/delivery.toml"], "delivery.toml: `format` is not a known key"),
+        (["export", "latest", "out.xlsx"], "the extension must be"),
+        (["simulate", "out", "--sources", "5"], "`sources`: input should be greater"),
+    ],
+)
+def test_a_wrong_argument_exits_2(agis, first_run, small_delivery, arguments, message):
+    assert message in agis(
+        *(each.format(delivery=small_delivery, name=first_run["name"]) for each in arguments), status=2
+    )
+
+
+def test_the_reference_delivery_scores_all_hold(agis, real_data, tmp_path):
+    agis("run", real_data / "reference" / "delivery", "--name", "ref")
+    agis("export", "ref", tmp_path / "out.parquet")
+    score = [sys.executable, real_data.parent / "score.py", real_data / "reference" / "truth.parquet"]
+    report = subprocess.run([*score, tmp_path / "out.parquet"], capture_output=True, text=True).stdout
+    assert report.endswith("all hold\n"), report

@@ -1,0 +1,86 @@
+"""The embedded services and the schema."""
+
+import stat
+
+import psycopg
+import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+
+from agis.formats import gaia_source
+from agis.models.database import VERSION_TABLE
+from agis.models.tables import metadata
+from agis.services.postgres import Postgres
+
+from .commands import Agis, finish
+
+
+@pytest.fixture(scope="module")
+def fresh(tmp_path_factory):
+    """A home that two commands found empty at the same moment."""
+    agis = Agis(tmp_path_factory.mktemp("closed") / "a home, 100%")
+    agis.first_outputs = [finish(process) for process in [agis.start("runs"), agis.start("runs")]]
+    yield agis
+    agis("stop", "--force")
+
+
+def test_two_commands_at_once_on_an_empty_home_both_succeed_and_leave_nothing_running(fresh):
+    assert all("no run yet" in output for output in fresh.first_outputs)
+    assert fresh.processes() == []
+    assert stat.S_IMODE(fresh.home.root.parent.stat().st_mode) == 0o700
+
+
+def test_the_migrations_build_exactly_the_models_schema(fresh):
+    def definitions(db, schema):
+        columns = "SELECT table_name, column_name, udt_name, is_nullable, column_default, is_identity"
+        queries = (
+            f"{columns} FROM information_schema.columns WHERE table_schema = current_schema()",
+            "SELECT conrelid::regclass::text, conname, pg_get_constraintdef(oid) FROM pg_constraint"
+            " WHERE connamespace = current_schema()::regnamespace",
+            f"SELECT tablename, replace(indexdef, '{schema}.', '') FROM pg_indexes WHERE schemaname = current_schema()",
+        )
+        return {tuple(row) for query in queries for row in db.exec_driver_sql(query) if row[0] in metadata.tables}
+
+    with fresh.database() as engine, engine.connect() as db:
+        context = MigrationContext.configure(db, opts={"version_table": VERSION_TABLE})
+        assert compare_metadata(context, metadata) == []
+        assert list(db.exec_driver_sql("SELECT * FROM gaia_source").keys()) == list(gaia_source.COLUMNS)
+        migrated = definitions(db, "public")
+        db.exec_driver_sql("CREATE SCHEMA modelled; SET LOCAL search_path = modelled")
+        metadata.create_all(db)
+        assert definitions(db, "modelled") == migrated
+
+
+def test_the_database_is_closed_to_those_without_the_password(fresh):
+    postgres = Postgres(fresh.home)
+    with postgres.in_use(), pytest.raises(psycopg.OperationalError, match="password"):
+        psycopg.connect(host="127.0.0.1", port=postgres.port, user="agis", dbname="agis", password="guess")
+    assert stat.S_IMODE(postgres.folder.stat().st_mode) == 0o700
+    assert fresh.sql("SHOW unix_socket_directories") == [("",)]
+
+
+def test_a_server_left_by_a_killed_command_is_adopted_or_stopped(fresh):
+    for command, message in (("runs", "no run yet"), ("stop", "PostgreSQL has stopped")):
+        Postgres(fresh.home).revive()
+        assert message in fresh(command)
+        assert fresh.processes() == []
+
+
+def test_stop_leaves_a_server_that_is_in_use(fresh):
+    with fresh.database():
+        assert "in use" in fresh("stop", status=1)
+
+
+def test_another_server_is_used_and_migrated_and_its_password_is_never_shown(fresh, tmp_path):
+    with fresh.database("elsewhere") as engine:
+        url = engine.url.set(drivername="postgresql")
+        other = Agis(tmp_path / "home", AGIS_DATABASE_URL=url.render_as_string(hide_password=False))
+        assert other.json("runs") == []
+        assert fresh.sql("SELECT count(*) FROM run", "elsewhere") == [(0,)]
+        assert not (other.home.root / "postgres").exists()
+
+        other.environment["AGIS_DATABASE_URL"] = url.set(password="s3cret").render_as_string(hide_password=False)
+        output = other("runs", status=1)
+        assert "Cannot open the catalogue" in output and "s3cret" not in output
+    other.environment["AGIS_DATABASE_URL"] = "sqlite:///x.db"
+    assert "AGIS_DATABASE_URL must look like" in other("runs", status=2)

@@ -1,0 +1,127 @@
+"""Tables and settings as people save them, and tables as we write them."""
+
+import numpy as np
+import pytest
+from astropy.table import Table
+
+from agis.errors import InputError
+from agis.formats import gaia_source
+from agis.formats.reading import read_table
+from agis.formats.writing import table_of, write_table
+from agis.models.settings import Settings, load_settings
+
+CLEAN = "source_id,mu,error_ac\n4611686018427387905,1.5,\n-2,-0.25,3\n"
+
+
+def read(path):
+    table = read_table(path, ("source_id", "mu", "error_ac"))
+    return (
+        table.integers("source_id").tolist(),
+        table.floats("mu").tolist(),
+        str(table.floats("error_ac", nullable=True)),
+    )
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN.encode(),
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-le"),
+        CLEAN.replace("\n", "\r\n").encode(),
+        CLEAN.replace("\n", "\r").encode(),
+        CLEAN.replace(",", ";").replace(".", ",").encode(),
+        CLEAN.replace(",", "\t").encode(),
+        CLEAN.replace(",", " , ").encode(),
+        CLEAN.replace("source_id", "sourceId").replace("error_ac", "ERROR AC").encode(),
+        CLEAN.replace("1.5,", "+15E-1,NULL").replace("-0.25", "−0.25").encode(),
+        f"Données, août\n# a comment\n\n{CLEAN},,\n\n".encode("cp1252"),
+    ],
+)
+def test_a_resaved_csv_reads_like_the_clean_one(tmp_path, content):
+    (tmp_path / "t.csv").write_bytes(content)
+    assert read(tmp_path / "t.csv") == ([2**62 + 1, -2], [1.5, -0.25], "[nan  3.]")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("4611686018427387905", "4.61169E+18"), "`source_id`.*row 1 has been through a float"),
+        (CLEAN.replace("4611686018427387905", "9" * 19), "`source_id`.*cannot be read as int64"),
+        (CLEAN.replace("-2,", "2.5,"), "`source_id`"),
+        (CLEAN.replace("1.5", '"1,5"'), "`mu`.*'1,5' in row 1 is not a number"),
+        (CLEAN + "1,2\n", "cannot be read as csv"),
+        (CLEAN.replace("error_ac", "MU"), "`mu`: the name is used by several columns"),
+        ("", "empty"),
+    ],
+)
+def test_an_unclear_csv_is_refused(tmp_path, content, message):
+    (tmp_path / "t.csv").write_text(content)
+    with pytest.raises(InputError, match=f"t.csv.*{message}"):
+        read(tmp_path / "t.csv")
+
+
+def test_a_votable_may_not_point_at_another_file(tmp_path):
+    (tmp_path / "other").write_bytes(bytes(8))
+    (tmp_path / "t.vot").write_text(
+        '<?xml version="1.0"?><VOTABLE version="1.3"><RESOURCE><TABLE><FIELD name="mu" datatype="double"/><DATA>'
+        f'<BINARY><STREAM href="{(tmp_path / "other").as_uri()}"/></BINARY></DATA></TABLE></RESOURCE></VOTABLE>'
+    )
+    with pytest.raises(InputError, match="link to another file"):
+        read_table(tmp_path / "t.vot", ["mu"])
+
+
+@pytest.mark.filterwarnings("ignore:No table::len")
+@pytest.mark.parametrize("extension", ["fits", "vot", "ecsv", "csv"])
+def test_written_tables_keep_digits_nulls_and_units(tmp_path, extension):
+    columns = {
+        "source_id": np.array([2**62 + 1, 3]),
+        "parallax": np.array([1 / 3, np.nan]),
+        "gate": np.ma.array([0, 0], mask=[False, True], dtype=np.int16),
+        "flag": np.array([True, False]),
+        "designation": np.array(["AGIS 1", "AGIS 22"]),
+    }
+    write_table(table_of(columns, {"parallax": "mas"}), tmp_path / f"t.{extension}")
+    back = Table.read(tmp_path / f"t.{extension}")
+    assert back["source_id"].tolist() == [2**62 + 1, 3]
+    assert back["parallax"].tolist() == [1 / 3, None]
+    assert back["gate"].tolist() == [0, None]
+    assert back["designation"][1] == "AGIS 22"
+    assert back["parallax"].unit == (None if extension == "csv" else "mas")
+    assert [path.name for path in tmp_path.iterdir()] == [f"t.{extension}"]
+
+
+@pytest.mark.filterwarnings("ignore::astropy.units.UnitsWarning")
+def test_our_columns_are_dr2s_in_name_order_type_and_unit(real_data):
+    archive = Table.read(real_data / "catalogues" / "gdr2_sm.fits")
+    assert list(gaia_source.COLUMNS) == [name for name in archive.colnames if name in gaia_source.COLUMNS]
+    assert list(gaia_source.COLUMNS)[:46] == archive.colnames[:46]
+    for name, (kind, unit) in gaia_source.COLUMNS.items():
+        assert archive[name].unit == (unit or None), name
+        assert name == "designation" or archive[name].dtype.newbyteorder("=") == kind.to_pandas_dtype(), name
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[solver]\nmax_pases = 3", "`solver.max_pases` is not a known key. Did you mean `solver.max_passes`"),
+        ("max_passes = 3", "Did you mean `solver.max_passes`"),
+        ("[solver]\nmax_passes = 0", "`solver.max_passes`: input should be greater"),
+        ("[solver]\nmax_passes = true", "`solver.max_passes`: input should be a valid integer"),
+        ("[attitude]\nknot_interval_s = nan", "`attitude.knot_interval_s`"),
+        ('[[calibration.effects]]\nname = "x"', "`calibration.effects.0.direction` is missing"),
+        ("[solver", "not valid TOML"),
+    ],
+)
+def test_a_bad_setting_is_named(tmp_path, text, message):
+    (tmp_path / "s.toml").write_text(text)
+    with pytest.raises(InputError, match=f"s.toml.*{message}"):
+        load_settings(tmp_path / "s.toml")
+
+
+def test_settings_survive_windows_and_storage(tmp_path):
+    (tmp_path / "s.toml").write_bytes("[attitude]\r\nknot_interval_s = 45\r\n".encode("utf-16"))
+    settings = load_settings(tmp_path / "s.toml")
+    assert settings.attitude.knot_interval_s == 45
+    assert Settings.model_validate(settings.of_a_run()) == settings
