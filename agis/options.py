@@ -136,15 +136,24 @@ class SolverOptions(Options):
     max_iterations_per_pass: Count = 300
 
 
-class AcceptanceOptions(Options):
+class FiveParameterCriteria(Options):
     max_g_mag: Positive = 21.0
     min_visibility_periods: Count = 6
     visibility_gap_days: Positive = 4.0
     max_sigma5d_mas: Positive = 1.2
+
+
+class AcceptanceOptions(FiveParameterCriteria):
     fall_back_min_transits: Count = 5
     fall_back_max_excess_noise_mas: Positive = 20.0
     fall_back_max_position_error_mas: Positive = 100.0
     duplicate_radius_arcsec: NonNegative = 0.4
+
+
+class GateOptions(Options):
+    max_residual_scatter: Positive = 3.0
+    max_quasar_parallax_mas: NonNegative = 0.1
+    max_quasar_spin_mas_per_year: NonNegative = 0.05
 
 
 class SolutionOptions(Options):
@@ -154,7 +163,9 @@ class SolutionOptions(Options):
     attitude: AttitudeOptions = AttitudeOptions()
     calibration: CalibrationOptions = CalibrationOptions()
     spin: SpinOptions = SpinOptions()
+    preliminary: FiveParameterCriteria = FiveParameterCriteria()
     selection: SelectionOptions = SelectionOptions()
     quasars: QuasarOptions = QuasarOptions()
     solver: SolverOptions = SolverOptions()
     acceptance: AcceptanceOptions = AcceptanceOptions()
+    gate: GateOptions = GateOptions()

@@ -1,54 +1,43 @@
-"""`agis runs`, `agis show` and `agis export`."""
+"""`agis export`, `agis publish` and `agis prune`."""
 
-import json
 from argparse import Namespace
 
+from agis.errors import InputError
 from agis.formats.writing import check_destination, write_table
 
-from ..flows.launch import open_storage
-from ..models import exports, history, runs
-from .reports import show_outcome, show_provenance, status_in_words
-from .terminal import duration, say, show_table
-
-
-def list_runs(arguments: Namespace) -> None:
-    with open_storage() as storage, storage.catalogue.connect() as db:
-        listed = history.list_runs(db)
-    if arguments.json:
-        print(json.dumps(listed, indent=2))
-    elif not listed:
-        say("There is no run yet. `agis demo` makes one.")
-    else:
-        show_table(
-            (">Id", "Name", "Status", "Started (UTC)", ">Time", "Delivery"),
-            (
-                (
-                    run["id"],
-                    run["name"],
-                    status_in_words(run),
-                    run["started_at"][:16].replace("T", " "),
-                    duration(run["seconds"]),
-                    run["delivery"],
-                )
-                for run in listed
-            ),
-        )
-
-
-def show(arguments: Namespace) -> None:
-    with open_storage() as storage, storage.catalogue.connect() as db:
-        description = history.describe_run(db, runs.find_run(db, arguments.run))
-    if arguments.json:
-        print(json.dumps(description, indent=2))
-    else:
-        show_outcome(description)
-        show_provenance(description)
+from ..flows.storage import open_storage
+from ..models import exports, pruning, publication
+from .terminal import say
 
 
 def export(arguments: Namespace) -> None:
     check_destination(arguments.file)
-    with open_storage() as storage, storage.catalogue.connect() as db:
-        run = runs.find_run(db, arguments.run, completed=True)
-        table = exports.export_table(db, storage.store, run, arguments.table)
+    with open_storage() as storage:
+        run, table = exports.export_table(storage.catalogue, storage.store, arguments.run, arguments.table)
     write_table(table, arguments.file)
     say(f"Wrote {table.num_rows:,} rows of `{arguments.table}` from run {run.id}, {run.name}, to {arguments.file}.")
+    if run.reason:
+        say(f"Its status is {run.status}. {run.reason}")
+
+
+def publish(arguments: Namespace) -> None:
+    with open_storage() as storage, storage.catalogue.begin() as db:
+        run = publication.publish_again(db, arguments.run, arguments.force)
+    say(f"Run {run.id}, {run.name}, is published.")
+
+
+def prune(arguments: Namespace) -> None:
+    if bool(arguments.runs) == (arguments.keep is not None) or (arguments.keep or 0) < 0:
+        raise InputError("Name the runs to prune, or give --keep N with N zero or more.")
+    with open_storage() as storage:
+        with storage.catalogue.begin() as db:
+            chosen = pruning.choose(db, arguments.runs, arguments.keep)
+            for run in () if arguments.dry_run else chosen:
+                pruning.prune(db, run.id)
+        for run in chosen:
+            say(f"{'Would prune' if arguments.dry_run else 'Pruned'} run {run.id}, {run.name}.")
+        if not chosen:
+            say("There is no run to prune.")
+        if not arguments.dry_run:
+            with storage.catalogue.connect() as db:
+                say(f"Freed {pruning.sweep_store(db, storage.store) / 1e6:,.0f} MB of files.")

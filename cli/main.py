@@ -15,7 +15,7 @@ _INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
-    # The cores belong to the workers, and a threaded BLAS would add up in an order of its own.
+    # The cores belong to the workers, so BLAS need not start threads of its own.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(name, "1")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -28,8 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (AgisError, OSError) as error:
         return _fail(str(error), getattr(error, "exit_status", 1))
-    except KeyboardInterrupt:
-        return _fail("interrupted.", _INTERRUPTED)
+    except KeyboardInterrupt as interruption:
+        return _fail(f"interrupted. {interruption}".strip(), _INTERRUPTED)
     return 0
 
 

@@ -1,25 +1,20 @@
 """A run's description, for a person to read."""
 
 import shlex
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-from ..models.settings import Settings
-from ..models.steps import Step
-from ..tasks.wording import in_words
-from .terminal import duration, say, show_table
+from ..models.settings import Settings, differences
+from ..models.steps import Stage, Step
+from ..tasks.wording import frame_rows, in_words, residual_rows
+from .terminal import duration, heading, say, show_table
 
 Description = Mapping[str, Any]
 
 
-def status_in_words(run: Description) -> str:
-    return "published" if run["published"] else run["status"]
-
-
 def show_outcome(run: Description) -> None:
-    took = f" in {duration(run['seconds'])}" if run["seconds"] is not None else ""
-    verdict = f"{run['status']}{took}" + (", and is published" if run["published"] else "")
-    say(f"\nRun {run['id']}, {run['name']}: {verdict}\n", "bold")
+    took = f" after {duration(run['seconds'])}" if run["seconds"] is not None else ""
+    heading(f"Run {run['id']}, {run['name']}: {run['status']}{took}" + (", and published" if run["published"] else ""))
     show_table(("Step", ">Time", "Result"), map(_step_row, run["steps"]))
 
 
@@ -33,56 +28,84 @@ def _step_row(record: Description) -> tuple[str, str, str]:
         if record["summary"]
         else ": ".join(filter(None, (last["status"], last["error"])))
     )
-    return (
-        step.heading,
-        duration(last["seconds"]),
-        result + (f" (attempt {len(attempts)})" if len(attempts) > 1 else ""),
-    )
+    return step.heading, "reused" if last["reused_from"] else duration(last["seconds"]), result
 
 
 def show_next_commands(run: Description) -> None:
-    name = shlex.quote(run["name"]) if not run["name"].startswith("-") else run["id"]
+    name = run["id"] if run["name"].startswith("-") else shlex.quote(run["name"])
     say(f"\nNext: agis export {name} catalogue.parquet\n      agis show {name}")
 
 
-def show_provenance(run: Description) -> None:
+def show_audit(run: Description) -> None:
     say(f"\nStarted {run['started_at']} on the delivery {run['delivery']}")
-    if run["previous_id"]:
-        say(f"Started from run {run['previous_id']}")
-    if run["error"]:
-        say(f"Error: {run['error']}")
+    if run["reason"]:
+        say(run["reason"])
+    for ancestor in run["ancestors"]:
+        say("Run {of} {relation} run {id}, {name}.".format(**ancestor))
+    for event in run["publications"]:
+        say(f"Published {event['at']}" + (" by an operator" if event["by_operator"] else ""))
+    _show_attempts(run)
+    _show_solution(run)
+    _show_provenance(run)
 
-    if passes := [(stage, each) for stage, reports in run["passes"].items() for each in reports]:
-        say("\nSolver\n", "bold")
-        show_table(
-            ("Solution", ">Pass", "Method", ">Iterations", ">Change, µas", ">Residuals / errors"),
-            (
-                (
-                    stage,
-                    p["number"],
-                    p["method"],
-                    len(p["updates_uas"]),
-                    f"{p['change_uas']:.3f}",
-                    f"{p['residual_scatter']:.3f}",
-                )
-                for stage, p in passes
-            ),
+
+def _show_rows(title: str, rows: list[dict[str, Any]]) -> None:
+    if rows:
+        heading(title)
+        show_table(rows[0], (row.values() for row in rows))
+
+
+def _show_attempts(run: Description) -> None:
+    rows = [
+        {
+            "Step": f"{step['number']} {step['step']}",
+            ">Attempt": each["attempt"],
+            "Status": f"from run {each['reused_from']}" if each["reused_from"] else each["status"],
+            "Host": each["host"],
+            "Started (UTC)": each["started_at"][:19].replace("T", " "),
+            ">Time": duration(each["seconds"]),
+            ">Peak memory": each["peak_memory_bytes"] and f"{each['peak_memory_bytes'] / 2**20:,.0f} MiB",
+            "Error": each["error"],
+        }
+        for step in run["steps"]
+        for each in step["attempts"]
+    ]
+    _show_rows("Attempts", rows)
+
+
+def _show_solution(run: Description) -> None:
+    rows = [
+        {
+            "Solution": stage,
+            ">Pass": each["number"],
+            "Method": each["method"],
+            ">Iterations": len(each["updates_uas"]),
+            ">Change, µas": f"{each['change_uas']:.3f}",
+            ">Residuals / errors": f"{each['residual_scatter']:.3f}",
+        }
+        for stage, passes in run["passes"].items()
+        for each in passes
+    ]
+    _show_rows("Convergence", rows)
+    summaries = {step["step"]: step["summary"] for step in run["steps"]}
+    if summaries[Step.PRIMARY]:
+        _show_rows("Frame rotation", frame_rows(summaries[Step.PRIMARY]))
+        _show_rows("Residuals by magnitude", residual_rows(run["passes"][Stage.PRIMARY][-1]))
+    if summaries[Step.POSTPROCESS]:
+        checks = summaries[Step.POSTPROCESS]["checks"]
+        _show_rows(
+            "Publication gate", [{"": "ok" if each["passed"] else "FAILS", "Check": each["finding"]} for each in checks]
         )
-    if run["inputs"]:
-        say("\nInputs\n", "bold")
-        show_table(("File", ">Bytes", "SHA-256"), ((f["path"], f"{f['bytes']:,}", f["sha256"]) for f in run["inputs"]))
 
-    defaults = dict(flattened(Settings().of_a_run()))
-    changed = [f"{key} = {value}" for key, value in flattened(run["settings"]) if value != defaults.get(key)]
-    say("\nSettings\n", "bold")
+
+def _show_provenance(run: Description) -> None:
+    _show_rows(
+        "Inputs", [{"File": f["path"], ">Bytes": f"{f['bytes']:,}", "SHA-256": f["sha256"]} for f in run["inputs"]]
+    )
+    changed = [f"{key} = {value}" for key, (_, value) in differences(Settings().of_a_run(), run["settings"]).items()]
+    heading("Settings")
     say("\n".join([*changed, f"{'The rest' if changed else 'All'} are the defaults; --json lists them."]))
-    say("\nVersions\n", "bold")
-    show_table(("Part", "Version"), sorted(run["versions"].items()))
-
-
-def flattened(settings: Description, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in settings.items():
-        if isinstance(value, Mapping):
-            yield from flattened(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
+    _show_rows("Versions", [{"Part": part, "Version": version} for part, version in sorted(run["versions"].items())])
+    for each in run["executions"][:-1]:
+        for part, (then, _) in differences(each["versions"], run["versions"]).items():
+            say(f"Execution {each['number']}, started {each['started_at']}, had {part} {then}.")

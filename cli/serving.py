@@ -1,12 +1,119 @@
-"""`agis stop`."""
+"""`agis serve`, `agis schedule`, `agis status` and `agis stop`."""
 
+import json
+import subprocess
+import sys
+import time
 from argparse import Namespace
+from contextlib import suppress
+from datetime import UTC, datetime
 
-from ..services.connections import stop_services
+from agis.errors import InputError, ServiceError
+
+from ..services.connections import Services, local_servers
 from ..services.home import Home
-from .terminal import say
+from ..services.local_server import wait_until_ended
+from ..services.prefect_server import Listening
+from ..services.standing import standing_service
+from .terminal import say, show_table
+
+_STOP_TIMEOUT_S = 240
+
+
+def serve(arguments: Namespace) -> None:
+    listening = Listening(arguments.host, arguments.port)
+    listening.check()
+    if arguments.detach:
+        _announce(_detached(listening), "`agis stop` ends it.")
+        return
+    from ..flows import service
+
+    say("Starting PostgreSQL, Prefect and a worker ...")
+    with suppress(KeyboardInterrupt):
+        service.serve(
+            listening,
+            on_ready=lambda ui_url: _announce(ui_url, "Ctrl-C or `agis stop` ends it."),
+            on_trouble=lambda trouble: say(f"{datetime.now(UTC):%Y-%m-%d %H:%M:%S} {trouble}"),
+        )
+    say("Stopped.")
+
+
+def _announce(ui_url: str, how_to_stop: str) -> None:
+    say(f"The Prefect UI is at {ui_url}", "bold")
+    say(f"The worker is waiting for runs and schedules. {how_to_stop}")
+
+
+def _detached(listening: Listening) -> str:
+    """Start the service in the background, and return the UI's address once it is up."""
+    home = Home.from_environment()
+    command = [sys.executable, "-m", "agis", "serve", f"--host={listening.host}"]
+    command += [f"--port={listening.port}"] if listening.port else []
+    with (home.folder("serve") / "serve.log").open("a+") as log:
+        start = log.tell()
+        child = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True)
+        while child.poll() is None:
+            standing = standing_service(home)
+            if standing and standing.process.pid == child.pid and standing.ui_url:
+                return standing.ui_url
+            time.sleep(0.2)
+        log.seek(start)
+        raise ServiceError(log.read().rpartition("agis: ")[2].strip())
+
+
+def status(arguments: Namespace) -> None:
+    standing = standing_service(Home.from_environment())
+    if standing is None or standing.ui_url is None:
+        raise ServiceError(f"The service is {'still starting' if standing else 'not running; `agis serve` starts it'}.")
+    say(f"The service is running as process {standing.process.pid}. The Prefect UI is at {standing.ui_url}")
 
 
 def stop(arguments: Namespace) -> None:
-    stopped = stop_services(Home.from_environment(), arguments.force)
-    say("\n".join(f"{title} has stopped." for title in stopped) or "Nothing was running.")
+    home = Home.from_environment()
+    running = [server for server in local_servers(home) if server.running()] if home.root.exists() else []
+    if standing := standing_service(home):
+        standing.process.terminate()
+        wait_until_ended(standing.process, _STOP_TIMEOUT_S)
+        say("The service has stopped.")
+    elif not running:
+        say("Nothing was running.")
+    for server in running:
+        server.stop_if_unused()
+        in_use = "is in use by another agis command, and will stop with it"
+        say(f"{server.title} {in_use if server.running() else 'has stopped'}.")
+
+
+def schedule(arguments: Namespace) -> None:
+    from ..flows.prefect_client import connected, import_prefect
+    from ..models.settings import load_settings
+
+    if (arguments.inbox is None) != arguments.list:
+        raise InputError("Give an INBOX with --cron or --remove, or else --list alone.")
+    inbox, config = (path and path.resolve() for path in (arguments.inbox, arguments.config))
+    home = Home.from_environment()
+    import_prefect(home)
+    from ..flows import deployments
+    from ..flows.inbox import watch_inbox
+
+    if arguments.cron is not None:
+        if not inbox.is_dir():
+            raise InputError(f"{inbox}: there is no such folder.")
+        if not 0 <= arguments.settle < float("inf"):
+            raise InputError(f"--settle must be zero or more seconds, not {arguments.settle}.")
+        deployments.cron_schedule(arguments.cron)
+        load_settings(config)
+    with Services(home) as services, connected(services) as client:
+        if arguments.remove:
+            deployments.remove_schedule(client, inbox)
+        elif arguments.cron is not None:
+            deployments.add_schedule(client, watch_inbox, inbox, arguments.cron, config, arguments.settle)
+        listed = deployments.schedules(client)
+
+    if arguments.json:
+        print(json.dumps([each._asdict() for each in listed], indent=2))
+    elif not listed:
+        say("There is no schedule.")
+    else:
+        rows = ((each.inbox, each.cron, each.config or "defaults", "" if each.active else "paused") for each in listed)
+        show_table(("Inbox", "Cron (UTC)", "Settings", ""), rows)
+        if not standing_service(home):
+            say("\nSchedules tick only while `agis serve` is running.")

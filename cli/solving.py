@@ -1,19 +1,28 @@
-"""`agis simulate`, `agis run` and `agis demo`."""
+"""`agis simulate`, `agis run`, `agis resume` and `agis demo`."""
 
 import shlex
-import tempfile
 from argparse import Namespace
-from pathlib import Path
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from importlib.metadata import version
 
+from sqlalchemy import Connection
+
+from agis.errors import InputError
+from agis.formats.delivery import Delivery
 from agis.simulation.accuracy import Accuracy, accuracy
 from agis.simulation.simulate import write_simulation
 from agis.solver.workers import worker_count
 
-from ..flows.launch import RunRequest, open_storage, run_now
+from ..flows.execution import NewRun, raise_if_withheld
+from ..flows.launch import run_here
+from ..flows.storage import open_storage
 from ..models import exports, runs
+from ..models.branching import branch_run
 from ..models.settings import Settings, load_settings
+from ..models.steps import Step
 from .reports import show_next_commands, show_outcome
-from .terminal import progress_display, say, show_table
+from .terminal import heading, progress_display, say, show_table
 
 _DEMO_SOURCES = 5000
 
@@ -29,32 +38,62 @@ def simulate(arguments: Namespace) -> None:
     say(f"The truth is in {result.truth}. To solve: agis run {shlex.quote(str(result.delivery))}")
 
 
-def run(arguments: Namespace) -> None:
-    settings, workers = load_settings(arguments.config), worker_count(arguments.workers)
+def _solve(which_run: Callable[[Connection], int], workers: int | None) -> None:
+    threads = worker_count(workers)
     with progress_display() as progress:
-        description = run_now(
-            RunRequest(arguments.delivery, arguments.name, settings, arguments.previous, workers), progress
-        )
+        description = run_here(which_run, threads, progress)
     show_outcome(description)
+    raise_if_withheld(description["id"], description["status"], description["reason"])
+    if description["reason"]:
+        say(f"\n{description['reason']}")
     show_next_commands(description)
 
 
+def run(arguments: Namespace) -> None:
+    settings = load_settings(arguments.config)
+    _solve(
+        NewRun(Delivery.open(arguments.delivery), arguments.name, settings, arguments.previous).create,
+        arguments.workers,
+    )
+
+
+def resume(arguments: Namespace) -> None:
+    first = None if arguments.step is None else Step.named(arguments.step)
+    if first is None and (arguments.config or arguments.name):
+        raise InputError("--config and --name need --from STEP: a run keeps its own settings and name.")
+
+    def which_run(db: Connection) -> int:
+        record = runs.find_run(db, arguments.run, lock=True)
+        if first is None:
+            return record.id
+        return branch_run(db, record, first, load_settings(arguments.config, base=record.settings), arguments.name)
+
+    _solve(which_run, arguments.workers)
+
+
 def demo(arguments: Namespace) -> None:
-    settings, workers = Settings().simulating(sources=_DEMO_SOURCES), worker_count(arguments.workers)
-    with open_storage() as storage, tempfile.TemporaryDirectory(prefix="agis-demo-") as folder:
-        with progress_display() as progress:
-            simulated = write_simulation(Path(folder), settings.simulation, settings, workers, progress)
-            description = run_now(RunRequest(simulated.delivery, None, settings, None, workers), progress)
-        with storage.catalogue.connect() as db:
-            table = exports.export_table(db, storage.store, runs.find_run(db, description["id"]), "sources")
-        measured = accuracy(simulated.truth, {name: table[name].to_numpy() for name in table.column_names})
+    settings, threads = Settings().simulating(sources=_DEMO_SOURCES), worker_count(arguments.workers)
+    with open_storage() as storage, progress_display() as progress:
+        # One folder for every demo, so that each takes the place of the last as the published one.
+        folder = storage.services.home.folder("demo") / version("agis")
+        with ThreadPoolExecutor(1) as meanwhile:
+            starting = meanwhile.submit(lambda: storage.services.prefect)
+            if not (folder / "delivery").exists():
+                (folder / "truth.parquet").unlink(missing_ok=True)
+                write_simulation(folder, settings.simulation, settings, threads, progress)
+            starting.result()
+        description = run_here(
+            NewRun(Delivery.open(folder / "delivery"), None, settings, None).create, threads, progress
+        )
+        _, table = exports.export_table(storage.catalogue, storage.store, description["id"], "sources")
     show_outcome(description)
-    _show_accuracy(measured)
+    _show_accuracy(accuracy(folder / "truth.parquet", {name: table[name].to_numpy() for name in table.column_names}))
+    raise_if_withheld(description["id"], description["status"], description["reason"])
     show_next_commands(description)
 
 
 def _show_accuracy(measured: Accuracy) -> None:
-    say("\nAccuracy against the simulated truth (robust scatter of single stars and quasars)\n", "bold")
+    heading("Accuracy against the simulated truth (robust scatter of single stars and quasars)")
     headings = (
         "ra\nµas",
         "dec\nµas",
@@ -65,7 +104,7 @@ def _show_accuracy(measured: Accuracy) -> None:
         "over stated\nerror",
     )
     show_table(
-        ("", ">sources", *(f">{heading}" for heading in headings)),
+        ("", ">sources", *(f">{each}" for each in headings)),
         (
             (
                 band.band,

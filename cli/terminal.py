@@ -33,13 +33,15 @@ def say(text: str = "", style: str | None = None) -> None:
     _console().print(plain(text), style=style, soft_wrap=True)
 
 
+def heading(text: str) -> None:
+    say(f"\n{text}\n", "bold")
+
+
 def show_table(headings: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
     """Print a table; a heading that starts with ">" has its column aligned to the right."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
-    for heading in headings:
-        table.add_column(
-            heading.removeprefix(">"), justify="right" if heading.startswith(">") else "left", overflow="fold"
-        )
+    for text in headings:
+        table.add_column(text.removeprefix(">"), justify="right" if text.startswith(">") else "left", overflow="fold")
     for row in rows:
         table.add_row(*("" if cell is None else plain(str(cell)) for cell in row))
     _console().print(table)

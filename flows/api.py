@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from agis.formats.delivery import Delivery
 from agis.formats.writing import to_astropy
 from agis.progress import silent
 from agis.simulation.simulate import write_simulation
@@ -11,7 +12,9 @@ from agis.solver.workers import worker_count
 
 from ..models import exports, runs
 from ..models.settings import Config, load_settings
-from .launch import RunRequest, open_storage, run_now
+from .execution import NewRun, raise_if_withheld
+from .launch import run_here
+from .storage import open_storage
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -38,13 +41,14 @@ def run_delivery(
     previous: str | int | None = None,
     workers: int | None = None,
 ) -> int:
-    """Run the seven steps, and return the run's id."""
-    return run_now(RunRequest(Path(delivery), name, load_settings(config), previous, worker_count(workers)), silent)[
-        "id"
-    ]
+    """Run the seven steps, and return the run's id. Raises `SolutionError` if the gate withholds it."""
+    request = NewRun(Delivery.open(Path(delivery)), name, load_settings(config), previous)
+    description = run_here(request.create, worker_count(workers), silent)
+    raise_if_withheld(description["id"], description["status"], description["reason"])
+    return description["id"]
 
 
 def read_run(run: str | int = runs.LATEST, table: str = "sources") -> "Table":
     """Return one of the tables of `agis export`, for a run given by name or id."""
-    with open_storage() as storage, storage.catalogue.connect() as db:
-        return to_astropy(exports.export_table(db, storage.store, runs.find_run(db, run, completed=True), table))
+    with open_storage() as storage:
+        return to_astropy(exports.export_table(storage.catalogue, storage.store, run, table)[1])

@@ -1,103 +1,76 @@
-"""Starting a run from this process: the services, the run's record, the flow, and how it ended."""
+"""Starting or resuming a run in this process."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
 
-from sqlalchemy import Engine
-from sqlalchemy.exc import DBAPIError
+from sqlalchemy import Connection, Row
 
-from agis.errors import describe
-from agis.formats.delivery import Delivery
-from agis.formats.store import ArrayStore
+from agis.errors import AgisError, describe
 from agis.progress import Progress
-from agis.solver.workers import Threads
 
-from ..models import history, provenance, runs
-from ..models.database import open_catalogue
-from ..models.settings import Settings
-from ..models.steps import Status, Step
-from ..services.connections import catalogue_url, prefect_address
-from ..services.home import Home
-from ..tasks.context import Resources, Run
-from .prefect_client import connected, import_prefect, wait_for_task_records
+from ..models import executions, history, runs
+from ..models.steps import SOLVED, Step
+from ..tasks.context import Run
+from .execution import CLAIMED, executing
+from .prefect_client import connected, settle_flow_runs, wait_for_task_records
+from .storage import Storage, open_storage
 
 _STARTING = "Starting PostgreSQL and Prefect"
 
 
-class Storage(NamedTuple):
-    home: Home
-    catalogue: Engine
-    store: ArrayStore
+def run_here(which_run: Callable[[Connection], int], threads: int, progress: Progress) -> dict[str, Any]:
+    """Claim the run that `which_run` finds or makes, take it to its end, and return its description.
 
-
-class RunRequest(NamedTuple):
-    delivery: Path
-    name: str | None
-    settings: Settings
-    previous: str | int | None
-    workers: int
-
-
-@contextmanager
-def open_storage() -> Iterator[Storage]:
-    home = Home.from_environment()
-    with catalogue_url(home) as url, open_catalogue(url) as catalogue:
-        yield Storage(home, catalogue, ArrayStore(home.folder("store")))
-
-
-def run_now(request: RunRequest, progress: Progress) -> dict[str, Any]:
-    """Run the seven steps, and return the run's description. What can be checked at once is checked first."""
-    if request.name is not None:
-        runs.check_name(request.name)
-    delivery = Delivery.open(request.delivery)
+    A run that the gate withholds is returned like any other. Any other failure is an `AgisError`,
+    or a `KeyboardInterrupt`, with a note on how to go on.
+    """
     progress(_STARTING, 0, None, "")
     with open_storage() as storage:
         with storage.catalogue.begin() as db:
-            previous_id = None if request.previous is None else runs.find_run(db, request.previous, completed=True).id
-            run_id = runs.create_run(
-                db,
-                request.name,
-                delivery.folder,
-                delivery.manifest,
-                request.settings,
-                provenance.versions(),
-                previous_id,
-            )
-        with _recording_the_end(storage.catalogue, run_id):
-            _run_flow(storage, run_id, request.workers, progress)
+            run_id = which_run(db)
+            number = executions.claim(db, run_id)
+        hint = f"To continue from what is done: agis resume {run_id}"
+        try:
+            with executing(storage, run_id, number, threads, progress) as run:
+                _run_flow(storage, run, number)
+        except AgisError:
+            raise
+        except Exception as error:
+            raise AgisError(f"Run {run_id} failed: {describe(error)}\n{hint}") from error
+        except BaseException as error:
+            raise KeyboardInterrupt(hint) from error
         with storage.catalogue.connect() as db:
             return history.describe_run(db, runs.find_run(db, run_id))
 
 
-@contextmanager
-def _recording_the_end(catalogue: Engine, run_id: int) -> Iterator[None]:
-    try:
-        yield
-    except BaseException as error:
-        status = Status.FAILED if isinstance(error, Exception) else Status.INTERRUPTED
-        with suppress(DBAPIError), catalogue.begin() as db:
-            runs.end_run(db, run_id, status, describe(error))
-        raise
+def _run_flow(storage: Storage, run: Run, number: int) -> None:
+    with connected(storage.services) as client:
+        from prefect.flow_engine import run_flow
+        from prefect.states import Pending
+
+        from .deployments import submit
+        from .solution import astrometric_solution
+
+        run.progress(_STARTING, 1, 1, "")
+        settle_flow_runs(client, storage.catalogue)
+        # As a run of the deployment, so that the UI's Retry works for it too.
+        flow_run = submit(client, run.record, Pending())
+        with storage.catalogue.begin() as db:
+            executions.attach_flow_run(db, run.id, number, str(flow_run.id))
+        token = CLAIMED.set(run)
+        try:
+            run_flow(astrometric_solution, flow_run, flow_run.parameters)
+        except Exception:
+            # Once the catalogue is stored, neither the gate nor a Prefect server that is down is a failure.
+            if _record(storage, run.id).status not in SOLVED:
+                raise
+        finally:
+            CLAIMED.reset(token)
+            with suppress(Exception), storage.catalogue.connect() as db:
+                wait_for_task_records(client, flow_run.id, (runs.next_step(db, run.id) or Step.POSTPROCESS).heading)
 
 
-def _run_flow(storage: Storage, run_id: int, workers: int, progress: Progress) -> None:
-    import_prefect(storage.home)
-    from prefect.task_runners import ThreadPoolTaskRunner
-
-    from .solution import astrometric_solution
-
-    with prefect_address(storage.home) as address, connected(address), Threads(workers) as threads:
-        progress(_STARTING, 1, 1, "")
-        run = Run(run_id, Resources(storage.catalogue, storage.store, threads, progress))
-        # Prefect treats a run name as a format string.
-        name = run.record.name.replace("{", "{{").replace("}", "}}")
-        flow = astrometric_solution.with_options(flow_run_name=name, task_runner=ThreadPoolTaskRunner(workers))
-        with run.as_current():
-            state = flow(run_id, return_state=True)
-        with storage.catalogue.connect() as db:
-            last_step = next((step for step in Step if not runs.is_done(db, run_id, step)), Step.POSTPROCESS)
-        if flow_run_id := state.state_details.flow_run_id:
-            wait_for_task_records(flow_run_id, last_step.heading)
-        state.result()
+def _record(storage: Storage, run_id: int) -> Row:
+    with storage.catalogue.connect() as db:
+        return runs.find_run(db, run_id)

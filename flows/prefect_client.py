@@ -1,23 +1,31 @@
-"""Pointing Prefect's client at our server for a while, and seeing its records home before leaving."""
+"""Pointing Prefect's client at our server for a while, and keeping its records true to the catalogue."""
 
 import os
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
+from typing import TYPE_CHECKING
 from uuid import UUID
 
-import httpx
+from sqlalchemy import Engine, Row
 
 from agis.errors import ServiceError
 
-from ..services.connections import PrefectAddress
+from ..models import executions, runs
+from ..models.steps import Status
+from ..services.connections import Services
 from ..services.home import Home
 from ..services.local_server import LOOPBACK
 from ..services.prefect_server import quiet_environment
 
-_RECORDS_TIMEOUT_S = 20
+if TYPE_CHECKING:
+    from prefect.client.orchestration import SyncPrefectClient as Client
+    from prefect.client.schemas.objects import FlowRun
+
+_RECORDS_TIMEOUT_S = 15
+_UNFINISHED = ["PENDING", "RUNNING", "SCHEDULED", "CANCELLING"]
 
 
 def import_prefect(home: Home) -> None:
@@ -30,40 +38,92 @@ def import_prefect(home: Home) -> None:
     os.environ.update(quiet_environment(home))
     # The log goes to the server; the terminal gets progress bars and a summary instead.
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
-    for name in ("no_proxy", "NO_PROXY"):
-        os.environ[name] = ",".join(filter(None, (os.environ.get(name), LOOPBACK)))
+    os.environ["no_proxy"] = ",".join(
+        filter(None, (os.environ.get("no_proxy") or os.environ.get("NO_PROXY"), LOOPBACK))
+    )
     import_module("prefect.main")
 
 
 @contextmanager
-def connected(address: PrefectAddress) -> Iterator[None]:
+def connected(services: Services) -> Iterator["Client"]:
+    import_prefect(services.home)
     from prefect import get_client
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker
     from prefect.settings import PREFECT_API_AUTH_STRING, PREFECT_API_URL, temporary_settings
 
-    with temporary_settings({PREFECT_API_URL: address.api_url, PREFECT_API_AUTH_STRING: address.credentials}):
-        with get_client(sync_client=True) as client:
-            if problem := client.api_healthcheck():
-                server = httpx.URL(address.api_url).copy_with(userinfo=b"")
-                raise ServiceError(f"Cannot reach the Prefect server at {server}: {type(problem).__name__}.")
+    address = services.prefect
+    pointed = temporary_settings({PREFECT_API_URL: address.api_url, PREFECT_API_AUTH_STRING: address.credentials})
+    with pointed, get_client(sync_client=True) as client:
         try:
-            yield
+            client.hello()
+        except Exception as error:
+            problem = getattr(getattr(error, "response", None), "reason_phrase", type(error).__name__)
+            raise ServiceError(f"Cannot use the Prefect server at {address.ui_url}: {problem}.") from None
+        try:
+            yield client
         finally:
             APILogWorker.drain_all(timeout=_RECORDS_TIMEOUT_S)
             EventsWorker.drain_all(timeout=_RECORDS_TIMEOUT_S)
 
 
-def wait_for_task_records(flow_run_id: UUID, last_step: str) -> None:
-    """Wait until the server has recorded the end of every task: it loses what is pending when it stops."""
-    from prefect import get_client
-    from prefect.client.schemas.filters import FlowRunFilter, FlowRunFilterId
+def _tasks_of(client: "Client", flow_run_id: UUID, **task_filter: object) -> list:
+    from prefect.client.schemas.filters import FlowRunFilter, TaskRunFilter
 
+    return client.read_task_runs(
+        flow_run_filter=FlowRunFilter.model_validate({"id": {"any_": [flow_run_id]}}),
+        task_run_filter=TaskRunFilter.model_validate(task_filter),
+    )
+
+
+def _unfinished_tasks(client: "Client", flow_run_id: UUID) -> list:
+    return _tasks_of(client, flow_run_id, state={"type": {"any_": _UNFINISHED}})
+
+
+def wait_for_task_records(client: "Client", flow_run_id: UUID, last_step: str) -> None:
+    """Wait until the server has recorded the end of every task: it loses what is pending when it stops."""
     deadline = time.monotonic() + _RECORDS_TIMEOUT_S
-    of_this_run = FlowRunFilter(id=FlowRunFilterId(any_=[flow_run_id]))
-    with get_client(sync_client=True) as client:
-        while time.monotonic() < deadline:
-            records = client.read_task_runs(flow_run_filter=of_this_run)
-            if any(each.name == last_step for each in records) and all(each.end_time for each in records):
-                return
-            time.sleep(0.2)
+    while time.monotonic() < deadline:
+        if _tasks_of(client, flow_run_id, name={"any_": [last_step]}) and not _unfinished_tasks(client, flow_run_id):
+            return
+        time.sleep(0.2)
+
+
+def settle_flow_runs(client: "Client", catalogue: Engine) -> None:
+    """End what either side still shows as alive, though the other knows better."""
+    from prefect.client.schemas.filters import FlowFilter, FlowRunFilter, TaskRunFilter
+
+    ours = FlowFilter.model_validate({"name": {"any_": ["agis"]}})
+    unfinished = {"state": {"type": {"any_": _UNFINISHED}}}
+    suspects = client.read_flow_runs(flow_filter=ours, flow_run_filter=FlowRunFilter.model_validate(unfinished))
+    suspects += client.read_flow_runs(flow_filter=ours, task_run_filter=TaskRunFilter.model_validate(unfinished))
+    with catalogue.begin() as db:
+        executions.mark_crashed(db)
+        for queued in executions.queued_runs(db):
+            if not _is_still_due(client, queued.flow_run_id):
+                runs.end_run(db, queued.id, Status.FAILED, "Its flow run ended before it began; see the Prefect UI.")
+    with catalogue.connect() as db:
+        for flow_run in {each.id: each for each in suspects}.values():
+            record = executions.run_of_flow_run(db, str(flow_run.id))
+            if record and executions.is_abandoned(db, record, str(flow_run.id), flow_run.run_count):
+                _end_flow_run(client, flow_run, record)
+
+
+def _is_still_due(client: "Client", flow_run_id: str) -> bool:
+    from prefect.exceptions import ObjectNotFound
+
+    with suppress(ObjectNotFound):
+        return client.read_flow_run(UUID(flow_run_id)).state_type in _UNFINISHED
+    return False
+
+
+def _end_flow_run(client: "Client", flow_run: "FlowRun", record: Row) -> None:
+    from prefect.states import Completed, Crashed, Failed
+
+    was_never_started = flow_run.state_type == "PENDING" and flow_run.run_count == 0
+    if was_never_started or flow_run.state_type in ("RUNNING", "CANCELLING"):
+        ends = {Status.COMPLETED: Completed, Status.WITHHELD: Failed, Status.FAILED: Failed}
+        end = ends.get(record.status, Crashed) if record.flow_run_id == str(flow_run.id) else Crashed
+        client.set_flow_run_state(flow_run.id, end(message=record.reason), force=True)
+    for task_run in _unfinished_tasks(client, flow_run.id):
+        client.set_task_run_state(task_run.id, Crashed(message="Its end was not recorded."), force=True)

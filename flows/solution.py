@@ -9,15 +9,24 @@ from ..tasks.primary import primary_solution
 from ..tasks.regeneration import regenerate_attitude_and_calibration
 from ..tasks.secondary import final_secondary_solutions
 from ..tasks.selection import select_primary_sources
+from .execution import run_in_hand
 
 
 @flow(name="agis", persist_result=False)
-def astrometric_solution(run_id: int) -> None:
-    """From a delivery's CCD observations to a published catalogue."""
-    preprocess()
-    preliminary_secondary_solutions()
-    select_primary_sources()
-    primary_solution()
-    final_secondary_solutions()
-    regenerate_attitude_and_calibration()
-    postprocess()
+def astrometric_solution(delivery: str, name: str = "", config: str = "", previous: str = "") -> None:
+    """From a delivery's CCD observations to a published catalogue.
+
+    Args:
+        delivery: The full path of a folder with delivery.toml, as the worker sees it.
+        name: A name for the run. Leave it empty for the delivery's name and the time.
+        config: The full path of a TOML file of settings. Leave it empty for the defaults.
+        previous: The name or id of a run whose attitude and calibration to start from.
+    """
+    with run_in_hand(delivery, name, config, previous) as run:
+        preprocess(run)
+        preliminary_secondary_solutions(run)
+        select_primary_sources(run)
+        primary_solution(run)
+        final_secondary_solutions(run)
+        regenerate_attitude_and_calibration(run)
+        postprocess(run)

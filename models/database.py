@@ -23,6 +23,8 @@ class Lock(IntEnum):
 
     MIGRATION = 0x6167_6973_0001
     PUBLICATION = 0x6167_6973_0002
+    NAMES = 0x6167_6973_0003
+    INBOX = 0x6167_6973_0004
 
 
 def hold(db: Connection, lock: Lock) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import pyarrow as pa
-from sqlalchemy import Connection, Row, Select, Table, func, select
+from sqlalchemy import Connection, Engine, Row, Select, Table, func, select
 
 from agis.errors import InputError
 from agis.formats import gaia_source
@@ -14,6 +14,7 @@ from agis.formats.writing import table_of, with_units
 from .bulk import copy_out
 from .inputs import load_mission
 from .instrument import has_instrument, load_instrument
+from .runs import find_run
 from .steps import Stage
 from .tables import basic_angle_segment, calibration_parameter, catalogue_source, global_parameter, solver_pass
 
@@ -63,7 +64,7 @@ def _jumps(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
 def _passes(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
     passes = solver_pass.c
     iterations = func.cardinality(passes.updates_uas, type_=passes.number.type).label("iterations")
-    query = _without(solver_pass, run_id, "updates_uas").add_columns(iterations)
+    query = _without(solver_pass, run_id, "updates_uas", "residuals_by_magnitude").add_columns(iterations)
     return copy_out(db, query.order_by(passes.stage != Stage.PROVISIONAL, passes.stage, passes.number))
 
 
@@ -77,7 +78,10 @@ EXPORTS: dict[str, Callable[[Connection, ArrayStore, int], pa.Table]] = {
 }
 
 
-def export_table(db: Connection, store: ArrayStore, run: Row, name: str) -> pa.Table:
+def export_table(catalogue: Engine, store: ArrayStore, reference: str | int, name: str) -> tuple[Row, pa.Table]:
+    """Return a run and one of its tables, from one snapshot, so that pruning cannot cut it short."""
     if name not in EXPORTS:
         raise InputError(f"There is no table {name!r}; the choices are {', '.join(EXPORTS)}.")
-    return with_units(EXPORTS[name](db, store, run.id), _UNITS)
+    with catalogue.connect().execution_options(isolation_level="REPEATABLE READ") as db:
+        run = find_run(db, reference, solved=True)
+        return run, with_units(EXPORTS[name](db, store, run.id), _UNITS)

@@ -1,58 +1,86 @@
 """Runs as `agis runs` and `agis show` tell of them: plain values that can be written as JSON."""
 
+from collections.abc import Collection
 from dataclasses import asdict
 from datetime import UTC, datetime
 from typing import Any
 
 from sqlalchemy import Connection, Row, select
 
+from .executions import executions_of
 from .inputs import input_files
 from .instrument import load_passes
-from .runs import published_run_id
+from .publication import published_runs
+from .runs import find_run
 from .steps import Stage, Step
-from .tables import run, step_attempt
+from .tables import publication, run, step_attempt
 
 PENDING = "pending"
 
 
+def _utc(moment: datetime) -> str:
+    return moment.astimezone(UTC).isoformat(timespec="seconds")
+
+
 def _timing(started_at: datetime, finished_at: datetime | None) -> dict[str, Any]:
     return {
-        "started_at": started_at.astimezone(UTC).isoformat(timespec="seconds"),
-        "finished_at": finished_at and finished_at.astimezone(UTC).isoformat(timespec="seconds"),
+        "started_at": _utc(started_at),
+        "finished_at": finished_at and _utc(finished_at),
         "seconds": finished_at and round((finished_at - started_at).total_seconds(), 1),
     }
 
 
-def _headline(row: Row, published_id: int | None) -> dict[str, Any]:
+def _headline(row: Row, published_ids: Collection[int]) -> dict[str, Any]:
     return {
         "id": row.id,
         "name": row.name,
         "status": row.status,
-        "published": row.id == published_id,
+        "published": row.id in published_ids,
         "delivery": row.delivery_path,
         "previous_id": row.previous_id,
+        "parent_id": row.parent_id,
+        "flow_run_id": row.flow_run_id,
         **_timing(row.created_at, row.finished_at),
-        "error": row.error,
+        "reason": row.reason,
     }
 
 
 def list_runs(db: Connection) -> list[dict[str, Any]]:
     """Return every run, the newest first."""
-    published_id = published_run_id(db)
-    return [_headline(row, published_id) for row in db.execute(select(run).order_by(run.c.id.desc()))]
+    published_ids = published_runs(db).values()
+    return [_headline(row, published_ids) for row in db.execute(select(run).order_by(run.c.id.desc()))]
 
 
 def describe_run(db: Connection, row: Row) -> dict[str, Any]:
     attempts = db.execute(select(step_attempt).filter_by(run_id=row.id).order_by(step_attempt.c.attempt)).all()
+    executions = executions_of(db, row.id)
+    publications = db.execute(select(publication).filter_by(run_id=row.id).order_by(publication.c.id))
     solved_stages = Stage.PROVISIONAL, Stage.PRIMARY, Stage.REGENERATED
-    return _headline(row, published_run_id(db)) | {
+    return _headline(row, published_runs(db).values()) | {
         "steps": [_describe_step(step, [each for each in attempts if each.step == step]) for step in Step],
         "passes": {stage: [asdict(each) for each in load_passes(db, row.id, stage)] for stage in solved_stages},
         "inputs": [each._asdict() for each in input_files(db, row.id)],
         "manifest": row.manifest,
         "settings": row.settings,
-        "versions": row.versions,
+        "versions": executions[-1].versions if executions else {},
+        "executions": [
+            {"started_at": _utc(each.started_at)}
+            | {key: getattr(each, key) for key in ("number", "host", "flow_run_id", "versions")}
+            for each in executions
+        ],
+        "publications": [{"at": _utc(each.published_at), "by_operator": each.by_operator} for each in publications],
+        "ancestors": _ancestors(db, row),
     }
+
+
+def _ancestors(db: Connection, row: Row) -> list[dict[str, Any]]:
+    """Return the line of descent, nearest first. A run that reuses steps shares its parent's own start."""
+    line = []
+    while ancestor_id := row.parent_id or row.previous_id:
+        relation = "reuses steps of" if row.parent_id else "starts from"
+        child_id, row = row.id, find_run(db, ancestor_id)
+        line.append({"of": child_id, "relation": relation, "id": row.id, "name": row.name, "status": row.status})
+    return line
 
 
 def _describe_step(step: Step, attempts: list[Row]) -> dict[str, Any]:
@@ -68,6 +96,8 @@ def _describe_step(step: Step, attempts: list[Row]) -> dict[str, Any]:
                 "host": each.host,
                 **_timing(each.started_at, each.finished_at),
                 "flow_run_id": each.flow_run_id,
+                "peak_memory_bytes": each.peak_memory_bytes,
+                "reused_from": each.reused_from,
                 "error": each.error,
             }
             for each in attempts

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from sqlalchemy import Connection, insert, select
 
-from agis.formats.delivery import ORBIT_UNITS, QUATERNION, Samples
+from agis.formats.delivery import ORBIT_UNITS, QUATERNION, InputFile, Samples
 from agis.formats.mission_tables import MissionTables
 from agis.formats.store import ArrayStore
 from agis.instrument.focal_plane import LINE, FocalPlane
@@ -17,12 +17,6 @@ from .instrument import load_basic_angle
 from .runs import find_run
 from .settings import Settings
 from .tables import input_file, shard, stored_table
-
-
-class InputFile(NamedTuple):
-    path: str
-    sha256: str
-    bytes: int
 
 
 class ShardFile(NamedTuple):

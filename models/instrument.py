@@ -1,6 +1,9 @@
 """A run's attitude, calibration and global parameters, its basic-angle corrector, and the solver's passes."""
 
+import io
+from collections.abc import Iterator
 from dataclasses import asdict, fields
+from typing import Any, TypeVar
 
 import numpy as np
 from sqlalchemy import Connection, delete, insert, select
@@ -19,16 +22,20 @@ from .tables import (
     basic_angle_harmonic,
     basic_angle_segment,
     calibration_parameter,
+    checkpoint,
     global_parameter,
     instrument_solution,
     solver_pass,
 )
+
+State = TypeVar("State", bound=tuple)
 
 _AXES = ("angle_x", "angle_y", "angle_z")
 
 
 def save_instrument(db: Connection, run_id: int, stage: Stage, mission: Mission, solution: InstrumentSolution) -> None:
     key = {"run_id": run_id, "stage": str(stage)}
+    db.execute(delete(checkpoint).filter_by(**key))
     orientation, spin = solution.frame
     db.execute(insert(instrument_solution).values(orientation=orientation.tolist(), spin=spin.tolist(), **key))
 
@@ -108,10 +115,28 @@ def load_basic_angle(db: Connection, run_id: int) -> BasicAngleCorrector:
     )
 
 
-def save_pass(db: Connection, run_id: int, stage: Stage, report: PassReport) -> None:
-    """Store a pass, in place of it and any later one from an earlier attempt."""
-    db.execute(delete(solver_pass).filter_by(run_id=run_id, stage=stage).where(solver_pass.c.number >= report.number))
+def _leaves(state: tuple) -> Iterator[np.ndarray]:
+    for part in state:
+        yield from _leaves(part) if isinstance(part, tuple) else (part,)
+
+
+def _rebuilt(like: Any, leaves: Iterator[np.ndarray]) -> Any:
+    return type(like)(*[_rebuilt(part, leaves) for part in like]) if isinstance(like, tuple) else next(leaves)
+
+
+def save_pass(db: Connection, run_id: int, stage: Stage, report: PassReport, state: tuple) -> None:
+    """Store a pass, and as the checkpoint the state after it: nested named tuples of arrays."""
     db.execute(insert(solver_pass).values(run_id=run_id, stage=stage, **asdict(report)))
+    arrays = io.BytesIO()
+    np.savez(arrays, *_leaves(state))
+    db.execute(delete(checkpoint).filter_by(run_id=run_id, stage=stage))
+    db.execute(insert(checkpoint).values(run_id=run_id, stage=stage, arrays=arrays.getvalue()))
+
+
+def load_checkpoint(db: Connection, run_id: int, stage: Stage, like: State) -> State:
+    packed = db.execute(select(checkpoint.c.arrays).filter_by(run_id=run_id, stage=stage)).scalar_one()
+    with np.load(io.BytesIO(packed)) as arrays:
+        return _rebuilt(like, iter(arrays.values()))
 
 
 def load_passes(db: Connection, run_id: int, stage: Stage) -> list[PassReport]:

@@ -1,21 +1,21 @@
-"""Runs, their attempts at each step, and publication."""
+"""Runs: making them, finding them, and their attempts at each step."""
 
 import socket
 from collections.abc import Mapping
 from datetime import UTC, datetime
+from itertools import count
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import Connection, Row, Select, func, insert, select, update
-from sqlalchemy.dialects import postgresql
+from sqlalchemy import Connection, Row, Select, false, func, insert, select, update
 
-from agis.errors import InputError
+from agis.errors import AgisError, InputError
 from agis.instrument.manifest import Manifest
 
 from .database import Lock, hold
 from .settings import Settings
-from .steps import Status, Step
-from .tables import publication, run, step_attempt
+from .steps import ACTIVE, RESUMABLE, SOLVED, Status, Step
+from .tables import run, step_attempt
 
 LATEST = "latest"
 _MAX_NAME_LENGTH = 200
@@ -32,89 +32,96 @@ def check_name(name: str) -> None:
 
 
 def create_run(
-    db: Connection,
-    name: str | None,
-    delivery: Path,
-    manifest: Manifest,
-    settings: Settings,
-    versions: Mapping[str, str],
-    previous_id: int | None,
+    db: Connection, name: str | None, delivery: Path, manifest: Manifest, settings: Settings, **links: Any
 ) -> int:
-    """Record a new run, and return its id. Only a run that did not complete gives up its name."""
-    label = "".join(filter(str.isprintable, manifest.name))[:100].strip() or "run"
-    stamp = f"{label}-{datetime.now(UTC):%Y%m%d-%H%M%S}"
-    values = {
-        "status": Status.RUNNING,
-        "delivery_path": str(delivery.resolve()),
-        "manifest": manifest.model_dump(mode="json"),
-        "settings": settings.of_a_run(),
-        "versions": dict(versions),
-        "previous_id": previous_id,
-    }
-    for candidate in [name] if name else [stamp, *(f"{stamp}-{number}" for number in range(2, 100))]:
-        statement = postgresql.insert(run).values(name=candidate, **values).on_conflict_do_nothing()
-        if run_id := db.scalar(statement.returning(run.c.id)):
-            return run_id
-    raise InputError(f"A run named {candidate!r} already exists. Choose another --name.")
+    """Record a new run as queued, and return its id.
+
+    A run that stopped without a solution gives up its name, so that a command can simply be repeated.
+    """
+    hold(db, Lock.NAMES)
+    if name is None:
+        label = "".join(filter(str.isprintable, manifest.name))[:100].strip() or "run"
+        name = _unused(db, f"{label}-{datetime.now(UTC):%Y%m%d-%H%M%S}")
+    check_name(name)
+    if holder := db.execute(select(run).filter_by(name=name)).first():
+        if holder.status not in (*RESUMABLE, Status.PRUNED):
+            raise InputError(f"A run named {name!r} already exists. Choose another name.")
+        db.execute(update(run).filter_by(id=holder.id).values(name=_unused(db, f"{name}~{holder.id}")))
+    values = {"delivery_path": str(delivery.resolve()), "manifest": manifest.model_dump(mode="json")}
+    statement = insert(run).values(name=name, status=Status.QUEUED, settings=settings.of_a_run(), **values, **links)
+    return db.execute(statement.returning(run.c.id)).scalar_one()
 
 
-def find_run(db: Connection, reference: str | int, completed: bool = False) -> Row:
-    """Return the run with this name or id, or the latest. With `completed`, it must have a catalogue."""
+def _unused(db: Connection, name: str) -> str:
+    candidates = (name if number == 1 else f"{name}-{number}" for number in count(1))
+    return next(each for each in candidates if not db.scalar(select(run.c.id).filter_by(name=each)))
+
+
+def find_run(db: Connection, reference: str | int, solved: bool = False, lock: bool = False) -> Row:
+    """Return the run with this name or id, or the latest.
+
+    With `solved` it must have a catalogue. With `lock` its status cannot change during the transaction.
+    """
     reference = str(reference)
     query: Select = select(run).order_by(run.c.id.desc()).limit(1)
     if reference.isdecimal() and len(reference) <= _MAX_ID_DIGITS:
-        query = query.where(run.c.id == int(reference))
+        query = query.filter_by(id=int(reference))
     elif reference != LATEST:
-        query = query.where(run.c.name == reference if reference.isprintable() else run.c.name.is_(None))
-    elif completed:
-        query = query.where(run.c.status == Status.COMPLETED)
-    found = db.execute(query).first()
+        query = query.where(run.c.name == reference if reference.isprintable() else false())
+    elif solved:
+        query = query.where(run.c.status.in_(SOLVED))
+    found = db.execute(query.with_for_update(key_share=True) if lock else query).first()
     if found is None:
         if reference == LATEST:
-            raise InputError(f"There is no {'completed ' * completed}run yet. `agis demo` makes one.")
+            raise InputError(f"There is no {'finished ' * solved}run yet. `agis demo` makes one.")
         raise InputError(f"There is no run {reference!r}. `agis runs` lists them.")
-    if completed and found.status != Status.COMPLETED:
+    if solved and found.status not in SOLVED:
         raise InputError(f"Run {found.name!r} has no solution: its status is {found.status}.")
     return found
 
 
-def end_run(db: Connection, run_id: int, status: Status, error: str | None = None) -> None:
-    """End a run that is still running, and with it any attempt that is."""
-    for table, key in ((run, run.c.id), (step_attempt, step_attempt.c.run_id)):
-        still_running = update(table).where(key == run_id, table.c.status == Status.RUNNING)
-        db.execute(still_running.values(status=status, error=error, finished_at=func.clock_timestamp()))
+def change_run(db: Connection, run_id: int, **values: Any) -> None:
+    db.execute(update(run).filter_by(id=run_id).values(**values))
 
 
-def is_done(db: Connection, run_id: int, step: Step) -> bool:
-    return summary_of(db, run_id, step) is not None
+def end_run(db: Connection, run_id: int, status: Status, reason: str | None = None, at: datetime | None = None) -> None:
+    """End a run that is queued or running, and with it any attempt at a step."""
+    still_active = update(run).filter_by(id=run_id).where(run.c.status.in_(ACTIVE))
+    db.execute(still_active.values(status=status, reason=reason, finished_at=at or func.clock_timestamp()))
+    if status in RESUMABLE:
+        _end_open_attempts(db, run_id, status, reason, at)
+
+
+def _end_open_attempts(
+    db: Connection, run_id: int, status: Status, error: str | None, at: datetime | None = None
+) -> None:
+    still_open = update(step_attempt).filter_by(run_id=run_id, status=Status.RUNNING)
+    finished_at = func.greatest(step_attempt.c.started_at, at or func.clock_timestamp())
+    db.execute(still_open.values(status=status, error=error, finished_at=finished_at))
 
 
 def summary_of(db: Connection, run_id: int, step: Step) -> Summary | None:
-    attempts = step_attempt.c
-    done = (attempts.run_id == run_id) & (attempts.step == step) & (attempts.status == Status.COMPLETED)
-    return db.scalar(select(attempts.summary).where(done))
+    """Return a step's figures, or None if it is not done."""
+    return db.scalar(select(step_attempt.c.summary).filter_by(run_id=run_id, step=step, status=Status.COMPLETED))
+
+
+def next_step(db: Connection, run_id: int) -> Step | None:
+    return next((step for step in Step if summary_of(db, run_id, step) is None), None)
 
 
 def begin_attempt(db: Connection, run_id: int, step: Step, flow_run_id: str | None) -> int:
-    attempts = step_attempt.c
-    attempt = 1 + db.execute(select(func.count()).where(attempts.run_id == run_id, attempts.step == step)).scalar_one()
+    _end_open_attempts(db, run_id, Status.FAILED, "The catalogue could not be reached.")
+    attempt = (
+        1 + db.execute(select(func.count(step_attempt.c.attempt)).filter_by(run_id=run_id, step=step)).scalar_one()
+    )
     values = {"status": Status.RUNNING, "host": socket.gethostname(), "flow_run_id": flow_run_id}
     db.execute(insert(step_attempt).values(run_id=run_id, step=step, attempt=attempt, **values))
     return attempt
 
 
 def end_attempt(db: Connection, run_id: int, step: Step, attempt: int, status: Status, **outcome: Any) -> None:
-    attempts = step_attempt.c
-    this = (attempts.run_id == run_id) & (attempts.step == step) & (attempts.attempt == attempt)
-    still_running = update(step_attempt).where(this, attempts.status == Status.RUNNING)
-    db.execute(still_running.values(status=status, finished_at=func.clock_timestamp(), **outcome))
-
-
-def published_run_id(db: Connection) -> int | None:
-    return db.scalar(select(publication.c.run_id).order_by(publication.c.id.desc()).limit(1))
-
-
-def publish(db: Connection, run_id: int) -> None:
-    """Make a run's catalogue the one that `gaia_source` shows, once this transaction commits."""
-    hold(db, Lock.PUBLICATION)
-    db.execute(insert(publication).values(run_id=run_id))
+    """End an attempt. One that was given up for dead meanwhile may not complete."""
+    still_open = update(step_attempt).filter_by(run_id=run_id, step=step, attempt=attempt, status=Status.RUNNING)
+    ended = db.execute(still_open.values(status=status, finished_at=func.clock_timestamp(), **outcome)).rowcount
+    if status == Status.COMPLETED and not ended:
+        raise AgisError(f"Run {run_id} was taken for crashed while this process was silent.")

@@ -1,21 +1,53 @@
 """The settings file: the solution's options, how the work is divided, and what `agis simulate` makes."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from agis.formats.toml_files import load_toml, validated
-from agis.options import Count, Options, SolutionOptions
+from pydantic import Field
+
+from agis.formats.toml_files import read_toml, validated
+from agis.options import Count, NonNegative, Options, SolutionOptions
 from agis.simulation.options import SimulationOptions
+
+from .steps import Step
+
+# The first step whose result a setting decides, by its key or else its section. The provisional
+# solution reads later settings too, but is only a starting point, which they do not invalidate.
+_FIRST_STEP = {
+    "storage": Step.PREPROCESS,
+    "basic_angle": Step.PREPROCESS,
+    "attitude": Step.PRELIMINARY,
+    "calibration": Step.PRELIMINARY,
+    "spin": Step.PRELIMINARY,
+    "preliminary": Step.PRELIMINARY,
+    "solver.provisional_tolerance_uas": Step.PRELIMINARY,
+    "selection": Step.SELECT,
+    "quasars": Step.SELECT,
+    "quasars.clip_sigma": Step.PRIMARY,
+    "attitude.prior_mas": Step.PRIMARY,
+    "spin.prior_mas": Step.PRIMARY,
+    "solver": Step.PRIMARY,
+    "acceptance": Step.SECONDARY,
+    "solver.regeneration_tolerance_uas": Step.REGENERATE,
+    "acceptance.duplicate_radius_arcsec": Step.POSTPROCESS,
+    "gate": Step.POSTPROCESS,
+    "retries": Step.POSTPROCESS,
+}
 
 
 class StorageOptions(Options):
     sources_per_shard: Count = 1500
 
 
+class RetryOptions(Options):
+    delays_s: Annotated[tuple[NonNegative, ...], Field(max_length=50)] = (2.0, 10.0, 30.0, 60.0)
+
+
 class Settings(SolutionOptions):
     storage: StorageOptions = StorageOptions()
+    retries: RetryOptions = RetryOptions()
     simulation: SimulationOptions = SimulationOptions()
 
     def of_a_run(self) -> dict[str, Any]:
@@ -31,10 +63,31 @@ class Settings(SolutionOptions):
 Config = str | os.PathLike[str] | Mapping[str, Any] | None
 
 
-def load_settings(config: Config) -> Settings:
-    """Return the defaults, changed by a TOML file or by a mapping of the same shape."""
-    if config is None:
-        return Settings()
-    if isinstance(config, Mapping):
-        return validated(dict(config), Settings, "Settings")
-    return load_toml(Path(config), Settings)
+def load_settings(config: Config, base: Mapping[str, Any] | None = None) -> Settings:
+    """Return the defaults, or the stored settings `base`, changed by a TOML file or a mapping of that shape."""
+    if config is None or isinstance(config, Mapping):
+        origin, changes = "Settings", config or {}
+    else:
+        origin, changes = str(config), read_toml(Path(config))
+    merged = dict(base or {})
+    for section, values in changes.items():
+        merged[section] = {**merged.get(section, {}), **values} if isinstance(values, Mapping) else values
+    return validated(merged, Settings, origin)
+
+
+def first_step_using(key: str) -> Step:
+    return _FIRST_STEP.get(key) or _FIRST_STEP[key.partition(".")[0]]
+
+
+def _flattened(nested: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in nested.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def differences(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, list[Any]]:
+    """Return [before, after] for each dotted key whose value differs; None stands for an absent one."""
+    a, b = dict(_flattened(before)), dict(_flattened(after))
+    return {key: [a.get(key), b.get(key)] for key in sorted(a | b) if a.get(key) != b.get(key)}

@@ -2,6 +2,8 @@
 
 from enum import StrEnum
 
+from agis.errors import InputError
+
 
 class Step(StrEnum):
     """The seven steps of Lindegren et al. 2018, Sect. 4.2, in order."""
@@ -13,6 +15,14 @@ class Step(StrEnum):
     SECONDARY = "secondary"
     REGENERATE = "regenerate"
     POSTPROCESS = "postprocess"
+
+    @classmethod
+    def named(cls, text: str) -> "Step":
+        """Return the step with this name or number."""
+        for step in cls:
+            if text.lower() in (step, str(step.number)):
+                return step
+        raise InputError(f"There is no step {text!r}; give 1 to 7, or one of {', '.join(cls)}.")
 
     @property
     def number(self) -> int:
@@ -48,8 +58,16 @@ class Stage(StrEnum):
 class Status(StrEnum):
     """Of a run, or of one attempt at a step."""
 
+    QUEUED = "queued"
     RUNNING = "running"
     COMPLETED = "completed"
+    WITHHELD = "withheld"  # it has a catalogue, which failed the publication gate
     FAILED = "failed"
     INTERRUPTED = "interrupted"
     CRASHED = "crashed"
+    PRUNED = "pruned"
+
+
+ACTIVE = (Status.QUEUED, Status.RUNNING)
+SOLVED = (Status.COMPLETED, Status.WITHHELD)
+RESUMABLE = (Status.FAILED, Status.INTERRUPTED, Status.CRASHED)

@@ -21,6 +21,7 @@ from sqlalchemy import (
     Identity,
     Index,
     Integer,
+    LargeBinary,
     MetaData,
     SmallInteger,
     Table,
@@ -102,13 +103,28 @@ run = Table(
     "run",
     metadata,
     Column("id", BigInteger, Identity(), primary_key=True),
-    *_required(Text, "name", "status", "delivery_path"),
-    *_required(JSONB, "manifest", "settings", "versions"),
-    Column("previous_id", ForeignKey("run.id", ondelete="SET NULL")),
-    Column("error", Text),
+    Column("name", Text, nullable=False, unique=True),
+    *_required(Text, "status", "delivery_path"),
+    *_required(JSONB, "manifest", "settings"),
+    Column("previous_id", ForeignKey("run.id")),  # whose instrument it starts from
+    Column("parent_id", ForeignKey("run.id")),  # whose first steps it reuses
+    *_optional(Text, "reason", "flow_run_id"),
     _moment("created_at"),
     Column("finished_at", DateTime(timezone=True)),
-    Index("run_name_key", "name", unique=True, postgresql_where=text("status IN ('running', 'completed')")),
+)
+
+# Each time that a process takes a run in hand: once, and again for every resumption.
+execution = Table(
+    "execution",
+    metadata,
+    _of_run(),
+    _key("number", Integer),
+    *_required(Text, "host", "process_space"),
+    *_required(Integer, "pid"),
+    *_required(JSONB, "versions"),
+    Column("flow_run_id", Text),
+    _moment("started_at"),
+    _moment("heartbeat_at"),
 )
 
 step_attempt = Table(
@@ -122,8 +138,15 @@ step_attempt = Table(
     Column("finished_at", DateTime(timezone=True)),
     Column("summary", JSONB),
     *_optional(Text, "error", "flow_run_id"),
+    *_optional(BigInteger, "peak_memory_bytes", "reused_from"),
     Index("step_attempt_done_key", "run_id", "step", unique=True, postgresql_where=text("status = 'completed'")),
 )
+
+# The state in which a schedule last dealt with each delivery.
+inbox_delivery = Table("inbox_delivery", metadata, _key("path", Text), *_required(Text, "stamp"))
+
+# One row: this catalogue's folder in the store.
+store_folder = Table("store_folder", metadata, _key("name", Text))
 
 input_file = Table(
     "input_file", metadata, _of_run(), _key("path", Text), *_required(Text, "sha256"), *_required(BigInteger, "bytes")
@@ -209,8 +232,12 @@ solver_pass = Table(
     *_required(Text, "method"),
     *_required(ARRAY(Double), "updates_uas"),
     *_required(Double, "change_uas", "residual_scatter", "outlier_share"),
+    *_required(JSONB, "residuals_by_magnitude"),
     *_required(Boolean, "converged"),
 )
+
+# The solver's state after its last pass, until its solution is stored.
+checkpoint = Table("checkpoint", metadata, _of_run(), _key("stage", Text), *_required(LargeBinary, "arrays"))
 
 instrument_solution = Table(
     "instrument_solution", metadata, _of_run(), _key("stage", Text), *_required(ARRAY(Double), "orientation", "spin")
@@ -268,4 +295,5 @@ publication = Table(
     Column("id", BigInteger, Identity(), primary_key=True),
     Column("run_id", ForeignKey("run.id", ondelete="CASCADE"), nullable=False),
     _moment("published_at"),
+    *_required(Boolean, "by_operator"),
 )

@@ -1,1 +1,1 @@
-"""The local services under AGIS_HOME: PostgreSQL and the Prefect server."""
+"""The services that a run uses: PostgreSQL, the Prefect server and worker, and a Dask cluster."""

@@ -1,33 +1,75 @@
 """Which services a command talks to: those that the environment names, or else the embedded ones."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import NamedTuple
+from contextlib import ExitStack
+from functools import cached_property
+from typing import Self, TypeVar
 
 from sqlalchemy import URL, make_url
 from sqlalchemy.exc import ArgumentError
 
-from agis.errors import InputError
+from agis.errors import InputError, ServiceError
 
 from .home import Home
+from .local_server import LocalServer
 from .postgres import Postgres
-from .prefect_server import PrefectServer
+from .prefect_server import Listening, PrefectAddress, PrefectServer, PrefectWorker
+
+Server = TypeVar("Server", bound=LocalServer)
 
 
-class PrefectAddress(NamedTuple):
-    api_url: str
-    credentials: str | None
+class Services:
+    """Starts each embedded service when it is first asked for, and lets go of them all on leaving."""
 
+    def __init__(self, home: Home, listening: Listening | None = None) -> None:
+        self.home, self._listening = home, listening
+        self._held: list[LocalServer] = []
+        self._stack = ExitStack()
 
-@contextmanager
-def catalogue_url(home: Home) -> Iterator[URL]:
-    if given := os.environ.get("AGIS_DATABASE_URL"):
-        yield _checked_url(given)
-        return
-    postgres = Postgres(home)
-    with postgres.in_use():
-        yield postgres.url("agis")
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def _hold(self, server: Server) -> Server:
+        self._stack.enter_context(server.in_use())
+        self._held.append(server)
+        return server
+
+    def revive(self) -> None:
+        for server in list(self._held):
+            server.revive()
+
+    @cached_property
+    def _postgres(self) -> Postgres:
+        return self._hold(Postgres(self.home))
+
+    @cached_property
+    def catalogue_url(self) -> URL:
+        given = os.environ.get("AGIS_DATABASE_URL")
+        return _checked_url(given) if given else self._postgres.url("agis")
+
+    @cached_property
+    def prefect(self) -> PrefectAddress:
+        if given := os.environ.get("PREFECT_API_URL"):
+            return PrefectAddress(given, os.environ.get("PREFECT_API_AUTH_STRING"))
+        server = PrefectServer(self.home, self._postgres, self._listening)
+        if self._listening:
+            # One that a killed command left behind may listen elsewhere.
+            server.stop_if_unused()
+        self._hold(server)
+        if self._listening and not server.is_as_wanted():
+            raise ServiceError(
+                f"Another agis command is using the Prefect server at {server.reached_at.ui_url}, with another "
+                "host, port or password. Try again when it has finished."
+            )
+        return server.reached_at
+
+    def start_worker(self) -> None:
+        worker = PrefectWorker(self.home, self.prefect)
+        worker.stop_if_unused()
+        self._hold(worker)
 
 
 def _checked_url(text: str) -> URL:
@@ -36,25 +78,15 @@ def _checked_url(text: str) -> URL:
     except (ArgumentError, ValueError):
         url = None
     # The message leaves the address out, as it may hold a password.
-    if url is None or url.drivername.partition("+")[0] not in ("postgresql", "postgres"):
-        raise InputError("AGIS_DATABASE_URL must look like postgresql://user:password@host:5432/database.")
+    if url is None or url.drivername.partition("+")[0] not in ("postgresql", "postgres") or "@" in (url.host or ""):
+        raise InputError(
+            "AGIS_DATABASE_URL must look like postgresql://user:password@host:5432/database, with any @ in the "
+            "password written as %40."
+        )
     return url.set(drivername="postgresql+psycopg")
 
 
-@contextmanager
-def prefect_address(home: Home) -> Iterator[PrefectAddress]:
-    if given := os.environ.get("PREFECT_API_URL"):
-        yield PrefectAddress(given, os.environ.get("PREFECT_API_AUTH_STRING"))
-        return
+def local_servers(home: Home) -> list[LocalServer]:
+    """Return the embedded services, each before the ones that it needs."""
     postgres = Postgres(home)
-    server = PrefectServer(home, postgres)
-    with postgres.in_use(), server.in_use():
-        yield PrefectAddress(server.api_url, server.credentials)
-
-
-def stop_services(home: Home, force: bool) -> list[str]:
-    """Stop the embedded services, and return the titles of those that were running."""
-    if not home.root.exists():
-        return []
-    postgres = Postgres(home)
-    return [server.title for server in (PrefectServer(home, postgres), postgres) if server.stop(force)]
+    return [PrefectWorker(home, PrefectAddress("", None)), PrefectServer(home, postgres), postgres]

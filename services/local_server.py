@@ -1,6 +1,6 @@
-"""A server on loopback that commands share: the first starts it, and the last to leave stops it.
+"""A background process that commands share: the first starts it, and the last to leave stops it.
 
-Users hold a shared file lock, which the system releases however they end. A server whose users
+Users hold a shared file lock, which the system releases however they end. A process whose users
 were all killed is adopted by the next command, or ended by `agis stop`.
 """
 
@@ -13,7 +13,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import IO, Any, ClassVar, NamedTuple
+from typing import IO, Any, ClassVar
 
 import psutil
 
@@ -27,31 +27,36 @@ _STOP_TIMEOUT_S = 60
 _POLL_S = 0.05
 
 
-class Running(NamedTuple):
-    process: psutil.Process
-    port: int
-
-
 def is_alive(process: psutil.Process) -> bool:
     with suppress(psutil.NoSuchProcess):
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
     return False
 
 
-def free_port(preferred: int = 0) -> int:
-    with socket.socket() as probe:
+def wait_until_ended(process: psutil.Process, timeout_s: float = _STOP_TIMEOUT_S) -> None:
+    """Wait for a process that has been asked to end, and kill it if it takes too long."""
+    deadline = time.monotonic() + timeout_s
+    while is_alive(process):
+        if time.monotonic() > deadline:
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
+        time.sleep(_POLL_S)
+
+
+def free_port(preferred: int = 0, host: str = LOOPBACK) -> int:
+    with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET) as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:
-            probe.bind((LOOPBACK, preferred))
+            probe.bind((host, preferred))
         except OSError:
-            probe.bind((LOOPBACK, 0))
+            probe.bind((host, 0))
         return probe.getsockname()[1]
 
 
 class LocalServer(ABC):
     name: ClassVar[str]
     title: ClassVar[str]
-    stop_signal: ClassVar[signal.Signals]
+    stop_signal: ClassVar[signal.Signals] = signal.SIGTERM
 
     def __init__(self, home: Home) -> None:
         self.home = home
@@ -59,46 +64,65 @@ class LocalServer(ABC):
         self.log = self.folder / "server.log"
         self._record = self.folder / "server.json"
         self._child: subprocess.Popen | None = None
-        self.port = 0
+        # How to reach the process: the last one's, until `launch_arguments` changes it for a new one.
+        self.address: dict[str, Any] = {}
 
     @abstractmethod
-    def launch_arguments(self) -> dict[str, Any]:
-        """Prepare what the server needs, and return the arguments of `Popen`; they must name the port."""
+    def launch_arguments(self, is_revival: bool) -> dict[str, Any]:
+        """Settle `address`, and return the arguments of `Popen`; the last of `args` must single the process out.
+
+        A revival must keep the address, as the users of the process that died still hold it.
+        """
 
     @abstractmethod
     def is_ready(self) -> bool: ...
 
     def clean_up(self) -> None:  # noqa: B027
-        """Remove what `launch_arguments` made for one run of the server."""
+        """Remove what `launch_arguments` made for one life of the process."""
+
+    def ask_to_end(self, process: psutil.Process) -> None:
+        process.send_signal(self.stop_signal)
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
-        """Keep the server up for the length of the block."""
-        with (self.folder / "users.lock").open("a") as users:
+        """Keep the process up for the length of the block."""
+        with self._users_lock() as users:
             try:
                 with self._in_control():
+                    is_revival = not _is_unused(users)
                     fcntl.flock(users, fcntl.LOCK_SH)
-                    self._ensure_running()
+                    self._ensure_running(is_revival)
                 yield
             finally:
-                with self._in_control():
-                    fcntl.flock(users, fcntl.LOCK_UN)
-                    if _is_unused(users):
-                        self._stop()
+                fcntl.flock(users, fcntl.LOCK_UN)
+                self.stop_if_unused()
 
     def revive(self) -> None:
-        """Start the server again if it has died under its users."""
-        with self._in_control():
-            self._ensure_running()
+        """Start the process again if it has died under its users."""
+        if not self.running():
+            with self._in_control():
+                self._ensure_running(is_revival=bool(self.address))
 
-    def stop(self, force: bool) -> bool:
-        """Stop the server, and say whether it was running."""
-        with self._in_control(), (self.folder / "users.lock").open("a") as users:
-            if not (force or _is_unused(users)):
-                raise ServiceError(
-                    f"{self.title} is in use by another agis command. `agis stop --force` stops it anyway."
-                )
-            return self._stop()
+    def stop_if_unused(self) -> None:
+        with self._in_control(), self._users_lock() as users:
+            if _is_unused(users):
+                if process := self.running():
+                    with suppress(psutil.NoSuchProcess):
+                        self.ask_to_end(process)
+                    wait_until_ended(process)
+                self._forget()
+
+    def running(self) -> psutil.Process | None:
+        record = self._recorded()
+        with suppress(KeyError, psutil.Error):
+            process = psutil.Process(record["pid"])
+            # The number may be a stranger's after a reboot, or that of the home this one was copied from.
+            if record["folder"] == str(self.folder) and is_alive(process) and record["mark"] in process.cmdline():
+                return process
+        return None
+
+    def _users_lock(self) -> IO[str]:
+        return (self.folder / "users.lock").open("a")
 
     @contextmanager
     def _in_control(self) -> Iterator[None]:
@@ -106,56 +130,42 @@ class LocalServer(ABC):
             fcntl.flock(control, fcntl.LOCK_EX)
             yield
 
-    def _recorded(self) -> dict[str, int]:
+    def _recorded(self) -> dict[str, Any]:
         return json.loads(self._record.read_text()) if self._record.exists() else {}
 
-    def running(self) -> Running | None:
-        record = self._recorded()
-        with suppress(KeyError, psutil.Error):
-            process = psutil.Process(record["pid"])
-            # After a reboot the number may belong to a stranger, who will not have our port on its command line.
-            if is_alive(process) and f"--port={record['port']}" in " ".join(process.cmdline()):
-                return Running(process, record["port"])
-        return None
-
-    def _ensure_running(self) -> None:
-        process, self.port = self.running() or self._launch()
-        deadline = time.monotonic() + _START_TIMEOUT_S
-        while not self.is_ready():
-            if not is_alive(process) or time.monotonic() > deadline:
-                last_lines = "\n".join(self.log.read_text(errors="replace").splitlines()[-8:])
-                raise ServiceError(f"{self.title} did not start. Its log, {self.log}, ends:\n{last_lines}")
-            time.sleep(_POLL_S)
-
-    def _launch(self) -> Running:
-        self._stop()
-        # The same port as last time, if it is free, so that other users of a revived server find it.
-        self.port = free_port(self._recorded().get("port", 0))
-        arguments = self.launch_arguments()
-        if self.log.exists():
-            self.log.replace(self.log.with_suffix(".previous.log"))
-        with self.log.open("ab") as log:
-            # A session of its own keeps Ctrl-C from ending the server before its users have finished.
-            self._child = subprocess.Popen(
-                **arguments, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
-            )
-        write_privately(self._record, json.dumps({"pid": self._child.pid, "port": self.port}))
-        return Running(psutil.Process(self._child.pid), self.port)
-
-    def _stop(self) -> bool:
-        running = self.running()
-        if running:
-            with suppress(psutil.NoSuchProcess):
-                running.process.send_signal(self.stop_signal)
-                deadline = time.monotonic() + _STOP_TIMEOUT_S
-                while is_alive(running.process):
-                    if time.monotonic() > deadline:
-                        running.process.kill()
-                    time.sleep(_POLL_S)
+    def _forget(self) -> None:
         if self._child:
             self._child.poll()
         self.clean_up()
-        return running is not None
+
+    def _ensure_running(self, is_revival: bool) -> None:
+        self.address = self._recorded().get("address", {})
+        deadline = time.monotonic() + _START_TIMEOUT_S
+        # One that was found running may have been on its way out, so a launch of our own is still tried.
+        for find in (self.running, lambda: self._launch(is_revival and bool(self.address))):
+            process = find()
+            while process and is_alive(process) and time.monotonic() < deadline:
+                if self.is_ready():
+                    return
+                time.sleep(_POLL_S)
+            if process and is_alive(process):
+                break
+        last_lines = "\n".join(self.log.read_text(errors="replace").splitlines()[-8:])
+        raise ServiceError(f"{self.title} did not start. Its log, {self.log}, ends:\n{last_lines}")
+
+    def _launch(self, is_revival: bool) -> psutil.Process:
+        self._forget()
+        arguments = self.launch_arguments(is_revival)
+        if self.log.exists():
+            self.log.replace(self.log.with_suffix(".previous.log"))
+        with self.log.open("ab") as log:
+            # A session of its own keeps Ctrl-C from ending it before its users have finished.
+            self._child = subprocess.Popen(
+                **arguments, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True
+            )
+        record = {"pid": self._child.pid, "mark": arguments["args"][-1], "folder": str(self.folder)}
+        write_privately(self._record, json.dumps(record | {"address": self.address}))
+        return psutil.Process(self._child.pid)
 
 
 def _is_unused(users: IO[str]) -> bool:

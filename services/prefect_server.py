@@ -1,15 +1,53 @@
-"""The embedded Prefect server. Its history lies in the embedded PostgreSQL, and its API wants a password."""
+"""The embedded Prefect server with its UI, and the worker. The history lies in the embedded PostgreSQL."""
 
+import ipaddress
 import os
 import signal
 import sys
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import httpx
+import psutil
+
+from agis.errors import InputError, ServiceError
 
 from .home import Home
-from .local_server import LOOPBACK, LocalServer
+from .local_server import LOOPBACK, LocalServer, free_port, wait_until_ended
 from .postgres import Postgres
+
+WORK_POOL = "agis"
+CREDENTIALS_VARIABLE = "PREFECT_SERVER_API_AUTH_STRING"
+_USUAL_PORT = 4200
+
+
+class PrefectAddress(NamedTuple):
+    api_url: str
+    credentials: str | None
+
+    @property
+    def ui_url(self) -> str:
+        return str(httpx.URL(self.api_url).copy_with(userinfo=b"")).rstrip("/").removesuffix("/api")
+
+
+class Listening(NamedTuple):
+    """Where `agis serve` wants the server. Without a port, the last one is kept if it is free."""
+
+    host: str = LOOPBACK
+    port: int | None = None
+
+    def check(self) -> None:
+        credentials = os.environ.get(CREDENTIALS_VARIABLE)
+        if credentials and not all(credentials.partition(":")):
+            raise InputError(f"{CREDENTIALS_VARIABLE} must look like user:password.")
+        try:
+            is_loopback = ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            raise InputError(f"--host must be an IP address, such as {LOOPBACK}, not {self.host!r}.") from None
+        if not (is_loopback or credentials):
+            raise InputError(f"Listening on {self.host} needs a password: set {CREDENTIALS_VARIABLE}=user:password.")
+        if self.port is not None and not 0 < self.port < 65536:
+            raise InputError(f"--port must be from 1 to 65535, not {self.port}.")
 
 
 def quiet_environment(home: Home) -> dict[str, str]:
@@ -26,45 +64,99 @@ def quiet_environment(home: Home) -> dict[str, str]:
 class PrefectServer(LocalServer):
     name = "prefect"
     title = "The Prefect server"
-    stop_signal = signal.SIGTERM
 
-    def __init__(self, home: Home, postgres: Postgres) -> None:
+    def __init__(self, home: Home, postgres: Postgres, wanted: Listening | None = None) -> None:
         super().__init__(home)
-        self._postgres = postgres
+        self._postgres, self._wanted = postgres, wanted
 
     @property
-    def api_url(self) -> str:
-        return f"http://{LOOPBACK}:{self.port}/api"
+    def reached_at(self) -> PrefectAddress:
+        host = {"0.0.0.0": LOOPBACK, "::": "::1"}.get(self.address["host"], self.address["host"])
+        return PrefectAddress(
+            str(httpx.URL(scheme="http", host=host, port=self.address["port"], path="/api")),
+            self.address["credentials"],
+        )
 
-    @property
-    def credentials(self) -> str:
-        return f"agis:{self.home.secret(self.name)}"
+    def is_as_wanted(self) -> bool:
+        wanted = self._wanted or Listening()
+        same_password = self.address["credentials"] == (os.environ.get(CREDENTIALS_VARIABLE) or None)
+        return same_password and self.address["host"] == wanted.host and wanted.port in (None, self.address["port"])
 
-    def launch_arguments(self) -> dict[str, Any]:
+    def launch_arguments(self, is_revival: bool) -> dict[str, Any]:
+        if not is_revival:
+            host, wanted_port = self._wanted or Listening()
+            port = free_port(wanted_port or self.address.get("port", _USUAL_PORT), host)
+            if wanted_port not in (None, port):
+                raise ServiceError(f"Port {wanted_port} is taken. Choose another with --port.")
+            self.address = {"host": host, "port": port, "credentials": os.environ.get(CREDENTIALS_VARIABLE) or None}
         database = self._postgres.url("prefect", "asyncpg").render_as_string(hide_password=False)
-        inherited = {name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")}
         settings = {
             "PREFECT_SERVER_DATABASE_CONNECTION_URL": database,
-            "PREFECT_SERVER_API_AUTH_STRING": self.credentials,
             "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",
-            "PREFECT_SERVER_UI_ENABLED": "false",
+            # Few ticks are planned ahead, so that few pile up while the service is down.
+            "PREFECT_SERVER_SERVICES_SCHEDULER_MAX_RUNS": "3",
+            "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "20",
+            "PREFECT_SERVER_UI_API_URL": "/api",
+            "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(self.folder / "ui"),
+            "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
         }
-        server = [sys.executable, "-m", "uvicorn", "--factory", "prefect.server.api.server:create_app"]
+        if self.address["credentials"]:
+            settings[CREDENTIALS_VARIABLE] = self.address["credentials"]
+        inherited = {name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")}
+        server = [sys.executable, "-m", "uvicorn", "--factory", f"{__package__}.prefect_app:create_app"]
+        server += ["--log-level=warning", "--timeout-graceful-shutdown=3", "--no-proxy-headers"]
         return {
-            "args": [
-                *server,
-                f"--host={LOOPBACK}",
-                f"--port={self.port}",
-                "--log-level=warning",
-                "--timeout-graceful-shutdown=3",
-            ],
+            "args": [*server, f"--host={self.address['host']}", f"--port={self.address['port']}"],
             "env": inherited | quiet_environment(self.home) | settings,
             "cwd": self.folder,
         }
 
     def is_ready(self) -> bool:
-        user, password = self.credentials.split(":")
-        try:
-            return httpx.get(f"{self.api_url}/health", auth=(user, password), trust_env=False, verify=False).is_success
-        except httpx.TransportError:
-            return False
+        with suppress(httpx.TransportError):
+            # Plain HTTP, so there are no certificates to load on every poll.
+            return httpx.get(f"{self.reached_at.api_url}/health", trust_env=False, verify=False).is_success
+        return False
+
+
+class PrefectWorker(LocalServer):
+    """Starts a process for each flow run that is due."""
+
+    name = "worker"
+    title = "The Prefect worker"
+
+    def __init__(self, home: Home, server: PrefectAddress) -> None:
+        super().__init__(home)
+        self._server = server
+
+    def launch_arguments(self, is_revival: bool) -> dict[str, Any]:
+        settings = {
+            "AGIS_HOME": str(self.home.root),
+            "PREFECT_API_URL": self._server.api_url,
+            "PREFECT_WORKER_QUERY_SECONDS": "3",
+            "PREFECT_WORKER_PREFETCH_SECONDS": "1",
+            "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "INFO",
+        }
+        if self._server.credentials:
+            settings["PREFECT_API_AUTH_STRING"] = self._server.credentials
+        worker = [sys.executable, "-m", "prefect", "worker", "start", "--type=process", "--install-policy=never"]
+        return {
+            "args": [*worker, f"--pool={WORK_POOL}", f"--name=agis-{os.uname().nodename}"],
+            "env": os.environ | quiet_environment(self.home) | settings,
+            "cwd": self.folder,
+        }
+
+    def is_ready(self) -> bool:
+        return "started!" in self.log.read_text(errors="replace")
+
+    def ask_to_end(self, process: psutil.Process) -> None:
+        """End the runs first, so that each records that it was interrupted."""
+        for run in filter(_is_flow_run, process.children()):
+            run.send_signal(signal.SIGINT)
+            wait_until_ended(run)
+        super().ask_to_end(process)
+
+
+def _is_flow_run(process: psutil.Process) -> bool:
+    with suppress(psutil.Error):
+        return "PREFECT__FLOW_RUN_ID" in process.environ()
+    return False

@@ -1,10 +1,11 @@
-"""What a task needs beyond its run's id. It travels beside the flow, so no secret becomes a flow parameter."""
+"""What the steps of a run work with."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
+from uuid import UUID
 
 import numpy as np
 from sqlalchemy import Engine
@@ -16,8 +17,6 @@ from agis.solver.workers import Workers
 
 from ..models import inputs, runs
 from ..models.settings import Settings
-
-_CURRENT: ContextVar["Run"] = ContextVar("run")
 
 
 @dataclass(frozen=True)
@@ -38,14 +37,7 @@ class Run:
         with self.catalogue.connect() as db:
             self.record = runs.find_run(db, run_id)
         self.settings = Settings.model_validate(self.record.settings)
-
-    @contextmanager
-    def as_current(self) -> Iterator[None]:
-        token = _CURRENT.set(self)
-        try:
-            yield
-        finally:
-            _CURRENT.reset(token)
+        self.progress_artifact: UUID | None = None
 
     @cached_property
     def mission(self) -> Mission:
@@ -66,5 +58,20 @@ class Run:
         return np.split(per_source, np.cumsum([shard.n_sources for shard in self.shards])[:-1])
 
 
-def current_run() -> Run:
-    return _CURRENT.get()
+@contextmanager
+def every(seconds: float, action: Callable[[], None]) -> Iterator[None]:
+    """Repeat an action in the background during the block. One that fails is simply tried again."""
+    done = threading.Event()
+
+    def repeat() -> None:
+        while not done.wait(seconds):
+            with suppress(Exception):
+                action()
+
+    thread = threading.Thread(target=repeat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()

@@ -1,4 +1,4 @@
-"""Running a solver's passes as tasks, and recording each."""
+"""Running a solver's passes as tasks. Each is recorded together with a checkpoint to continue from."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -12,7 +12,7 @@ from ..models.steps import Stage, Step
 from .context import Run
 from .step import UNCACHED
 
-State = TypeVar("State")
+State = TypeVar("State", bound=tuple)
 
 
 def iterate(
@@ -20,35 +20,37 @@ def iterate(
     during: Step,
     stage: Stage,
     run_pass: Callable[[State, int, OnIteration], tuple[State, PassReport]],
-    state: State,
+    start: State,
 ) -> tuple[State, dict[str, Any]]:
-    """Make passes until the stopping rule is met, and return the last state and a summary."""
+    """Make passes until the stopping rule is met or they run out, and return the last state and a summary."""
+    with run.catalogue.connect() as db:
+        done = instrument.load_passes(db, run.id, stage)
+        if done:
+            start = instrument.load_checkpoint(db, run.id, stage, like=start)
+            get_run_logger().info("Continuing the %s solution after pass %d.", stage, len(done))
 
     def recorded_pass(state: State, number: int) -> tuple[State, PassReport]:
         def on_iteration(iteration: int, update_uas: float) -> None:
             run.progress(during.heading, 0, None, f"{stage} pass {number}, iteration {iteration}: {update_uas:.3g} µas")
 
-        # The state is closed over, as Prefect would walk through every array of an argument.
+        # The state is closed over, as Prefect would walk through every array of an argument or a result.
         @task(name="Solver pass", task_run_name=f"{stage} solution, pass {number}", **UNCACHED)
         def solver_pass() -> None:
-            results.append(run_pass(state, number, on_iteration))
-            report = results[0][1]
+            reached, report = run_pass(state, number, on_iteration)
             with run.catalogue.begin() as db:
-                instrument.save_pass(db, run.id, stage, report)
-            get_run_logger().info(
-                "%d iterations (%s) made a change of %.3g µas.",
-                len(report.updates_uas),
-                report.method,
-                report.change_uas,
-            )
+                instrument.save_pass(db, run.id, stage, report, reached)
+            results.append((reached, report))
+            message = "%d iterations (%s) made a change of %.3g µas."
+            get_run_logger().info(message, len(report.updates_uas), report.method, report.change_uas)
 
         results: list[tuple[State, PassReport]] = []
         run.progress(during.heading, 0, None, f"{stage} pass {number}: residuals and weights")
         solver_pass()
         return results[0]
 
-    state, reports = until_converged(f"The {stage} solution", recorded_pass, state, run.settings.solver)
+    state, reports = until_converged(recorded_pass, start, run.settings.solver.max_passes, done)
     return state, {
+        "converged": reports[-1].converged,
         "passes": len(reports),
         "iterations": sum(len(report.updates_uas) for report in reports),
         "last_change_uas": reports[-1].change_uas,

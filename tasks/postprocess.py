@@ -1,14 +1,18 @@
 """Step 7: resolve duplicates, write the archive's columns, and publish."""
 
+import hashlib
+
 import numpy as np
 from sqlalchemy import Connection
 
 from agis.formats.gaia_source import archive_rows
+from agis.sky.coordinates import astrometry_of
+from agis.solver import gate
 from agis.solver.acceptance import resolve_duplicates
 from agis.solver.quasars import NOT_A_QUASAR
 from agis.solver.solutions import FIVE_PARAMETERS, REJECTED
 
-from ..models import runs, sources
+from ..models import publication, runs, sources
 from ..models.bulk import copy_in
 from ..models.steps import Stage, Step
 from ..models.tables import catalogue_source
@@ -18,7 +22,7 @@ from .step import Outcome, step
 
 @step(Step.POSTPROCESS)
 def postprocess(run: Run) -> Outcome:
-    """Resolve duplicates, and publish the catalogue in one transaction."""
+    """Resolve duplicates, and publish the catalogue in one transaction if it passes the gate."""
     with run.catalogue.connect() as db:
         records, solutions = sources.load_sources(db, run.id), sources.load_solutions(db, run.id, Stage.FINAL)
         is_primary, anchors = sources.load_selection(db, run.id, records["source_id"])
@@ -26,7 +30,7 @@ def postprocess(run: Run) -> Outcome:
     keep, duplicated = resolve_duplicates(solutions, fixes_frame, run.settings.acceptance.duplicate_radius_arcsec)
     n_kept = int(keep.sum())
     labels = {
-        "solution_id": np.full(n_kept, run.id),
+        "solution_id": np.full(n_kept, _solution_id(solutions[keep])),
         # Seeded, so that the same delivery gives the same catalogue.
         "random_index": np.random.default_rng(0).permutation(n_kept),
         "ref_epoch": np.full(n_kept, run.mission.manifest.reference_epoch),
@@ -36,14 +40,33 @@ def postprocess(run: Run) -> Outcome:
     }
     rows = archive_rows(records[keep], solutions[keep], labels)
 
+    solved = solutions["astrometric_params_solved"]
+    checks = _checks(run, solutions[fixes_frame & (solved == FIVE_PARAMETERS)])
+
     def save(db: Connection) -> None:
         copy_in(db, catalogue_source, rows, run_id=run.id)
-        runs.publish(db, run.id)
+        publication.conclude(db, run.record, [check.finding for check in checks if not check.passed])
 
-    solved = solutions["astrometric_params_solved"]
     summary = {
         "sources": n_kept,
         "five_parameters": int(np.sum(keep & (solved == FIVE_PARAMETERS))),
         "duplicates_removed": int(np.sum(~keep & (solved != REJECTED))),
+        "checks": [check._asdict() for check in checks],
     }
     return Outcome(summary, save)
+
+
+def _solution_id(solutions: np.ndarray) -> int:
+    """Name a solution by its content, so that two runs with equal results export equal files."""
+    return int.from_bytes(hashlib.sha256(astrometry_of(solutions).tobytes()).digest()[:8]) >> 1
+
+
+def _checks(run: Run, quasars: np.ndarray) -> list[gate.Check]:
+    with run.catalogue.connect() as db:
+        primary, regenerated = (runs.summary_of(db, run.id, step) or {} for step in (Step.PRIMARY, Step.REGENERATE))
+    return [
+        gate.convergence_check(Stage.PRIMARY, primary),
+        *([] if "skipped" in regenerated else [gate.convergence_check(Stage.REGENERATED, regenerated)]),
+        gate.residual_check(primary["residual_scatter"], run.settings.gate),
+        *gate.quasar_checks(quasars, run.settings.gate),
+    ]

@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agis.errors import SolutionError
 from agis.instrument.mission import InstrumentSolution
+from agis.solver.gate import convergence_check
 
 from ..models import inputs, instrument, runs, sources
-from ..models.steps import Stage, Step
+from ..models.steps import Stage, Status, Step
 from .context import Run
 from .primary import solve_primaries
 from .secondary import solve_all_sources
@@ -47,7 +49,11 @@ def _provisional_solution(run: Run, start: InstrumentSolution) -> InstrumentSolu
     with run.catalogue.connect() as db:
         records, solutions = (sources.load_sources(db, run.id), sources.load_solutions(db, run.id, Stage.INITIAL))
     selection = choose(run, records, solutions, provisional=True)
-    return solve_primaries(run, Stage.PROVISIONAL, records, solutions, selection, start)[0]
+    solution, summary = solve_primaries(run, Stage.PROVISIONAL, records, solutions, selection, start)
+    if not summary["converged"]:
+        # The later steps would build on it, and fail for reasons that hide this one.
+        raise SolutionError(convergence_check(Stage.PROVISIONAL, summary).finding)
+    return solution
 
 
 def _starting_point(run: Run) -> _Start:
@@ -57,6 +63,8 @@ def _starting_point(run: Run) -> _Start:
         return _Start(nominal, False, "a provisional solution")
     with run.catalogue.connect() as db:
         previous = runs.find_run(db, run.record.previous_id)
+        if previous.status == Status.PRUNED:
+            return _Start(nominal, False, f"a provisional solution, as run {previous.id} has been pruned")
         tables = inputs.stored_tables(db, previous.id)
         same_model = inputs.load_mission(db, run.store, previous.id).has_parameters_of(run.mission)
         if not same_model or tables["attitude"] != run.stored_tables["attitude"]:

@@ -1,6 +1,5 @@
 """Step 1: check a delivery, keep what the later steps need, and derive the basic-angle corrector."""
 
-import hashlib
 from collections import Counter
 from pathlib import Path
 
@@ -12,8 +11,8 @@ from agis.formats.delivery import Delivery
 from agis.formats.mission_tables import MissionTables, basic_angle_of
 from agis.formats.sharding import shards_of
 
-from ..models import inputs, instrument, sources
-from ..models.inputs import InputFile, ShardFile
+from ..models import inputs, instrument, runs, sources
+from ..models.inputs import ShardFile
 from ..models.steps import Step
 from .context import Run
 from .step import Outcome, step
@@ -23,8 +22,7 @@ from .step import Outcome, step
 def preprocess(run: Run) -> Outcome:
     """Check and ingest the delivery, and derive effective wavenumbers and the basic-angle corrector."""
     delivery = Delivery.open(Path(run.record.delivery_path))
-    stamps = _stamps(delivery)
-    files = [_hashed(delivery, path) for path in delivery.files]
+    stamp, files = delivery.stamp(), delivery.hashed_files()
     tables = MissionTables.of(delivery)
     vlbi, agn = delivery.vlbi(), delivery.agn()
     mission = tables.mission(run.settings)
@@ -32,7 +30,9 @@ def preprocess(run: Run) -> Outcome:
 
     shards: list[ShardFile] = []
     shard_sources, counts = [], Counter(excluded=0, in_gaps=0)
-    observed_knots = np.zeros(mission.knots.size, dtype=np.int64)
+    # Per sample of the start attitude, for a later run to tell where this one had data.
+    node_ns = mission.start_attitude.node_ns
+    coverage = np.zeros(len(node_ns), dtype=np.int64)
     timeline = mission.manifest.timeline
 
     def on_progress(done: int, total: int, note: str) -> None:
@@ -45,21 +45,18 @@ def preprocess(run: Run) -> Outcome:
         )
         shard_sources.append(shard.sources)
         counts.update(excluded=int(timeline.is_excluded(time_ns).sum()), in_gaps=int(timeline.is_in_gap(time_ns).sum()))
-        first = mission.knots.locate(time_ns[timeline.is_regular(time_ns)]).first
-        observed_knots += np.bincount(first, minlength=mission.knots.size)
+        coverage += np.bincount(np.searchsorted(node_ns, time_ns[timeline.is_regular(time_ns)]), minlength=len(node_ns))
 
-    if (
-        _stamps(Delivery.open(delivery.folder)) != stamps
-        or delivery.manifest.model_dump(mode="json") != run.record.manifest
-    ):
+    if Delivery.open(delivery.folder).stamp() != stamp:
         raise InputError(f"{delivery.folder}: the delivery changed while it was being read. Is it still being copied?")
     stored = inputs.store_mission_tables(run.store, tables) | {
         "vlbi": run.store.put_records(vlbi),
         "agn": run.store.put_records(agn),
-        "coverage": run.store.put({"observations": observed_knots}),
+        "coverage": run.store.put({"observations": coverage}),
     }
 
     def save(db: Connection) -> None:
+        runs.change_run(db, run.id, manifest=delivery.manifest.model_dump(mode="json"))
         inputs.save_listing(db, run.id, files, stored, shards)
         instrument.save_basic_angle(db, run.id, monitor.corrector if monitor else mission.basic_angle)
         for number, records in enumerate(shard_sources):
@@ -76,16 +73,3 @@ def preprocess(run: Run) -> Outcome:
         "monitor_scatter_mas": monitor and monitor.scatter_mas,
     }
     return Outcome(summary, save)
-
-
-def _stamps(delivery: Delivery) -> list[tuple[Path, int, int]]:
-    return [(path, path.stat().st_size, path.stat().st_mtime_ns) for path in delivery.files]
-
-
-def _hashed(delivery: Delivery, path: Path) -> InputFile:
-    try:
-        with path.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}.") from error
-    return InputFile(path.relative_to(delivery.folder).as_posix(), digest, path.stat().st_size)

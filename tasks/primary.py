@@ -1,14 +1,13 @@
 """Step 4, and the primary solution that step 2 makes provisionally."""
 
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from agis.instrument.mission import InstrumentSolution
 from agis.sky.coordinates import astrometry_of
 from agis.solver.primary import PrimarySolver, PrimaryState
-from agis.solver.quasars import Alignment
 from agis.solver.selection import Selection
 
 from ..models import instrument, sources
@@ -50,7 +49,7 @@ def solve_primaries(
     )
     state = PrimaryState(start, astrometry_of(solutions[selection.is_primary]))
     state, summary = iterate(run, Step.PRELIMINARY if provisional else Step.PRIMARY, stage, solver.run_pass, state)
-    orientation, spin = cast(Alignment, state.alignment)
+    orientation, spin = state.alignment
     return state.instrument, summary | {
         "instrument_parameters": run.mission.n_parameters,
         "frame_orientation_mas": state.instrument.frame.orientation_mas.tolist(),

@@ -1,10 +1,14 @@
 """Step 5, and the fan-out of secondary solutions over shards that step 2 shares with it."""
 
+from typing import Any
+
 import numpy as np
 from prefect import task
-from prefect.futures import as_completed
+from prefect.futures import PrefectFuture, as_completed
+from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
-from agis.instrument.mission import InstrumentSolution
+from agis.instrument.mission import InstrumentSolution, Mission
+from agis.options import AcceptanceOptions
 from agis.solver.secondary import SecondarySolver
 from agis.solver.solutions import FIVE_PARAMETERS, POSITION_ONLY, REJECTED
 
@@ -27,7 +31,8 @@ def solve_all_sources(
     run: Run, during: Step, solution: InstrumentSolution, stage: Stage, start: Stage | None
 ) -> dict[str, int]:
     """Solve and store the shards that are not yet done, and count the kinds of solution."""
-    solver = SecondarySolver(run.mission, solution, run.settings.acceptance)
+    criteria = run.settings.acceptance if stage == Stage.FINAL else AcceptanceOptions(**dict(run.settings.preliminary))
+    mission = run.mission
     with run.catalogue.connect() as db:
         done = sources.solved_shards(db, run.id, stage)
 
@@ -36,16 +41,21 @@ def solve_all_sources(
         with run.catalogue.connect() as db:
             records = sources.load_sources(db, run.id, shard)
             earlier = sources.load_solutions(db, run.id, start, shard) if start else None
-        (solutions,) = run.workers.fetch(_solve, [loader(run, shard, records)], solver, earlier)
+        (solutions,) = run.workers.fetch(_solve, [(loader(run, shard, records), earlier)], mission, solution, criteria)
         with run.catalogue.begin() as db:
             sources.save_solutions(db, run.id, stage, shard, solutions)
 
-    futures = [solve_shard.submit(shard.shard) for shard in run.shards if shard.shard not in done]
-    # All are waited for before a failure is raised, so that a retry never meets a shard still at work.
-    for count, _ in enumerate(as_completed(futures), start=len(done) + 1):
-        run.progress(during.heading, count, len(run.shards) + 1, f"{stage} solutions")
-    for future in futures:
-        future.result()
+    # One more than can compute, which meanwhile talks to the catalogue.
+    runner: TaskRunner[Any] = ThreadPoolTaskRunner(max_workers=run.workers.count + 1)
+    with runner:
+        futures: list[PrefectFuture] = [
+            runner.submit(solve_shard, {"shard": shard.shard}) for shard in run.shards if shard.shard not in done
+        ]
+        # All are waited for before a failure is raised, so that a retry never meets a shard still at work.
+        for count, _ in enumerate(as_completed(futures), start=len(done) + 1):
+            run.progress(during.heading, count, len(run.shards) + 1, f"{stage} solutions")
+        for future in futures:
+            future.result()
     with run.catalogue.connect() as db:
         counts = sources.count_solutions(db, run.id, stage)
     return {
@@ -55,5 +65,11 @@ def solve_all_sources(
     }
 
 
-def _solve(shard: ShardLoader, solver: SecondarySolver, earlier: np.ndarray | None) -> np.ndarray:
-    return solver.solve(shard.whole(), earlier)
+def _solve(
+    item: tuple[ShardLoader, np.ndarray | None],
+    mission: Mission,
+    solution: InstrumentSolution,
+    criteria: AcceptanceOptions,
+) -> np.ndarray:
+    shard, earlier = item
+    return SecondarySolver(mission, solution, criteria).solve(shard.whole(), earlier)

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import wraps
 from typing import Any, NamedTuple
 
+import psutil
 from prefect import Task, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas import State, TaskRun
@@ -15,13 +17,13 @@ from agis.errors import AgisError, describe
 
 from ..models import runs
 from ..models.steps import Status, Step
-from .context import Run, current_run
+from . import artifacts
+from .context import Run, every
 from .wording import in_words
-
-RETRY_DELAYS_S = [2.0, 10.0, 30.0]
 
 # PostgreSQL, not Prefect's cache, says what is done.
 UNCACHED: dict[str, Any] = {"cache_policy": NO_CACHE, "persist_result": False}
+_MEMORY_SAMPLE_S = 0.1
 
 
 class Outcome(NamedTuple):
@@ -36,43 +38,61 @@ def _may_pass(task: Task, task_run: TaskRun, state: State) -> bool:
     return not isinstance(state.data, AgisError)
 
 
-def step(which: Step) -> Callable[[Callable[[Run], Outcome]], Task[[], None]]:
-    def decorate(work: Callable[[Run], Outcome]) -> Task[[], None]:
-        @task(
-            name=which.heading,
-            task_run_name=which.heading,
-            description=work.__doc__,
-            retries=len(RETRY_DELAYS_S),
-            retry_delay_seconds=RETRY_DELAYS_S,
-            retry_condition_fn=_may_pass,
-            **UNCACHED,
-        )
-        def attempt_step() -> None:
-            _attempt(current_run(), which, work)
+def step(which: Step) -> Callable[[Callable[[Run], Outcome]], Callable[[Run], None]]:
+    def decorate(work: Callable[[Run], Outcome]) -> Callable[[Run], None]:
+        @wraps(work)
+        def as_task(run: Run) -> None:
+            delays_s = list(run.settings.retries.delays_s)
 
-        return attempt_step
+            # The run is closed over: it holds connections, which must not become task parameters.
+            @task(
+                name=which.heading,
+                task_run_name=which.heading,
+                description=work.__doc__,
+                retries=len(delays_s),
+                retry_delay_seconds=delays_s or None,
+                retry_condition_fn=_may_pass,
+                **UNCACHED,
+            )
+            def attempt_step() -> None:
+                _attempt(run, which, work)
+
+            attempt_step()
+
+        return as_task
 
     return decorate
 
 
 def _attempt(run: Run, which: Step, work: Callable[[Run], Outcome]) -> None:
     with run.catalogue.begin() as db:
-        if runs.is_done(db, run.id, which):
+        if runs.summary_of(db, run.id, which) is not None:
             get_run_logger().info("Already done.")
             return
         attempt = runs.begin_attempt(db, run.id, which, flow_run.id)
-    run.progress(which.heading, 0, None, "")
+    run.progress(which.heading, 0, None, "" if attempt == 1 else f"attempt {attempt}")
+    artifacts.show_progress(run, which.number - 1)
+    process, peak_bytes = psutil.Process(), 0
+
+    def sample_memory() -> None:
+        nonlocal peak_bytes
+        peak_bytes = max(peak_bytes, process.memory_info().rss)
+
+    def end(db: Connection, status: Status, **outcome: Any) -> None:
+        sample_memory()
+        runs.end_attempt(db, run.id, which, attempt, status, peak_memory_bytes=peak_bytes, **outcome)
+
     try:
-        outcome = work(run)
-        with run.catalogue.begin() as db:
-            outcome.save(db)
-            runs.end_attempt(db, run.id, which, attempt, Status.COMPLETED, summary=dict(outcome.summary))
-            if which == Step.POSTPROCESS:
-                runs.end_run(db, run.id, Status.COMPLETED)
+        with every(_MEMORY_SAMPLE_S, sample_memory):
+            outcome = work(run)
+            with run.catalogue.begin() as db:
+                outcome.save(db)
+                end(db, Status.COMPLETED, summary=dict(outcome.summary))
     except Exception as error:
         # If the catalogue is what failed, the first error is still the one to tell.
         with suppress(DBAPIError), run.catalogue.begin() as db:
-            runs.end_attempt(db, run.id, which, attempt, Status.FAILED, error=describe(error))
+            end(db, Status.FAILED, error=describe(error))
         raise
     get_run_logger().info("%s", in_words(which, outcome.summary))
+    artifacts.show_step(run, which, outcome.summary)
     run.progress(which.heading, 1, 1, "")

@@ -1,11 +1,11 @@
-"""Each step's summary as a sentence, for the log and the terminal."""
+"""The steps' figures as sentences and rows, for the log, the UI and the terminal alike."""
 
 from ..models.runs import Summary
 from ..models.steps import Step
 
 _SOLUTIONS = "{five_parameters:,} with five parameters, {position_only:,} with a position only, {rejected:,} rejected."
 _CONVERGENCE = (
-    "converged in {passes} passes and {iterations} iterations; residuals {residual_scatter:.2f} times their "
+    "{verdict} in {passes} passes and {iterations} iterations; residuals {residual_scatter:.2f} times their "
     "stated errors, {outlier_share:.2%} outliers."
 )
 _SENTENCES = {
@@ -22,7 +22,8 @@ _SENTENCES = {
 def in_words(step: Step, summary: Summary) -> str:
     if "skipped" in summary:
         return f"Skipped: {summary['skipped']}."
-    sentences = [_SENTENCES[step].format(**summary)]
+    verdict = "converged" if summary.get("converged") else "did NOT converge"
+    sentences = [_SENTENCES[step].format(**summary, verdict=verdict)]
     if step == Step.PREPROCESS:
         if summary["in_gaps"]:
             sentences.append("{in_gaps:,} lie in gaps and are not used.".format(**summary))
@@ -33,4 +34,29 @@ def in_words(step: Step, summary: Summary) -> str:
     if step == Step.PRIMARY:
         orientation, spin = max(summary["orientation_error_mas"]), max(summary["spin_error_mas_per_year"])
         sentences.append(f"Frame good to {orientation:.3f} mas and {spin:.3f} mas/yr.")
+    if step == Step.POSTPROCESS:
+        failed = [check["name"] for check in summary["checks"] if not check["passed"]]
+        sentences.append(f"Fails the gate on {' and '.join(failed)}." if failed else "Passes the gate.")
     return " ".join(sentences)
+
+
+def frame_rows(primary: Summary) -> list[dict[str, str]]:
+    def row(name: str, values: str, errors: str, count: str) -> dict[str, str]:
+        cells = (f"{value:+.4f} ± {error:.4f}" for value, error in zip(primary[values], primary[errors], strict=True))
+        return {"Rotation": name, **dict(zip("XYZ", cells, strict=True)), "Quasars": f"{primary[count]:,}"}
+
+    return [
+        row("orientation, mas", "frame_orientation_mas", "orientation_error_mas", "quasars_in_orientation"),
+        row("spin, mas/yr", "frame_spin_mas_per_year", "spin_error_mas_per_year", "quasars_in_spin"),
+    ]
+
+
+def residual_rows(solver_pass: Summary) -> list[dict[str, str]]:
+    return [
+        {
+            "G": f"{each['g_mag']:.0f} to {each['g_mag'] + 1:.0f}",
+            "Stated error, mas": f"{each['error_mas']:.3f}",
+            "Robust scatter, mas": f"{each['scatter_mas']:.3f}",
+        }
+        for each in solver_pass["residuals_by_magnitude"]
+    ]

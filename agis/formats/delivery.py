@@ -1,5 +1,6 @@
 """Reading and checking a delivery (format 1; see docs/delivery-format.md)."""
 
+import hashlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +12,7 @@ from agis.errors import InputError
 from agis.formats.columns import Columns
 from agis.formats.reading import FORMATS, format_of, read_table, unknown_format
 from agis.formats.store import records_of
-from agis.formats.toml_files import load_toml
+from agis.formats.toml_files import read_toml, validated
 from agis.instrument.focal_plane import LINE, LINE_KEY, FocalPlane, line_key
 from agis.instrument.manifest import Manifest
 from agis.instrument.observations import SOURCE
@@ -35,6 +36,12 @@ class Samples(NamedTuple):
         return {"time_tcb": self.time_ns, **dict(zip(names, self.values.T, strict=True))}
 
 
+class InputFile(NamedTuple):
+    path: str
+    sha256: str
+    bytes: int
+
+
 @dataclass(frozen=True)
 class Delivery:
     """The files of a delivery. Tables are read, and checked, when asked for."""
@@ -52,7 +59,7 @@ class Delivery:
             inner = folder / "delivery"
             hint = f" Did you mean {inner}?" if (inner / MANIFEST_NAME).exists() else ""
             raise InputError(f"{folder}: not a delivery, as {MANIFEST_NAME} is missing.{hint}")
-        manifest = load_toml(folder / MANIFEST_NAME, Manifest)
+        manifest = validated(read_toml(folder / MANIFEST_NAME), Manifest, str(folder / MANIFEST_NAME))
         tables = {name: path for name in (*_TABLES, "bam") if (path := _find_table(folder, name))}
         if missing := [name for name in _TABLES if name not in tables]:
             raise InputError(
@@ -64,6 +71,18 @@ class Delivery:
     @property
     def files(self) -> list[Path]:
         return [self.folder / MANIFEST_NAME, *self.tables.values(), *self.observation_files]
+
+    def stamp(self) -> str:
+        """Return a digest of the files' names, sizes and times, which is quick to take."""
+        stats = {self._name_of(path): path.stat() for path in self.files}
+        listing = [(name, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for name, stat in stats.items()]
+        return hashlib.sha256(repr(listing).encode()).hexdigest()
+
+    def hashed_files(self) -> list[InputFile]:
+        return [InputFile(self._name_of(path), _sha256(path), path.stat().st_size) for path in self.files]
+
+    def _name_of(self, path: Path) -> str:
+        return path.relative_to(self.folder).as_posix()
 
     def sources(self) -> np.ndarray:
         """Return SOURCE records, with the effective wavenumber from their colour."""
@@ -129,6 +148,14 @@ class Delivery:
     def agn(self) -> np.ndarray:
         table = read_table(self.tables["agn"], AGN.names or ())
         return np.sort(records_of(_positions(table), AGN))
+
+
+def _sha256(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from error
 
 
 def _visible(paths: Iterator[Path]) -> list[Path]:

@@ -3,7 +3,7 @@
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from agis.instrument.mission import Mission
 from agis.instrument.observations import OBSERVATION, Observations, Shard
 from agis.numerics import intervals
 from agis.numerics.groups import offsets_of, run_starts
+from agis.options import TimeAxis
 from agis.sky.coordinates import sky_cell
 
 COLUMNS = ("source_id", "transit_id", "obs_time_tcb", *LINE_KEY, "window_class", "mu", "error_al", "error_ac")
@@ -106,7 +107,7 @@ def _checked_times(table: Columns, delivery: Delivery, mission: Mission) -> np.n
         f"the attitude in {delivery.tables['attitude'].name}": mission.start_attitude.spans_ns,
         f"the orbit in {delivery.tables['orbit'].name}": mission.orbit.spans_ns,
     }
-    for axis in dict.fromkeys(effect.time_axis for effect in mission.calibration.effects):
+    for axis in get_args(TimeAxis):
         spans[f"timeline.{axis}"] = np.array(getattr(timeline, axis))[None, [0, -1]]
     never_used = timeline.is_in_gap(time_ns)
     for what, spans_ns in spans.items():

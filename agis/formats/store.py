@@ -2,8 +2,9 @@
 
 import hashlib
 import os
+import shutil
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -44,6 +45,15 @@ class ArrayStore:
         except (FileNotFoundError, pa.ArrowInvalid) as error:
             raise AgisError(f"The stored file {self.path_of(digest)} is missing or damaged.") from error
         return {name: table[name].to_numpy() for name in table.column_names}
+
+    def sweep(self, keep: Collection[str], written_before_s: float) -> int:
+        """Delete older files that are not to be kept, and the leavings of killed runs. Returns their bytes."""
+        freed = 0
+        for path in self.folder.glob("*"):
+            if path.stem not in keep and path.stat().st_mtime < written_before_s:
+                freed += sum(file.stat().st_size for file in (path, *path.rglob("*")) if file.is_file())
+                (shutil.rmtree if path.is_dir() else os.remove)(path)
+        return freed
 
     def put_records(self, records: np.ndarray) -> str:
         return self.put({name: records[name] for name in records.dtype.names or ()})

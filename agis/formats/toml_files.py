@@ -13,14 +13,13 @@ from agis.formats.text import read_text
 Model = TypeVar("Model", bound=BaseModel)
 
 
-def load_toml(path: Path, model: type[Model]) -> Model:
+def read_toml(path: Path) -> dict[str, Any]:
     try:
-        content = tomllib.loads(read_text(path))
+        return tomllib.loads(read_text(path))
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}.") from error
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}.") from error
-    return validated(content, model, str(path))
 
 
 def validated(content: dict[str, Any], model: type[Model], origin: str) -> Model:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agis.errors import SolutionError
 from agis.solver.normal_equations import NormalEquations, Product
 from agis.solver.passes import OnIteration
 
@@ -32,6 +33,8 @@ def descend(
     step = np.zeros_like(equations.right_side)
     direction, residual = equations.preconditioner.apply(equations.right_side)
     progress = residual @ direction
+    if not np.isfinite(progress):
+        raise SolutionError("The solution diverged: its residuals are no longer finite.")
     updates_uas: list[float] = []
     while progress > 0 and len(updates_uas) < max_iterations:
         product = equations.times(direction)

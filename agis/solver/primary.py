@@ -18,8 +18,9 @@ from agis.solver.conjugate_gradients import descend
 from agis.solver.equations import linearise
 from agis.solver.normal_equations import NormalEquations, ParameterPrior, weighted_block
 from agis.solver.normal_kernels import N_ASTROMETRIC, Block
-from agis.solver.passes import OnIteration, PassReport, ResidualSample, prepare_lanes, scatter_and_outlier_share
-from agis.solver.quasars import Alignment, Anchors, align
+from agis.solver.passes import OnIteration, PassReport, prepare_lanes
+from agis.solver.quasars import NOT_ALIGNED, Alignment, Anchors, align
+from agis.solver.residuals import ResidualSample, ResidualStatistics
 from agis.solver.source_update import Prior, Weighting, update_sources
 from agis.solver.workers import Workers
 
@@ -27,7 +28,7 @@ from agis.solver.workers import Workers
 class PrimaryState(NamedTuple):
     instrument: InstrumentSolution
     astrometry: np.ndarray  # of the primaries, shard after shard
-    alignment: Alignment | None = None
+    alignment: Alignment = NOT_ALIGNED
 
 
 class _Findings(NamedTuple):
@@ -85,7 +86,7 @@ class PrimarySolver:
             "simple" if simple else "conjugate gradients",
             descent.updates_uas,
             change_uas,
-            *scatter_and_outlier_share(each.residuals for each in findings),
+            *ResidualStatistics.of(each.residuals for each in findings),
             converged=robust and descent.settled and change_uas < tolerance_uas,
         )
         return PrimaryState(instrument, alignment.turn.turn(astrometry), alignment), report
@@ -101,4 +102,4 @@ def _prepare(
     for rows, fit in ((along, update.along), (across, update.across)):
         fit.weight[np.repeat(~update.solved, np.diff(rows.source.offsets))] = 0
     block = weighted_block((along, across), (update.along, update.across), fixed_sources=False)
-    return block, _Findings(update.correction, update.covariance, ResidualSample.of(along.source, update.along))
+    return block, _Findings(update.correction, update.covariance, ResidualSample.of(along, update.along))

@@ -39,6 +39,10 @@ class Alignment(NamedTuple):
         return Frame(-self.orientation.rotation, -self.spin.rotation)
 
 
+_NO_FIT = RotationFit(np.zeros(3), np.full(3, np.inf), np.zeros(0, dtype=bool))
+NOT_ALIGNED = Alignment(_NO_FIT, _NO_FIT)
+
+
 def find_quasars(
     solutions: np.ndarray, usable: np.ndarray, vlbi: np.ndarray, agn: np.ndarray, options: QuasarOptions, filtered: bool
 ) -> Anchors:

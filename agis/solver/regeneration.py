@@ -17,7 +17,8 @@ from agis.solver.conjugate_gradients import descend
 from agis.solver.equations import Equations, linearise
 from agis.solver.normal_equations import NormalEquations, ParameterPrior, Product, weighted_block
 from agis.solver.normal_kernels import Block
-from agis.solver.passes import OnIteration, PassReport, ResidualSample, prepare_lanes, scatter_and_outlier_share
+from agis.solver.passes import OnIteration, PassReport, prepare_lanes
+from agis.solver.residuals import ResidualSample, ResidualStatistics
 from agis.solver.source_update import RowFit, fill_downweights
 from agis.solver.workers import Workers
 
@@ -69,7 +70,7 @@ class Regenerator:
             "conjugate gradients",
             descent.updates_uas,
             change_uas,
-            *scatter_and_outlier_share(samples),
+            *ResidualStatistics.of(samples),
             converged=descent.settled and change_uas < tolerance_uas,
         )
         return instrument._replace(parameters_mas=instrument.parameters_mas + step_mas), report
@@ -81,7 +82,7 @@ def _prepare(
     shard, solutions = load()
     along, across = linearise(mission, instrument, shard, astrometry_of(solutions), solutions["nu_eff_used"])
     fits = [_weigh(rows, solutions["astrometric_excess_noise"]) for rows in (along, across)]
-    return weighted_block((along, across), fits, fixed_sources=True), ResidualSample.of(along.source, fits[0])
+    return weighted_block((along, across), fits, fixed_sources=True), ResidualSample.of(along, fits[0])
 
 
 def _weigh(rows: Equations, excess_noise_mas: np.ndarray) -> RowFit:

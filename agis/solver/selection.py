@@ -38,7 +38,7 @@ def select_primaries(
     of a source is judged.
     """
     if provisional:
-        sound = solutions["visibility_periods_used"] >= options.acceptance.min_visibility_periods
+        sound = solutions["visibility_periods_used"] >= options.preliminary.min_visibility_periods
     else:
         sound = solutions["astrometric_params_solved"] == FIVE_PARAMETERS
     usable = sound & np.isfinite(sources["nu_eff"])  # criterion (i)

@@ -13,6 +13,10 @@ Result = TypeVar("Result")
 class Workers(Protocol):
     """Calls `function(item, *shared)` for each item, side by side."""
 
+    @property
+    def count(self) -> int:
+        """How many calls can run at once."""
+
     def keep(self, function: Callable[..., Any], items: Iterable[Any], *shared: Any) -> Sequence[Any]:
         """Leave the results with the workers, and return handles that can be passed back as items."""
 
@@ -24,6 +28,7 @@ class Threads:
     """Workers on this machine. The kernels release the GIL."""
 
     def __init__(self, count: int) -> None:
+        self.count = count
         self._pool = ThreadPoolExecutor(count, thread_name_prefix="agis-solver")
 
     def __enter__(self) -> Self:

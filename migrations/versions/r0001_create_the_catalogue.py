@@ -27,6 +27,12 @@ WHERE run_id = (SELECT run_id FROM publication ORDER BY id DESC LIMIT 1)
 
 def upgrade() -> None:
     op.create_table(
+        "inbox_delivery",
+        sa.Column("path", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("stamp", sa.Text(), nullable=False),
+        sa.PrimaryKeyConstraint("path", name=op.f("inbox_delivery_pkey")),
+    )
+    op.create_table(
         "run",
         sa.Column("id", sa.BigInteger(), sa.Identity(always=False), nullable=False),
         sa.Column("name", sa.Text(), nullable=False),
@@ -34,16 +40,21 @@ def upgrade() -> None:
         sa.Column("delivery_path", sa.Text(), nullable=False),
         sa.Column("manifest", postgresql.JSONB(astext_type=sa.Text()), nullable=False),
         sa.Column("settings", postgresql.JSONB(astext_type=sa.Text()), nullable=False),
-        sa.Column("versions", postgresql.JSONB(astext_type=sa.Text()), nullable=False),
         sa.Column("previous_id", sa.BigInteger(), nullable=True),
-        sa.Column("error", sa.Text(), nullable=True),
+        sa.Column("parent_id", sa.BigInteger(), nullable=True),
+        sa.Column("reason", sa.Text(), nullable=True),
+        sa.Column("flow_run_id", sa.Text(), nullable=True),
         sa.Column("created_at", sa.DateTime(timezone=True), server_default=sa.text("now()"), nullable=False),
         sa.Column("finished_at", sa.DateTime(timezone=True), nullable=True),
-        sa.ForeignKeyConstraint(["previous_id"], ["run.id"], name=op.f("run_previous_id_fkey"), ondelete="SET NULL"),
+        sa.ForeignKeyConstraint(["parent_id"], ["run.id"], name=op.f("run_parent_id_fkey")),
+        sa.ForeignKeyConstraint(["previous_id"], ["run.id"], name=op.f("run_previous_id_fkey")),
         sa.PrimaryKeyConstraint("id", name=op.f("run_pkey")),
+        sa.UniqueConstraint("name", name=op.f("run_name_key")),
     )
-    op.create_index(
-        "run_name_key", "run", ["name"], unique=True, postgresql_where=sa.text("status IN ('running', 'completed')")
+    op.create_table(
+        "store_folder",
+        sa.Column("name", sa.Text(), autoincrement=False, nullable=False),
+        sa.PrimaryKeyConstraint("name", name=op.f("store_folder_pkey")),
     )
     op.create_table(
         "basic_angle_harmonic",
@@ -135,6 +146,28 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("run_id", "source_id", name=op.f("catalogue_source_pkey")),
     )
     op.create_table(
+        "checkpoint",
+        sa.Column("run_id", sa.BigInteger(), nullable=False),
+        sa.Column("stage", sa.Text(), autoincrement=False, nullable=False),
+        sa.Column("arrays", sa.LargeBinary(), nullable=False),
+        sa.ForeignKeyConstraint(["run_id"], ["run.id"], name=op.f("checkpoint_run_id_fkey"), ondelete="CASCADE"),
+        sa.PrimaryKeyConstraint("run_id", "stage", name=op.f("checkpoint_pkey")),
+    )
+    op.create_table(
+        "execution",
+        sa.Column("run_id", sa.BigInteger(), nullable=False),
+        sa.Column("number", sa.Integer(), autoincrement=False, nullable=False),
+        sa.Column("host", sa.Text(), nullable=False),
+        sa.Column("process_space", sa.Text(), nullable=False),
+        sa.Column("pid", sa.Integer(), nullable=False),
+        sa.Column("versions", postgresql.JSONB(astext_type=sa.Text()), nullable=False),
+        sa.Column("flow_run_id", sa.Text(), nullable=True),
+        sa.Column("started_at", sa.DateTime(timezone=True), server_default=sa.text("now()"), nullable=False),
+        sa.Column("heartbeat_at", sa.DateTime(timezone=True), server_default=sa.text("now()"), nullable=False),
+        sa.ForeignKeyConstraint(["run_id"], ["run.id"], name=op.f("execution_run_id_fkey"), ondelete="CASCADE"),
+        sa.PrimaryKeyConstraint("run_id", "number", name=op.f("execution_pkey")),
+    )
+    op.create_table(
         "input_file",
         sa.Column("run_id", sa.BigInteger(), nullable=False),
         sa.Column("path", sa.Text(), autoincrement=False, nullable=False),
@@ -171,6 +204,7 @@ def upgrade() -> None:
         sa.Column("id", sa.BigInteger(), sa.Identity(always=False), nullable=False),
         sa.Column("run_id", sa.BigInteger(), nullable=False),
         sa.Column("published_at", sa.DateTime(timezone=True), server_default=sa.text("now()"), nullable=False),
+        sa.Column("by_operator", sa.Boolean(), nullable=False),
         sa.ForeignKeyConstraint(["run_id"], ["run.id"], name=op.f("publication_run_id_fkey"), ondelete="CASCADE"),
         sa.PrimaryKeyConstraint("id", name=op.f("publication_pkey")),
     )
@@ -202,6 +236,7 @@ def upgrade() -> None:
         sa.Column("change_uas", sa.Double(), nullable=False),
         sa.Column("residual_scatter", sa.Double(), nullable=False),
         sa.Column("outlier_share", sa.Double(), nullable=False),
+        sa.Column("residuals_by_magnitude", postgresql.JSONB(astext_type=sa.Text()), nullable=False),
         sa.Column("converged", sa.Boolean(), nullable=False),
         sa.ForeignKeyConstraint(["run_id"], ["run.id"], name=op.f("solver_pass_run_id_fkey"), ondelete="CASCADE"),
         sa.PrimaryKeyConstraint("run_id", "stage", "number", name=op.f("solver_pass_pkey")),
@@ -290,6 +325,8 @@ def upgrade() -> None:
         sa.Column("summary", postgresql.JSONB(astext_type=sa.Text()), nullable=True),
         sa.Column("error", sa.Text(), nullable=True),
         sa.Column("flow_run_id", sa.Text(), nullable=True),
+        sa.Column("peak_memory_bytes", sa.BigInteger(), nullable=True),
+        sa.Column("reused_from", sa.BigInteger(), nullable=True),
         sa.ForeignKeyConstraint(["run_id"], ["run.id"], name=op.f("step_attempt_run_id_fkey"), ondelete="CASCADE"),
         sa.PrimaryKeyConstraint("run_id", "step", "attempt", name=op.f("step_attempt_pkey")),
     )
@@ -375,3 +412,4 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("run_id", "stage", "parameter", name=op.f("global_parameter_pkey")),
     )
     op.execute(_PUBLISHED_VIEW)
+    op.execute("INSERT INTO store_folder VALUES (gen_random_uuid()::text)")

@@ -1,0 +1,61 @@
+"""The checks that a solution must pass to be published."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agis.numerics.statistics import robust_scatter
+from agis.options import GateOptions
+from agis.sky.coordinates import PMDEC, PMRA, astrometry_of
+from agis.sky.frame import fit_rotation
+
+# A limit counts as broken only by more than this many errors, so that few quasars do not fail a solution.
+_DOUBT_SIGMA = 3.0
+_MEDIAN_ERROR_FACTOR = np.sqrt(np.pi / 2)
+_CLIP_SIGMA = 3.5
+
+
+class Check(NamedTuple):
+    name: str
+    passed: bool
+    finding: str
+
+
+def convergence_check(what: str, summary: Mapping[str, Any]) -> Check:
+    verdict = "converged" if summary["converged"] else "did not converge within solver.max_passes"
+    change = f"pass {summary['passes']} changed it by {summary['last_change_uas']:.3g} µas"
+    return Check(f"{what} convergence", summary["converged"], f"The {what} solution {verdict}: {change}.")
+
+
+def residual_check(scatter: float, options: GateOptions) -> Check:
+    limit = options.max_residual_scatter
+    finding = (
+        f"The residuals scatter by {scatter:.2f} times their stated errors (gate.max_residual_scatter is {limit:g})."
+    )
+    return Check("residual scatter", scatter <= limit, finding)
+
+
+def quasar_checks(quasars: np.ndarray, options: GateOptions) -> list[Check]:
+    """Judge the final five-parameter SOLUTION records of the quasars, which should neither shift nor spin."""
+    if len(quasars) < 3:
+        return [Check("quasars", False, f"Only {len(quasars)} quasars have five parameters.")]
+    weight = quasars["parallax_error"] ** -2
+    parallax_mas = float(np.quantile(quasars["parallax"], 0.5, weights=weight, method="inverted_cdf"))
+    scatter = max(robust_scatter((quasars["parallax"] - parallax_mas) * np.sqrt(weight)), 1.0)
+    parallax_error_mas = _MEDIAN_ERROR_FACTOR * scatter / np.sqrt(weight.sum())
+
+    astrometry = astrometry_of(quasars)
+    variance = np.c_[quasars["pmra_error"], quasars["pmdec_error"]][:, None, :] ** 2 * np.eye(2)
+    spin = fit_rotation(astrometry, astrometry[:, [PMRA, PMDEC]], variance, _CLIP_SIGMA)
+    axis = np.argmax(np.abs(spin.rotation) - _DOUBT_SIGMA * spin.error)
+
+    def check(name: str, value: float, error: float, unit: str, setting: str) -> Check:
+        limit = getattr(options, setting)
+        finding = f"The {name} is {value:+.4f} ± {error:.4f} {unit} (gate.{setting} is {limit:g})."
+        return Check(name, bool(abs(value) <= limit + _DOUBT_SIGMA * error), finding)
+
+    return [
+        check("quasar parallax", parallax_mas, parallax_error_mas, "mas", "max_quasar_parallax_mas"),
+        check("quasar spin", spin.rotation[axis], spin.error[axis], "mas/yr", "max_quasar_spin_mas_per_year"),
+    ]

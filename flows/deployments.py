@@ -1,0 +1,104 @@
+"""What the worker can be asked to run: the solution, and the ticks of each schedule."""
+
+import hashlib
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple, cast
+from uuid import UUID
+
+from prefect import Flow, State
+from prefect.client.orchestration import SyncPrefectClient
+from prefect.client.schemas.actions import WorkPoolCreate
+from prefect.client.schemas.filters import FlowFilter
+from prefect.client.schemas.objects import FlowRun
+from prefect.client.schemas.schedules import CronSchedule
+from prefect.deployments.runner import RunnerDeployment
+from prefect.exceptions import ObjectAlreadyExists, ObjectNotFound
+from prefect.types.entrypoint import EntrypointType
+from prefect.workers.process import ProcessWorker
+from pydantic import ValidationError
+from sqlalchemy import Row
+
+from agis.errors import InputError
+
+from ..services.prefect_server import WORK_POOL
+from .solution import astrometric_solution
+
+INBOX_FLOW = "agis-inbox"
+_SOLVE = "solve"
+# One solution at a time, as each takes every core. Ticks have a queue of their own, and never wait for one.
+_SOLUTIONS_QUEUE, _TICKS_QUEUE = "solutions", "ticks"
+
+
+class Schedule(NamedTuple):
+    inbox: str
+    cron: str
+    config: str
+    settle_s: float
+    active: bool
+
+
+def _deploy(client: SyncPrefectClient, flow: Flow, name: str, queue: str, **options: Any) -> UUID:
+    template = ProcessWorker.get_default_base_job_template()
+    with suppress(ObjectAlreadyExists):
+        client.create_work_pool(WorkPoolCreate(name=WORK_POOL, type="process", base_job_template=template))
+        client.create_work_queue(_SOLUTIONS_QUEUE, concurrency_limit=1, work_pool_name=WORK_POOL)
+        client.create_work_queue(_TICKS_QUEUE, work_pool_name=WORK_POOL)
+    placement: dict[str, Any] = {"work_pool_name": WORK_POOL, "work_queue_name": queue}
+    deployment = flow.to_deployment(name, entrypoint_type=EntrypointType.MODULE_PATH, **placement, **options)
+    return cast(UUID, cast(RunnerDeployment, deployment).apply())
+
+
+def deploy_solution(client: SyncPrefectClient) -> UUID:
+    description = "The seven steps of AGIS02.2 on one delivery. Retry continues a failed run from what is done."
+    return _deploy(client, astrometric_solution, _SOLVE, _SOLUTIONS_QUEUE, description=description)
+
+
+def submit(client: SyncPrefectClient, run: Row, state: State | None = None) -> FlowRun:
+    """Make a flow run for a run in the catalogue. Without a state, it is the worker's to start."""
+    try:
+        deployment_id = client.read_deployment_by_name(f"{astrometric_solution.name}/{_SOLVE}").id
+    except ObjectNotFound:
+        deployment_id = deploy_solution(client)
+    parameters = {"delivery": run.delivery_path, "name": run.name, "config": "", "previous": str(run.previous_id or "")}
+    return client.create_flow_run_from_deployment(deployment_id, parameters=parameters, state=state, name=run.name)
+
+
+def _schedule_name(inbox: Path) -> str:
+    label = "".join(char for char in inbox.name if char.isalnum() or char in "-_")[:40] or "inbox"
+    return f"{label}-{hashlib.sha256(bytes(inbox)).hexdigest()[:8]}"
+
+
+def cron_schedule(cron: str) -> CronSchedule:
+    try:
+        return CronSchedule(cron=cron, timezone="UTC")
+    except ValidationError:
+        raise InputError(f"--cron must be a cron expression, such as '0 2 * * *', not {cron!r}.") from None
+
+
+def add_schedule(
+    client: SyncPrefectClient, tick: Flow, inbox: Path, cron: str, config: Path | None, settle_s: float
+) -> None:
+    """Schedule an inbox, in place of any schedule that it had."""
+    parameters = {"inbox": str(inbox), "config": str(config or ""), "settle_s": settle_s}
+    _deploy(client, tick, _schedule_name(inbox), _TICKS_QUEUE, schedules=[cron_schedule(cron)], parameters=parameters)
+
+
+def remove_schedule(client: SyncPrefectClient, inbox: Path) -> None:
+    try:
+        client.delete_deployment(client.read_deployment_by_name(f"{INBOX_FLOW}/{_schedule_name(inbox)}").id)
+    except ObjectNotFound:
+        raise InputError(f"{inbox} has no schedule. `agis schedule --list` shows those that do.") from None
+
+
+def schedules(client: SyncPrefectClient) -> list[Schedule]:
+    deployments = client.read_deployments(flow_filter=FlowFilter.model_validate({"name": {"any_": [INBOX_FLOW]}}))
+    return sorted(
+        Schedule(
+            cron=getattr(each.schedule, "cron", ""),
+            active=each.active and not deployment.paused,
+            **deployment.parameters,
+        )
+        for deployment in deployments
+        for each in deployment.schedules
+    )

@@ -1,0 +1,119 @@
+"""Holding a run while its flow is at work: the claim, the heartbeat, the workers, and how it ended."""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
+from pathlib import Path
+from typing import NamedTuple
+
+from sqlalchemy import Connection
+from sqlalchemy.exc import DBAPIError
+from threadpoolctl import threadpool_limits
+
+from agis.errors import InputError, SolutionError, describe
+from agis.formats.delivery import Delivery
+from agis.progress import Progress, silent
+from agis.solver.workers import Threads, Workers, worker_count
+
+from ..models import executions, runs
+from ..models.settings import Settings, load_settings
+from ..models.steps import SOLVED, Status
+from ..tasks.context import Resources, Run, every
+from .storage import Storage, open_storage
+
+# Set by a command that has claimed a run before it starts the flow. A worker's process has none.
+CLAIMED: ContextVar[Run | None] = ContextVar("claimed", default=None)
+
+
+class NewRun(NamedTuple):
+    delivery: Delivery
+    name: str | None
+    settings: Settings
+    previous: str | int | None
+
+    def create(self, db: Connection) -> int:
+        previous_id = None if self.previous is None else runs.find_run(db, self.previous, solved=True, lock=True).id
+        return runs.create_run(
+            db, self.name, self.delivery.folder, self.delivery.manifest, self.settings, previous_id=previous_id
+        )
+
+
+@contextmanager
+def _workers(threads: int) -> Iterator[Workers]:
+    if scheduler := os.environ.get("AGIS_DASK_SCHEDULER"):
+        from ..services.dask_workers import DaskWorkers
+
+        with DaskWorkers(scheduler) as cluster:
+            yield cluster
+    else:
+        with Threads(threads) as pool:
+            yield pool
+
+
+@contextmanager
+def executing(storage: Storage, run_id: int, number: int, threads: int, progress: Progress) -> Iterator[Run]:
+    """Keep execution `number` of a run alive, and record it if the block fails."""
+
+    def stay_alive() -> None:
+        storage.services.revive()
+        with storage.catalogue.begin() as db:
+            executions.beat(db, run_id, number)
+
+    try:
+        # The cores belong to the workers, and a threaded BLAS would add up in an order of its own.
+        with every(executions.HEARTBEAT_S, stay_alive), threadpool_limits(1), _workers(threads) as workers:
+            yield Run(run_id, Resources(storage.catalogue, storage.store, workers, progress))
+    except BaseException as error:
+        failed = isinstance(error, Exception)
+        outcome = (Status.FAILED, describe(error)) if failed else (Status.INTERRUPTED, "It was asked to stop.")
+        with suppress(DBAPIError), storage.catalogue.begin() as db:
+            executions.release(db, run_id, number, *outcome)
+        raise
+
+
+@contextmanager
+def run_in_hand(delivery: str, name: str, config: str, previous: str) -> Iterator[Run]:
+    """Yield the run that this flow run stands for. After a Retry that is the same run again."""
+    with ExitStack() as stack:
+        run = CLAIMED.get() or stack.enter_context(_claimed_by_worker(delivery, name, config, previous))
+        yield run
+        with run.catalogue.connect() as db:
+            record = runs.find_run(db, run.id)
+    raise_if_withheld(record.id, record.status, record.reason)
+
+
+def raise_if_withheld(run_id: int, status: str, reason: str) -> None:
+    if status == Status.WITHHELD:
+        raise SolutionError(f"Run {run_id} is kept but not published. {reason}")
+
+
+@contextmanager
+def _claimed_by_worker(delivery: str, name: str, config: str, previous: str) -> Iterator[Run]:
+    from prefect import get_client
+    from prefect.runtime import flow_run
+
+    threads = worker_count(None)
+    with open_storage() as storage:
+        with storage.catalogue.begin() as db:
+            known = executions.run_of_flow_run(db, flow_run.id)
+            if known:
+                run_id = known.id
+            else:
+                settings = load_settings(_full_path("config", config) if config else None)
+                run_id = NewRun(
+                    Delivery.open(_full_path("delivery", delivery)), name or None, settings, previous or None
+                ).create(db)
+            # A Retry of a run that has since been finished finds every step done.
+            is_solved = known is not None and known.status in SOLVED
+            number = 0 if is_solved else executions.claim(db, run_id, flow_run.id)
+        with executing(storage, run_id, number, threads, silent) as run:
+            with get_client(sync_client=True) as client:
+                client.update_flow_run(flow_run.id, name=run.record.name)
+            yield run
+
+
+def _full_path(parameter: str, text: str) -> Path:
+    if not Path(text).is_absolute():
+        raise InputError(f"`{parameter}` must be a full path, not {text!r}.")
+    return Path(text)

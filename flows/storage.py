@@ -1,0 +1,32 @@
+"""What every command opens first: the catalogue, and its store of files."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from sqlalchemy import Engine, select
+
+from agis.formats.store import ArrayStore
+
+from ..models import executions, tables
+from ..models.database import open_catalogue
+from ..services.connections import Services
+from ..services.home import Home
+from ..services.prefect_server import Listening
+
+
+class Storage(NamedTuple):
+    services: Services
+    catalogue: Engine
+    store: ArrayStore
+
+
+@contextmanager
+def open_storage(listening: Listening | None = None) -> Iterator[Storage]:
+    home = Home.from_environment()
+    with Services(home, listening) as services, open_catalogue(services.catalogue_url) as catalogue:
+        with catalogue.begin() as db:
+            executions.mark_crashed(db)
+            # Each catalogue has a folder of its own, so that pruning one never touches another's files.
+            folder = home.folder("store") / db.execute(select(tables.store_folder.c.name)).scalar_one()
+        yield Storage(services, catalogue, ArrayStore(folder))

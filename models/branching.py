@@ -1,0 +1,69 @@
+"""A new run that reuses the first steps of another. It gets copies, so either can be pruned alone."""
+
+from pathlib import Path
+
+from sqlalchemy import ColumnElement, Connection, Row, Table, insert, literal, select
+
+from agis.errors import InputError
+from agis.instrument.manifest import Manifest
+
+from . import runs, tables
+from .settings import Settings, differences, first_step_using
+from .steps import Stage, Status, Step
+
+_SOURCES = (tables.solved_shard, tables.source_solution)
+_INSTRUMENT = (
+    tables.instrument_solution,
+    tables.attitude_granule,
+    tables.calibration_parameter,
+    tables.global_parameter,
+    tables.solver_pass,
+)
+_INGESTED = (
+    tables.input_file,
+    tables.stored_table,
+    tables.shard,
+    tables.source,
+    tables.basic_angle_harmonic,
+    tables.basic_angle_segment,
+)
+_RESULTS: dict[Step, list[tuple[tuple[Table, ...], Stage | None]]] = {
+    Step.PREPROCESS: [(_INGESTED, None)],
+    Step.PRELIMINARY: [(_INSTRUMENT, Stage.PROVISIONAL), (_SOURCES, Stage.PRELIMINARY)],
+    Step.SELECT: [((tables.primary_source,), None)],
+    Step.PRIMARY: [(_INSTRUMENT, Stage.PRIMARY)],
+    Step.SECONDARY: [(_SOURCES, Stage.FINAL)],
+    Step.REGENERATE: [(_INSTRUMENT, Stage.REGENERATED)],
+}
+
+
+def branch_run(db: Connection, parent: Row, first: Step, settings: Settings, name: str | None) -> int:
+    """Record a run that is done up to `first`, and return its id. The caller has locked the parent."""
+    reused = [step for step in Step if step.number < first.number]
+    if reused and parent.status == Status.PRUNED:
+        raise InputError(f"Run {parent.name!r} has been pruned, so none of its steps can be reused.")
+    if (undone := runs.next_step(db, parent.id)) in reused and undone:
+        raise InputError(f"Run {parent.name!r} has not finished step {undone.heading}. Use --from {undone}.")
+    changed = differences(Settings.model_validate(parent.settings).of_a_run(), settings.of_a_run())
+    if stale := [(first_step_using(key), key) for key in changed if first_step_using(key) in reused]:
+        step, key = min(stale, key=lambda pair: pair[0].number)
+        raise InputError(f"The changed setting `{key}` would invalidate step {step.heading}. Use --from {step}.")
+
+    manifest = Manifest.model_validate(parent.manifest)
+    links = {"parent_id": parent.id, "previous_id": parent.previous_id}
+    run_id = runs.create_run(db, name, Path(parent.delivery_path), manifest, settings, **links)
+    for step in reused:
+        for group, stage in _RESULTS[step]:
+            for table in group:
+                _copy(db, table, parent.id, {"run_id": run_id}, *([table.c.stage == stage] if stage else []))
+        attempts = tables.step_attempt
+        done = (attempts.c.step == step) & (attempts.c.status == Status.COMPLETED)
+        _copy(db, attempts, parent.id, {"run_id": run_id, "attempt": 1, "reused_from": parent.id}, done)
+    return run_id
+
+
+def _copy(db: Connection, table: Table, parent_id: int, replaced: dict[str, int], *conditions: ColumnElement) -> None:
+    columns = [literal(replaced[column.name]) if column.name in replaced else column for column in table.c]
+    db.execute(
+        insert(table).from_select(table.c.keys(), select(*columns).where(table.c.run_id == parent_id, *conditions))
+    )

@@ -1,0 +1,65 @@
+"""What differs between two runs: inputs, settings, code and results."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from sqlalchemy import Connection, Row, select
+
+from agis.sky.coordinates import PARAMETERS, difference
+from agis.solver.solutions import ERRORS, FIVE_PARAMETERS
+
+from .bulk import fetch_columns
+from .history import describe_run
+from .settings import differences
+from .steps import SOLVED
+from .tables import catalogue_source
+
+
+def compare_runs(db: Connection, first: Row, second: Row) -> dict[str, Any]:
+    """Return plain values. A change is a pair [first, second], and a difference is second minus first."""
+    a, b = describe_run(db, first), describe_run(db, second)
+    return {
+        "runs": [{key: each[key] for key in ("id", "name", "status", "published")} for each in (a, b)],
+        "inputs": differences(*({file["path"]: file["sha256"] for file in each["inputs"]} for each in (a, b))),
+        "settings": differences(a["settings"], b["settings"]),
+        "versions": differences(a["versions"], b["versions"]),
+        "steps": differences(_figures(a), _figures(b)),
+        "results": _results(db, first.id, second.id) if first.status in SOLVED and second.status in SOLVED else None,
+    }
+
+
+def _figures(description: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        step["step"]: {name: value for name, value in (step["summary"] or {}).items() if not isinstance(value, list)}
+        for step in description["steps"]
+    }
+
+
+def _results(db: Connection, first_id: int, second_id: int) -> dict[str, Any]:
+    query = select(*catalogue_source.c[("source_id", "astrometric_params_solved", *PARAMETERS, *ERRORS)])
+    a, b = (fetch_columns(db, query.filter_by(run_id=run_id)) for run_id in (first_id, second_id))
+    common, in_a, in_b = np.intersect1d(a["source_id"], b["source_id"], assume_unique=True, return_indices=True)
+    solved_a, solved_b = a["astrometric_params_solved"][in_a], b["astrometric_params_solved"][in_b]
+    full = (solved_a == FIVE_PARAMETERS) & (solved_b == FIVE_PARAMETERS)
+    before, after = (
+        np.column_stack([each[name][rows[full]] for name in PARAMETERS]) for each, rows in ((a, in_a), (b, in_b))
+    )
+    # Subtracting a run from itself must give zero, not rounding.
+    change_mas = np.where((before == after).all(axis=1, keepdims=True), 0, difference(after, before))
+    return {
+        "in_both": len(common),
+        "only_in_first": len(a["source_id"]) - len(common),
+        "only_in_second": len(b["source_id"]) - len(common),
+        "changed_kind_of_solution": int(np.sum(solved_a != solved_b)),
+        "differences": {
+            name: {
+                "median_mas": float(np.median(change)),
+                "rms_mas": float(np.sqrt(np.mean(change**2))),
+                "largest_mas": float(np.abs(change).max()),
+                "rms_over_error": float(np.sqrt(np.mean((change / a[error][in_a[full]]) ** 2))),
+            }
+            for name, error, change in zip(PARAMETERS, ERRORS, change_mas.T, strict=True)
+            if len(change)
+        },
+    }

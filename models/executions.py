@@ -1,0 +1,103 @@
+"""Which process has a run in hand, and whether it is still alive."""
+
+import os
+import socket
+from contextlib import suppress
+from datetime import timedelta
+from pathlib import Path
+
+import psutil
+from sqlalchemy import Connection, Row, func, insert, select, update
+
+from agis.errors import InputError
+
+from . import provenance, runs
+from .steps import ACTIVE, RESUMABLE, Status
+from .tables import execution, run
+
+HEARTBEAT_S = 3
+_SILENCE_LIMIT = timedelta(minutes=2)
+_GRACE = timedelta(seconds=30)
+
+
+def _process_space() -> str:
+    """Name the set of processes that this one can see; containers can share a host name without sharing it."""
+    with suppress(OSError):
+        return f"{socket.gethostname()} {Path('/proc/self/ns/pid').readlink()}"
+    return socket.gethostname()
+
+
+def claim(db: Connection, run_id: int, flow_run_id: str | None = None) -> int:
+    """Take a run in hand for this process, and return the number of the execution."""
+    record = runs.find_run(db, run_id, lock=True)
+    if record.status not in (Status.QUEUED, *RESUMABLE):
+        hint = "" if record.status == Status.RUNNING else " `agis resume RUN --from STEP` redoes steps as a new run."
+        raise InputError(f"Run {record.name!r} cannot be resumed: its status is {record.status}.{hint}")
+    runs.change_run(db, run_id, status=Status.RUNNING, reason=None, finished_at=None, flow_run_id=flow_run_id)
+    number = len(executions_of(db, run_id)) + 1
+    owner = {"host": socket.gethostname(), "process_space": _process_space(), "pid": os.getpid()}
+    values = {"run_id": run_id, "number": number, "flow_run_id": flow_run_id, "versions": provenance.versions()}
+    db.execute(insert(execution).values(**owner, **values))
+    return number
+
+
+def attach_flow_run(db: Connection, run_id: int, number: int, flow_run_id: str) -> None:
+    runs.change_run(db, run_id, flow_run_id=flow_run_id)
+    db.execute(update(execution).filter_by(run_id=run_id, number=number).values(flow_run_id=flow_run_id))
+
+
+def beat(db: Connection, run_id: int, number: int) -> None:
+    db.execute(update(execution).filter_by(run_id=run_id, number=number).values(heartbeat_at=func.now()))
+
+
+def release(db: Connection, run_id: int, number: int, status: Status, reason: str) -> None:
+    """End a run, unless another process has taken it over."""
+    runs.find_run(db, run_id, lock=True)
+    if number == len(executions_of(db, run_id)):
+        runs.end_run(db, run_id, status, reason)
+
+
+def executions_of(db: Connection, run_id: int) -> list[Row]:
+    return list(db.execute(select(execution).filter_by(run_id=run_id).order_by(execution.c.number)))
+
+
+def run_of_flow_run(db: Connection, flow_run_id: str) -> Row | None:
+    earlier = select(execution.c.run_id).filter_by(flow_run_id=flow_run_id)
+    return db.execute(select(run).where((run.c.flow_run_id == flow_run_id) | run.c.id.in_(earlier))).first()
+
+
+def queued_runs(db: Connection) -> list[Row]:
+    """Return the runs that wait for a worker, which cannot claim them during this transaction."""
+    waiting = select(run).filter_by(status=Status.QUEUED).where(run.c.flow_run_id.is_not(None))
+    return list(db.execute(waiting.with_for_update(skip_locked=True, key_share=True)))
+
+
+def mark_crashed(db: Connection) -> None:
+    """End the runs whose process is gone: at once on this host, and after two silent minutes on any."""
+    running = select(run.c.id).filter_by(status=Status.RUNNING).with_for_update(skip_locked=True, key_share=True)
+    now = db.execute(select(func.now())).scalar_one()
+    for run_id in db.scalars(running).all():
+        owner = executions_of(db, run_id)[-1]
+        if now - owner.heartbeat_at > _SILENCE_LIMIT or (
+            owner.process_space == _process_space() and _is_gone(owner.pid)
+        ):
+            reason = f"Process {owner.pid} on {owner.host} ended without a word."
+            runs.end_run(db, run_id, Status.CRASHED, reason, at=owner.heartbeat_at)
+
+
+def _is_gone(pid: int) -> bool:
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def is_abandoned(db: Connection, record: Row, flow_run_id: str, run_count: int) -> bool:
+    """Say whether nobody is at work on a flow run that Prefect has seen start `run_count` times."""
+    own = [each for each in executions_of(db, record.id) if each.flow_run_id == flow_run_id]
+    # After a Retry, Prefect counts the start a moment before the process claims the run.
+    if not own or len(own) < run_count or (record.status in ACTIVE and record.flow_run_id == flow_run_id):
+        return False
+    # A process that ended its run itself is given time to tell Prefect so.
+    silence = db.execute(select(func.now())).scalar_one() - own[-1].heartbeat_at
+    return record.status == Status.CRASHED or record.flow_run_id != flow_run_id or silence > _GRACE

@@ -1,0 +1,70 @@
+"""Freeing the space of old runs. A pruned run keeps its provenance, so no line of descent breaks."""
+
+import time
+from collections.abc import Sequence
+
+from sqlalchemy import Connection, Row, delete, func, select, union
+
+from agis.errors import InputError
+from agis.formats.store import ArrayStore
+
+from . import runs, tables
+from .database import Lock, hold
+from .publication import published_runs
+from .steps import ACTIVE, RESUMABLE, Status, Step
+from .tables import execution, run
+
+_BULK = (
+    tables.catalogue_source,
+    tables.checkpoint,
+    tables.instrument_solution,
+    tables.primary_source,
+    tables.source_solution,
+    tables.solved_shard,
+    tables.basic_angle_harmonic,
+    tables.basic_angle_segment,
+    tables.source,
+    tables.shard,
+    tables.stored_table,
+)
+# Allows for clocks that differ between the hosts that share the store.
+_CLOCK_MARGIN_S = 600
+
+
+def choose(db: Connection, references: Sequence[str], keep: int | None) -> list[Row]:
+    """Return the named runs, or all but the newest `keep`, and lock out whatever would make one needed."""
+    hold(db, Lock.PUBLICATION)
+    unpruned = select(run).where(run.c.status != Status.PRUNED).order_by(run.c.id.desc())
+    everything = db.execute(unpruned.with_for_update(key_share=True)).all()
+    named = {runs.find_run(db, reference).id for reference in references}
+    wanted = [each for each in everything if each.id in named] if keep is None else list(everything[keep:])
+
+    needed = dict.fromkeys(published_runs(db).values(), "it is published")
+    needed |= {each.id: f"it is {each.status}" for each in everything if each.status in ACTIVE}
+    # Newest first, so that whether a run stays is known before the run that it starts from is reached.
+    for each in everything:
+        stays = each.id in needed or each not in wanted
+        is_unfinished = each.status in (*ACTIVE, *RESUMABLE)
+        if stays and is_unfinished and each.previous_id and runs.summary_of(db, each.id, Step.PRELIMINARY) is None:
+            needed.setdefault(each.previous_id, f"the unfinished run {each.id} starts from it")
+    if refused := [each for each in wanted if each.id in needed and keep is None]:
+        raise InputError(f"Run {refused[0].name!r} cannot be pruned: {needed[refused[0].id]}.")
+    return [each for each in wanted if each.id not in needed]
+
+
+def prune(db: Connection, run_id: int) -> None:
+    for table in _BULK:
+        db.execute(delete(table).filter_by(run_id=run_id))
+    runs.change_run(db, run_id, status=Status.PRUNED)
+
+
+def sweep_store(db: Connection, store: ArrayStore) -> int:
+    """Delete the files that no run lists, and return their size in bytes.
+
+    Step 1 lists its files only as it ends, so whatever is as new as a running run is left.
+    """
+    now_s, now = time.time(), db.execute(select(func.now())).scalar_one()
+    running = select(func.min(execution.c.started_at)).join_from(execution, run).where(run.c.status == Status.RUNNING)
+    oldest = db.scalar(running)
+    listed = set(db.scalars(union(select(tables.shard.c.sha256), select(tables.stored_table.c.sha256))))
+    return store.sweep(listed, now_s - (now - oldest).total_seconds() - _CLOCK_MARGIN_S if oldest else now_s - 1)

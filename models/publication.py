@@ -1,0 +1,42 @@
+"""Publication. Each delivery has one published run; the view `gaia_source` shows the one published last."""
+
+from sqlalchemy import Connection, Row, insert, select
+
+from agis.errors import InputError
+
+from . import runs
+from .database import Lock, hold
+from .steps import Status
+from .tables import publication, run
+
+
+def published_runs(db: Connection) -> dict[str, int]:
+    """Return the id of the published run of each delivery, by its path."""
+    history = select(run.c.delivery_path, run.c.id).join_from(publication, run).order_by(publication.c.id)
+    return dict(db.execute(history).all())
+
+
+def conclude(db: Connection, record: Row, objections: list[str]) -> None:
+    """End a run whose catalogue is stored, and publish it unless the gate objects or a newer one has been."""
+    if objections:
+        runs.end_run(db, record.id, Status.WITHHELD, " ".join(objections))
+        return
+    hold(db, Lock.PUBLICATION)
+    current = published_runs(db).get(record.delivery_path, 0)
+    if current > record.id:
+        reason = f"Not published, as the newer run {current} of the same delivery already is."
+        runs.end_run(db, record.id, Status.COMPLETED, reason)
+    else:
+        db.execute(insert(publication).values(run_id=record.id, by_operator=False))
+        runs.end_run(db, record.id, Status.COMPLETED)
+
+
+def publish_again(db: Connection, reference: str, force: bool) -> Row:
+    hold(db, Lock.PUBLICATION)
+    record = runs.find_run(db, reference, solved=True)
+    if record.status == Status.WITHHELD and not force:
+        raise InputError(
+            f"Run {record.name!r} failed the publication gate. {record.reason} --force publishes it anyway."
+        )
+    db.execute(insert(publication).values(run_id=record.id, by_operator=True))
+    return record

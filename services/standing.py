@@ -1,0 +1,49 @@
+"""The mark by which other commands find `agis serve`."""
+
+import fcntl
+import json
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+import psutil
+
+from agis.errors import ServiceError
+
+from .home import Home, write_privately
+
+
+class Standing(NamedTuple):
+    process: psutil.Process
+    ui_url: str | None  # None while it is starting
+
+
+@contextmanager
+def as_the_service(home: Home) -> Iterator[Callable[[str | None], None]]:
+    """Be the one service of this home. Yields the function that announces the UI's address."""
+    folder = home.folder("serve")
+
+    def announce(ui_url: str | None) -> None:
+        write_privately(folder / "serve.json", json.dumps({"pid": os.getpid(), "ui_url": ui_url}))
+
+    with (folder / "one.lock").open("a") as only_one, (folder / "alive.lock").open("a") as alive:
+        try:
+            fcntl.flock(only_one, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise ServiceError("`agis serve` is already running; `agis status` gives its address.") from None
+        announce(None)
+        # Held only once the record is ours, and apart from the first, so that a look never blocks a start.
+        fcntl.flock(alive, fcntl.LOCK_EX)
+        yield announce
+
+
+def standing_service(home: Home) -> Standing | None:
+    folder = home.root / "serve"
+    with suppress(FileNotFoundError, psutil.NoSuchProcess), (folder / "alive.lock").open() as alive:
+        try:
+            fcntl.flock(alive, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            record = json.loads((folder / "serve.json").read_text())
+            return Standing(psutil.Process(record["pid"]), record["ui_url"])
+    return None

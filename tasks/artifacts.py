@@ -1,0 +1,75 @@
+"""What the Prefect UI shows of a run besides its tasks and logs. The catalogue holds the same figures."""
+
+import base64
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from typing import Any, cast
+from uuid import UUID
+
+from prefect import get_run_logger
+from prefect.artifacts import (
+    create_image_artifact,
+    create_progress_artifact,
+    create_table_artifact,
+    update_progress_artifact,
+)
+
+from agis.errors import describe
+
+from ..models import instrument
+from ..models.runs import Summary
+from ..models.steps import Stage, Step
+from .context import Run
+from .wording import frame_rows, in_words, residual_rows
+
+
+@contextmanager
+def at_best() -> Iterator[None]:
+    """A Prefect server that is down must not cost a finished step."""
+    try:
+        yield
+    except Exception as error:
+        get_run_logger().warning("An artifact was not saved: %s", describe(error))
+
+
+def show_table(key: str, description: str, rows: list[dict[str, Any]]) -> None:
+    with at_best():
+        create_table_artifact(rows, key, description)
+
+
+def show_progress(run: Run, steps_done: int) -> None:
+    percent = round(100 * steps_done / len(Step))
+    with at_best():
+        if run.progress_artifact is None:
+            created = create_progress_artifact(percent, "progress", "The share of the seven steps that is done")
+            run.progress_artifact = cast(UUID, created)
+        else:
+            update_progress_artifact(run.progress_artifact, percent)
+
+
+def show_step(run: Run, step: Step, summary: Summary) -> None:
+    figures = [{"figure": name, "value": value} for name, value in summary.items() if not isinstance(value, list)]
+    show_table(f"step-{step.number}-{step}", in_words(step, summary), figures)
+    if step == Step.PRIMARY:
+        _show_solution(run, summary)
+    if step == Step.POSTPROCESS:
+        show_table("publication-gate", "The checks that decide on publication", summary["checks"])
+        show_progress(run, len(Step))
+
+
+def _show_solution(run: Run, summary: Summary) -> None:
+    from agis.plots import solution_figure
+
+    with at_best():
+        with run.catalogue.connect() as db:
+            passes = {
+                str(stage): [asdict(each) for each in instrument.load_passes(db, run.id, stage)]
+                for stage in (Stage.PROVISIONAL, Stage.PRIMARY)
+            }
+        png = base64.b64encode(solution_figure(passes)).decode()
+        create_image_artifact(f"data:image/png;base64,{png}", "convergence", "Convergence, and residuals by magnitude")
+        show_table(
+            "residuals-by-magnitude", "Along-scan residuals of the primaries", residual_rows(passes[Stage.PRIMARY][-1])
+        )
+    show_table("frame-rotation", "The turn that took the start attitude onto the quasars' frame", frame_rows(summary))
