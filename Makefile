@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 MAPPED := cli flows tasks models migrations services
 
-.PHONY: install lock demo test lint format wheel clean
+.PHONY: install lock demo test test-faults test-service lint format wheel clean
 
 install: .venv/installed
 
@@ -30,6 +30,9 @@ demo: install
 
 test: install
 	$(BIN)/pytest
+
+test-faults test-service: install
+	$(BIN)/pytest -m $(@:test-%=%)
 
 # mypy does not follow setuptools' folder mapping, so it checks the package as a wheel holds it.
 lint: install

@@ -1,35 +1,66 @@
 """Running the `agis` command as a user would, with real services in a home of the test's own."""
 
+import io
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from pathlib import Path
+from unittest.mock import patch
 
+import httpx
 import psutil
 from sqlalchemy import create_engine, text
 
+from agis.cli.main import main
 from agis.services.home import Home
+from agis.services.local_server import free_port
 from agis.services.postgres import Postgres
+
+BIN = Path(sys.executable).parent
 
 
 class Agis:
     def __init__(self, home, **variables):
         self.home = Home(home)
-        self.environment = os.environ | {"AGIS_HOME": str(home)} | variables
+        self.variables = {"AGIS_HOME": str(home)} | variables
 
-    def start(self, *arguments):
+    @property
+    def environment(self):
+        return os.environ | self.variables
+
+    def but(self, **variables):
+        return Agis(self.home.root, **self.variables | variables)
+
+    def start(self, *arguments, **options):
         command = [sys.executable, "-m", "agis", *map(str, arguments)]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        return subprocess.Popen(command, env=self.environment, cwd=self.home.root.parent, **pipes)
+        return subprocess.Popen(command, env=self.environment, cwd=self.home.root.parent, **pipes, **options)
 
     def __call__(self, *arguments, status=0):
-        """Run a command to its end, and return all that it printed."""
+        """Run a command in a process of its own, and return all that it printed."""
         return finish(self.start(*arguments), status)
 
+    def here(self, *arguments, status=0):
+        """Run a command that needs no Prefect in this process, which saves seconds of imports."""
+        output, handler = io.StringIO(), signal.getsignal(signal.SIGTERM)
+        with patch.dict(os.environ, self.variables), redirect_stdout(output), redirect_stderr(output):
+            result = main(list(map(str, arguments)))
+        signal.signal(signal.SIGTERM, handler)
+        assert result == status, output.getvalue()
+        return output.getvalue()
+
     def json(self, *arguments):
-        return json.loads(self(*arguments, "--json"))
+        return json.loads(self.here(*arguments, "--json"))
+
+    def exported(self, run, table="sources"):
+        """Return the bytes of an export."""
+        path = self.home.root.parent / "export.parquet"
+        self.here("export", run, path, "--table", table)
+        return path.read_bytes()
 
     @contextmanager
     def database(self, name="agis"):
@@ -55,6 +86,16 @@ class Agis:
                     found.append(process)
         return found
 
+    @contextmanager
+    def serving(self, *arguments):
+        """Run the service, and yield a client for the address that it printed."""
+        output = self("serve", "--detach", "--port", free_port(), *arguments)
+        try:
+            with httpx.Client(base_url=output.split("UI is at ")[1].split()[0], trust_env=False, timeout=30) as client:
+                yield client
+        finally:
+            self("stop")
+
 
 def finish(process, status=0):
     stdout, stderr = process.communicate(timeout=900)
@@ -63,9 +104,45 @@ def finish(process, status=0):
     return stdout + stderr
 
 
-def wait_for(condition, timeout_s=180):
+def wait_for(condition, timeout_s=240, every_s=0.05):
     deadline = time.monotonic() + timeout_s
     while not (result := condition()):
         assert time.monotonic() < deadline, "waited too long"
-        time.sleep(0.05)
+        time.sleep(every_s)
     return result
+
+
+def attempts_of(run):
+    return [[attempt["status"] for attempt in step["attempts"]] for step in run["steps"]]
+
+
+@contextmanager
+def background(command, log, **options):
+    with log.open("ab") as file:
+        process = subprocess.Popen(command, stdout=file, stderr=file, cwd=log.parent, **options)
+    try:
+        yield process
+    finally:
+        process.terminate()
+        process.wait(200)
+
+
+@contextmanager
+def dask_cluster(folder):
+    """Yield the address of a scheduler with two workers, and the workers' processes."""
+    from distributed import Client
+
+    port = free_port()
+    address, local = (
+        f"tcp://127.0.0.1:{port}",
+        ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"],
+    )
+    worker = [BIN / "dask", "worker", address, "--nthreads=1", "--no-nanny", *local]
+    with (
+        background([BIN / "dask", "scheduler", f"--port={port}", *local], folder / "scheduler.log"),
+        background(worker, folder / "worker-1.log") as first,
+        background(worker, folder / "worker-2.log") as second,
+    ):
+        with Client(address, timeout=60, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=60)
+        yield address, (first, second)

@@ -13,7 +13,7 @@ import pytest
 
 from agis import simulate
 from agis.models.settings import load_settings
-from agis.services.connections import prefect_address
+from agis.services.connections import Services
 
 from .commands import Agis
 from .support import SMALL, InMemoryRun
@@ -42,7 +42,8 @@ def small_run(small_delivery):
 def agis(tmp_path_factory):
     """The command, in a home whose services stay up so that each test need not start them."""
     command = Agis(tmp_path_factory.mktemp("state") / "agis home")
-    with prefect_address(command.home):
+    with Services(command.home) as services:
+        assert services.prefect
         yield command
 
 

@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import pyarrow.parquet as pq
 from agis.formats.delivery import Delivery
 from agis.formats.mission_tables import MissionTables, basic_angle_of
 from agis.formats.sharding import shards_of
+from agis.instrument.observations import Shard
 from agis.sky.coordinates import astrometry_of, difference
 from agis.solver.passes import until_converged
 from agis.solver.primary import PrimarySolver, PrimaryState
@@ -42,9 +44,12 @@ def ingest(folder, settings, sources_per_shard=1500):
 
 
 def converge(solver, state):
-    return until_converged(
-        "It", lambda now, number: solver.run_pass(now, number, quietly), state, solver.options.solver
-    )
+    def run_pass(now, number):
+        return solver.run_pass(now, number, quietly)
+
+    state, reports = until_converged(run_pass, state, solver.options.solver.max_passes)
+    assert reports[-1].converged
+    return state, reports
 
 
 class InMemoryRun:
@@ -78,7 +83,7 @@ class InMemoryRun:
             shard.with_sources(keep, is_regular(shard.observations.time_ns))
             for shard, keep in zip(self.shards, self.by_shard(selection.is_primary), strict=True)
         ]
-        loaders, sizes = [lambda shard=shard: shard for shard in shards], [len(shard.sources) for shard in shards]
+        loaders, sizes = [partial(Shard, *shard) for shard in shards], [len(shard.sources) for shard in shards]
         anchors = selection.anchors.take(selection.is_primary)
         return PrimarySolver(self.mission, loaders, sizes, anchors, settings, workers, provisional)
 

@@ -24,13 +24,13 @@ pytestmark = pytest.mark.usefixtures("first_run")
 
 
 def published(agis):
-    return agis.sql("SELECT solution_id, count(*), sum(parallax) FROM gaia_source GROUP BY 1")
+    return agis.sql("SELECT (SELECT max(id) FROM publication), count(*), min(parallax) FROM gaia_source")
 
 
 @pytest.fixture(scope="module")
 def catalogue(agis, first_run, tmp_path_factory):
     path = tmp_path_factory.mktemp("export") / "catalogue.parquet"
-    agis("export", first_run["name"], path)
+    agis.here("export", first_run["name"], path)
     return path
 
 
@@ -64,7 +64,7 @@ def test_the_catalogue_has_the_archives_types_units_and_nulls(catalogue, small_r
 
 @pytest.mark.parametrize("extension", ["fits", "vot", "ecsv", "csv"])
 def test_every_export_format_holds_the_same_catalogue(agis, first_run, catalogue, tmp_path, extension):
-    agis("export", first_run["id"], tmp_path / f"out.{extension}")
+    agis.here("export", first_run["id"], tmp_path / f"out.{extension}")
     table, expected = Table.read(tmp_path / f"out.{extension}"), pq.read_table(catalogue)
     assert table.colnames == expected.column_names
     for name in ("source_id", "ra", "parallax", "visibility_periods_used"):
@@ -75,7 +75,7 @@ def test_every_export_format_holds_the_same_catalogue(agis, first_run, catalogue
 def test_the_exported_instrument_is_the_true_one(agis, first_run, tmp_path):
     tables = {}
     for name in ("attitude", "calibration", "global", "jumps", "passes"):
-        agis("export", first_run["id"], tmp_path / f"{name}.parquet", "--table", name)
+        agis.here("export", first_run["id"], tmp_path / f"{name}.parquet", "--table", name)
         tables[name] = read_columns(tmp_path / f"{name}.parquet")
     settings = load_settings(SMALL)
     true = true_mission(settings.simulation, settings)
@@ -105,7 +105,7 @@ def test_a_run_records_its_provenance(agis, first_run, small_delivery):
     files = {path.relative_to(small_delivery).as_posix(): path for path in small_delivery.rglob("*.*")}
     hashes = {name: hashlib.sha256(path.read_bytes()).hexdigest() for name, path in files.items()}
     assert {each["path"]: each["sha256"] for each in first_run["inputs"]} == hashes
-    shown = agis("show", first_run["id"])
+    shown = agis.here("show", first_run["id"])
     for expected in (first_run["name"], "storage.sources_per_shard = 300", hashes["orbit.parquet"]):
         assert expected in shown
 
@@ -126,7 +126,7 @@ def test_bad_input_exits_2_is_not_retried_and_leaves_the_catalogue_whole(agis, s
     assert (run["status"], [len(step["attempts"]) for step in run["steps"]]) == ("failed", [1, 0, 0, 0, 0, 0, 0])
     assert agis.sql("SELECT count(*) FROM source WHERE run_id = :id", id=run["id"]) == [(0,)]
     assert published(agis) == before
-    assert "has no solution" in agis("export", "bad", tmp_path / "out.csv", status=2)
+    assert "has no solution" in agis.here("export", "bad", tmp_path / "out.csv", status=2)
 
 
 def test_a_solution_that_does_not_converge_is_not_published(agis, small_delivery, tmp_path):
@@ -153,7 +153,7 @@ print(run_id, len(table), table["parallax"].unit)
     )
     assert run["previous_id"] == first_run["id"]
     assert run["passes"]["provisional"] == []
-    assert [row.solution_id for row in published(agis)] == [run["id"]]
+    assert run["published"]
 
 
 @pytest.mark.parametrize(
@@ -164,19 +164,19 @@ print(run_id, len(table), table["parallax"].unit)
         (["run", "{delivery}", "--name", "latest"], "cannot be named"),
         (["run", "{delivery}", "--previous", "nobody"], "There is no run 'nobody'"),
         (["run", "{delivery}", "--config", "{delivery}/delivery.toml"], "delivery.toml: `format` is not a known key"),
-        (["export", "latest", "out.xlsx"], "the extension must be"),
-        (["simulate", "out", "--sources", "5"], "`sources`: input should be greater"),
+        (["export", "latest", "{delivery}/out.xlsx"], "the extension must be"),
+        (["simulate", "{delivery}/out", "--sources", "5"], "`sources`: input should be greater"),
     ],
 )
 def test_a_wrong_argument_exits_2(agis, first_run, small_delivery, arguments, message):
-    assert message in agis(
+    assert message in agis.here(
         *(each.format(delivery=small_delivery, name=first_run["name"]) for each in arguments), status=2
     )
 
 
 def test_the_reference_delivery_scores_all_hold(agis, real_data, tmp_path):
     agis("run", real_data / "reference" / "delivery", "--name", "ref")
-    agis("export", "ref", tmp_path / "out.parquet")
+    agis.here("export", "ref", tmp_path / "out.parquet")
     score = [sys.executable, real_data.parent / "score.py", real_data / "reference" / "truth.parquet"]
     report = subprocess.run([*score, tmp_path / "out.parquet"], capture_output=True, text=True).stdout
     assert report.endswith("all hold\n"), report

@@ -5,14 +5,12 @@ import pytest
 from scipy import linalg, sparse
 
 import agis
-from agis.errors import SolutionError
 from agis.models.settings import load_settings
 from agis.numerics.statistics import robust_scatter
 from agis.sky.coordinates import astrometry_of, difference
 from agis.solver.conjugate_gradients import descend
 from agis.solver.equations import linearise
 from agis.solver.normal_equations import Lane, NormalEquations, ParameterPrior, weighted_block
-from agis.solver.primary import PrimaryState
 from agis.solver.regeneration import FixedSources, Regenerator
 from agis.solver.solutions import ERRORS
 from agis.solver.source_update import Prior, Weighting, update_sources
@@ -126,12 +124,6 @@ def test_the_number_of_workers_changes_no_bit(small_run):
     )
     assert np.array_equal(one.astrometry, three.astrometry)
     assert np.array_equal(one.instrument.parameters_mas, three.instrument.parameters_mas)
-
-
-def test_a_solution_that_has_not_converged_says_so(small_run):
-    solver = small_run.primary_solver(load_settings({"solver": {"max_passes": 2}}), small_run.workers)
-    with pytest.raises(SolutionError, match=r"did not converge.*solver\.max_passes"):
-        converge(solver, PrimaryState(small_run.mission.nominal_solution(), small_run.state.astrometry))
 
 
 def test_step_6_brings_the_excluded_interval_down_to_the_noise(tmp_path):

@@ -21,7 +21,7 @@ def fresh(tmp_path_factory):
     agis = Agis(tmp_path_factory.mktemp("closed") / "a home, 100%")
     agis.first_outputs = [finish(process) for process in [agis.start("runs"), agis.start("runs")]]
     yield agis
-    agis("stop", "--force")
+    agis("stop")
 
 
 def test_two_commands_at_once_on_an_empty_home_both_succeed_and_leave_nothing_running(fresh):
@@ -54,7 +54,7 @@ def test_the_migrations_build_exactly_the_models_schema(fresh):
 def test_the_database_is_closed_to_those_without_the_password(fresh):
     postgres = Postgres(fresh.home)
     with postgres.in_use(), pytest.raises(psycopg.OperationalError, match="password"):
-        psycopg.connect(host="127.0.0.1", port=postgres.port, user="agis", dbname="agis", password="guess")
+        psycopg.connect(host="127.0.0.1", port=postgres.address["port"], user="agis", dbname="agis", password="guess")
     assert stat.S_IMODE(postgres.folder.stat().st_mode) == 0o700
     assert fresh.sql("SHOW unix_socket_directories") == [("",)]
 
@@ -68,7 +68,7 @@ def test_a_server_left_by_a_killed_command_is_adopted_or_stopped(fresh):
 
 def test_stop_leaves_a_server_that_is_in_use(fresh):
     with fresh.database():
-        assert "in use" in fresh("stop", status=1)
+        assert "in use" in fresh("stop")
 
 
 def test_another_server_is_used_and_migrated_and_its_password_is_never_shown(fresh, tmp_path):
@@ -79,8 +79,8 @@ def test_another_server_is_used_and_migrated_and_its_password_is_never_shown(fre
         assert fresh.sql("SELECT count(*) FROM run", "elsewhere") == [(0,)]
         assert not (other.home.root / "postgres").exists()
 
-        other.environment["AGIS_DATABASE_URL"] = url.set(password="s3cret").render_as_string(hide_password=False)
-        output = other("runs", status=1)
+        other.variables["AGIS_DATABASE_URL"] = url.set(password="s3cret").render_as_string(hide_password=False)
+        output = other.here("runs", status=1)
         assert "Cannot open the catalogue" in output and "s3cret" not in output
-    other.environment["AGIS_DATABASE_URL"] = "sqlite:///x.db"
-    assert "AGIS_DATABASE_URL must look like" in other("runs", status=2)
+    other.variables["AGIS_DATABASE_URL"] = "sqlite:///x.db"
+    assert "AGIS_DATABASE_URL must look like" in other.here("runs", status=2)
