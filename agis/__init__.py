@@ -1,6 +1,6 @@
 """Gaia's astrometric global iterative solution.
 
-The names below are the public API, described in docs/python.md. Everything else may change.
+The names below are the public API, described in docs/commands.md. Everything else may change.
 """
 
 from importlib import import_module

@@ -1,4 +1,4 @@
-"""The commands as Python functions. `agis` exports them; see docs/python.md."""
+"""The commands as Python functions. `agis` exports them; see docs/commands.md."""
 
 import os
 from pathlib import Path

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple, Self
 
 from dask.sizeof import sizeof
-from distributed import Client, Future, wait
+from distributed import Client, Future
 
 from agis.instrument.mission import Mission
 from agis.solver.workers import Result
@@ -100,7 +100,7 @@ class DaskWorkers:
         """Wait for as long as there is a worker: Dask itself would wait for ever."""
         while not future.done():
             try:
-                wait([future], timeout=_CHECK_FOR_WORKERS_S)
+                future.exception(timeout=_CHECK_FOR_WORKERS_S)
             except TimeoutError:
                 self._addresses(future.client)
 
