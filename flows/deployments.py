@@ -22,6 +22,7 @@ from sqlalchemy import Row
 from agis.errors import InputError
 
 from ..services.prefect_server import WORK_POOL
+from .prefect_client import run_tag
 from .solution import astrometric_solution
 
 INBOX_FLOW = "agis-inbox"
@@ -61,7 +62,9 @@ def submit(client: SyncPrefectClient, run: Row, state: State | None = None) -> F
     except ObjectNotFound:
         deployment_id = deploy_solution(client)
     parameters = {"delivery": run.delivery_path, "name": run.name, "config": "", "previous": str(run.previous_id or "")}
-    return client.create_flow_run_from_deployment(deployment_id, parameters=parameters, state=state, name=run.name)
+    return client.create_flow_run_from_deployment(
+        deployment_id, parameters=parameters, state=state, name=run.name, tags=[run_tag(run.id)]
+    )
 
 
 def _schedule_name(inbox: Path) -> str:

@@ -20,6 +20,7 @@ from ..models import executions, runs
 from ..models.settings import Settings, load_settings
 from ..models.steps import SOLVED, Status
 from ..tasks.context import Resources, Run, every
+from .prefect_client import run_tag
 from .storage import Storage, open_storage
 
 # Set by a command that has claimed a run before it starts the flow. A worker's process has none.
@@ -55,15 +56,19 @@ def _workers(threads: int) -> Iterator[Workers]:
 def executing(storage: Storage, run_id: int, number: int, threads: int, progress: Progress) -> Iterator[Run]:
     """Keep execution `number` of a run alive, and record it if the block fails."""
 
-    def stay_alive() -> None:
-        storage.services.revive()
+    def beat() -> None:
         with storage.catalogue.begin() as db:
             executions.beat(db, run_id, number)
 
     try:
         # The cores belong to the workers, and a threaded BLAS would add up in an order of its own.
-        with every(executions.HEARTBEAT_S, stay_alive), threadpool_limits(1), _workers(threads) as workers:
-            yield Run(run_id, Resources(storage.catalogue, storage.store, workers, progress))
+        with (
+            every(executions.HEARTBEAT_S, beat),
+            every(executions.HEARTBEAT_S, storage.services.revive),
+            threadpool_limits(1),
+            _workers(threads) as workers,
+        ):
+            yield Run(run_id, number, Resources(storage.catalogue, storage.store, workers, progress))
     except BaseException as error:
         failed = isinstance(error, Exception)
         outcome = (Status.FAILED, describe(error)) if failed else (Status.INTERRUPTED, "It was asked to stop.")
@@ -109,7 +114,7 @@ def _claimed_by_worker(delivery: str, name: str, config: str, previous: str) -> 
             number = 0 if is_solved else executions.claim(db, run_id, flow_run.id)
         with executing(storage, run_id, number, threads, silent) as run:
             with get_client(sync_client=True) as client:
-                client.update_flow_run(flow_run.id, name=run.record.name)
+                client.update_flow_run(flow_run.id, name=run.record.name, tags=[run_tag(run_id)])
             yield run
 
 

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from prefect import flow, get_client, get_run_logger
+from prefect.client.orchestration import SyncPrefectClient
 from prefect.states import Completed, State
 from sqlalchemy import Connection
 
@@ -15,10 +16,11 @@ from ..models import publication, runs
 from ..models.database import Lock, hold
 from ..models.inbox import Action, Decision
 from ..models.settings import Settings, load_settings
-from ..models.steps import Status
+from ..models.steps import RESUMABLE, Status
 from ..tasks.artifacts import show_table
 from .deployments import INBOX_FLOW, submit
 from .execution import NewRun
+from .prefect_client import CANCELLED, state_of
 from .storage import open_storage
 
 
@@ -33,41 +35,40 @@ def watch_inbox(inbox: str, config: str = "", settle_s: float = 30.0) -> State:
     """
     if not Path(inbox).is_dir():
         raise InputError(f"{inbox}: there is no such folder.")
-    settings, rows, queued = load_settings(config or None), [], 0
-    with open_storage() as storage:
+    settings, rows = load_settings(config or None), []
+    with open_storage() as storage, get_client(sync_client=True) as client:
         for folder in deliveries_in(Path(inbox)):
-            with storage.catalogue.begin() as db:
-                # Two ticks at once must not both find the same delivery new.
-                hold(db, Lock.INBOX)
-                decision = ledger.decide(db, folder, settle_s)
-                run_id = _act(db, folder, decision, settings)
-            queued += run_id is not None
-            outcome = f"{decision.why}; run {run_id} is queued" if run_id else decision.why
-            get_run_logger().info("%s: %s.", folder, outcome.rstrip("."))
-            rows.append({"delivery": str(folder), "action": str(decision.action), "why": outcome})
+            try:
+                with storage.catalogue.begin() as db:
+                    # Two ticks at once must not both find the same delivery new.
+                    hold(db, Lock.INBOX)
+                    action, why, *_ = _act(db, client, folder, ledger.decide(db, folder, settle_s), settings)
+            except (InputError, OSError) as error:
+                action, why = Action.REFUSE, str(error)
+            get_run_logger().info("%s: %s.", folder, why.rstrip("."))
+            rows.append({"delivery": str(folder), "action": str(action), "why": why})
     if rows:
         show_table("inbox", "What this tick found", rows)
-    if queued:
+    if refusals := [row["why"] for row in rows if row["action"] == Action.REFUSE]:
+        raise InputError(" ".join(refusals))
+    if queued := sum(row["action"] in (Action.RUN, Action.RESUME) for row in rows):
         return Completed(message=f"Queued {queued} of {len(rows)} deliveries.")
     get_run_logger().info("Nothing to do.")
     return Completed(name="Idle", message=f"Nothing to do for {len(rows)} deliveries.")
 
 
-def _act(db: Connection, folder: Path, decision: Decision, settings: Settings) -> int | None:
-    """Queue a run if one is due, and return its id."""
+def _act(db: Connection, client: SyncPrefectClient, folder: Path, decision: Decision, settings: Settings) -> Decision:
+    """Queue a run if one is due, and return what was done."""
     if decision.stamp:
         ledger.remember(db, folder, decision.stamp)
     if decision.action == Action.RUN:
-        run_id = NewRun(Delivery.open(folder), None, settings, publication.published_runs(db).get(str(folder))).create(
-            db
-        )
+        previous_id = publication.published_runs(db).get(str(folder))
+        record = runs.find_run(db, NewRun(Delivery.open(folder), None, settings, previous_id).create(db))
     elif decision.action == Action.RESUME and decision.last_run:
-        run_id = decision.last_run.id
+        record = runs.find_run(db, decision.last_run.id, lock=True)
+        if record.status not in RESUMABLE or state_of(client, record.flow_run_id) in (*CANCELLED, "SCHEDULED"):
+            return Decision(Action.NOTHING, f"an operator has cancelled or resumed run {record.id}")
     else:
-        return None
-    record = runs.find_run(db, run_id, lock=True)
-    if decision.last_run and record.id == decision.last_run.id and record.status != decision.last_run.status:
-        return None
-    with get_client(sync_client=True) as client:
-        runs.change_run(db, run_id, status=Status.QUEUED, flow_run_id=str(submit(client, record).id))
-    return run_id
+        return decision
+    runs.change_run(db, record.id, status=Status.QUEUED, finished_at=None, flow_run_id=str(submit(client, record).id))
+    return decision._replace(why=f"{decision.why}; run {record.id} is queued")

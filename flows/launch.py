@@ -1,5 +1,7 @@
 """Starting or resuming a run in this process."""
 
+import _thread
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -11,9 +13,9 @@ from agis.progress import Progress
 
 from ..models import executions, history, runs
 from ..models.steps import SOLVED, Step
-from ..tasks.context import Run
+from ..tasks.context import Run, every
 from .execution import CLAIMED, executing
-from .prefect_client import connected, settle_flow_runs, wait_for_task_records
+from .prefect_client import CANCELLED, connected, settle_flow_runs, state_of, wait_for_task_records
 from .storage import Storage, open_storage
 
 _STARTING = "Starting PostgreSQL and Prefect"
@@ -58,9 +60,20 @@ def _run_flow(storage: Storage, run: Run, number: int) -> None:
         flow_run = submit(client, run.record, Pending())
         with storage.catalogue.begin() as db:
             executions.attach_flow_run(db, run.id, number, str(flow_run.id))
+        cancelled = threading.Event()
+
+        def heed_cancel() -> None:
+            """No worker watches over this flow run, so Cancel in the UI is turned into a Ctrl-C here."""
+            if not cancelled.is_set() and state_of(client, str(flow_run.id)) in CANCELLED:
+                cancelled.set()
+                if in_main_thread:
+                    _thread.interrupt_main()
+
         token = CLAIMED.set(run)
+        in_main_thread = threading.current_thread() is threading.main_thread()
         try:
-            run_flow(astrometric_solution, flow_run, flow_run.parameters)
+            with every(executions.HEARTBEAT_S, heed_cancel):
+                run_flow(astrometric_solution, flow_run, flow_run.parameters)
         except Exception:
             # Once the catalogue is stored, neither the gate nor a Prefect server that is down is a failure.
             if _record(storage, run.id).status not in SOLVED:

@@ -14,7 +14,7 @@ from sqlalchemy import Engine, Row
 from agis.errors import ServiceError
 
 from ..models import executions, runs
-from ..models.steps import Status
+from ..models.steps import ACTIVE, Status
 from ..services.connections import Services
 from ..services.home import Home
 from ..services.local_server import LOOPBACK
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from prefect.client.schemas.objects import FlowRun
 
 _RECORDS_TIMEOUT_S = 15
+CANCELLED = ("CANCELLING", "CANCELLED")
 _UNFINISHED = ["PENDING", "RUNNING", "SCHEDULED", "CANCELLING"]
 
 
@@ -100,30 +101,43 @@ def settle_flow_runs(client: "Client", catalogue: Engine) -> None:
     with catalogue.begin() as db:
         executions.mark_crashed(db)
         for queued in executions.queued_runs(db):
-            if not _is_still_due(client, queued.flow_run_id):
-                runs.end_run(db, queued.id, Status.FAILED, "Its flow run ended before it began; see the Prefect UI.")
+            if (state := state_of(client, queued.flow_run_id)) not in _UNFINISHED:
+                status = Status.FAILED if state == "FAILED" else Status.CRASHED
+                runs.end_run(db, queued.id, status, "Its flow run ended before it began; see the Prefect UI.")
     with catalogue.connect() as db:
         for flow_run in {each.id: each for each in suspects}.values():
             record = executions.run_of_flow_run(db, str(flow_run.id))
-            if record and executions.is_abandoned(db, record, str(flow_run.id), flow_run.run_count):
-                _end_flow_run(client, flow_run, record)
+            # A tagged one that we do not know is another catalogue's, on the same Prefect server.
+            is_foreign = record is None and any(tag.startswith(run_tag("")) for tag in flow_run.tags)
+            if flow_run.state and not is_foreign:
+                # One that is pending again after a Retry is about to start once more.
+                starts = flow_run.run_count + (flow_run.state_type == "PENDING" and flow_run.run_count > 0)
+                if executions.is_abandoned(db, record, str(flow_run.id), starts, flow_run.state.timestamp):
+                    _end_flow_run(client, flow_run, record)
 
 
-def _is_still_due(client: "Client", flow_run_id: str) -> bool:
+def run_tag(run_id: int | str) -> str:
+    return f"run-{run_id}"
+
+
+def state_of(client: "Client", flow_run_id: str | None) -> str | None:
+    """Return the type of a flow run's state, or None if there is no such flow run."""
     from prefect.exceptions import ObjectNotFound
 
     with suppress(ObjectNotFound):
-        return client.read_flow_run(UUID(flow_run_id)).state_type in _UNFINISHED
-    return False
+        return flow_run_id and client.read_flow_run(UUID(flow_run_id)).state_type
+    return None
 
 
-def _end_flow_run(client: "Client", flow_run: "FlowRun", record: Row) -> None:
-    from prefect.states import Completed, Crashed, Failed
+def _end_flow_run(client: "Client", flow_run: "FlowRun", record: Row | None) -> None:
+    from prefect.states import Cancelled, Completed, Crashed, Failed, State
 
-    was_never_started = flow_run.state_type == "PENDING" and flow_run.run_count == 0
-    if was_never_started or flow_run.state_type in ("RUNNING", "CANCELLING"):
+    if flow_run.state_type == "CANCELLING":
+        client.set_flow_run_state(flow_run.id, Cancelled(), force=True)
+    elif flow_run.state_type in ("PENDING", "RUNNING"):
         ends = {Status.COMPLETED: Completed, Status.WITHHELD: Failed, Status.FAILED: Failed}
-        end = ends.get(record.status, Crashed) if record.flow_run_id == str(flow_run.id) else Crashed
-        client.set_flow_run_state(flow_run.id, end(message=record.reason), force=True)
+        is_its_end = record is not None and record.flow_run_id == str(flow_run.id) and record.status not in ACTIVE
+        state: State = ends.get(record.status, Crashed)(message=record.reason) if record and is_its_end else Crashed()
+        client.set_flow_run_state(flow_run.id, state, force=True)
     for task_run in _unfinished_tasks(client, flow_run.id):
         client.set_task_run_state(task_run.id, Crashed(message="Its end was not recorded."), force=True)

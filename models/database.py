@@ -9,7 +9,7 @@ from alembic import command
 from alembic.config import Config
 from alembic.util import CommandError
 from sqlalchemy import URL, Connection, Engine, create_engine, func, select
-from sqlalchemy.exc import DBAPIError
+from sqlalchemy.exc import DBAPIError, OperationalError
 
 from agis.errors import ServiceError
 
@@ -44,6 +44,8 @@ def open_catalogue(url: URL) -> Iterator[Engine]:
     try:
         _migrate(engine)
         yield engine
+    except OperationalError as error:
+        raise ServiceError(f"The catalogue failed: {str(error.orig).splitlines()[0]}") from error
     finally:
         engine.dispose()
 

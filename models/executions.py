@@ -2,21 +2,23 @@
 
 import os
 import socket
+import time
 from contextlib import suppress
-from datetime import timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import psutil
 from sqlalchemy import Connection, Row, func, insert, select, update
 
-from agis.errors import InputError
+from agis.errors import AgisError, InputError
 
 from . import provenance, runs
-from .steps import ACTIVE, RESUMABLE, Status
+from .steps import RESUMABLE, Status
 from .tables import execution, run
 
 HEARTBEAT_S = 3
 _SILENCE_LIMIT = timedelta(minutes=2)
+_SILENCE_LIMIT_IF_SEEN = timedelta(hours=1)
 _GRACE = timedelta(seconds=30)
 
 
@@ -57,6 +59,14 @@ def release(db: Connection, run_id: int, number: int, status: Status, reason: st
         runs.end_run(db, run_id, status, reason)
 
 
+def require_in_hand(db: Connection, run_id: int, number: int) -> None:
+    """Stop a process that was given up for dead from writing on. Holds until the transaction ends."""
+    if runs.find_run(db, run_id, lock=True).status != Status.RUNNING or number != len(executions_of(db, run_id)):
+        raise AgisError(
+            f"Run {run_id} was taken for crashed while this process was silent. `agis resume` continues it."
+        )
+
+
 def executions_of(db: Connection, run_id: int) -> list[Row]:
     return list(db.execute(select(execution).filter_by(run_id=run_id).order_by(execution.c.number)))
 
@@ -73,31 +83,39 @@ def queued_runs(db: Connection) -> list[Row]:
 
 
 def mark_crashed(db: Connection) -> None:
-    """End the runs whose process is gone: at once on this host, and after two silent minutes on any."""
+    """End the runs whose process is gone: at once on this host, and after two silent minutes on another."""
     running = select(run.c.id).filter_by(status=Status.RUNNING).with_for_update(skip_locked=True, key_share=True)
     now = db.execute(select(func.now())).scalar_one()
     for run_id in db.scalars(running).all():
         owner = executions_of(db, run_id)[-1]
-        if now - owner.heartbeat_at > _SILENCE_LIMIT or (
-            owner.process_space == _process_space() and _is_gone(owner.pid)
-        ):
+        silence = now - owner.heartbeat_at
+        if owner.process_space == _process_space():
+            is_dead = _is_gone(owner.pid, now - owner.started_at) or silence > _SILENCE_LIMIT_IF_SEEN
+        else:
+            is_dead = silence > _SILENCE_LIMIT
+        if is_dead:
             reason = f"Process {owner.pid} on {owner.host} ended without a word."
             runs.end_run(db, run_id, Status.CRASHED, reason, at=owner.heartbeat_at)
 
 
-def _is_gone(pid: int) -> bool:
+def _is_gone(pid: int, known_for: timedelta) -> bool:
+    """A process that is younger than the claim has only inherited the number."""
     try:
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+        process = psutil.Process(pid)
+        age_s = time.time() - process.create_time()
+        return process.status() == psutil.STATUS_ZOMBIE or age_s < (known_for - _GRACE).total_seconds()
     except psutil.NoSuchProcess:
         return True
 
 
-def is_abandoned(db: Connection, record: Row, flow_run_id: str, run_count: int) -> bool:
-    """Say whether nobody is at work on a flow run that Prefect has seen start `run_count` times."""
-    own = [each for each in executions_of(db, record.id) if each.flow_run_id == flow_run_id]
-    # After a Retry, Prefect counts the start a moment before the process claims the run.
-    if not own or len(own) < run_count or (record.status in ACTIVE and record.flow_run_id == flow_run_id):
+def is_abandoned(db: Connection, record: Row | None, flow_run_id: str, run_count: int, since: datetime) -> bool:
+    """Say whether nobody is at work on a flow run that has started `run_count` times and last changed `since`."""
+    now = db.execute(select(func.now())).scalar_one()
+    if record and record.status == Status.RUNNING and record.flow_run_id == flow_run_id:
         return False
+    own = [each for each in executions_of(db, record.id) if each.flow_run_id == flow_run_id] if record else []
+    # Prefect counts a start some seconds before the process claims the run, if it lives to do so.
+    if not (record and own) or len(own) < run_count:
+        return now - since > _SILENCE_LIMIT
     # A process that ended its run itself is given time to tell Prefect so.
-    silence = db.execute(select(func.now())).scalar_one() - own[-1].heartbeat_at
-    return record.status == Status.CRASHED or record.flow_run_id != flow_run_id or silence > _GRACE
+    return record.status == Status.CRASHED or record.flow_run_id != flow_run_id or now - own[-1].heartbeat_at > _GRACE

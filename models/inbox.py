@@ -10,7 +10,7 @@ from sqlalchemy.dialects.postgresql import insert
 
 from agis.errors import InputError
 from agis.formats.arrival import still_arriving
-from agis.formats.delivery import Delivery
+from agis.formats.delivery import Delivery, IncompleteDeliveryError
 
 from . import inputs
 from .executions import executions_of
@@ -25,6 +25,7 @@ class Action(StrEnum):
     RUN = "run"
     RESUME = "resume"
     WAIT = "wait"
+    REFUSE = "refuse"
     NOTHING = "nothing"
 
 
@@ -45,8 +46,10 @@ def decide(db: Connection, folder: Path, settle_s: float) -> Decision:
         delivery = Delivery.open(folder)
         stamp = delivery.stamp()
         change = "new" if last is None else _change_since(db, last, delivery, stamp)
-    except (InputError, OSError) as error:
+    except (IncompleteDeliveryError, OSError) as error:
         return Decision(Action.WAIT, f"not a whole delivery: {error}")
+    except InputError as error:
+        return Decision(Action.REFUSE, str(error))
     if change or last is None:
         return Decision(Action.RUN, change or "new", last, stamp)
     if last.status in (Status.CRASHED, Status.INTERRUPTED) and len(executions_of(db, last.id)) < _MAX_EXECUTIONS:

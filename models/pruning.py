@@ -33,9 +33,10 @@ _CLOCK_MARGIN_S = 600
 
 def choose(db: Connection, references: Sequence[str], keep: int | None) -> list[Row]:
     """Return the named runs, or all but the newest `keep`, and lock out whatever would make one needed."""
-    hold(db, Lock.PUBLICATION)
     unpruned = select(run).where(run.c.status != Status.PRUNED).order_by(run.c.id.desc())
     everything = db.execute(unpruned.with_for_update(key_share=True)).all()
+    # After the runs, as step 7 takes them: the other order could deadlock with it.
+    hold(db, Lock.PUBLICATION)
     named = {runs.find_run(db, reference).id for reference in references}
     wanted = [each for each in everything if each.id in named] if keep is None else list(everything[keep:])
 

@@ -1,13 +1,15 @@
 """Publication. Each delivery has one published run; the view `gaia_source` shows the one published last."""
 
+from datetime import datetime
+
 from sqlalchemy import Connection, Row, insert, select
 
 from agis.errors import InputError
 
 from . import runs
 from .database import Lock, hold
-from .steps import Status
-from .tables import publication, run
+from .steps import Status, Step
+from .tables import publication, run, step_attempt
 
 
 def published_runs(db: Connection) -> dict[str, int]:
@@ -22,13 +24,19 @@ def conclude(db: Connection, record: Row, objections: list[str]) -> None:
         runs.end_run(db, record.id, Status.WITHHELD, " ".join(objections))
         return
     hold(db, Lock.PUBLICATION)
-    current = published_runs(db).get(record.delivery_path, 0)
-    if current > record.id:
+    current = published_runs(db).get(record.delivery_path)
+    if current and _recency(db, current) > _recency(db, record.id):
         reason = f"Not published, as the newer run {current} of the same delivery already is."
         runs.end_run(db, record.id, Status.COMPLETED, reason)
     else:
         db.execute(insert(publication).values(run_id=record.id, by_operator=False))
         runs.end_run(db, record.id, Status.COMPLETED)
+
+
+def _recency(db: Connection, run_id: int) -> tuple[datetime, int]:
+    """Order runs by when their input was read: one that reuses step 1 is as old as that step."""
+    ingest = select(step_attempt.c.started_at).filter_by(run_id=run_id, step=Step.PREPROCESS, status=Status.COMPLETED)
+    return db.execute(ingest).scalar_one(), run_id
 
 
 def publish_again(db: Connection, reference: str, force: bool) -> Row:

@@ -9,7 +9,7 @@ from typing import Any
 
 from sqlalchemy import Connection, Row, Select, false, func, insert, select, update
 
-from agis.errors import AgisError, InputError
+from agis.errors import InputError
 from agis.instrument.manifest import Manifest
 
 from .database import Lock, hold
@@ -120,8 +120,5 @@ def begin_attempt(db: Connection, run_id: int, step: Step, flow_run_id: str | No
 
 
 def end_attempt(db: Connection, run_id: int, step: Step, attempt: int, status: Status, **outcome: Any) -> None:
-    """End an attempt. One that was given up for dead meanwhile may not complete."""
     still_open = update(step_attempt).filter_by(run_id=run_id, step=step, attempt=attempt, status=Status.RUNNING)
-    ended = db.execute(still_open.values(status=status, finished_at=func.clock_timestamp(), **outcome)).rowcount
-    if status == Status.COMPLETED and not ended:
-        raise AgisError(f"Run {run_id} was taken for crashed while this process was silent.")
+    db.execute(still_open.values(status=status, finished_at=func.clock_timestamp(), **outcome))

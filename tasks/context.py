@@ -8,14 +8,14 @@ from functools import cached_property
 from uuid import UUID
 
 import numpy as np
-from sqlalchemy import Engine
+from sqlalchemy import Connection, Engine
 
 from agis.formats.store import ArrayStore
 from agis.instrument.mission import Mission
 from agis.progress import Progress
 from agis.solver.workers import Workers
 
-from ..models import inputs, runs
+from ..models import executions, inputs, runs
 from ..models.settings import Settings
 
 
@@ -30,14 +30,21 @@ class Resources:
 class Run:
     """One run, and what has been loaded for it so far. Nothing here changes once its step is done."""
 
-    def __init__(self, run_id: int, resources: Resources) -> None:
-        self.id = run_id
+    def __init__(self, run_id: int, execution: int, resources: Resources) -> None:
+        self.id, self.execution = run_id, execution
         self.catalogue, self.store = resources.catalogue, resources.store
         self.workers, self.progress = resources.workers, resources.progress
         with self.catalogue.connect() as db:
             self.record = runs.find_run(db, run_id)
         self.settings = Settings.model_validate(self.record.settings)
         self.progress_artifact: UUID | None = None
+
+    @contextmanager
+    def writing(self) -> Iterator[Connection]:
+        """Open a transaction in which this process is sure still to have the run in hand."""
+        with self.catalogue.begin() as db:
+            executions.require_in_hand(db, self.id, self.execution)
+            yield db
 
     @cached_property
     def mission(self) -> Mission:

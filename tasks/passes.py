@@ -37,7 +37,7 @@ def iterate(
         @task(name="Solver pass", task_run_name=f"{stage} solution, pass {number}", **UNCACHED)
         def solver_pass() -> None:
             reached, report = run_pass(state, number, on_iteration)
-            with run.catalogue.begin() as db:
+            with run.writing() as db:
                 instrument.save_pass(db, run.id, stage, report, reached)
             results.append((reached, report))
             message = "%d iterations (%s) made a change of %.3g µas."

@@ -6,6 +6,7 @@ import numpy as np
 
 from agis.errors import SolutionError
 from agis.instrument.mission import InstrumentSolution
+from agis.solver.carry_over import carried_over
 from agis.solver.gate import convergence_check
 
 from ..models import inputs, instrument, runs, sources
@@ -34,7 +35,7 @@ def preliminary_secondary_solutions(run: Run) -> Outcome:
         is_stored = instrument.has_instrument(db, run.id, Stage.PROVISIONAL)
     if not is_stored:
         solution = start.solution if start.is_enough else _provisional_solution(run, start.solution)
-        with run.catalogue.begin() as db:
+        with run.writing() as db:
             instrument.save_instrument(db, run.id, Stage.PROVISIONAL, run.mission, solution)
             sources.delete_solutions(db, run.id, Stage.INITIAL)
     with run.catalogue.connect() as db:
@@ -57,7 +58,7 @@ def _provisional_solution(run: Run, start: InstrumentSolution) -> InstrumentSolu
 
 
 def _starting_point(run: Run) -> _Start:
-    """Take over the previous run's instrument where its parameters mean the same in this one."""
+    """Take over the previous run's instrument: as it is if it covers this delivery, and else as a start."""
     nominal = run.mission.nominal_solution()
     if run.record.previous_id is None:
         return _Start(nominal, False, "a provisional solution")
@@ -65,13 +66,12 @@ def _starting_point(run: Run) -> _Start:
         previous = runs.find_run(db, run.record.previous_id)
         if previous.status == Status.PRUNED:
             return _Start(nominal, False, f"a provisional solution, as run {previous.id} has been pruned")
-        tables = inputs.stored_tables(db, previous.id)
-        same_model = inputs.load_mission(db, run.store, previous.id).has_parameters_of(run.mission)
-        if not same_model or tables["attitude"] != run.stored_tables["attitude"]:
-            reason = "has another start attitude, timeline or instrument model"
-            return _Start(nominal, False, f"a provisional solution, as run {previous.id} {reason}")
+        tables, mission = inputs.stored_tables(db, previous.id), inputs.load_mission(db, run.store, previous.id)
         solution = instrument.load_instrument(db, previous.id, Stage.PRIMARY)
-    before, now = (run.store.get(each["coverage"])["observations"] for each in (tables, run.stored_tables))
-    if np.sum(now[before == 0]) > _UNCOVERED_SHARE * np.sum(now):
-        return _Start(solution, False, f"run {previous.id}, extended to newly observed times by a provisional solution")
-    return _Start(solution, True, f"run {previous.id}")
+    if run.mission.has_parameters_of(mission):
+        before, now = (run.store.get(each["coverage"])["observations"] for each in (tables, run.stored_tables))
+        if np.sum(now[before == 0]) <= _UNCOVERED_SHARE * np.sum(now):
+            return _Start(solution, True, f"run {previous.id}")
+    if start := carried_over(mission, solution, run.mission):
+        return _Start(start, False, f"a provisional solution that started from run {previous.id}")
+    return _Start(nominal, False, f"a provisional solution, as run {previous.id} is of another instrument or epoch")

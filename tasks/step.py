@@ -65,10 +65,11 @@ def step(which: Step) -> Callable[[Callable[[Run], Outcome]], Callable[[Run], No
 
 
 def _attempt(run: Run, which: Step, work: Callable[[Run], Outcome]) -> None:
-    with run.catalogue.begin() as db:
+    with run.catalogue.connect() as db:
         if runs.summary_of(db, run.id, which) is not None:
             get_run_logger().info("Already done.")
             return
+    with run.writing() as db:
         attempt = runs.begin_attempt(db, run.id, which, flow_run.id)
     run.progress(which.heading, 0, None, "" if attempt == 1 else f"attempt {attempt}")
     artifacts.show_progress(run, which.number - 1)
@@ -85,7 +86,7 @@ def _attempt(run: Run, which: Step, work: Callable[[Run], Outcome]) -> None:
     try:
         with every(_MEMORY_SAMPLE_S, sample_memory):
             outcome = work(run)
-            with run.catalogue.begin() as db:
+            with run.writing() as db:
                 outcome.save(db)
                 end(db, Status.COMPLETED, summary=dict(outcome.summary))
     except Exception as error:

@@ -86,6 +86,8 @@ def cast(name, kind):
         ("orbit.parquet", with_cell("x", 0, 1.5e8), "`x`: .* position in au"),
         ("focal_plane.parquet", lambda t: pa.concat_tables([t, t[:1]]), "`gate`: .* is repeated"),
         ("vlbi.parquet", with_cell("ra_error", 0, 0.0), "`ra_error`: .* must be positive"),
+        ("vlbi.parquet", cast("ra", pa.float32()), "`ra`: it has single precision"),
+        ("attitude.parquet", cast("qz", pa.float32()), "`qz`: it has single precision"),
         ("bam.parquet", lambda t: t[:10], "`time_tcb`: 10 samples"),
     ],
 )
@@ -95,8 +97,9 @@ def test_bad_input_is_named_by_file_and_column(delivery, file, change, message):
         ingest(delivery, Settings())
 
 
-def test_an_observation_beyond_the_orbit_is_named(delivery):
-    rewrite(delivery / "orbit.parquet", lambda table: table[:2000])
+@pytest.mark.parametrize("resumes_at", [2060, 9999])
+def test_an_observation_beyond_the_orbit_or_in_a_hole_of_it_is_named(delivery, resumes_at):
+    rewrite(delivery / "orbit.parquet", lambda table: pa.concat_tables([table[:2000], table[resumes_at:]]))
     with pytest.raises(
         InputError, match=f"{PART}, column `obs_time_tcb`.*outside the span of the orbit in orbit.parquet"
     ):

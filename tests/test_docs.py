@@ -21,7 +21,10 @@ def examples(name, language):
 def test_every_setting_is_documented_and_the_examples_load():
     keys = {*differences({}, Settings().model_dump()), "simulation.scale"}
     assert set(re.findall(r"`(\w+\.\w+)`", page("settings.md"))) - {"truth.parquet"} == keys
-    assert [load_settings(tomllib.loads(text)) != Settings() for text in examples("settings.md", "toml")] == [True, True]
+    assert [load_settings(tomllib.loads(text)) != Settings() for text in examples("settings.md", "toml")] == [
+        True,
+        True,
+    ]
 
 
 def test_every_table_is_documented_and_the_example_queries_return_rows(agis, first_run):

@@ -50,6 +50,16 @@ def test_a_jump_anywhere_inside_a_gap_does_not_leak_out(jump_after_steps):
     assert miss_uas(track, jumping, near_ns).max() < 0.01
 
 
+@pytest.mark.parametrize("samples", range(8))
+def test_a_short_stretch_between_two_gaps_borrows_their_samples(samples):
+    sample_ns = START_NS + STEP_NS * np.arange(200)
+    start_ns, end_ns = START_NS + 1003 * STEP_NS // 10, START_NS + (1007 + 10 * samples) * STEP_NS // 10
+    gaps_ns = np.array([[sample_ns[90], start_ns], [end_ns, sample_ns[120]]])
+    track = start_attitude(sample_ns, spinning(sample_ns).as_quat(), gaps_ns)
+    assert track.spans_ns[1].tolist() == [start_ns, end_ns]
+    assert miss_uas(track, spinning, np.arange(start_ns + 1, end_ns, NS_PER_S)).max() < 0.01
+
+
 def test_a_step_of_over_three_sample_intervals_starts_a_segment():
     sample_ns = START_NS + STEP_NS * np.r_[0:20, 22:40, 44:60]
     track = start_attitude(sample_ns, spinning(sample_ns).as_quat(), NO_GAPS)

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import time
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -96,7 +97,10 @@ def test_every_setting_has_a_first_step_and_every_result_is_reused():
 
 def test_an_operator_can_publish_and_prune_without_breaking_a_kept_run(agis, first_run, withheld, tmp_path):
     assert "--force" in agis.here("publish", "strict", status=2)
-    agis("resume", "strict", "--from", "7", "--name", "child", status=1)
+    (tmp_path / "s.toml").write_text("solver.max_passes = 2\nsolver.max_iterations_per_pass = 3")
+    output = agis("resume", "strict", "--from", "4", "--name", "child", "--config", tmp_path / "s.toml", status=1)
+    assert "The primary solution did not converge" in output
+    assert attempts_of(agis.json("show", "child")) == [["completed"]] * 7
     agis.here("publish", "child", "--force")
     child, attitude = agis.json("show", "child"), agis.exported("child", "attitude")
     assert child["published"] and published_id(agis) == child["id"]
@@ -128,12 +132,26 @@ def test_pruning_spares_what_is_published_active_or_needed_to_resume(db, small_d
     assert not chosen & {needed.id, active.id, *publication.published_runs(db).values()}
 
 
-def test_an_older_run_that_ends_later_does_not_publish_over_a_newer_one(db, small_delivery):
+def test_a_run_does_not_publish_over_one_with_newer_input(db, small_delivery):
     older, newer = new_run(db, small_delivery), new_run(db, small_delivery)
-    for record in (newer, older):
+    for hours_ago, record in ((2, older), (1, newer)):
+        attempt = runs.begin_attempt(db, record.id, Step.PREPROCESS, None)
+        started_at = datetime.now(UTC) + timedelta(hours=3 - hours_ago)
+        runs.end_attempt(db, record.id, Step.PREPROCESS, attempt, Status.COMPLETED, summary={}, started_at=started_at)
+    branch = runs.find_run(db, branching.branch_run(db, older, Step.PRELIMINARY, Settings(), None))
+    for record in (newer, older, branch):
         publication.conclude(db, record, objections=[])
     assert publication.published_runs(db)[older.delivery_path] == newer.id
-    assert f"newer run {newer.id}" in runs.find_run(db, older.id).reason
+    assert all(f"newer run {newer.id}" in runs.find_run(db, each.id).reason for each in (older, branch))
+
+
+def test_a_flow_run_whose_process_died_before_its_claim_is_given_up(db, small_delivery):
+    queued, now = new_run(db, small_delivery, flow_run_id="a"), datetime.now(UTC)
+    for record in (queued, None):
+        verdicts = [executions.is_abandoned(db, record, "a", 1, now - timedelta(minutes=ago)) for ago in (1, 3)]
+        assert verdicts == [False, True]
+    executions.claim(db, queued.id, "a")
+    assert not executions.is_abandoned(db, runs.find_run(db, queued.id), "a", 1, now - timedelta(hours=9))
 
 
 def test_a_failed_run_gives_up_its_name(db, small_delivery):
@@ -146,6 +164,8 @@ def test_a_failed_run_gives_up_its_name(db, small_delivery):
     ("change", "status"),
     [
         ("pid = pid", "running"),
+        ("heartbeat_at = now() - interval '3 minutes'", "running"),
+        ("started_at = now() - interval '400 days'", "crashed"),
         ("pid = {dead}", "crashed"),
         ("pid = {dead}, process_space = 'another host'", "running"),
         ("heartbeat_at = now() - interval '3 minutes', process_space = 'another host'", "crashed"),
@@ -156,7 +176,6 @@ def test_a_run_is_crashed_once_its_process_is_gone_or_silent(db, small_delivery,
     dead.wait()
     run_id = new_run(db, small_delivery).id
     executions.claim(db, run_id)
-    attempt = runs.begin_attempt(db, run_id, Step.PREPROCESS, None)
     db.exec_driver_sql(f"UPDATE execution SET {change.format(dead=dead.pid)} WHERE run_id = {run_id}")
     executions.mark_crashed(db)
     assert runs.find_run(db, run_id).status == status
@@ -166,7 +185,7 @@ def test_a_run_is_crashed_once_its_process_is_gone_or_silent(db, small_delivery,
     else:
         assert executions.claim(db, run_id) == 2
         with pytest.raises(Exception, match="taken for crashed"):
-            runs.end_attempt(db, run_id, Step.PREPROCESS, attempt, Status.COMPLETED)
+            executions.require_in_hand(db, run_id, 1)
 
 
 def test_the_gate_sees_a_zero_point_and_a_spin(small_run):
@@ -199,6 +218,9 @@ def test_what_a_tick_decides(db, small_delivery, tmp_path):
     (folder / "orbit.parquet").rename(tmp_path / "orbit")
     assert "`orbit` is missing" in decision()[1]
     (tmp_path / "orbit").rename(folder / "orbit.parquet")
+    (folder / "agn.csv").touch()
+    assert decision()[0] == Action.REFUSE
+    (folder / "agn.csv").unlink()
     assert decision() == (Action.RUN, "new")
 
     run_id = new_run(db, folder).id

@@ -5,9 +5,11 @@ import pytest
 from scipy import linalg, sparse
 
 import agis
+from agis.formats.mission_tables import MissionTables
 from agis.models.settings import load_settings
 from agis.numerics.statistics import robust_scatter
 from agis.sky.coordinates import astrometry_of, difference
+from agis.solver.carry_over import carried_over
 from agis.solver.conjugate_gradients import descend
 from agis.solver.equations import linearise
 from agis.solver.normal_equations import Lane, NormalEquations, ParameterPrior, weighted_block
@@ -124,6 +126,28 @@ def test_the_number_of_workers_changes_no_bit(small_run):
     )
     assert np.array_equal(one.astrometry, three.astrometry)
     assert np.array_equal(one.instrument.parameters_mas, three.instrument.parameters_mas)
+
+
+def test_a_solution_is_carried_over_to_other_knots_and_granules(small_run):
+    run, tables = small_run, MissionTables.of(small_run.delivery)
+    timeline = tables.manifest.timeline
+    longer = timeline.model_copy(update={"precession": (*timeline.precession, timeline.precession[-1] + 10**15)})
+    tables = tables._replace(manifest=tables.manifest.model_copy(update={"timeline": longer}))
+    mission = tables.mission(load_settings({"attitude": {"knot_interval_s": 25}})).with_basic_angle(
+        run.mission.basic_angle
+    )
+    assert not mission.has_parameters_of(run.mission)
+    start = carried_over(run.mission, run.instrument, mission)
+
+    shard = run.shards[0].with_observations(timeline.is_regular(run.shards[0].observations.time_ns))
+    sources = shard, astrometry_of(shard.sources), np.full(len(shard.sources), 1.5)
+    before, now = (
+        linearise(*each, *sources)[0].source.residual_mas for each in ((run.mission, run.instrument), (mission, start))
+    )
+    assert np.median(np.abs(now - before)) < 0.01
+    assert mission.calibration.constraints() @ mission.parts(start.parameters_mas).calibration == pytest.approx(
+        0, abs=1e-6
+    )
 
 
 def test_step_6_brings_the_excluded_interval_down_to_the_noise(tmp_path):

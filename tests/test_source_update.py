@@ -184,6 +184,9 @@ def test_bad_epoch_astrometry_is_named():
     table = epoch_table()
     with pytest.raises(agis.InputError, match="is repeated"):
         agis.fit_epoch_astrometry(table[[0, 1, 2, 1]])
+    table["dec0"][5] = 61
+    with pytest.raises(agis.InputError, match=r"`dec0`.*more than one origin"):
+        agis.fit_epoch_astrometry(table)
     table["centroid_pos_error_al"][6, 3] = 0
     with pytest.raises(agis.InputError, match=r"`centroid_pos_error_al`.*row 7 must be positive"):
         agis.fit_epoch_astrometry(table)

@@ -11,7 +11,7 @@ import pytest
 from agis.models.steps import Step
 from agis.services.postgres import wheel_binaries
 
-from .commands import Agis, attempts_of, wait_for
+from .commands import Agis, attempts_of, finish, wait_for
 from .support import copy_of
 
 pytestmark = pytest.mark.service
@@ -143,6 +143,16 @@ def test_a_killed_command_shows_as_crashed_while_the_service_runs(served, small_
     process.kill()
     process.communicate()
     wait_for(lambda: state_of(api, flow_run_id) == "Crashed", timeout_s=60, every_s=1)
+
+
+def test_cancel_in_the_ui_interrupts_a_command(served, small_delivery):
+    agis, api = served
+    process = agis.start("run", small_delivery, "--name", "cancelled", "--workers", 1)
+    started = "SELECT run.flow_run_id FROM step_attempt JOIN run ON id = run_id WHERE name = 'cancelled'"
+    (flow_run_id,), *_ = wait_for(lambda: agis.sql(started), every_s=0.2)
+    api.post(f"/api/flow_runs/{flow_run_id}/set_state", json={"state": {"type": "CANCELLING"}}).raise_for_status()
+    assert "agis resume" in finish(process, status=130)
+    assert agis.json("show", "cancelled")["status"] == "interrupted"
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can be another user")

@@ -1,5 +1,6 @@
 """Finding the deliveries in an inbox, and telling whether one is still being copied."""
 
+import os
 import re
 from pathlib import Path
 
@@ -17,7 +18,8 @@ def deliveries_in(inbox: Path) -> list[Path]:
     if (inbox / MANIFEST_NAME).exists():
         return [inbox.resolve()]
     folders = sorted(path for path in inbox.iterdir() if path.is_dir() and not path.name.startswith("."))
-    return [(path / "delivery" if (path / "delivery").is_dir() else path).resolve() for path in folders]
+    # Unlike `Path.is_dir`, this does not raise for a folder that is closed to us.
+    return [(path / "delivery" if os.path.isdir(path / "delivery") else path).resolve() for path in folders]  # noqa: PTH112
 
 
 def still_arriving(folder: Path, settled_before_s: float) -> str | None:

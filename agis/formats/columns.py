@@ -106,6 +106,12 @@ class Columns:
             self.require(name, ~np.isnan(values), "is empty, and needs a number")
         return values * self._unit_factor(name, unit)
 
+    def doubles(self, name: str, unit: str | None = None) -> np.ndarray:
+        """Return values for which the seven digits of a float32 would cost milliarcseconds."""
+        if self.raw(name).type in (pa.float16(), pa.float32()):
+            self.fail(name, "it has single precision, which is too coarse; write it as 64-bit floats.")
+        return self.floats(name, unit)
+
     def integers(self, name: str, unit: str | None = None) -> np.ndarray:
         """Return exact int64 values; digits that a float may have lost are refused."""
         column = self._cells(name)

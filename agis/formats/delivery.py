@@ -1,7 +1,7 @@
 """Reading and checking a delivery (format 1; see docs/delivery-format.md)."""
 
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -24,6 +24,10 @@ QUATERNION = ("qx", "qy", "qz", "qw")
 ORBIT_UNITS = {"x": "AU", "y": "AU", "z": "AU", "vx": "AU / d", "vy": "AU / d", "vz": "AU / d"}
 _TABLES = ("sources", "focal_plane", "attitude", "orbit", "vlbi", "agn")
 _MIN_SAMPLES = 6  # a quintic spline needs as many
+
+
+class IncompleteDeliveryError(InputError):
+    """A file is missing, as it would be from a delivery that has yet to arrive."""
 
 
 class Samples(NamedTuple):
@@ -58,11 +62,11 @@ class Delivery:
         if not (folder / MANIFEST_NAME).exists():
             inner = folder / "delivery"
             hint = f" Did you mean {inner}?" if (inner / MANIFEST_NAME).exists() else ""
-            raise InputError(f"{folder}: not a delivery, as {MANIFEST_NAME} is missing.{hint}")
+            raise IncompleteDeliveryError(f"{folder}: not a delivery, as {MANIFEST_NAME} is missing.{hint}")
         manifest = validated(read_toml(folder / MANIFEST_NAME), Manifest, str(folder / MANIFEST_NAME))
         tables = {name: path for name in (*_TABLES, "bam") if (path := _find_table(folder, name))}
         if missing := [name for name in _TABLES if name not in tables]:
-            raise InputError(
+            raise IncompleteDeliveryError(
                 f"{folder}: the table `{missing[0]}` is missing; expected {missing[0]}.parquet, or the same "
                 f"name with one of {', '.join(FORMATS)}."
             )
@@ -90,7 +94,7 @@ class Delivery:
         sources = np.empty(len(table), dtype=SOURCE)
         sources["source_id"] = table.integers("source_id")
         table.require("source_id", _is_first(sources["source_id"]), "is repeated")
-        sources["ra"], sources["dec"] = _positions(table).values()
+        sources["ra"], sources["dec"] = _positions(table, table.floats).values()
         for name, unit in (("parallax", "mas"), ("pmra", "mas / yr"), ("pmdec", "mas / yr")):
             sources[name] = table.floats(name, unit, nullable=True)
         sources["radial_velocity"] = np.nan_to_num(table.floats("radial_velocity", "km / s", nullable=True))
@@ -108,7 +112,7 @@ class Delivery:
             lines[name] = values
         table.require("gate", _is_first(line_key(*(lines[name] for name in LINE_KEY))), "is repeated for its CCD")
         for name in ("eta", "zeta_at_mu_min", "zeta_at_mu_max"):
-            lines[name] = table.floats(name, "deg")
+            lines[name] = table.doubles(name, "deg")
             table.require(name, np.abs(lines[name]) < 45, "is not a field angle in degrees")
         has_width = lines["zeta_at_mu_max"] != lines["zeta_at_mu_min"]
         table.require("zeta_at_mu_max", has_width, "equals `zeta_at_mu_min`")
@@ -118,7 +122,7 @@ class Delivery:
     def attitude(self) -> Samples:
         table = read_table(self.tables["attitude"], ("time_tcb", *QUATERNION))
         _require_rows(table, _MIN_SAMPLES)
-        quaternion = np.column_stack([table.floats(name) for name in QUATERNION])
+        quaternion = np.column_stack([table.doubles(name) for name in QUATERNION])
         is_unit = np.abs(np.linalg.norm(quaternion, axis=1) - 1) < 1e-6
         table.require("qw", is_unit, "does not make a unit quaternion with `qx`, `qy` and `qz`")
         return _in_time_order(table, quaternion)
@@ -126,7 +130,7 @@ class Delivery:
     def orbit(self) -> Samples:
         table = read_table(self.tables["orbit"], ("time_tcb", *ORBIT_UNITS))
         _require_rows(table, _MIN_SAMPLES)
-        states = np.column_stack([table.floats(name, unit) for name, unit in ORBIT_UNITS.items()])
+        states = np.column_stack([table.doubles(name, unit) for name, unit in ORBIT_UNITS.items()])
         distance_au, speed = np.linalg.norm(states[:, :3], axis=1), np.linalg.norm(states[:, 3:], axis=1)
         table.require("x", (distance_au > 0.05) & (distance_au < 1000), "is not part of a barycentric position in au")
         table.require("vx", speed < 0.2, "is not part of a velocity in au/day")
@@ -143,11 +147,11 @@ class Delivery:
     def vlbi(self) -> np.ndarray:
         table = read_table(self.tables["vlbi"], VLBI.names or ())
         errors = {name: positive(table, name, "mas") for name in ("ra_error", "dec_error")}
-        return np.sort(records_of(_positions(table) | errors, VLBI))
+        return np.sort(records_of(_positions(table, table.doubles) | errors, VLBI))
 
     def agn(self) -> np.ndarray:
         table = read_table(self.tables["agn"], AGN.names or ())
-        return np.sort(records_of(_positions(table), AGN))
+        return np.sort(records_of(_positions(table, table.floats), AGN))
 
 
 def _sha256(path: Path) -> str:
@@ -187,7 +191,9 @@ def _observation_files(folder: Path) -> list[Path]:
     if strangers := [path for path in files if not format_of(path)]:
         raise unknown_format(strangers[0])
     if not files:
-        raise InputError(f"{folder}: the table `observations` is missing; expected files in {folder / 'observations'}.")
+        raise IncompleteDeliveryError(
+            f"{folder}: the table `observations` is missing; expected files in {folder / 'observations'}."
+        )
     return files
 
 
@@ -210,8 +216,8 @@ def positive(table: Columns, name: str, unit: str, nullable: bool = False) -> np
     return values
 
 
-def _positions(table: Columns) -> dict[str, np.ndarray]:
-    ra_deg, dec_deg = table.floats("ra", "deg"), table.floats("dec", "deg")
+def _positions(table: Columns, read: Callable[[str, str], np.ndarray]) -> dict[str, np.ndarray]:
+    ra_deg, dec_deg = read("ra", "deg"), read("dec", "deg")
     table.require("ra", np.abs(ra_deg) <= 360, "is not a right ascension in degrees")
     table.require("dec", np.abs(dec_deg) <= 90, "is not a declination in degrees")
     return {"ra": ra_deg, "dec": dec_deg}

@@ -41,6 +41,15 @@ def ccd_observations(tables: Sequence[Columns], for_archive_model: bool) -> np.n
             f"{tables[origin[place]].origin}, column `obs_time_tcb`: an observation of source "
             f"{records['source_id'][place]} is repeated from {tables[origin[place - 1]].origin}."
         )
+    for name in ("ra0", "dec0"):
+        known = np.flatnonzero(~np.isnan(records[name]))
+        differs = ~run_starts(records["source_id"][known]) & run_starts(records[name][known])
+        if differs.any():
+            place = known[np.argmax(differs)]
+            raise InputError(
+                f"{tables[origin[place]].origin}, column `{name}`: source {records['source_id'][place]} has more "
+                "than one origin, so its positions cannot be fitted together."
+            )
     return records
 
 

@@ -18,7 +18,7 @@ from agis.numerics.vectors import Vector, cross, dot, moved, rotated, scaled, st
 Quaternion = tuple[Vector, float]
 
 _BREAK_IN_SAMPLE_INTERVALS = 3
-_PREDICTION_SAMPLES = 6
+_WINDOW = 7  # samples: one more than a quintic needs
 _SMOOTHNESS_MARGIN = 5
 
 
@@ -32,14 +32,9 @@ def start_attitude(time_ns: np.ndarray, quaternion: np.ndarray, gaps_ns: np.ndar
     segments = []
     for times, values in zip(np.split(time_ns, breaks + 1), np.split(quaternion, breaks + 1), strict=True):
         for start_ns, end_ns in intervals.without(_reach(times, gaps_ns), gaps_ns):
-            first, stop = np.searchsorted(times, start_ns), np.searchsorted(times, end_ns, side="right")
-            if stop - first < 2:
-                continue
-            # A sample just inside a gap spares an extrapolation, unless the attitude has already jumped.
-            before = first > 0 and _continues(times[first - 1 : stop][::-1], values[first - 1 : stop][::-1])
-            after = stop < len(times) and _continues(times[first : stop + 1], values[first : stop + 1])
-            used = slice(first - before, stop + after)
-            segments.append(Segment(times[used], values[used], start_ns, end_ns))
+            used = _samples_for(times, values, start_ns, end_ns)
+            if len(times[used]) >= 2:
+                segments.append(Segment(times[used], values[used], start_ns, end_ns))
     return Track.through(segments) if segments else None
 
 
@@ -53,18 +48,34 @@ def _reach(time_ns: np.ndarray, gaps_ns: np.ndarray) -> np.ndarray:
     return np.array([[start_ns, end_ns]])
 
 
-def _continues(time_ns: np.ndarray, values: np.ndarray) -> bool:
-    """Say whether the last sample follows from those before it about as well as they did from theirs."""
+def _samples_for(time_ns: np.ndarray, values: np.ndarray, start_ns: int, end_ns: int) -> slice:
+    """Return the samples of a span, and those in the gaps beside it that continue it smoothly.
 
-    def surprise(last: int) -> float:
-        known = slice(last - _PREDICTION_SAMPLES, last)
-        seconds = (time_ns[known] - time_ns[last]) / NS_PER_S
-        fit = np.polynomial.polynomial.polyfit(seconds / seconds[0], values[known], _PREDICTION_SAMPLES - 1)
-        return float(np.linalg.norm(fit[0] - values[last]))
+    They spare an extrapolation, and give a short span enough for a quintic.
+    """
+    first, stop = int(np.searchsorted(time_ns, start_ns)), int(np.searchsorted(time_ns, end_ns, side="right"))
+    n_windows = len(time_ns) - _WINDOW + 1
+    if n_windows < 1:
+        return slice(first, stop)
 
-    last = len(time_ns) - 1
-    usual = [surprise(i) for i in range(max(last - 16, _PREDICTION_SAMPLES), last)]
-    return bool(usual) and surprise(last) <= _SMOOTHNESS_MARGIN * max(usual)
+    def roughness(start: int) -> float:
+        """Return by how much the last sample of a window misses the quintic through the others."""
+        seconds = (time_ns[start : start + _WINDOW - 1] - time_ns[start + _WINDOW - 1]) / NS_PER_S
+        quintic = np.polynomial.polynomial.polyfit(seconds / seconds[0], values[start : start + _WINDOW - 1], 5)
+        return float(np.linalg.norm(quintic[0] - values[start + _WINDOW - 1]))
+
+    # Few windows hold a jump, so an upper quartile is that of smooth ones.
+    usual = np.quantile([roughness(start) for start in np.linspace(0, n_windows - 1, 32).astype(int)], 0.75)
+
+    def is_smooth(start: int) -> bool:
+        return 0 <= start < n_windows and roughness(start) <= _SMOOTHNESS_MARGIN * usual
+
+    if stop - first < _WINDOW - 1:
+        centred = (first + stop - _WINDOW) // 2
+        nearest_first = sorted(range(stop - _WINDOW, first + 1), key=lambda start: abs(start - centred))
+        start = next(filter(is_smooth, nearest_first), None)
+        return slice(first, stop) if start is None else slice(start, start + _WINDOW)
+    return slice(first - is_smooth(first - 1), stop + is_smooth(stop + 1 - _WINDOW))
 
 
 @inlined

@@ -106,8 +106,9 @@ class CalibrationModel:
             for degrees in effect.basis
         ]
 
-    def count(self, direction: Direction) -> int:
-        return self.n_ccds * int(np.sum(self._across == (direction == "ac")))
+    def columns_by_granule(self, effect: int) -> np.ndarray:
+        """Return an effect's places within a block, one row per granule."""
+        return self._columns[effect].reshape(len(self._axes_ns[self.effects[effect].time_axis]) - 1, -1)
 
     def per_parameter(self, per_effect: Sequence[float]) -> np.ndarray:
         """Spread one value per effect over all parameters."""

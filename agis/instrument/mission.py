@@ -87,12 +87,20 @@ class Mission:
     def n_parameters(self) -> int:
         return self.calibration_range.stop + self.spin.size
 
-    def has_parameters_of(self, other: "Mission") -> bool:
-        """Say whether a solution for one is laid out, and dated, like a solution for the other."""
+    def has_instrument_of(self, other: "Mission") -> bool:
+        """Say whether both describe one instrument at one reference epoch."""
         return (
             self.manifest.reference_epoch == other.manifest.reference_epoch
             and self.manifest.instrument == other.manifest.instrument
             and np.array_equal(self.focal_plane.lines, other.focal_plane.lines)
+        )
+
+    def has_parameters_of(self, other: "Mission") -> bool:
+        """Say whether a solution for one is, as it stands, a solution for the other."""
+        return (
+            self.has_instrument_of(other)
+            and np.array_equal(self.start_attitude.node_ns, other.start_attitude.node_ns)
+            and np.array_equal(self.start_attitude.derivatives, other.start_attitude.derivatives)
             and self.knots.equals(other.knots)
             and self.calibration.effects == other.calibration.effects
             and np.array_equal(self.calibration.terms, other.calibration.terms)

@@ -47,4 +47,4 @@ def descend(
         preconditioned, residual = equations.preconditioner.apply(residual - length * product.vector)
         previous, progress = progress, residual @ preconditioned
         direction = preconditioned + (progress / previous) * direction
-    return Descent(step, updates_uas, settled=progress <= 0)
+    return Descent(step, updates_uas, settled=bool(progress <= 0))
