@@ -18,7 +18,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     # The cores belong to the workers, so BLAS need not start threads of its own.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(name, "1")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # SIGINT too: a shell starts background jobs with it ignored, and the worker's runs would inherit that.
+    for request in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(request, signal.default_int_handler)
     module, function = arguments.handler.split(":")
     try:
         # Imported only now, so that --help does not wait for numba and Prefect.

@@ -49,7 +49,7 @@ def run_here(which_run: Callable[[Connection], int], threads: int, progress: Pro
 def _run_flow(storage: Storage, run: Run, number: int) -> None:
     with connected(storage.services) as client:
         from prefect.flow_engine import run_flow
-        from prefect.states import Pending
+        from prefect.states import Cancelled, Pending
 
         from .deployments import submit
         from .solution import astrometric_solution
@@ -81,6 +81,8 @@ def _run_flow(storage: Storage, run: Run, number: int) -> None:
         finally:
             CLAIMED.reset(token)
             with suppress(Exception), storage.catalogue.connect() as db:
+                if cancelled.is_set():
+                    client.set_flow_run_state(flow_run.id, Cancelled(), force=True)
                 wait_for_task_records(client, flow_run.id, (runs.next_step(db, run.id) or Step.POSTPROCESS).heading)
 
 

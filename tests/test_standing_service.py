@@ -99,8 +99,9 @@ def test_the_ui_shows_the_steps_and_the_plot_and_retries_a_failed_run(served, pa
     flow_run_id = agis.json("show", "nightly")["flow_run_id"]
     address = f"{api.base_url}/v2/runs/flow-run/{flow_run_id}"
     page.goto(address)
-    page.get_by_role("button", name="Retry").click()
-    page.get_by_role("alertdialog").or_(page.get_by_role("dialog")).get_by_role("button", name="Retry").click()
+    page.get_by_role("button", name="Open menu").first.click()
+    page.get_by_role("menuitem", name="Retry").click()
+    page.get_by_role("alertdialog").get_by_role("button", name="Retry").click()
     wait_for(lambda: state_of(api, flow_run_id) == "Completed", every_s=1)
     run = agis.json("show", "nightly")
     assert run["published"] and len(agis.json("runs")) == 1
@@ -153,6 +154,7 @@ def test_cancel_in_the_ui_interrupts_a_command(served, small_delivery):
     api.post(f"/api/flow_runs/{flow_run_id}/set_state", json={"state": {"type": "CANCELLING"}}).raise_for_status()
     assert "agis resume" in finish(process, status=130)
     assert agis.json("show", "cancelled")["status"] == "interrupted"
+    assert state_of(api, flow_run_id) == "Cancelled"
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can be another user")
