@@ -4,9 +4,9 @@ import pickle
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
+import dask
 from dask.sizeof import sizeof
 from distributed import Client, Future
 
@@ -15,6 +15,7 @@ from agis.solver.workers import Result
 
 _CONNECT_TIMEOUT_S = 20
 _CHECK_FOR_WORKERS_S = 30
+_IN_BAND = 4  # the last pickle protocol that always copies arrays
 
 
 class _Box:
@@ -27,7 +28,7 @@ class _Box:
         return sizeof(self.value)
 
     def __reduce__(self) -> tuple[Callable[[bytes], "_Box"], tuple[bytes]]:
-        return _unpack, (pickle.dumps(self.value, protocol=4),)
+        return _unpack, (pickle.dumps(self.value, protocol=_IN_BAND),)
 
 
 def _unpack(packed: bytes) -> _Box:
@@ -38,13 +39,6 @@ def _call(function: _Box, *arguments: _Box) -> _Box:
     return _Box(function.value(*(argument.value for argument in arguments)))
 
 
-class _Resident(NamedTuple):
-    """A result on a worker. Its inputs are held too, so that it can be rebuilt if that worker dies."""
-
-    result: Future
-    inputs: list[Future]
-
-
 class DaskWorkers:
     """Connects on first use, and again after a failure, so that a retried step finds a restarted cluster."""
 
@@ -53,6 +47,8 @@ class DaskWorkers:
         self._client: Client | None = None
         self._mission: tuple[Mission, Future] | None = None
         self._lock = threading.Lock()
+        # Large values travel in the graph on purpose; see `_share`.
+        dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"})
 
     def __enter__(self) -> Self:
         return self
@@ -74,34 +70,24 @@ class DaskWorkers:
         return max(sum(self._connected().nthreads().values()), 1)
 
     def keep(self, function: Callable[..., Any], items: Iterable[Any], *shared: Any) -> Sequence[Any]:
-        with self._as_passing_fault():
-            residents = self._submit(function, items, shared, spread=True)
-            for resident in residents:
-                self._wait_for(resident.result)
-                if resident.result.status != "finished":
-                    resident.result.result()
-        return residents
+        """If a worker dies, the scheduler rebuilds what it held on another. A failure shows in `fetch`."""
+        return self._submit(function, items, shared, spread=True)
 
     def fetch(self, function: Callable[..., Result], items: Iterable[Any], *shared: Any) -> Iterator[Result]:
-        with self._as_passing_fault():
-            pending = self._submit(function, items, shared, spread=False)[::-1]
-            while pending:
-                self._wait_for(pending[-1].result)
-                yield pending.pop().result.result().value
+        pending = self._submit(function, items, shared, spread=False)[::-1]
+        while pending:
+            yield self._result_of(pending.pop()).value
 
-    @contextmanager
-    def _as_passing_fault(self) -> Iterator[None]:
-        try:
-            yield
-        except CancelledError as error:
-            raise ConnectionError(f"Dask lost the work: {error}") from error
-
-    def _wait_for(self, future: Future) -> None:
+    def _result_of(self, future: Future) -> _Box:
         """Wait for as long as there is a worker: Dask itself would wait for ever."""
-        while not future.done():
+        while True:
             try:
-                future.exception(timeout=_CHECK_FOR_WORKERS_S)
+                return future.result(timeout=_CHECK_FOR_WORKERS_S)
+            except CancelledError as error:
+                raise ConnectionError(f"Dask lost the work: {error}") from error
             except TimeoutError:
+                if future.status == "error":
+                    raise
                 self._addresses(future.client)
 
     def _addresses(self, client: Client) -> list[str]:
@@ -112,28 +98,28 @@ class DaskWorkers:
                 raise ConnectionError(f"The Dask scheduler at {self._scheduler} has no workers.") from None
         return sorted(client.nthreads())
 
-    def _submit(
-        self, function: Callable[..., Any], items: Iterable[Any], shared: tuple, spread: bool
-    ) -> list[_Resident]:
+    def _submit(self, function: Callable[..., Any], items: Iterable[Any], shared: tuple, spread: bool) -> list[Future]:
         client = self._connected()
         with self._lock:
             addresses = self._addresses(client)
-            inputs = [self._broadcast(client, value) for value in shared]
-        residents = []
+            inputs = [self._share(client, value) for value in shared]
+        futures = []
         for place, item in enumerate(items):
-            own = item.result if isinstance(item, _Resident) else _Box(item)
-            # Work on a resident result goes to where that lies; what is to stay is dealt out evenly.
+            own = item if isinstance(item, Future) else _Box(item)
+            # Work on a kept result goes to where that lies; what is to be kept is dealt out evenly.
             placement = {"workers": [addresses[place % len(addresses)]], "allow_other_workers": True} if spread else {}
-            residents.append(
-                _Resident(client.submit(_call, _Box(function), own, *inputs, pure=False, **placement), inputs)
-            )
-        return residents
+            futures.append(client.submit(_call, _Box(function), own, *inputs, pure=False, **placement))
+        return futures
 
-    def _broadcast(self, client: Client, value: Any) -> Future:
-        """Send a value to every worker; the mission, which is large and never changes, only once."""
-        if self._mission and self._mission[0] is value and self._mission[1].status == "finished":
+    def _share(self, client: Client, value: Any) -> Future:
+        """Put a value on the cluster; the mission, which is large and never changes, only once.
+
+        It goes as a task, which the scheduler can run again. Scattered data dies with its workers,
+        and a broadcast that meets a worker which has just died never returns.
+        """
+        if self._mission and self._mission[0] is value and self._mission[1].status not in ("cancelled", "error"):
             return self._mission[1]
-        (future,) = client.scatter([_Box(value)], broadcast=True, direct=True, hash=False)
+        future = client.submit(_unpack, pickle.dumps(value, protocol=_IN_BAND), pure=False)
         if isinstance(value, Mission):
             self._mission = value, future
         return future

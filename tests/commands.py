@@ -17,7 +17,7 @@ from sqlalchemy import create_engine, text
 
 from agis.cli.main import main
 from agis.services.home import Home
-from agis.services.local_server import free_port
+from agis.services.local_server import free_port, wait_until_ended
 from agis.services.postgres import Postgres
 
 BIN = Path(sys.executable).parent
@@ -123,8 +123,10 @@ def background(command, log, **options):
     try:
         yield process
     finally:
-        process.terminate()
-        process.wait(200)
+        if process.poll() is None:
+            process.terminate()
+            wait_until_ended(psutil.Process(process.pid))
+        process.wait()
 
 
 @contextmanager
