@@ -20,8 +20,8 @@ Unrolled = tuple[int, ...]
 _OPTIONS = {
     "nogil": True,
     "error_model": "numpy",
-    # Only the liberties that leave NaN and infinity their meaning.
-    "fastmath": {"contract", "reassoc", "arcp", "nsz"},
+    # With fast maths, a kernel fresh from the compiler and one loaded from the cache round differently.
+    "fastmath": False,
     "no_cfunc_wrapper": True,
     "_nrt": False,
 }
