@@ -2,9 +2,10 @@
 
 import _thread
 import threading
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+from uuid import UUID
 
 from sqlalchemy import Connection, Row
 
@@ -17,6 +18,9 @@ from ..tasks.context import Run, every
 from .execution import CLAIMED, executing
 from .prefect_client import CANCELLED, connected, settle_flow_runs, state_of, wait_for_task_records
 from .storage import Storage, open_storage
+
+if TYPE_CHECKING:
+    from prefect.client.orchestration import SyncPrefectClient
 
 _STARTING = "Starting PostgreSQL and Prefect"
 
@@ -49,7 +53,7 @@ def run_here(which_run: Callable[[Connection], int], threads: int, progress: Pro
 def _run_flow(storage: Storage, run: Run, number: int) -> None:
     with connected(storage.services) as client:
         from prefect.flow_engine import run_flow
-        from prefect.states import Cancelled, Pending
+        from prefect.states import Pending
 
         from .deployments import submit
         from .solution import astrometric_solution
@@ -60,19 +64,9 @@ def _run_flow(storage: Storage, run: Run, number: int) -> None:
         flow_run = submit(client, run.record, Pending())
         with storage.catalogue.begin() as db:
             executions.attach_flow_run(db, run.id, number, str(flow_run.id))
-        cancelled = threading.Event()
-
-        def heed_cancel() -> None:
-            """No worker watches over this flow run, so Cancel in the UI is turned into a Ctrl-C here."""
-            if not cancelled.is_set() and state_of(client, str(flow_run.id)) in CANCELLED:
-                cancelled.set()
-                if in_main_thread:
-                    _thread.interrupt_main()
-
         token = CLAIMED.set(run)
-        in_main_thread = threading.current_thread() is threading.main_thread()
         try:
-            with every(executions.HEARTBEAT_S, heed_cancel):
+            with _heeding_cancel(client, flow_run.id):
                 run_flow(astrometric_solution, flow_run, flow_run.parameters)
         except Exception:
             # Once the catalogue is stored, neither the gate nor a Prefect server that is down is a failure.
@@ -81,9 +75,28 @@ def _run_flow(storage: Storage, run: Run, number: int) -> None:
         finally:
             CLAIMED.reset(token)
             with suppress(Exception), storage.catalogue.connect() as db:
-                if cancelled.is_set():
-                    client.set_flow_run_state(flow_run.id, Cancelled(), force=True)
                 wait_for_task_records(client, flow_run.id, (runs.next_step(db, run.id) or Step.POSTPROCESS).heading)
+
+
+@contextmanager
+def _heeding_cancel(client: "SyncPrefectClient", flow_run_id: UUID) -> Iterator[None]:
+    """Turn Cancel in the UI into a Ctrl-C, as no worker watches over a flow run of this process."""
+    from prefect.states import Cancelled
+
+    cancelled = threading.Event()
+    can_interrupt = threading.current_thread() is threading.main_thread()
+
+    def look() -> None:
+        if can_interrupt and not cancelled.is_set() and state_of(client, str(flow_run_id)) in CANCELLED:
+            cancelled.set()
+            _thread.interrupt_main()
+
+    try:
+        with every(executions.HEARTBEAT_S, look):
+            yield
+    finally:
+        if cancelled.is_set():
+            client.set_flow_run_state(flow_run_id, Cancelled(), force=True)
 
 
 def _record(storage: Storage, run_id: int) -> Row:

@@ -103,20 +103,14 @@ def turn_in_place(quaternion: np.ndarray, in_sky_mas: np.ndarray, on_board_mas: 
 
 def in_scanning_frame(quaternion: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     out = np.empty_like(vectors)
-    _rotate(quaternion, vectors, -1.0, out)
-    return out
-
-
-def in_sky_frame(quaternion: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    out = np.empty_like(vectors)
-    _rotate(quaternion, vectors, 1.0, out)
+    _rotate_back(quaternion, vectors, out)
     return out
 
 
 @kernel
-def _rotate(quaternion: np.ndarray, vectors: np.ndarray, sense: float, out: np.ndarray) -> None:
+def _rotate_back(quaternion: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(out)):
-        store(out, i, rotated(vector_at(quaternion, i, 0), sense * quaternion[i, 3], vector_at(vectors, i, 0)))
+        store(out, i, rotated(vector_at(quaternion, i, 0), -quaternion[i, 3], vector_at(vectors, i, 0)))
 
 
 class AngleDerivatives(NamedTuple):
