@@ -13,7 +13,7 @@ from psycopg import sql
 from sqlalchemy import Connection, Select, Table
 from sqlalchemy.types import TypeEngine
 
-from agis.formats.store import records_of
+from agis.formats.records import records_of
 from agis.formats.writing import table_of
 
 from .tables import SQL_TYPES
@@ -29,10 +29,6 @@ def _cursor(db: Connection) -> psycopg.Cursor:
     if not db.in_transaction():
         db.begin()
     return cast(psycopg.Connection, db.connection.driver_connection).cursor()
-
-
-def columns_of(records: np.ndarray) -> dict[str, np.ndarray]:
-    return {name: records[name] for name in records.dtype.names or ()}
 
 
 def copy_in(db: Connection, table: Table, rows: Mapping[str, np.ndarray] | pa.Table, **constants: Any) -> None:

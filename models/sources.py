@@ -8,12 +8,13 @@ from collections import Counter
 import numpy as np
 from sqlalchemy import Connection, Select, Table, delete, func, insert, select
 
+from agis.formats.records import columns_of
 from agis.instrument.observations import SOURCE
 from agis.solver.quasars import VLBI, Anchors
 from agis.solver.selection import Selection
 from agis.solver.solutions import SOLUTION
 
-from .bulk import columns_of, copy_in, fetch_columns, fetch_records
+from .bulk import copy_in, fetch_columns, fetch_records
 from .steps import Stage
 from .tables import primary_source, solved_shard, source, source_solution
 

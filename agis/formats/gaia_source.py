@@ -5,6 +5,7 @@ import numpy as np
 import pyarrow as pa
 
 from agis.constants import GALACTIC_CENTRE, GALACTIC_POLE, RAD_PER_MAS
+from agis.formats.records import columns_of
 from agis.formats.writing import table_of
 from agis.sky.coordinates import directions, ra_dec_deg
 from agis.solver.solutions import CORRELATIONS, FIVE_PARAMETERS
@@ -78,8 +79,7 @@ def other_coordinates(positions: np.ndarray) -> dict[str, np.ndarray]:
 
 def archive_rows(sources: np.ndarray, solutions: np.ndarray, labels: dict[str, np.ndarray]) -> pa.Table:
     """Return the rows for SOURCE and SOLUTION records; `labels` has the columns that neither holds."""
-    columns = {name: records[name] for records in (sources, solutions) for name in records.dtype.names or ()}
-    columns |= labels | other_coordinates(solutions)
+    columns = columns_of(sources) | columns_of(solutions) | labels | other_coordinates(solutions)
     columns["designation"] = np.strings.add("AGIS ", solutions["source_id"].astype(str))
     columns["parallax_over_error"] = solutions["parallax"] / solutions["parallax_error"]
     columns["bp_rp"] = sources["phot_bp_mean_mag"] - sources["phot_rp_mean_mag"]

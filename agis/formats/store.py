@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from agis.errors import AgisError
+from agis.formats.records import columns_of, records_of
 
 
 @dataclass(frozen=True)
@@ -56,16 +57,7 @@ class ArrayStore:
         return freed
 
     def put_records(self, records: np.ndarray) -> str:
-        return self.put({name: records[name] for name in records.dtype.names or ()})
+        return self.put(columns_of(records))
 
     def get_records(self, digest: str, dtype: np.dtype) -> np.ndarray:
         return records_of(self.get(digest), dtype)
-
-
-def records_of(columns: Mapping[str, np.ndarray], dtype: np.dtype) -> np.ndarray:
-    """Gather the columns that a record type names."""
-    names = dtype.names or ()
-    records = np.empty(len(columns[names[0]]), dtype=dtype)
-    for name in names:
-        records[name] = columns[name]
-    return records

@@ -14,6 +14,7 @@ import tomli_w
 from agis.errors import InputError
 from agis.formats.delivery import MANIFEST_NAME, ORBIT_UNITS, QUATERNION, Samples
 from agis.formats.mission_tables import MissionTables
+from agis.formats.records import columns_of
 from agis.instrument.focal_plane import LINE_KEY
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.options import SolutionOptions
@@ -108,8 +109,8 @@ def _write_tables(folder: Path, true: TrueMission, universe: Universe, options: 
     monitor = flaws.monitor_samples(true.mission, options, rng)
     sources, lines = np.sort(start_sources(universe, frame, rng), order="source_id"), tables.focal_plane.lines
     contents = {
-        "sources": {name: sources[name] for name in sources.dtype.names or () if name != "nu_eff"},
-        "focal_plane": {name: lines[name] for name in lines.dtype.names or ()},
+        "sources": {name: values for name, values in columns_of(sources).items() if name != "nu_eff"},
+        "focal_plane": columns_of(lines),
         "attitude": attitude.columns(QUATERNION),
         "orbit": tables.orbit.columns(ORBIT_UNITS),
         "bam": {"time_tcb": monitor.time_ns, "basic_angle_offset": monitor.values},
