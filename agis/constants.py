@@ -30,6 +30,8 @@ GALACTIC_CENTRE = (-0.0548755604, -0.8734370902, -0.4838350155)
 REFERENCE_NU_EFF_PER_UM = 1.6
 REFERENCE_G_MAG = 13.0
 WINDOW_CLASSES = 3
+# The amplitude of the across-scan rate in the nominal scanning law, which is the unit of the factor `ac_rate`.
+AC_RATE_UNIT_MAS_PER_S = 173.0
 
 # Lindegren et al. 2018, Sect. 5.3: the 10 to 90% range of a normal distribution, in standard deviations.
 RSE_PER_INTERDECILE_RANGE = 0.390152
@@ -38,3 +40,8 @@ RSE_PER_INTERDECILE_RANGE = 0.390152
 def epoch_ns(julian_year: float) -> int:
     """Return a Julian epoch (TCB) in nanoseconds since the time origin."""
     return round((julian_year - TIME_ORIGIN_YEAR) * NS_PER_YEAR)
+
+
+def ns_of_obmt(revolutions: float) -> int:
+    """Return an on-board mission time in nanoseconds, to the second (Lindegren et al. 2018, Eq. 1)."""
+    return epoch_ns(2015.0) + round((revolutions - 1717.6256) * 21_600) * NS_PER_S

@@ -9,12 +9,13 @@ NonNegative = Annotated[float, Field(ge=0, strict=True)]
 Count = Annotated[int, Field(ge=1, strict=True)]
 Whole = Annotated[int, Field(ge=0, strict=True)]
 Share = Annotated[float, Field(ge=0, le=1, strict=True)]
+Switch = Annotated[bool, Field(strict=True)]
 Degree = Annotated[int, Field(ge=0, le=8, strict=True)]
 
 Direction = Literal["al", "ac"]
-TimeAxis = Literal["fine", "coarse", "precession"]
-Dependency = Literal["gate", "stitch_block", "window_class"]
-Factor = Literal["colour", "magnitude"]
+TimeAxis = Literal["fine", "coarse", "precession", "mission"]
+Dependency = Literal["gate", "stitch_block", "window_class", "column_bin"]
+Factor = Literal["colour", "magnitude", "ac_rate"]
 
 
 class Options(BaseModel):
@@ -80,15 +81,60 @@ _AC_GATE = Effect(name="ac_gate", direction="ac", time_axis="coarse", basis=((0,
 TABLE_2 = _table_2("al", "fine", _AL_GATE) + _table_2("ac", "coarse", _AC_GATE)
 
 
+# What Sect. 5.3 finds missing from Table 2.
+BEYOND_DR2 = (
+    Effect(
+        name="al_ac_rate", direction="al", time_axis="coarse", basis=((0, 0),), per=("window_class",), factor="ac_rate"
+    ),
+    Effect(
+        name="al_pixel_column",
+        direction="al",
+        time_axis="mission",
+        basis=((0, 0),),
+        per=("column_bin",),
+        prior_mas=0.05,
+    ),
+)
+
+
 class CalibrationOptions(Options):
     effects: tuple[Effect, ...] = TABLE_2
+    extra_effects: tuple[Effect, ...] = ()
+    column_bins: Annotated[int, Field(ge=2, le=2000, strict=True)] = 64
 
-    @field_validator("effects")
+    @field_validator("effects", "extra_effects", mode="before")
     @classmethod
-    def _named_once(cls, effects: tuple[Effect, ...]) -> tuple[Effect, ...]:
-        if len({effect.name for effect in effects}) < len(effects):
+    def _names_stand_for_known_effects(cls, given: object) -> object:
+        if not isinstance(given, list | tuple):
+            return given
+        known = {effect.name: effect for effect in TABLE_2 + BEYOND_DR2}
+        if unknown := [each for each in given if isinstance(each, str) and each not in known]:
+            raise ValueError(f"there is no effect {unknown[0]!r}; declare it, or name one of {', '.join(known)}")
+        return [known[each] if isinstance(each, str) else each for each in given]
+
+    @model_validator(mode="after")
+    def _named_once(self) -> Self:
+        if len({effect.name for effect in self.all_effects}) < len(self.all_effects):
             raise ValueError("two effects have the same name")
-        return effects
+        return self
+
+    @property
+    def all_effects(self) -> tuple[Effect, ...]:
+        return self.effects + self.extra_effects
+
+
+class CorrectiveOptions(Options):
+    enabled: Switch = True
+    rate_bin_s: Positive = 0.2
+    knot_interval_s: Annotated[float, Field(ge=1, strict=True)] = 5.0
+    clank_sigma: Annotated[float, Field(ge=4, strict=True)] = 7.0
+    hit_rate_mas_per_s: Positive = 3.0
+
+
+class WeightOptions(Options):
+    attitude_noise: Switch = True
+    bad_interval_mas: Positive = 1.0
+    dof_bug: Switch = False
 
 
 class AttitudeOptions(Options):
@@ -123,6 +169,7 @@ class QuasarOptions(Options):
     max_proper_motion_sigma: Positive = 5.0
     min_sin_galactic_latitude: Share = 0.1
     clip_sigma: Annotated[float, Field(ge=2, strict=True)] = 3.5
+    acceleration: Switch = False
     min_vlbi: Annotated[int, Field(ge=3, strict=True)] = 10
     min_quasars: Annotated[int, Field(ge=3, strict=True)] = 20
 
@@ -160,9 +207,11 @@ class SolutionOptions(Options):
     """Everything that decides a solution's numbers."""
 
     basic_angle: BasicAngleOptions = BasicAngleOptions()
+    corrective: CorrectiveOptions = CorrectiveOptions()
     attitude: AttitudeOptions = AttitudeOptions()
     calibration: CalibrationOptions = CalibrationOptions()
     spin: SpinOptions = SpinOptions()
+    weights: WeightOptions = WeightOptions()
     preliminary: FiveParameterCriteria = FiveParameterCriteria()
     selection: SelectionOptions = SelectionOptions()
     quasars: QuasarOptions = QuasarOptions()

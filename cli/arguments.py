@@ -83,7 +83,9 @@ def _add_solving(commands: Commands) -> None:
     export.add_argument("run", metavar="RUN", help=_RUN)
     export.add_argument("file", type=Path, metavar="FILE", help=_FORMATS)
     export.add_argument(
-        "--table", default="sources", help="sources (default), attitude, calibration, global, jumps or passes"
+        "--table",
+        default="sources",
+        help="sources (default), attitude, calibration, global, jumps, clanks, hits, attitude_noise or passes",
     )
 
     fit = _command(commands, "fit", "fitting:fit", "fit sources to Gaia DR4 epoch astrometry")

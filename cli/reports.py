@@ -102,7 +102,12 @@ def _show_provenance(run: Description) -> None:
     _show_rows(
         "Inputs", [{"File": f["path"], ">Bytes": f"{f['bytes']:,}", "SHA-256": f["sha256"]} for f in run["inputs"]]
     )
-    changed = [f"{key} = {value}" for key, (_, value) in differences(Settings().of_a_run(), run["settings"]).items()]
+    changed = [
+        f"{key} = {value}"
+        for key, (_, value) in differences(
+            Settings().of_a_run(), Settings.model_validate(run["settings"]).of_a_run()
+        ).items()
+    ]
     heading("Settings")
     say("\n".join([*changed, f"{'The rest' if changed else 'All'} are the defaults; --json lists them."]))
     _show_rows("Versions", [{"Part": part, "Version": version} for part, version in sorted(run["versions"].items())])

@@ -45,7 +45,7 @@ def _workers(threads: int) -> Iterator[Workers]:
     if scheduler := os.environ.get("AGIS_DASK_SCHEDULER"):
         from ..services.dask_workers import DaskWorkers
 
-        with DaskWorkers(scheduler) as cluster:
+        with DaskWorkers(scheduler, threads) as cluster:
             yield cluster
     else:
         with Threads(threads) as pool:

@@ -15,6 +15,7 @@ _SOURCES = (tables.solved_shard, tables.source_solution)
 _INSTRUMENT = (
     tables.instrument_solution,
     tables.attitude_granule,
+    tables.attitude_noise,
     tables.calibration_parameter,
     tables.global_parameter,
     tables.solver_pass,
@@ -26,6 +27,8 @@ _INGESTED = (
     tables.source,
     tables.basic_angle_harmonic,
     tables.basic_angle_segment,
+    tables.clank,
+    tables.hit,
 )
 _RESULTS: dict[Step, list[tuple[tuple[Table, ...], Stage | None]]] = {
     Step.PREPROCESS: [(_INGESTED, None)],

@@ -10,7 +10,7 @@ import psycopg
 import pyarrow as pa
 import pyarrow.csv
 from psycopg import sql
-from sqlalchemy import Connection, Select, Table
+from sqlalchemy import ColumnElement, Connection, Select, Table, func, literal_column, select
 from sqlalchemy.types import TypeEngine
 
 from agis.formats.records import records_of
@@ -71,3 +71,33 @@ def fetch_columns(db: Connection, query: Select) -> dict[str, np.ndarray]:
 
 def fetch_records(db: Connection, query: Select, dtype: np.dtype) -> np.ndarray:
     return records_of(fetch_columns(db, query), dtype)
+
+
+def fetch_packed(db: Connection, query: Select, dtype: np.dtype) -> np.ndarray:
+    """Return the records of a query with `shard` and `place` as its last columns, in their order.
+
+    The server packs each shard's columns into bytes, so that a million rows make no million objects.
+    """
+    rows = query.subquery()
+    *fields, shard, place = rows.c
+    kinds = {
+        each.name: pa.array([], _arrow_type(each.type)).to_numpy().dtype.newbyteorder(">") for each in (*fields, place)
+    }
+
+    def packed(column: ColumnElement, kind: np.dtype) -> ColumnElement:
+        known = func.coalesce(column, literal_column("'NaN'")) if kind.kind == "f" else column
+        send = getattr(func, f"{'float' if kind.kind == 'f' else 'int'}{kind.itemsize}send")
+        return func.string_agg(send(known), literal_column("''"))
+
+    compiled = (
+        select(*(packed(rows.c[name], kind) for name, kind in kinds.items()))
+        .group_by(shard)
+        .order_by(shard)
+        .compile(db)
+    )
+    parts = [np.empty(0, dtype)]
+    with _cursor(db) as cursor:
+        for cells in cursor.execute(str(compiled).encode(), compiled.params, binary=True):
+            columns = {name: np.frombuffer(cell, kind) for (name, kind), cell in zip(kinds.items(), cells, strict=True)}
+            parts.append(records_of(columns, dtype)[np.argsort(columns[place.name])])
+    return np.concatenate(parts)

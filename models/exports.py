@@ -10,16 +10,29 @@ from agis.formats import gaia_source
 from agis.formats.delivery import QUATERNION, Samples
 from agis.formats.store import ArrayStore
 from agis.formats.writing import table_of, with_units
+from agis.instrument.corrective import CLANK, HIT
+from agis.numerics import intervals
 
 from .bulk import copy_out
+from .disturbances import in_time_order
 from .inputs import load_mission
 from .instrument import has_instrument, load_instrument
 from .runs import find_run
 from .steps import Stage
-from .tables import basic_angle_segment, calibration_parameter, catalogue_source, global_parameter, solver_pass
+from .tables import (
+    attitude_noise,
+    basic_angle_segment,
+    calibration_parameter,
+    catalogue_source,
+    clank,
+    global_parameter,
+    hit,
+    solver_pass,
+)
 
 _UNITS = gaia_source.UNITS | dict.fromkeys(("time_tcb", "start_tcb", "end_tcb"), "ns")
-_UNITS |= {"value": "mas", "jump": "mas", "change_uas": "uas"}
+_UNITS |= dict.fromkeys(("value", "error", "jump", "amplitude", "amplitude_error", "noise_al", "noise_ac"), "mas")
+_UNITS |= {"change_uas": "uas", "peak_rate": "mas / s"}
 
 
 def _without(table: Table, run_id: int, *left_out: str) -> Select:
@@ -38,9 +51,9 @@ def _attitude(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
     mission = load_mission(db, store, run_id)
     stage = Stage.REGENERATED if has_instrument(db, run_id, Stage.REGENERATED) else Stage.PRIMARY
     time_ns = mission.start_attitude.node_ns
-    place = mission.knots.locate(time_ns)
-    quaternion = mission.attitude_at(load_instrument(db, run_id, stage), time_ns, place)
-    excluded = mission.is_excluded_segment[mission.knots.segment_of_coefficient[place.first]]
+    quaternion = mission.attitude_at(load_instrument(db, run_id, stage), time_ns)
+    excluded = mission.is_excluded_segment[mission.knots.segment_of_coefficient[mission.knots.locate(time_ns).first]]
+    excluded |= intervals.contains(mission.noise.left_out_ns, time_ns)
     return table_of(Samples(time_ns, quaternion).columns(QUATERNION) | {"excluded": excluded})
 
 
@@ -61,6 +74,18 @@ def _jumps(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
     return copy_out(db, query.where(segments.jump.is_not(None)).order_by(segments.start_tcb))
 
 
+def _clanks(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
+    return copy_out(db, in_time_order(clank, CLANK, run_id))
+
+
+def _hits(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
+    return copy_out(db, in_time_order(hit, HIT, run_id))
+
+
+def _attitude_noise(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
+    return copy_out(db, _without(attitude_noise, run_id).order_by(attitude_noise.c.stage, attitude_noise.c.start_tcb))
+
+
 def _passes(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
     passes = solver_pass.c
     iterations = func.cardinality(passes.updates_uas, type_=passes.number.type).label("iterations")
@@ -74,6 +99,9 @@ EXPORTS: dict[str, Callable[[Connection, ArrayStore, int], pa.Table]] = {
     "calibration": _calibration,
     "global": _global,
     "jumps": _jumps,
+    "clanks": _clanks,
+    "hits": _hits,
+    "attitude_noise": _attitude_noise,
     "passes": _passes,
 }
 

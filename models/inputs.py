@@ -13,6 +13,7 @@ from agis.instrument.focal_plane import LINE, FocalPlane
 from agis.instrument.manifest import Manifest
 from agis.instrument.mission import Mission
 
+from .disturbances import load_corrective, load_noise
 from .instrument import load_basic_angle
 from .runs import find_run
 from .settings import Settings
@@ -66,4 +67,6 @@ def load_mission(db: Connection, store: ArrayStore, run_id: int) -> Mission:
 
     focal_plane = FocalPlane(store.get_records(digests["focal_plane"], LINE))
     tables = MissionTables(Manifest.model_validate(run.manifest), focal_plane, samples("attitude"), samples("orbit"))
-    return tables.mission(Settings.model_validate(run.settings)).with_basic_angle(load_basic_angle(db, run_id))
+    mission = tables.mission(Settings.model_validate(run.settings)).with_basic_angle(load_basic_angle(db, run_id))
+    corrective = load_corrective(db, store, run_id, digests, tables.manifest.instrument.scale)
+    return mission.with_corrective(corrective).with_noise(load_noise(db, run_id))

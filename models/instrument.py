@@ -33,7 +33,14 @@ State = TypeVar("State", bound=tuple)
 _AXES = ("angle_x", "angle_y", "angle_z")
 
 
-def save_instrument(db: Connection, run_id: int, stage: Stage, mission: Mission, solution: InstrumentSolution) -> None:
+def save_instrument(
+    db: Connection,
+    run_id: int,
+    stage: Stage,
+    mission: Mission,
+    solution: InstrumentSolution,
+    global_error_mas: np.ndarray | None = None,
+) -> None:
     key = {"run_id": run_id, "stage": str(stage)}
     db.execute(delete(checkpoint).filter_by(**key))
     orientation, spin = solution.frame
@@ -50,6 +57,8 @@ def save_instrument(db: Connection, run_id: int, stage: Stage, mission: Mission,
         )
 
     spin_terms = {name: np.array([getattr(term, name) for term in mission.spin.terms]) for name in SpinTerm._fields}
+    if global_error_mas is not None and len(global_error_mas):
+        spin_terms["error"] = global_error_mas
     for table, labels, values in (
         (calibration_parameter, _calibration_labels(mission), parts.calibration),
         (global_parameter, spin_terms, parts.spin),
@@ -67,7 +76,7 @@ def _calibration_labels(mission: Mission) -> dict[str, np.ndarray]:
         "end_tcb": terms["end_ns"],
         **{name: ccds[name] for name in ("fov", "ccd_row", "ccd_strip")},
         **{name: terms[name] for name in ("granule", "mu_degree", "time_degree")},
-        **{name: np.ma.masked_less(terms[name], 0) for name in ("gate", "stitch_block", "window_class")},
+        **{name: np.ma.masked_less(terms[name], 0) for name in ("gate", "stitch_block", "window_class", "column_bin")},
     }
 
 
@@ -121,7 +130,8 @@ def _leaves(state: tuple) -> Iterator[np.ndarray]:
 
 
 def _rebuilt(like: Any, leaves: Iterator[np.ndarray]) -> Any:
-    return type(like)(*[_rebuilt(part, leaves) for part in like]) if isinstance(like, tuple) else next(leaves)
+    """A state may gain fields at its end: an older checkpoint leaves them as they are in `like`."""
+    return type(like)(*[_rebuilt(part, leaves) for part in like]) if isinstance(like, tuple) else next(leaves, like)
 
 
 def save_pass(db: Connection, run_id: int, stage: Stage, report: PassReport, state: tuple) -> None:

@@ -23,6 +23,8 @@ _BULK = (
     tables.solved_shard,
     tables.basic_angle_harmonic,
     tables.basic_angle_segment,
+    tables.clank,
+    tables.hit,
     tables.source,
     tables.shard,
     tables.stored_table,

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from agis.formats.toml_files import read_toml, validated
-from agis.options import Count, NonNegative, Options, SolutionOptions
+from agis.options import Count, NonNegative, Options, SolutionOptions, Whole
 from agis.simulation.options import SimulationOptions
 
 from .steps import Step
@@ -18,14 +18,18 @@ from .steps import Step
 _FIRST_STEP = {
     "storage": Step.PREPROCESS,
     "basic_angle": Step.PREPROCESS,
+    "corrective": Step.PREPROCESS,
     "attitude": Step.PRELIMINARY,
     "calibration": Step.PRELIMINARY,
     "spin": Step.PRELIMINARY,
+    "weights": Step.PRELIMINARY,
     "preliminary": Step.PRELIMINARY,
     "solver.provisional_tolerance_uas": Step.PRELIMINARY,
     "selection": Step.SELECT,
     "quasars": Step.SELECT,
     "quasars.clip_sigma": Step.PRIMARY,
+    "quasars.acceleration": Step.PRIMARY,
+    "storage.groups": Step.PRIMARY,
     "attitude.prior_mas": Step.PRIMARY,
     "spin.prior_mas": Step.PRIMARY,
     "solver": Step.PRIMARY,
@@ -34,11 +38,14 @@ _FIRST_STEP = {
     "acceptance.duplicate_radius_arcsec": Step.POSTPROCESS,
     "gate": Step.POSTPROCESS,
     "retries": Step.POSTPROCESS,
+    "storage.memory_gib": Step.POSTPROCESS,
 }
 
 
 class StorageOptions(Options):
     sources_per_shard: Count = 1500
+    memory_gib: NonNegative = 9.0
+    groups: Whole = 0
 
 
 class RetryOptions(Options):
@@ -72,7 +79,14 @@ def load_settings(config: Config, base: Mapping[str, Any] | None = None) -> Sett
     merged = dict(base or {})
     for section, values in changes.items():
         merged[section] = {**merged.get(section, {}), **values} if isinstance(values, Mapping) else values
-    return validated(merged, Settings, origin)
+    settings = validated(merged, Settings, origin)
+    return settings if config is None or isinstance(config, Mapping) else _with_files_beside(settings, Path(config))
+
+
+def _with_files_beside(settings: Settings, config: Path) -> Settings:
+    """A relative path in a settings file counts from that file's folder."""
+    files = {name: config.parent / path for name, path in settings.simulation if isinstance(path, Path)}
+    return settings.model_copy(update={"simulation": settings.simulation.model_copy(update=files)})
 
 
 def first_step_using(key: str) -> Step:

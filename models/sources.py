@@ -14,14 +14,14 @@ from agis.solver.quasars import VLBI, Anchors
 from agis.solver.selection import Selection
 from agis.solver.solutions import SOLUTION
 
-from .bulk import copy_in, fetch_columns, fetch_records
+from .bulk import copy_in, fetch_columns, fetch_packed
 from .steps import Stage
 from .tables import primary_source, solved_shard, source, source_solution
 
 
-def _in_order(table: Table, dtype: np.dtype, run_id: int, shard: int | None) -> Select:
-    query = select(*(table.c[name] for name in dtype.names or ())).where(table.c.run_id == run_id)
-    return (query if shard is None else query.where(table.c.shard == shard)).order_by(table.c.shard, table.c.place)
+def _placed_query(table: Table, dtype: np.dtype, run_id: int, shard: int | None) -> Select:
+    query = select(*table.c[(*(dtype.names or ()), "shard", "place")]).where(table.c.run_id == run_id)
+    return query if shard is None else query.where(table.c.shard == shard)
 
 
 def _placed(records: np.ndarray) -> dict[str, np.ndarray]:
@@ -33,7 +33,7 @@ def save_sources(db: Connection, run_id: int, shard: int, sources: np.ndarray) -
 
 
 def load_sources(db: Connection, run_id: int, shard: int | None = None) -> np.ndarray:
-    return fetch_records(db, _in_order(source, SOURCE, run_id, shard), SOURCE)
+    return fetch_packed(db, _placed_query(source, SOURCE, run_id, shard), SOURCE)
 
 
 def save_solutions(db: Connection, run_id: int, stage: Stage, shard: int, solutions: np.ndarray) -> None:
@@ -43,8 +43,8 @@ def save_solutions(db: Connection, run_id: int, stage: Stage, shard: int, soluti
 
 
 def load_solutions(db: Connection, run_id: int, stage: Stage, shard: int | None = None) -> np.ndarray:
-    query = _in_order(source_solution, SOLUTION, run_id, shard).where(source_solution.c.stage == stage)
-    return fetch_records(db, query, SOLUTION)
+    query = _placed_query(source_solution, SOLUTION, run_id, shard).where(source_solution.c.stage == stage)
+    return fetch_packed(db, query, SOLUTION)
 
 
 def count_solutions(db: Connection, run_id: int, stage: Stage) -> Counter[int]:

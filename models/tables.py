@@ -195,6 +195,19 @@ basic_angle_segment = Table(
     CheckConstraint("start_tcb < end_tcb", "span"),
 )
 
+clank = Table(
+    "clank", metadata, _of_run(), _key("time_tcb", BigInteger), *_required(Double, "amplitude", "amplitude_error")
+)
+
+hit = Table(
+    "hit",
+    metadata,
+    _of_run(),
+    _key("start_tcb", BigInteger),
+    *_required(BigInteger, "end_tcb"),
+    *_required(Double, "peak_rate"),  # mas per second at scale 1
+)
+
 # Steps 2 and 5
 
 solved_shard = Table("solved_shard", metadata, _of_run(), _key("stage", Text), _key("shard", Integer))
@@ -254,6 +267,16 @@ attitude_granule = Table(
     CheckConstraint("start_tcb < end_tcb", "span"),
 )
 
+attitude_noise = Table(
+    "attitude_noise",
+    metadata,
+    *_child_of(instrument_solution),
+    _key("start_tcb", BigInteger),
+    *_required(BigInteger, "end_tcb"),
+    *_required(Double, "noise_al", "noise_ac"),
+    *_required(Boolean, "left_out"),
+)
+
 calibration_parameter = Table(
     "calibration_parameter",
     metadata,
@@ -266,6 +289,7 @@ calibration_parameter = Table(
     *_optional(SmallInteger, "gate", "stitch_block", "window_class"),
     *_required(SmallInteger, "mu_degree", "time_degree"),
     *_required(Double, "value"),
+    *_optional(SmallInteger, "column_bin"),
 )
 
 global_parameter = Table(
@@ -276,6 +300,7 @@ global_parameter = Table(
     *_required(SmallInteger, "fov", "eta_degree", "zeta_degree", "time_degree", "harmonic"),
     *_required(Text, "function"),
     *_required(Double, "value"),
+    *_optional(Double, "error"),
 )
 
 # Step 7. The view `gaia_source` shows the rows of the run that was published last.

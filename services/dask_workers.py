@@ -10,7 +10,7 @@ import dask
 from dask.sizeof import sizeof
 from distributed import Client, Future
 
-from agis.instrument.mission import Mission
+from agis.instrument.mission import InstrumentSolution, Mission
 from agis.solver.workers import Result
 
 _CONNECT_TIMEOUT_S = 20
@@ -42,10 +42,10 @@ def _call(function: _Box, *arguments: _Box) -> _Box:
 class DaskWorkers:
     """Connects on first use, and again after a failure, so that a retried step finds a restarted cluster."""
 
-    def __init__(self, scheduler: str) -> None:
-        self._scheduler = scheduler
+    def __init__(self, scheduler: str, local_threads: int = 1) -> None:
+        self._scheduler, self.local_threads = scheduler, local_threads
         self._client: Client | None = None
-        self._mission: tuple[Mission, Future] | None = None
+        self._lasting: dict[type, tuple[Any, Future]] = {}
         self._lock = threading.Lock()
         # Large values travel in the graph on purpose; see `_share`.
         dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"})
@@ -61,7 +61,7 @@ class DaskWorkers:
         with self._lock:
             if self._client is None or self._client.status != "running":
                 self.__exit__()
-                self._client, self._mission = None, None
+                self._client, self._lasting = None, {}
                 self._client = Client(self._scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
             return self._client
 
@@ -112,14 +112,15 @@ class DaskWorkers:
         return futures
 
     def _share(self, client: Client, value: Any) -> Future:
-        """Put a value on the cluster; the mission, which is large and never changes, only once.
+        """Put a value on the cluster; a mission or a solution, which is large and never changes, only once.
 
         It goes as a task, which the scheduler can run again. Scattered data dies with its workers,
         and a broadcast that meets a worker which has just died never returns.
         """
-        if self._mission and self._mission[0] is value and self._mission[1].status not in ("cancelled", "error"):
-            return self._mission[1]
+        known, future = self._lasting.get(type(value), (None, None))
+        if future is not None and known is value and future.status not in ("cancelled", "error"):
+            return future
         future = client.submit(_unpack, pickle.dumps(value, protocol=_IN_BAND), pure=False)
-        if isinstance(value, Mission):
-            self._mission = value, future
+        if isinstance(value, Mission | InstrumentSolution):
+            self._lasting[type(value)] = value, future
         return future

@@ -8,11 +8,14 @@ from functools import cached_property
 from uuid import UUID
 
 import numpy as np
+import psutil
 from sqlalchemy import Connection, Engine
 
 from agis.formats.store import ArrayStore
 from agis.instrument.mission import Mission
 from agis.progress import Progress
+from agis.solver.block_store import Budget
+from agis.solver.division import Division, usual_groups
 from agis.solver.workers import Workers
 
 from ..models import executions, inputs, runs
@@ -60,6 +63,15 @@ class Run:
     def stored_tables(self) -> dict[str, str]:
         with self.catalogue.connect() as db:
             return inputs.stored_tables(db, self.id)
+
+    @property
+    def division(self) -> Division:
+        return self.division_for(self.mission, sum(shard.n_observations for shard in self.shards))
+
+    def division_for(self, mission: Mission, n_observations: int) -> Division:
+        storage = self.settings.storage
+        budget = Budget(min(storage.memory_gib * 2**30, psutil.virtual_memory().total / 2), self.store.folder)
+        return Division(self.workers, storage.groups or usual_groups(n_observations, mission.n_parameters), budget)
 
     def by_shard(self, per_source: np.ndarray) -> list[np.ndarray]:
         return np.split(per_source, np.cumsum([shard.n_sources for shard in self.shards])[:-1])

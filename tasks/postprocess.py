@@ -68,5 +68,5 @@ def _checks(run: Run, quasars: np.ndarray) -> list[gate.Check]:
         gate.convergence_check(Stage.PRIMARY, primary),
         *([] if "skipped" in regenerated else [gate.convergence_check(Stage.REGENERATED, regenerated)]),
         gate.residual_check(primary["residual_scatter"], run.settings.gate),
-        *gate.quasar_checks(quasars, run.settings.gate),
+        *gate.quasar_checks(quasars, run.settings.gate, run.settings.quasars.acceleration),
     ]

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.errors import SolutionError
+from agis.instrument.attitude_noise import AttitudeNoise
 from agis.instrument.mission import InstrumentSolution
 from agis.solver.carry_over import carried_over
 from agis.solver.gate import convergence_check
 
-from ..models import inputs, instrument, runs, sources
+from ..models import disturbances, inputs, instrument, runs, sources
+from ..models.settings import Settings
 from ..models.steps import Stage, Status, Step
 from .context import Run
 from .primary import solve_primaries
@@ -23,8 +25,8 @@ _UNCOVERED_SHARE = 1e-3
 
 class _Start(NamedTuple):
     solution: InstrumentSolution
-    is_enough: bool
     origin: str
+    noise: AttitudeNoise | None = None  # given if the solution is good enough as it is
 
 
 @step(Step.PRELIMINARY)
@@ -34,44 +36,62 @@ def preliminary_secondary_solutions(run: Run) -> Outcome:
     with run.catalogue.connect() as db:
         is_stored = instrument.has_instrument(db, run.id, Stage.PROVISIONAL)
     if not is_stored:
-        solution = start.solution if start.is_enough else _provisional_solution(run, start.solution)
+        solution, noise = (
+            _provisional_solution(run, start.solution) if start.noise is None else (start.solution, start.noise)
+        )
         with run.writing() as db:
             instrument.save_instrument(db, run.id, Stage.PROVISIONAL, run.mission, solution)
+            disturbances.save_noise(db, run.id, Stage.PROVISIONAL, noise)
             sources.delete_solutions(db, run.id, Stage.INITIAL)
+
     with run.catalogue.connect() as db:
-        solution = instrument.load_instrument(db, run.id, Stage.PROVISIONAL)
+        solution, noise = instrument.load_instrument(db, run.id, Stage.PROVISIONAL), disturbances.load_noise(db, run.id)
         iterations = sum(len(each.updates_uas) for each in instrument.load_passes(db, run.id, Stage.PROVISIONAL))
-    counts = solve_all_sources(run, Step.PRELIMINARY, solution, Stage.PRELIMINARY, start=None)
-    return Outcome(counts | {"instrument_from": start.origin, "provisional_iterations": iterations})
+    run.mission = run.mission.with_noise(noise)
+    summary = {
+        "instrument_from": start.origin,
+        "provisional_iterations": iterations,
+        "attitude_noise_mas": float(np.median(noise.bins["noise_al"])) if len(noise.bins) else 0.0,
+        "bad_intervals": len(noise.left_out_ns),
+    }
+    return Outcome(solve_all_sources(run, Step.PRELIMINARY, solution, Stage.PRELIMINARY, start=None) | summary)
 
 
-def _provisional_solution(run: Run, start: InstrumentSolution) -> InstrumentSolution:
+def _provisional_solution(run: Run, start: InstrumentSolution) -> tuple[InstrumentSolution, AttitudeNoise]:
     solve_all_sources(run, Step.PRELIMINARY, start, Stage.INITIAL, start=None)
     with run.catalogue.connect() as db:
         records, solutions = (sources.load_sources(db, run.id), sources.load_solutions(db, run.id, Stage.INITIAL))
     selection = choose(run, records, solutions, provisional=True)
-    solution, summary = solve_primaries(run, Stage.PROVISIONAL, records, solutions, selection, start)
+    solver, state, summary = solve_primaries(run, Stage.PROVISIONAL, records, solutions, selection, start)
     if not summary["converged"]:
         # The later steps would build on it, and fail for reasons that hide this one.
         raise SolutionError(convergence_check(Stage.PROVISIONAL, summary).finding)
-    return solution
+    if not run.settings.weights.attitude_noise:
+        return state.instrument, AttitudeNoise.none()
+    run.progress(Step.PRELIMINARY.heading, 0, None, "excess attitude noise")
+    return state.instrument, solver.attitude_noise(
+        state, int(solutions["astrometric_n_obs_al"][selection.is_primary].sum())
+    )
 
 
 def _starting_point(run: Run) -> _Start:
     """Take over the previous run's instrument: as it is if it covers this delivery, and else as a start."""
     nominal = run.mission.nominal_solution()
     if run.record.previous_id is None:
-        return _Start(nominal, False, "a provisional solution")
+        return _Start(nominal, "a provisional solution")
     with run.catalogue.connect() as db:
         previous = runs.find_run(db, run.record.previous_id)
         if previous.status == Status.PRUNED:
-            return _Start(nominal, False, f"a provisional solution, as run {previous.id} has been pruned")
+            return _Start(nominal, f"a provisional solution, as run {previous.id} has been pruned")
         tables, mission = inputs.stored_tables(db, previous.id), inputs.load_mission(db, run.store, previous.id)
         solution = instrument.load_instrument(db, previous.id, Stage.PRIMARY)
-    if run.mission.has_parameters_of(mission):
+    if (
+        run.mission.has_parameters_of(mission)
+        and Settings.model_validate(previous.settings).weights == run.settings.weights
+    ):
         before, now = (run.store.get(each["coverage"])["observations"] for each in (tables, run.stored_tables))
         if np.sum(now[before == 0]) <= _UNCOVERED_SHARE * np.sum(now):
-            return _Start(solution, True, f"run {previous.id}")
+            return _Start(solution, f"run {previous.id}", mission.noise)
     if start := carried_over(mission, solution, run.mission):
-        return _Start(start, False, f"a provisional solution that started from run {previous.id}")
-    return _Start(nominal, False, f"a provisional solution, as run {previous.id} is of another instrument or epoch")
+        return _Start(start, f"a provisional solution that started from run {previous.id}")
+    return _Start(nominal, f"a provisional solution, as run {previous.id} is of another instrument or epoch")

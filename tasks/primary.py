@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from sqlalchemy import Connection
 
 from agis.instrument.mission import InstrumentSolution
 from agis.sky.coordinates import astrometry_of
@@ -25,13 +26,17 @@ def primary_solution(run: Run) -> Outcome:
         records, solutions = (sources.load_sources(db, run.id), sources.load_solutions(db, run.id, Stage.PRELIMINARY))
         selection = sources.load_selection(db, run.id, records["source_id"])
         start = instrument.load_instrument(db, run.id, Stage.PROVISIONAL)
-    solution, summary = solve_primaries(run, Stage.PRIMARY, records, solutions, selection, start)
-    return Outcome(summary, lambda db: instrument.save_instrument(db, run.id, Stage.PRIMARY, run.mission, solution))
+    _, state, summary = solve_primaries(run, Stage.PRIMARY, records, solutions, selection, start)
+
+    def save(db: Connection) -> None:
+        instrument.save_instrument(db, run.id, Stage.PRIMARY, run.mission, state.instrument, state.global_error_mas)
+
+    return Outcome(summary, save)
 
 
 def solve_primaries(
     run: Run, stage: Stage, records: np.ndarray, solutions: np.ndarray, selection: Selection, start: InstrumentSolution
-) -> tuple[InstrumentSolution, dict[str, Any]]:
+) -> tuple[PrimarySolver, PrimaryState, dict[str, Any]]:
     provisional = stage == Stage.PROVISIONAL
     chosen = [
         (shard, keep)
@@ -44,18 +49,26 @@ def solve_primaries(
         shard_sizes=[int(keep.sum()) for _, keep in chosen],
         anchors=selection.anchors.take(selection.is_primary),
         options=run.settings,
-        workers=run.workers,
+        division=run.division,
         provisional=provisional,
     )
     state = PrimaryState(start, astrometry_of(solutions[selection.is_primary]))
     state, summary = iterate(run, Step.PRELIMINARY if provisional else Step.PRIMARY, stage, solver.run_pass, state)
     orientation, spin = state.alignment
-    return state.instrument, summary | {
-        "instrument_parameters": run.mission.n_parameters,
-        "frame_orientation_mas": state.instrument.frame.orientation_mas.tolist(),
-        "frame_spin_mas_per_year": state.instrument.frame.spin_mas_per_year.tolist(),
-        "orientation_error_mas": orientation.error.tolist(),
-        "spin_error_mas_per_year": spin.error.tolist(),
-        "quasars_in_orientation": int(orientation.used.sum()),
-        "quasars_in_spin": int(spin.used.sum()),
-    }
+    if run.settings.quasars.acceleration:
+        summary["acceleration_mas_per_year"] = spin.rotation[3:].tolist()
+        summary["acceleration_error_mas_per_year"] = spin.error[3:].tolist()
+    return (
+        solver,
+        state,
+        summary
+        | {
+            "instrument_parameters": run.mission.n_parameters,
+            "frame_orientation_mas": state.instrument.frame.orientation_mas.tolist(),
+            "frame_spin_mas_per_year": state.instrument.frame.spin_mas_per_year.tolist(),
+            "orientation_error_mas": orientation.error.tolist(),
+            "spin_error_mas_per_year": spin.error[:3].tolist(),
+            "quasars_in_orientation": int(orientation.used.sum()),
+            "quasars_in_spin": int(spin.used.sum()),
+        },
+    )

@@ -41,7 +41,9 @@ def solve_all_sources(
         with run.catalogue.connect() as db:
             records = sources.load_sources(db, run.id, shard)
             earlier = sources.load_solutions(db, run.id, start, shard) if start else None
-        (solutions,) = run.workers.fetch(_solve, [(loader(run, shard, records), earlier)], mission, solution, criteria)
+        (solutions,) = run.workers.fetch(
+            _solve, [(loader(run, shard, records), earlier)], mission, solution, criteria, run.settings.weights.dof_bug
+        )
         with run.catalogue.begin() as db:
             sources.save_solutions(db, run.id, stage, shard, solutions)
 
@@ -70,6 +72,7 @@ def _solve(
     mission: Mission,
     solution: InstrumentSolution,
     criteria: AcceptanceOptions,
+    dof_bug: bool,
 ) -> np.ndarray:
     shard, earlier = item
-    return SecondarySolver(mission, solution, criteria).solve(shard.whole(), earlier)
+    return SecondarySolver(mission, solution, criteria, dof_bug).solve(shard.whole(), earlier)

@@ -27,6 +27,11 @@ class ShardLoader:
         shard = self.whole()
         return shard.with_sources(keep, self.timeline.is_regular(shard.observations.time_ns))
 
+    def outside_gaps(self, faint_limit_mag: float) -> Shard:
+        shard = self.whole()
+        is_bright = self.sources["phot_g_mean_mag"] < faint_limit_mag
+        return shard.with_sources(is_bright, ~self.timeline.is_in_gap(shard.observations.time_ns))
+
     def excluded(self, keep: np.ndarray, solutions: np.ndarray) -> FixedSources:
         """Return some sources, with their solutions and their observations in the excluded intervals."""
         shard = self.whole()
@@ -34,9 +39,13 @@ class ShardLoader:
             shard.with_sources(keep, self.timeline.is_excluded(shard.observations.time_ns)), solutions[keep]
         )
 
+    def count_excluded(self, keep: np.ndarray) -> int:
+        observations = self.whole().observations
+        return int(np.sum(self.timeline.is_excluded(observations.time_ns) & keep[observations.source]))
+
 
 def loader(run: Run, shard: int, sources: np.ndarray) -> ShardLoader:
-    return ShardLoader(run.store, run.shards[shard].sha256, sources, run.mission.manifest.timeline)
+    return ShardLoader(run.store, run.shards[shard].sha256, sources, run.mission.timeline)
 
 
 def loaders(run: Run, sources: np.ndarray) -> list[ShardLoader]:

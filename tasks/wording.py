@@ -31,6 +31,14 @@ def in_words(step: Step, summary: Summary) -> str:
             sentences.append("Basic angle: {spikes} spikes removed, {jumps} jumps found.".format(**summary))
         else:
             sentences.append("No `bam` table: any cos Ω term of the basic angle becomes a parallax zero point.")
+        if summary.get("corrective_attitude"):
+            sentences.append("Attitude: {clanks:,} clanks and {hits:,} hits found.".format(**summary))
+    if step == Step.PRELIMINARY and (summary.get("attitude_noise_mas") or summary.get("bad_intervals")):
+        sentences.append(
+            "Excess attitude noise {attitude_noise_mas:.3f} mas; {bad_intervals:,} intervals left out.".format(
+                **summary
+            )
+        )
     if step == Step.PRIMARY:
         orientation, spin = max(summary["orientation_error_mas"]), max(summary["spin_error_mas_per_year"])
         sentences.append(f"Frame good to {orientation:.3f} mas and {spin:.3f} mas/yr.")
@@ -45,10 +53,17 @@ def frame_rows(primary: Summary) -> list[dict[str, str]]:
         cells = (f"{value:+.4f} ± {error:.4f}" for value, error in zip(primary[values], primary[errors], strict=True))
         return {"Rotation": name, **dict(zip("XYZ", cells, strict=True)), "Quasars": f"{primary[count]:,}"}
 
-    return [
-        row("orientation, mas", "frame_orientation_mas", "orientation_error_mas", "quasars_in_orientation"),
-        row("spin, mas/yr", "frame_spin_mas_per_year", "spin_error_mas_per_year", "quasars_in_spin"),
+    rows = [
+        ("orientation, mas", "frame_orientation_mas", "orientation_error_mas", "quasars_in_orientation"),
+        ("spin, mas/yr", "frame_spin_mas_per_year", "spin_error_mas_per_year", "quasars_in_spin"),
+        (
+            "acceleration (kept), mas/yr",
+            "acceleration_mas_per_year",
+            "acceleration_error_mas_per_year",
+            "quasars_in_spin",
+        ),
     ]
+    return [row(*each) for each in rows if each[1] in primary]
 
 
 def residual_rows(solver_pass: Summary) -> list[dict[str, str]]:

@@ -94,7 +94,7 @@ class Delivery:
         sources = np.empty(len(table), dtype=SOURCE)
         sources["source_id"] = table.integers("source_id")
         table.require("source_id", _is_first(sources["source_id"]), "is repeated")
-        sources["ra"], sources["dec"] = _positions(table, table.floats).values()
+        sources["ra"], sources["dec"] = sky_positions(table, table.floats).values()
         for name, unit in (("parallax", "mas"), ("pmra", "mas / yr"), ("pmdec", "mas / yr")):
             sources[name] = table.floats(name, unit, nullable=True)
         sources["radial_velocity"] = np.nan_to_num(table.floats("radial_velocity", "km / s", nullable=True))
@@ -128,13 +128,7 @@ class Delivery:
         return _in_time_order(table, quaternion)
 
     def orbit(self) -> Samples:
-        table = read_table(self.tables["orbit"], ("time_tcb", *ORBIT_UNITS))
-        _require_rows(table, _MIN_SAMPLES)
-        states = np.column_stack([table.doubles(name, unit) for name, unit in ORBIT_UNITS.items()])
-        distance_au, speed = np.linalg.norm(states[:, :3], axis=1), np.linalg.norm(states[:, 3:], axis=1)
-        table.require("x", (distance_au > 0.05) & (distance_au < 1000), "is not part of a barycentric position in au")
-        table.require("vx", speed < 0.2, "is not part of a velocity in au/day")
-        return _in_time_order(table, states)
+        return orbit_samples(read_table(self.tables["orbit"], ("time_tcb", *ORBIT_UNITS)))
 
     def monitor(self) -> Samples | None:
         """Return the basic-angle monitor's samples, without the empty ones, if the delivery has any."""
@@ -147,11 +141,24 @@ class Delivery:
     def vlbi(self) -> np.ndarray:
         table = read_table(self.tables["vlbi"], VLBI.names or ())
         errors = {name: positive(table, name, "mas") for name in ("ra_error", "dec_error")}
-        return np.sort(records_of(_positions(table, table.doubles) | errors, VLBI))
+        return np.sort(records_of(sky_positions(table, table.doubles) | errors, VLBI))
 
     def agn(self) -> np.ndarray:
         table = read_table(self.tables["agn"], AGN.names or ())
-        return np.sort(records_of(_positions(table, table.floats), AGN))
+        return np.sort(records_of(sky_positions(table, table.floats), AGN))
+
+
+def orbit_samples(table: Columns) -> Samples:
+    _require_rows(table, _MIN_SAMPLES)
+    states = np.column_stack([table.doubles(name, unit) for name, unit in ORBIT_UNITS.items()])
+    require_barycentric(table, states[:, :3])
+    table.require("vx", np.linalg.norm(states[:, 3:], axis=1) < 0.2, "is not part of a velocity in au/day")
+    return _in_time_order(table, states)
+
+
+def require_barycentric(table: Columns, position_au: np.ndarray) -> None:
+    distance_au = np.linalg.norm(position_au, axis=1)
+    table.require("x", (distance_au > 0.05) & (distance_au < 1000), "is not part of a barycentric position in au")
 
 
 def _sha256(path: Path) -> str:
@@ -216,7 +223,7 @@ def positive(table: Columns, name: str, unit: str, nullable: bool = False) -> np
     return values
 
 
-def _positions(table: Columns, read: Callable[[str, str], np.ndarray]) -> dict[str, np.ndarray]:
+def sky_positions(table: Columns, read: Callable[[str, str], np.ndarray]) -> dict[str, np.ndarray]:
     ra_deg, dec_deg = read("ra", "deg"), read("dec", "deg")
     table.require("ra", np.abs(ra_deg) <= 360, "is not a right ascension in degrees")
     table.require("dec", np.abs(dec_deg) <= 90, "is not a declination in degrees")

@@ -16,7 +16,7 @@ from agis.numerics import intervals
 from agis.numerics.track import Segment, Track
 from agis.options import BasicAngleOptions, SolutionOptions
 
-_LONGEST_ORBIT_STEP_DAYS = 4
+LONGEST_ORBIT_STEP_DAYS = 4
 
 
 class MissionTables(NamedTuple):
@@ -35,17 +35,17 @@ class MissionTables(NamedTuple):
             raise InputError(
                 "The table `attitude`, column `time_tcb`, covers no time outside timeline.gaps and timeline.excluded."
             )
-        return Mission.of(self.manifest, self.focal_plane, attitude, _orbit_track(self.orbit), options)
+        return Mission.of(self.manifest, self.focal_plane, attitude, orbit_track(self.orbit), options)
 
 
-def _orbit_track(orbit: Samples) -> Track:
+def orbit_track(orbit: Samples) -> Track:
     """Interpolate the orbit, but not across a hole, where the aberration would be wrong by milliarcseconds."""
-    (holes,) = np.nonzero(np.diff(orbit.time_ns) > _LONGEST_ORBIT_STEP_DAYS * NS_PER_DAY)
+    (holes,) = np.nonzero(np.diff(orbit.time_ns) > LONGEST_ORBIT_STEP_DAYS * NS_PER_DAY)
     stretches = zip(np.split(orbit.time_ns, holes + 1), np.split(orbit.values, holes + 1), strict=True)
     segments = [Segment(times, values, times[0], times[-1]) for times, values in stretches if len(times) > 1]
     if not segments:
         raise InputError(
-            f"The table `orbit`, column `time_tcb`, has no step of {_LONGEST_ORBIT_STEP_DAYS} days or less."
+            f"The table `orbit`, column `time_tcb`, has no step of {LONGEST_ORBIT_STEP_DAYS} days or less."
         )
     return Track.through(segments)
 

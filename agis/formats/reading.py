@@ -1,7 +1,7 @@
 """The one way in for tables: Parquet, FITS, VOTable, ECSV and CSV."""
 
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from agis.errors import InputError
 from agis.formats.columns import Columns, name_key
-from agis.formats.text import read_separated, read_text
+from agis.formats.text import read_separated, read_spaced, read_text
 
 if TYPE_CHECKING:
     from astropy.table import Column, Table
@@ -63,6 +63,14 @@ def read_table(path: Path, names: Collection[str]) -> Columns:
     first, *rest = read_batches(path, names)
     table = pa.concat_tables([batch.table for batch in (first, *rest)])
     return Columns(first.origin, table, first.units, first.decimal_comma)
+
+
+def read_plain_table(path: Path, names: Sequence[str]) -> Columns:
+    """Return a table without a header, whose cells are parted by spaces and come in the given order."""
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file.")
+    with _naming_the_file(path, "text"):
+        return Columns(str(path), read_spaced(path, names))
 
 
 @contextmanager

@@ -1,9 +1,10 @@
 """Checking a delivery's observations and sorting them by source, without holding them all in memory."""
 
 import tempfile
+import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from agis.numerics import intervals
 from agis.numerics.groups import offsets_of, run_starts
 from agis.options import TimeAxis
 from agis.sky.coordinates import sky_cell
+from agis.solver.workers import Threads
 
 COLUMNS = ("source_id", "transit_id", "obs_time_tcb", *LINE_KEY, "window_class", "mu", "error_al", "error_ac")
 # Where it came from rides along, so that a repeat found after sorting can still be named.
@@ -39,8 +41,10 @@ def shards_of(
     sources_per_shard: int,
     scratch: Path,
     on_progress: Callable[[int, int, str], None],
-) -> Iterator[Shard]:
-    """Yield the sources in sky order, so that neighbours share knots, with their sorted observations."""
+    threads: int = 1,
+    keep: Callable[[Shard], Any] = lambda shard: shard,
+) -> Iterator[Any]:
+    """Yield `keep` of each shard: sources in sky order, so that neighbours share knots, and sorted observations."""
     sources = delivery.sources()
     sources = sources[np.lexsort((sources["source_id"], sky_cell(sources, len(sources) // _SOURCES_PER_SKY_CELL)))]
     by_id = np.argsort(sources["source_id"])
@@ -48,44 +52,76 @@ def shards_of(
     # An even number keeps two workers equally busy.
     n_shards = 2 * max(-(-len(sources) // (2 * sources_per_shard)), 1)
     first_source = np.linspace(0, len(sources), n_shards + 1).astype(np.int64)
+    shard_of_source = np.repeat(np.arange(n_shards, dtype=np.min_scalar_type(n_shards)), np.diff(first_source))
+    files, writing = delivery.observation_files, threading.Lock()
 
-    n_parts = len(delivery.observation_files) + n_shards
+    def spool_file(file: int) -> None:
+        for batch in read_batches(files[file], COLUMNS):
+            records = _checked(batch, delivery, mission, index)
+            records["file"] = file
+            shard = shard_of_source[records["source"]]
+            order = np.argsort(shard, kind="stable")
+            records, offsets = records.take(order), offsets_of(shard[order], n_shards)
+            with writing:
+                for number in np.flatnonzero(np.diff(offsets)):
+                    with (Path(folder) / str(number)).open("ab") as spool:
+                        spool.write(records[offsets[number] : offsets[number + 1]].data)
+
+    def sort_shard(number: int) -> Any:
+        spool, (first, stop) = Path(folder) / str(number), first_source[number : number + 2]
+        records = np.fromfile(spool, dtype=_SPOOLED) if spool.exists() else np.empty(0, _SPOOLED)
+        spool.unlink(missing_ok=True)
+        records["source"] -= first
+        records = _by_source_and_time(records, stop - first)
+        observations = Observations(*(records[name].copy() for name in Observations._fields))
+        if _may_repeat(observations, mission):
+            _refuse_repeats(records, sources["source_id"][first:stop], delivery, mission)
+        return keep(Shard(sources[first:stop], observations))
+
     scratch.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix="sorting-", dir=scratch) as folder:
-        spools = [Path(folder) / str(shard) for shard in range(n_shards)]
-        for file, path in enumerate(delivery.observation_files):
-            on_progress(file, n_parts, f"checking {path.name}")
-            for batch in read_batches(path, COLUMNS):
-                records = _checked(batch, delivery, mission, index)
-                records["file"] = file
-                _distribute(records, first_source, spools)
-        for shard, spool in enumerate(spools):
-            on_progress(n_parts - n_shards + shard, n_parts, "sorting by source")
-            first, stop = first_source[shard : shard + 2]
-            records = np.fromfile(spool, dtype=_SPOOLED) if spool.exists() else np.empty(0, _SPOOLED)
-            records = records.take(np.lexsort((records["time_ns"], records["source"])))
-            _refuse_repeats(records, sources["source_id"], delivery, mission)
-            records["source"] -= first
-            yield Shard(sources[first:stop], Observations(*(records[name].copy() for name in Observations._fields)))
+    with tempfile.TemporaryDirectory(prefix="sorting-", dir=scratch) as folder, Threads(threads) as pool:
+        for done, _ in enumerate(pool.fetch(spool_file, range(len(files)))):
+            on_progress(done + 1, len(files) + n_shards + 1, f"checked {files[done].name}")
+        for done, kept in enumerate(pool.fetch(sort_shard, range(n_shards))):
+            on_progress(len(files) + done + 1, len(files) + n_shards + 1, "sorting by source")
+            yield kept
 
 
-def _distribute(records: np.ndarray, first_source: np.ndarray, spools: list[Path]) -> None:
-    shard = np.searchsorted(first_source, records["source"], side="right") - 1
-    order = np.argsort(shard, kind="stable")
-    offsets = offsets_of(shard[order], len(spools))
-    for spool, first, stop in zip(spools, offsets[:-1], offsets[1:], strict=True):
-        with spool.open("ab") as file:
-            file.write(records.take(order[first:stop]).tobytes())
+def _by_source_and_time(records: np.ndarray, n_sources: int) -> np.ndarray:
+    # Most files have each source in order of time, and small integers sort in linear time.
+    records = records.take(np.argsort(records["source"].astype(np.min_scalar_type(n_sources)), kind="stable"))
+    if np.all(run_starts(records["source"])[1:] | (np.diff(records["time_ns"]) > 0)):
+        return records
+    return records.take(np.lexsort((records["time_ns"], records["source"])))
+
+
+def _may_repeat(observations: Observations, mission: Mission) -> bool:
+    """Clear the usual case quickly: times rise, each transit is one run of rows, and its strips rise."""
+    starts, strip = (
+        run_starts(observations.source, observations.transit_id),
+        mission.focal_plane.lines["ccd_strip"][observations.line],
+    )
+    source, transit_id = observations.source[starts], observations.transit_id[starts]
+    order = np.lexsort((transit_id, source))
+    return not (
+        run_starts(observations.source, observations.time_ns).all()
+        and np.all(starts[1:] | (np.diff(strip) > 0))
+        and run_starts(source[order], transit_id[order]).all()
+    )
 
 
 def _checked(table: Columns, delivery: Delivery, mission: Mission, index: _SourceIndex) -> np.ndarray:
     records = np.empty(len(table), dtype=_SPOOLED)
     records["row"] = table.first_row + 1 + np.arange(len(table))
     source_id = table.integers("source_id")
-    place = np.searchsorted(index.sorted_ids, source_id)
-    is_listed = np.searchsorted(index.sorted_ids, source_id, side="right") > place
-    table.require("source_id", is_listed, f"is not in {delivery.tables['sources'].name}")
-    records["source"] = index.row[place]
+    # A source's rows mostly lie together, so each run of them is looked up once.
+    is_new = run_starts(source_id)
+    run, wanted = np.cumsum(is_new) - 1, source_id[is_new]
+    place = np.searchsorted(index.sorted_ids, wanted)
+    is_listed = np.searchsorted(index.sorted_ids, wanted, side="right") > place
+    table.require("source_id", is_listed[run], f"is not in {delivery.tables['sources'].name}")
+    records["source"] = index.row[place][run]
+
     records["transit_id"] = table.integers("transit_id")
     records["time_ns"] = _checked_times(table, delivery, mission)
     records["line"] = _checked_lines(table, delivery, mission)

@@ -5,7 +5,7 @@ import csv
 import gzip
 import io
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import pyarrow as pa
@@ -67,3 +67,11 @@ def read_separated(path: Path, known_names: Callable[[list[str]], int]) -> tuple
         pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(placeholders, pa.string())),
     )
     return table.rename_columns(names), separator != ","
+
+
+def read_spaced(path: Path, names: Sequence[str]) -> pa.Table:
+    rows = [line.split() for line in _COMMENT_OR_EMPTY_ROW.sub("", read_text(path)).splitlines()]
+    for number, row in enumerate(rows, start=1):
+        if len(row) != len(names):
+            raise InputError(f"{path}: row {number} has {len(row)} values, and needs {len(names)}: {', '.join(names)}.")
+    return pa.table([pa.array([row[i] for row in rows], pa.string()) for i in range(len(names))], list(names))

@@ -5,7 +5,6 @@ itself would have to follow the spin, and could not do so to a microarcsecond.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from agis.constants import NS_PER_S, RAD_PER_MAS
 from agis.numerics import intervals
 from agis.numerics.kernel import inlined, kernel
 from agis.numerics.track import Segment, Track
-from agis.numerics.vectors import Vector, cross, dot, moved, rotated, scaled, store, vector_at
+from agis.numerics.vectors import Vector, cross, dot, moved, scaled, store_vector, vector_at
 
 Quaternion = tuple[Vector, float]
 
@@ -90,52 +89,17 @@ def _small_turn(angles_mas: Vector) -> Quaternion:
     return scaled(RAD_PER_MAS / 2, angles_mas), 1.0
 
 
+@inlined
+def turned(start: Quaternion, in_sky_mas: Vector, on_board_mas: Vector) -> Quaternion:
+    """Turn a quaternion by small angles about the ICRS axes and about its own, and normalise it."""
+    axis_part, scalar_part = _product(_product(_small_turn(in_sky_mas), start), _small_turn(on_board_mas))
+    scale = 1 / math.sqrt(dot(axis_part, axis_part) + scalar_part * scalar_part)
+    return scaled(scale, axis_part), scale * scalar_part
+
+
 @kernel
 def turn_in_place(quaternion: np.ndarray, in_sky_mas: np.ndarray, on_board_mas: np.ndarray) -> None:
-    """Turn each quaternion by small angles about the ICRS axes and about its own, and normalise it."""
     for i in range(len(quaternion)):
-        turned = _product(_small_turn(vector_at(in_sky_mas, i, 0)), (vector_at(quaternion, i, 0), quaternion[i, 3]))
-        axis_part, scalar_part = _product(turned, _small_turn(vector_at(on_board_mas, i, 0)))
-        norm = math.sqrt(dot(axis_part, axis_part) + scalar_part**2)
-        store(quaternion, i, scaled(1 / norm, axis_part))
-        quaternion[i, 3] = scalar_part / norm
-
-
-def in_scanning_frame(quaternion: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    out = np.empty_like(vectors)
-    _rotate_back(quaternion, vectors, out)
-    return out
-
-
-@kernel
-def _rotate_back(quaternion: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(out)):
-        store(out, i, rotated(vector_at(quaternion, i, 0), -quaternion[i, 3], vector_at(vectors, i, 0)))
-
-
-class AngleDerivatives(NamedTuple):
-    """Derivatives of φ or ζ: by the proper direction (ICRS), and by the three attitude angles."""
-
-    by_direction: np.ndarray
-    by_attitude: np.ndarray
-
-
-def angle_derivatives(quaternion: np.ndarray, on_board: np.ndarray, across_scan: bool) -> AngleDerivatives:
-    """Differentiate φ, or ζ if `across_scan`, of unit vectors given in the scanning frame."""
-    out = AngleDerivatives(np.empty_like(on_board), np.empty(on_board.shape, np.float32))
-    _fill_derivatives(quaternion, on_board, across_scan, out)
-    return out
-
-
-@kernel
-def _fill_derivatives(quaternion: np.ndarray, on_board: np.ndarray, across_scan: bool, out: AngleDerivatives) -> None:
-    for i in range(len(on_board)):
-        x, y, z = vector_at(on_board, i, 0)
-        cos2_zeta = x * x + y * y
-        if across_scan:
-            gradient = scaled(1 / math.sqrt(cos2_zeta), (-z * x, -z * y, cos2_zeta))
-        else:
-            gradient = scaled(1 / cos2_zeta, (-y, x, 0.0))
-        store(out.by_direction, i, rotated(vector_at(quaternion, i, 0), quaternion[i, 3], gradient))
-        # Turning the instrument by θ moves the direction by v × θ.
-        store(out.by_attitude, i, cross(gradient, (x, y, z)))
+        start = vector_at(quaternion, i, 0), quaternion[i, 3]
+        axis_part, quaternion[i, 3] = turned(start, vector_at(in_sky_mas, i, 0), vector_at(on_board_mas, i, 0))
+        store_vector(quaternion, i, axis_part)

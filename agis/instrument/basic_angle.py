@@ -3,6 +3,7 @@
 It is the Fourier series of the paper's Eq. 8 plus a spline that breaks at every jump.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,9 +13,11 @@ from scipy.sparse.linalg import splu
 
 from agis.instrument.spin import SunGeometry, fourier_terms
 from agis.numerics import intervals, spline
-from agis.numerics.kernel import kernel
+from agis.numerics.kernel import inlined
+from agis.numerics.lanes import Lanes, double, fused
 from agis.numerics.spline import Knots
 from agis.numerics.statistics import robust_scatter
+from agis.numerics.vectors import Vector, dot
 from agis.options import BasicAngleOptions
 
 MIN_SAMPLES = 200
@@ -49,12 +52,12 @@ class BasicAngleCorrector:
 
     def offset_mas(self, time_ns: np.ndarray, years: np.ndarray, sun: SunGeometry) -> np.ndarray:
         """Return ΔΓ; a positive value widens the angle."""
-        offset = self._slow_part_mas(time_ns)
-        _add_fourier_series(self.fourier_mas, years, sun, offset)
-        return offset
+        waves = fourier_terms(sun.phase_rad, self.fourier_mas.shape[1] // 2)
+        periodic_mas = sun.irradiance * (waves @ self.fourier_mas[0] + years * (waves @ self.fourier_mas[1]))
+        return self.slow_part_mas(time_ns) + periodic_mas
 
-    def _slow_part_mas(self, time_ns: np.ndarray) -> np.ndarray:
-        return spline.evaluate(self.knots.locate(time_ns), self.spline_mas.reshape(-1, 1)).ravel()
+    def slow_part_mas(self, time_ns: np.ndarray) -> np.ndarray:
+        return self.knots.values(self.spline_mas, time_ns)
 
     @property
     def jump_ns(self) -> np.ndarray:
@@ -62,18 +65,21 @@ class BasicAngleCorrector:
 
     @property
     def jump_mas(self) -> np.ndarray:
-        return self._slow_part_mas(self.jump_ns) - self._slow_part_mas(self.jump_ns - 1)
+        return self.slow_part_mas(self.jump_ns) - self.slow_part_mas(self.jump_ns - 1)
 
 
-@kernel
-def _add_fourier_series(fourier_mas: np.ndarray, years: np.ndarray, sun: SunGeometry, out: np.ndarray) -> None:
-    for i in range(len(out)):
-        first_wave = complex(np.cos(sun.phase_rad[i]), np.sin(sun.phase_rad[i]))
-        wave = complex(sun.irradiance[i])
-        for k in range(0, fourier_mas.shape[1], 2):
-            wave *= first_wave
-            out[i] += wave.real * (fourier_mas[0, k] + years[i] * fourier_mas[1, k])
-            out[i] += wave.imag * (fourier_mas[0, k + 1] + years[i] * fourier_mas[1, k + 1])
+@inlined
+def periodic_part_mas(fourier_mas: np.ndarray, years: Lanes, to_sun_on_board_au: Vector) -> Lanes:
+    """Return the Fourier series of `offset_mas`, by turning one wave on from harmonic to harmonic."""
+    x, y, _ = to_sun_on_board_au
+    scale = 1 / math.sqrt(x * x + y * y)
+    first_cos, first_sin = scale * x, -scale * y
+    cos, sin, total = 1 / dot(to_sun_on_board_au, to_sun_on_board_au), double(0), double(0)
+    for k in range(0, fourier_mas.shape[1], 2):
+        cos, sin = cos * first_cos - sin * first_sin, sin * first_cos + cos * first_sin
+        total = fused(cos, fused(years, fourier_mas[1, k], fourier_mas[0, k]), total)
+        total = fused(sin, fused(years, fourier_mas[1, k + 1], fourier_mas[0, k + 1]), total)
+    return total
 
 
 class CorrectorFit(NamedTuple):

@@ -1,68 +1,57 @@
 """The geometric calibration (Lindegren et al. 2018, Sect. 3.3), built from declared effects.
 
-Every CCD has the same block of parameters. Within a block they are ordered by direction and then by
-the end of their granule, so that parameters which share observations lie close together.
+Every CCD has the same block of parameters, ordered by direction and then by the end of their granule.
+Kernels read them as a table of (row, column, slot), in which a transit finds its nine CCDs side by side.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from agis.constants import WINDOW_CLASSES
+from agis.constants import NS_PER_YEAR, WINDOW_CLASSES
 from agis.errors import InputError
-from agis.instrument.focal_plane import FocalPlane
-from agis.instrument.manifest import Manifest
+from agis.instrument.focal_plane import SLOTS, FocalPlane
+from agis.instrument.manifest import Manifest, Timeline
+from agis.instrument.observations import Observations
 from agis.numerics import intervals
-from agis.numerics.kernel import Unrolled, inlined, kernel, unrolled
-from agis.options import Direction, Effect, TimeAxis
+from agis.numerics.compile_time import Constants, constants_of
+from agis.numerics.search import count_edges_up_to
+from agis.options import CalibrationOptions, Direction, Effect
 
 # One parameter of a block. -1 marks a dependency that its effect does not have.
 TERM = np.dtype(
     [("effect", np.int32), ("granule", np.int32), ("start_ns", np.int64), ("end_ns", np.int64)]
-    + [(name, np.int16) for name in ("gate", "stitch_block", "window_class", "mu_degree", "time_degree")]
+    + [(name, np.int16) for name in ("gate", "stitch_block", "window_class", "column_bin", "mu_degree", "time_degree")]
 )
 
 
-class Conditions(NamedTuple):
-    """What the calibration of each observation may depend on."""
-
-    time_ns: np.ndarray
-    line: np.ndarray
-    mu: np.ndarray
-    window_class: np.ndarray
-    colour: np.ndarray  # ν_eff − 1.6 µm⁻¹
-    magnitude: np.ndarray  # G − 13
+# The places of an effect's factor among those of a source.
+FACTORS = (None, "colour", "magnitude", "ac_rate")
 
 
-class CalibrationRows(NamedTuple):
-    """Row i is the sum over k of value[i, k] × parameter[block[i] + column[i, k]]."""
-
-    block: np.ndarray
-    column: np.ndarray
-    value: np.ndarray
-    width: Unrolled
-
-    def offsets_mas(self, parameters_mas: np.ndarray) -> np.ndarray:
-        out = np.empty(len(self.block))
-        _fill_offsets(self, parameters_mas, out)
-        return out
+# A bundle may cross one edge between pixel columns. An effect that changes there has a cell on either side.
+WHOLE, EARLY, LATE = range(3)
 
 
-@inlined
-def calibration_offset(rows: CalibrationRows, i: int, parameters: np.ndarray) -> float:
-    total = 0.0
-    for k in range(len(rows.width)):
-        total += rows.value[i, k] * parameters[rows.block[i] + rows.column[i, k]]
-    return total
+class BasisFunction(NamedTuple):
+    cell: int  # among those of a bundle
+    offset: int  # within the cell
+    side: int
+    factor: int
+    mu_degree: int
+    time_degree: int
 
 
-@kernel
-def _fill_offsets(rows: CalibrationRows, parameters: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(out)):
-        out[i] = calibration_offset(rows, i, parameters)
+class Basis(NamedTuple):
+    """The effects of one direction, as kernels read them."""
+
+    functions: Constants  # rows of BasisFunction
+    # Per column of the table: the middle of its granule in years from the reference epoch, and 2 over its length.
+    granule: np.ndarray
 
 
 def shifted_legendre(fraction: np.ndarray, degree: int) -> np.ndarray:
@@ -73,15 +62,20 @@ def shifted_legendre(fraction: np.ndarray, degree: int) -> np.ndarray:
 class CalibrationModel:
     """The parameters that a list of effects gives for one focal plane and timeline."""
 
-    def __init__(self, effects: Sequence[Effect], focal_plane: FocalPlane, manifest: Manifest) -> None:
-        self.effects = tuple(effects)
+    def __init__(self, options: CalibrationOptions, focal_plane: FocalPlane, manifest: Manifest) -> None:
+        self.effects = effects = options.all_effects
         self.focal_plane = focal_plane
-        self._instrument = manifest.instrument
+        self._instrument, self._epoch_ns = manifest.instrument, manifest.epoch_ns
         self._axes_ns = {e.time_axis: np.array(getattr(manifest.timeline, e.time_axis)) for e in effects}
+        self._mu_edges = {
+            "stitch_block": np.array(manifest.instrument.stitch_edges),
+            "column_bin": np.linspace(*manifest.instrument.mu_range, options.column_bins + 1)[1:-1],
+        }
         self._choices = {
             "gate": focal_plane.gates,
             "stitch_block": np.arange(len(manifest.instrument.stitch_edges) + 1),
             "window_class": np.arange(WINDOW_CLASSES),
+            "column_bin": np.arange(options.column_bins),
         }
         terms = np.array([term for i in range(len(effects)) for term in self._terms_of(i)], dtype=TERM)
         if len(terms) > np.iinfo(np.uint16).max:
@@ -94,6 +88,12 @@ class CalibrationModel:
         self._columns = [column[terms["effect"] == i].reshape(-1, len(e.basis)) for i, e in enumerate(effects)]
         self.n_ccds = len(focal_plane.ccds)
         self.size = self.n_ccds * len(terms)
+
+        self._table_column = np.argsort(self._elimination_order())
+        first_line = np.unique(focal_plane.ccd_of_line, return_index=True)[1]
+        row, slot = focal_plane.row_of_line[first_line, None], focal_plane.slot_of_line[first_line, None]
+        self.table_shape = int(row.max()) + 1, len(terms), SLOTS
+        self.place_in_table = ((row * len(terms) + self._table_column) * SLOTS + slot).ravel()
 
     def _terms_of(self, index: int) -> list[tuple]:
         effect = self.effects[index]
@@ -110,6 +110,9 @@ class CalibrationModel:
         """Return an effect's places within a block, one row per granule."""
         return self._columns[effect].reshape(len(self._axes_ns[self.effects[effect].time_axis]) - 1, -1)
 
+    def has_cells_of(self, other: "CalibrationModel", effect: Effect) -> bool:
+        return all(len(self._choices[name]) == len(other._choices[name]) for name in effect.per)
+
     def per_parameter(self, per_effect: Sequence[float]) -> np.ndarray:
         """Spread one value per effect over all parameters."""
         return np.tile(np.array(per_effect)[self.terms["effect"]], self.n_ccds)
@@ -118,53 +121,93 @@ class CalibrationModel:
         low, high = self._instrument.mu_range
         return (mu - low) / (high - low)
 
-    def rows(self, direction: Direction, conditions: Conditions, colour_only: bool = False) -> CalibrationRows:
-        """Return the rows that give Δη or Δζ in mas, from all effects or only the chromatic ones."""
-        effects = {
-            index: effect
+    def _elimination_order(self) -> np.ndarray:
+        """Order the terms for a slim Cholesky factor: by time, with the most finely divided effect in front.
+
+        No observation lies in two cells of that effect, so their rows of the factor stay empty.
+        """
+        terms = self.terms
+        cells = [self.columns_by_granule(i).shape[1] // len(effect.basis) for i, effect in enumerate(self.effects)]
+        in_front = np.zeros(len(terms), dtype=bool)
+        for side in (self._across, ~self._across):
+            if side.any():
+                in_front |= terms["effect"] == max(np.unique(terms["effect"][side]), key=lambda i: cells[i])
+        return np.lexsort((in_front, np.where(in_front, terms["start_ns"], terms["end_ns"]), self._across))
+
+    def table(self, parameters: np.ndarray, dtype: type = np.float64, absent: float = 0.0) -> np.ndarray:
+        table = np.full(self.table_shape, absent, dtype)
+        table.ravel()[self.place_in_table] = parameters
+        return table
+
+    def from_table(self, table: np.ndarray) -> np.ndarray:
+        return table.ravel()[self.place_in_table]
+
+    @property
+    def first_across_column(self) -> int:
+        return int(np.sum(~self._across))
+
+    def _cells_of_a_bundle(self, direction: Direction) -> list[tuple[int, int]]:
+        """Return the effect and the side of each."""
+        return [
+            (index, side)
             for index, effect in enumerate(self.effects)
-            if effect.direction == direction and (effect.factor == "colour" or not colour_only)
-        }
-        degree = max((max(pair) for effect in effects.values() for pair in effect.basis), default=0)
-        across_ccd = shifted_legendre(self.mu_fraction(conditions.mu).astype(np.float32), degree)
-        granules = {axis: self._granules(axis, conditions.time_ns) for axis in {e.time_axis for e in effects.values()}}
+            if effect.direction == direction
+            for side in ((EARLY, LATE) if self._mu_edges.keys() & effect.per else (WHOLE,))
+        ]
+
+    def basis(self, direction: Direction) -> Basis:
+        functions = [
+            (cell, offset, side, FACTORS.index(self.effects[index].factor), *degrees)
+            for cell, (index, side) in enumerate(self._cells_of_a_bundle(direction))
+            for offset, degrees in enumerate(self.effects[index].basis)
+        ]
+        terms = self.terms[np.argsort(self._table_column)]
+        start, end = ((terms[name] - self._epoch_ns) / NS_PER_YEAR for name in ("start_ns", "end_ns"))
+        return Basis(constants_of(functions), np.c_[(start + end) / 2, 2 / (end - start)])
+
+    @property
+    def breaks_ns(self) -> np.ndarray:
+        """The times at which some effect moves on to its next granule."""
+        return np.unique(np.concatenate([np.empty(0, np.int64), *(axis[1:-1] for axis in self._axes_ns.values())]))
+
+    @property
+    def mu_breaks(self) -> np.ndarray:
+        """The pixel columns at which some effect moves on to its next cell."""
+        used = (edges for name, edges in self._mu_edges.items() if any(name in e.per for e in self.effects))
+        return np.unique(np.concatenate([np.empty(0), *used]))
+
+    def cells(self, direction: Direction, first: Observations, last_mu: np.ndarray) -> np.ndarray:
+        """Return the table's first column for each cell of each bundle, given its first observation."""
         chosen = {
-            "gate": np.searchsorted(self.focal_plane.gates, self.focal_plane.lines["gate"])[conditions.line],
-            "stitch_block": np.searchsorted(self._instrument.stitch_edges, conditions.mu, side="right"),
-            "window_class": conditions.window_class,
+            "gate": np.searchsorted(self.focal_plane.gates, self.focal_plane.lines["gate"])[first.line],
+            "window_class": first.window_class,
         }
-        shape = len(conditions.line), sum(len(effect.basis) for effect in effects.values())
-        column, value = np.empty(shape, np.uint16), np.empty(shape, np.float32)
-        first = 0
-        for index, effect in effects.items():
-            cell, time_fraction = granules[effect.time_axis]
-            for name, values in self._choices.items():
-                if name in effect.per:
-                    cell = cell * len(values) + chosen[name]
-            column[:, first : first + len(effect.basis)] = self._columns[index].take(cell, axis=0)
-            in_time = shifted_legendre(time_fraction, max(m for _, m in effect.basis))
-            if effect.factor:
-                in_time = in_time * getattr(conditions, effect.factor).astype(np.float32)
-            for k, (mu_degree, time_degree) in enumerate(effect.basis):
-                value[:, first + k] = across_ccd[mu_degree] * in_time[time_degree]
-            first += len(effect.basis)
-        block = (self.focal_plane.ccd_of_line * len(self.terms)).astype(np.uint32)[conditions.line]
-        return CalibrationRows(block, column, value, unrolled(first))
+        cells = self._cells_of_a_bundle(direction)
+        granules = {
+            axis: count_edges_up_to(self._axes_ns[axis][1:-1], first.time_ns)
+            for axis in {self.effects[index].time_axis for index, _ in cells}
+        }
+        columns = np.empty((len(first.line), len(cells)), np.uint16)
+        for place, (index, side) in enumerate(cells):
+            cell, mu = granules[self.effects[index].time_axis], last_mu if side == LATE else first.mu
+            for name in (name for name in self._choices if name in self.effects[index].per):
+                choice = chosen[name] if name in chosen else np.searchsorted(self._mu_edges[name], mu, side="right")
+                cell = cell * len(self._choices[name]) + choice
+            columns[:, place] = self._table_column[self._columns[index][:, 0]][cell]
+        return columns
 
-    def _granules(self, axis: TimeAxis, time_ns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each time's granule, and t̃ within it."""
-        axis_ns = self._axes_ns[axis]
-        granule = np.searchsorted(axis_ns[1:-1], time_ns, side="right")
-        return granule, ((time_ns - axis_ns[granule]) / np.diff(axis_ns)[granule]).astype(np.float32)
-
+    @cached_property
     def first_coupled(self) -> np.ndarray:
-        """Return, for each parameter, the first one that can share an observation with it."""
+        """For each column of the table, the first one that can share an observation with it."""
         first = np.empty(len(self.terms), dtype=np.int64)
-        for across in (False, True):
-            (side,) = np.nonzero(self._across == across)
-            terms = self.terms[side]
-            first[side] = side[np.searchsorted(terms["end_ns"], terms["start_ns"], side="right")]
-        return (first + len(self.terms) * np.arange(self.n_ccds)[:, None]).ravel()
+        for columns in self._columns:
+            first[columns] = self._table_column[columns[:, :1]]
+        for index, effect in enumerate(self.effects):
+            starts = self.columns_by_granule(index)[:, 0]
+            others = (self.terms["effect"] != index) & (self._across == (effect.direction == "ac"))
+            granule = np.searchsorted(self.terms["end_ns"][starts[:-1]], self.terms["start_ns"][others], side="right")
+            first[others] = np.minimum(first[others], self._table_column[starts[granule]])
+        return first[np.argsort(self._table_column)]
 
     def constraints(self) -> sparse.csr_array:
         """Return the basic constraints C, with C @ parameters = 0.
@@ -181,9 +224,14 @@ class CalibrationModel:
         parameter = (column + len(terms) * np.arange(self.n_ccds)[:, None]).ravel()
         return sparse.csr_array((np.ones(len(row)), (row, parameter)), shape=(len(sums), self.size))
 
-    def regenerated(self, left_out_ns: np.ndarray) -> np.ndarray:
-        """Return which parameters step 6 solves: the large-scale ones, and those of left-out granules."""
+    def regenerated(self, timeline: Timeline) -> np.ndarray:
+        """Return which parameters step 6 solves: in granules with excluded time, the large-scale and the unseen."""
         large_scale = np.array([not (e.per or e.factor) for e in self.effects], dtype=bool)[self.terms["effect"]]
         spans, span = np.unique(np.c_[self.terms["start_ns"], self.terms["end_ns"]], axis=0, return_inverse=True)
-        unseen = np.array([len(intervals.without(each[None], left_out_ns)) == 0 for each in spans], dtype=bool)
-        return np.tile(large_scale | unseen[span], self.n_ccds)
+
+        def share_outside(removed_ns: np.ndarray) -> np.ndarray:
+            left_ns = [intervals.duration_ns(intervals.without(each[None], removed_ns)) for each in spans]
+            return (np.array(left_ns) / (spans[:, 1] - spans[:, 0]))[span]
+
+        unseen = share_outside(timeline.left_out_ns) == 0
+        return np.tile((share_outside(timeline.excluded_ns) < 1) & (large_scale | unseen), self.n_ccds)

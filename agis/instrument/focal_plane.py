@@ -5,6 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from agis.numerics.lanes import WIDTH, aligned
+
+# A "row" below is up to this many successive strips of one CCD row in one field: what a transit crosses.
+SLOTS = 9
 LINE_KEY = ("fov", "ccd_row", "ccd_strip", "gate")
 LINE = np.dtype(
     [(name, np.int8) for name in LINE_KEY]
@@ -33,9 +37,9 @@ class FocalPlane:
 
     def line_of(self, fov: np.ndarray, ccd_row: np.ndarray, ccd_strip: np.ndarray, gate: np.ndarray) -> np.ndarray:
         """Return the index of each observation's line, or -1 where there is none."""
-        wanted = line_key(fov, ccd_row, ccd_strip, gate)
-        index = np.minimum(np.searchsorted(self._keys, wanted), len(self._keys) - 1)
-        return np.where(self._keys[index] == wanted, index, -1)
+        line_after = np.zeros(2 * 128**3, np.int32)  # only the pages that are touched take memory
+        line_after[self._keys] = 1 + np.arange(len(self._keys))
+        return line_after[line_key(fov, ccd_row, ccd_strip, gate)] - 1
 
     @cached_property
     def ccd_of_line(self) -> np.ndarray:
@@ -45,6 +49,29 @@ class FocalPlane:
     def ccds(self) -> np.ndarray:
         """The first line of each CCD, for its `fov`, `ccd_row` and `ccd_strip`."""
         return self.lines[np.unique(self.ccd_of_line, return_index=True)[1]]
+
+    @cached_property
+    def slot_of_line(self) -> np.ndarray:
+        return (self.lines["ccd_strip"] - 1) % SLOTS
+
+    @cached_property
+    def row_of_line(self) -> np.ndarray:
+        return np.unique(self._keys // 128 - self.slot_of_line, return_inverse=True)[1]
+
+    @cached_property
+    def gated_row_of_line(self) -> np.ndarray:
+        """Number the combinations of a row and a gate."""
+        return np.unique(self.row_of_line * 128 + self.lines["gate"], return_inverse=True)[1]
+
+    def by_gated_row(self, per_line: np.ndarray) -> np.ndarray:
+        """Arrange values as (gated row, slot, ...) in float32, with zero where there is no line."""
+        table = np.zeros((self.gated_row_of_line.max() + 1, SLOTS, *per_line.shape[1:]), np.float32)
+        table[self.gated_row_of_line, self.slot_of_line] = per_line
+        return table
+
+    def lanes_by_gated_row(self, per_line: np.ndarray) -> np.ndarray:
+        """Arrange several values per line as (gated row, value, lane)."""
+        return aligned(np.pad(self.by_gated_row(per_line).transpose(0, 2, 1), ((0, 0), (0, 0), (0, WIDTH - SLOTS))))
 
     @cached_property
     def gates(self) -> np.ndarray:

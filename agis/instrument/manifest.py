@@ -44,6 +44,17 @@ class Timeline(Options):
     precession: Breakpoints
 
     @property
+    def mission(self) -> tuple[int, int]:
+        """The time axis of one granule."""
+        return self.fine[0], self.fine[-1]
+
+    def with_more(self, gaps_ns: np.ndarray, excluded_ns: np.ndarray) -> "Timeline":
+        more = {"gaps": gaps_ns, "excluded": excluded_ns}
+        return self.model_copy(
+            update={name: (*getattr(self, name), *map(tuple, each.tolist())) for name, each in more.items()}
+        )
+
+    @property
     def gaps_ns(self) -> np.ndarray:
         return intervals.merged(self.gaps)
 
@@ -65,7 +76,7 @@ class Timeline(Options):
 
     def is_regular(self, time_ns: np.ndarray) -> np.ndarray:
         """Return which times steps 2 to 5 use."""
-        return ~(self.is_in_gap(time_ns) | self.is_excluded(time_ns))
+        return ~intervals.contains(intervals.merged([*self.gaps, *(self.excluded_ns - [0, 1]).tolist()]), time_ns)
 
 
 class Manifest(Options):

@@ -37,8 +37,16 @@ class Observations(NamedTuple):
     error_al_mas: np.ndarray
     error_ac_mas: np.ndarray
 
+    @classmethod
+    def at(cls, source: np.ndarray, time_ns: np.ndarray, line: np.ndarray) -> "Observations":
+        """Return observations of which only the source, the time and the line matter."""
+        blank = cls(*(np.zeros(len(source), OBSERVATION[name]) for name in cls._fields))
+        blank.source[:], blank.time_ns[:], blank.line[:], blank.error_ac_mas[:] = source, time_ns, line, np.nan
+        return blank
+
     def take(self, rows: np.ndarray) -> "Observations":
-        return Observations(*(column[rows] for column in self))
+        rows = np.flatnonzero(rows) if np.asarray(rows).dtype == bool else rows
+        return Observations(*(column.take(rows) for column in self))
 
 
 class Shard(NamedTuple):
@@ -49,9 +57,11 @@ class Shard(NamedTuple):
 
     def with_sources(self, keep: np.ndarray, keep_observation: np.ndarray | bool = True) -> "Shard":
         """Return the sources marked True, with those of their observations that are."""
+        if keep.all() and np.all(keep_observation):
+            return self
         observations = self.observations.take(keep[self.observations.source] & keep_observation)
         new_row = np.cumsum(keep, dtype=np.int32) - 1
         return Shard(self.sources[keep], observations._replace(source=new_row[observations.source]))
 
     def with_observations(self, keep: np.ndarray) -> "Shard":
-        return Shard(self.sources, self.observations.take(keep))
+        return self if keep.all() else Shard(self.sources, self.observations.take(keep))

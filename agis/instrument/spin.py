@@ -10,11 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.instrument.calibration import shifted_legendre
-from agis.numerics.kernel import Unrolled, inlined, kernel, unrolled
+from agis.instrument.focal_plane import FocalPlane
+from agis.numerics.kernel import Unrolled, unrolled
+from agis.numerics.lanes import WIDTH, aligned, aligned_zeros
 from agis.options import SpinOptions
 
-_PHASE_STEPS = 1024
-_NODES_PER_FIELD = _PHASE_STEPS + 1
+PHASE_STEPS = 1024
+NODES_PER_FIELD = PHASE_STEPS + 1
 _FIELDS = (-1, 1)
 
 
@@ -47,38 +49,16 @@ class SpinTerm(NamedTuple):
     function: str
 
 
-class SpinRows(NamedTuple):
-    """Row i is feature[i] times the table, read `fraction` of the way from row `node` to the next."""
+class Features(NamedTuple):
+    """The features as kernels read them, padded to whole lanes. Each is a product of three factors."""
 
-    node: np.ndarray
-    fraction: np.ndarray
-    feature: np.ndarray
-    width: Unrolled
-
-    @classmethod
-    def none(cls) -> "SpinRows":
-        """The rows of across-scan equations, which have no such terms."""
-        return cls(np.empty(0, np.uint16), np.empty(0, np.float32), np.empty((0, 0), np.float32), unrolled(0))
-
-    def offsets_mas(self, table: np.ndarray) -> np.ndarray:
-        out = np.empty(len(self.node))
-        _fill_offsets(self, table, out)
-        return out
-
-
-@inlined
-def spin_offset(rows: SpinRows, i: int, table: np.ndarray) -> float:
-    before = after = 0.0
-    for k in range(len(rows.width)):
-        before += rows.feature[i, k] * table[rows.node[i], k]
-        after += rows.feature[i, k] * table[rows.node[i] + np.uint16(1), k]
-    return before + rows.fraction[i] * (after - before)
-
-
-@kernel
-def _fill_offsets(rows: SpinRows, table: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(out)):
-        out[i] = spin_offset(rows, i, table)
+    by_line: np.ndarray  # (gated row, slot, feature): the polynomial in η̃, or `fov` / 2 for the basic angle
+    by_zeta: np.ndarray  # (power, feature): the polynomial in 2ζ̃ − 1, highest power first
+    by_year: np.ndarray  # (feature): what a year adds to that polynomial
+    zeta: np.ndarray  # (gated row, 2, lane): 2ζ̃ − 1 in the middle of the CCD, and its rise to the edge
+    first_node: np.ndarray  # (gated row): where its field starts in the table
+    degree: Unrolled
+    chunks: Unrolled  # of sixteen features
 
 
 class SpinModel:
@@ -97,37 +77,42 @@ class SpinModel:
         # δC₁,₀ is all but the same thing as a shift of every parallax, so it is held at zero.
         self.terms = [term for term in dict.fromkeys(slots) if term != (0, 0, 0, 0, 1, "cos")]
         self.size = len(self.terms)
-        self.table_shape = len(_FIELDS) * _NODES_PER_FIELD, len(self._polynomials) + 2
-        self._slot_shape = len(_FIELDS), self.table_shape[1], len(waves)
+        self.n_features = len(self._polynomials) + 2
+        self.table_shape = len(_FIELDS) * NODES_PER_FIELD, WIDTH * -(-self.n_features // WIDTH)
+        self._slot_shape = len(_FIELDS), self.n_features, len(waves)
         self._spread = np.array([[slot == term for term in self.terms] for slot in slots], dtype=float)
         self._spread = self._spread.reshape(len(slots), self.size)
-        self._waves = fourier_terms(np.linspace(-np.pi, np.pi, _NODES_PER_FIELD), options.harmonics)
+        self._waves = fourier_terms(np.linspace(-np.pi, np.pi, NODES_PER_FIELD), options.harmonics)
 
-    def rows(
-        self, fov: np.ndarray, eta_fraction: np.ndarray, zeta_fraction: np.ndarray, years: np.ndarray, sun: SunGeometry
-    ) -> SpinRows:
-        """Return the rows that give Δη in mas; `years` count from the reference epoch."""
-        irradiance = sun.irradiance.astype(np.float32)
-        along = shifted_legendre(eta_fraction.astype(np.float32), self._degree) * irradiance
-        across = shifted_legendre(zeta_fraction.astype(np.float32), self._degree)
-        feature = np.empty((len(fov), self.table_shape[1]), np.float32)
-        feature[:, 0] = widening = fov * irradiance / 2
-        feature[:, 1] = widening * years
+    def features(self, plane: FocalPlane) -> Features:
+        every_line, fov = np.arange(len(plane.lines)), plane.lines["fov"]
+        along = shifted_legendre(plane.eta_fraction(every_line), self._degree)
+        by_line, by_zeta = np.zeros((len(fov), self.table_shape[1])), np.zeros((self._degree + 1, self.table_shape[1]))
+        by_line[:, :2], by_zeta[0, 0] = fov[:, None] / 2, 1
         for k, (eta_degree, zeta_degree) in enumerate(self._polynomials, start=2):
-            feature[:, k] = along[eta_degree] * across[zeta_degree]
-        place = (sun.phase_rad + np.pi) * (_PHASE_STEPS / (2 * np.pi))
-        step = np.minimum(place.astype(np.int64), _PHASE_STEPS - 1)
-        node = step + _NODES_PER_FIELD * (fov > 0)
-        return SpinRows(node.astype(np.uint16), (place - step).astype(np.float32), feature, unrolled(feature.shape[1]))
+            by_line[:, k] = along[eta_degree]
+            by_zeta[: zeta_degree + 1, k] = np.polynomial.legendre.leg2poly(np.eye(zeta_degree + 1)[-1])
+        low, high = (2 * plane.zeta_fraction(every_line, np.full(len(fov), edge)) - 1 for edge in (0, 1))
+        return Features(
+            by_line=aligned(plane.by_gated_row(by_line)),
+            by_zeta=aligned(by_zeta[::-1].astype(np.float32)),
+            by_year=np.eye(self.table_shape[1], dtype=np.float32)[1],
+            zeta=plane.lanes_by_gated_row(np.c_[high + low, high - low] / 2),
+            first_node=NODES_PER_FIELD * plane.by_gated_row(fov > 0).any(axis=1),
+            degree=unrolled(self._degree),
+            chunks=unrolled(self.table_shape[1] // WIDTH),
+        )
 
     def table(self, parameters_mas: np.ndarray) -> np.ndarray:
         """Return each feature's Fourier series at every node of both fields."""
         slots = (self._spread @ parameters_mas).reshape(self._slot_shape)
-        return (self._waves @ slots.transpose(0, 2, 1)).reshape(self.table_shape)
+        table = aligned_zeros(self.table_shape, np.float32)
+        table[:, : self.n_features] = (self._waves @ slots.transpose(0, 2, 1)).reshape(len(table), -1)
+        return table
 
     def gradient(self, table: np.ndarray) -> np.ndarray:
         """Return the transpose of `table`: sums per node and feature become sums per parameter."""
-        by_field = table.reshape(len(_FIELDS), _NODES_PER_FIELD, -1)
+        by_field = table[:, : self.n_features].reshape(len(_FIELDS), NODES_PER_FIELD, -1).astype(np.float64)
         return (by_field.transpose(0, 2, 1) @ self._waves).ravel() @ self._spread
 
     def normal_matrix(self, moments: np.ndarray) -> np.ndarray:
@@ -135,7 +120,7 @@ class SpinModel:
         n_features, n_waves = self._slot_shape[1:]
         wave_products = np.einsum("ni,nj->nij", self._waves, self._waves)
         normal = np.zeros((self.size, self.size))
-        for field, spread in zip(np.split(moments, 2), np.split(self._spread, 2), strict=True):
+        for field, spread in zip(np.split(moments[:, :, :n_features], 2), np.split(self._spread, 2), strict=True):
             block = np.tensordot(field, wave_products, axes=(0, 0)).transpose(0, 2, 1, 3)
             normal += spread.T @ block.reshape(n_features * n_waves, n_features * n_waves) @ spread
         return normal

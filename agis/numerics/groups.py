@@ -22,7 +22,7 @@ def take_groups(offsets: np.ndarray, keep: np.ndarray) -> tuple[np.ndarray, np.n
 
 def offsets_of(group: np.ndarray, n_groups: int) -> np.ndarray:
     """Return the offsets for rows that are sorted by their group's index."""
-    return np.searchsorted(group, np.arange(n_groups + 1))
+    return np.searchsorted(group, np.arange(n_groups + 1, dtype=np.promote_types(group.dtype, np.int32)))
 
 
 def run_starts(*keys: np.ndarray) -> np.ndarray:
@@ -38,3 +38,9 @@ def rank_within(group: np.ndarray, merit: np.ndarray) -> np.ndarray:
     rank = np.empty(len(group), dtype=np.int64)
     rank[order] = np.arange(len(group)) - np.searchsorted(group[order], group[order])
     return rank
+
+
+def sums_of(offsets: np.ndarray, values: np.ndarray) -> np.ndarray:
+    sums, filled = np.zeros(len(offsets) - 1), np.diff(offsets) > 0
+    sums[filled] = np.add.reduceat(values, offsets[:-1][filled], dtype=np.float64)
+    return sums

@@ -5,6 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from agis.numerics.search import count_edges_up_to
+
 
 def merged(pairs: Iterable[Iterable[int]]) -> np.ndarray:
     """Return the union of any [start, end] pairs."""
@@ -19,10 +21,9 @@ def merged(pairs: Iterable[Iterable[int]]) -> np.ndarray:
 
 def contains(intervals: np.ndarray, time_ns: np.ndarray) -> np.ndarray:
     """Return which times lie in an interval, ends included."""
-    if len(intervals) == 0:
-        return np.zeros(len(time_ns), dtype=bool)
-    index = np.searchsorted(intervals[:, 0], time_ns, side="right") - 1
-    return (index >= 0) & (time_ns <= intervals[index, 1])
+    # Intervals that touch would put an end, moved past its last nanosecond, after the next start.
+    edges_ns = np.maximum.accumulate((intervals + np.array([0, 1])).ravel())
+    return (count_edges_up_to(edges_ns, time_ns) & 1).astype(bool)
 
 
 def cut(intervals: np.ndarray, at_ns: np.ndarray) -> np.ndarray:

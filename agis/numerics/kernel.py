@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 import platformdirs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -32,10 +33,10 @@ def _cache_folder() -> Path | None:
     """Return a folder keyed on all kernel sources: numba misses a change to a callee in another file."""
     package = Path(__file__).parent.parent
     digest = hashlib.sha256((package / "constants.py").read_bytes())
-    for part in ("numerics", "sky", "instrument", "solver", "simulation"):
+    for part in ("numerics", "corrective", "validation", "sky", "instrument", "solver", "simulation"):
         for path in sorted((package / part).glob("*.py")):
             source = path.read_bytes()
-            if b"@kernel" in source or b"@inlined" in source:
+            if any(mark in source for mark in (b"@kernel", b"@inlined", b"@intrinsic")):
                 digest.update(source)
     root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("agis")
     folder = Path(root) / f"kernels-{digest.hexdigest()[:16]}"
@@ -62,6 +63,18 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
+def expanded(function: Function) -> Function:
+    """Like `inlined`, for a function whose result holds a record, which numba cannot return from a call."""
+    return cast(Function, numba.njit(inline="always", no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
 def unrolled(length: int) -> Unrolled:
     """Return a length that the compiler knows, as it is part of a tuple's type: short loops then unroll."""
     return (0,) * length
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Return a view like that of a memory-mapped column, so that one compiled kernel serves both kinds."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from agis.numerics.kernel import inlined, kernel
+from agis.numerics.kernel import inlined, kernel, read_only
+from agis.numerics.lanes import Lanes, fused
+from agis.numerics.search import edges_up_to
 
 ORDER = 4
 
@@ -51,15 +53,26 @@ class Knots:
         same_segments = np.array_equal(self.segments_ns, other.segments_ns)
         return same_segments and np.array_equal(self.n_intervals, other.n_intervals)
 
+    @cached_property
+    def interval_ns(self) -> np.ndarray:
+        return (self.segments_ns[:, 1] - self.segments_ns[:, 0]) / self.n_intervals
+
+    @property
+    def centre_ns(self) -> np.ndarray:
+        """The time at which each coefficient's B-spline peaks; it may lie one interval outside its segment."""
+        segment = self.segment_of_coefficient
+        steps = np.arange(self.size) - self.offsets[segment] - 1
+        return self.segments_ns[segment, 0] + np.round(steps * self.interval_ns[segment]).astype(np.int64)
+
     def locate(self, time_ns: np.ndarray) -> KnotPlace:
         """Place times on the knots. A time outside every segment is moved to the end of the one before."""
-        starts_ns, ends_ns = self.segments_ns.T
-        segment = np.maximum(np.searchsorted(starts_ns, time_ns, side="right") - 1, 0)
-        n_intervals = self.n_intervals[segment]
-        intervals_per_ns = self.n_intervals / (ends_ns - starts_ns)
-        place = np.clip((time_ns - starts_ns[segment]) * intervals_per_ns[segment], 0, n_intervals)
-        interval = np.minimum(place.astype(np.int64), n_intervals - 1)
-        return KnotPlace(self.offsets[segment] + interval, place - interval)
+        place = KnotPlace(np.empty(len(time_ns), dtype=np.int64), np.empty(len(time_ns)))
+        _locate(self.segments_ns[:, 0].copy(), 1 / self.interval_ns, self.offsets, read_only(time_ns), place)
+        return place
+
+    def values(self, coefficients: np.ndarray, time_ns: np.ndarray) -> np.ndarray:
+        """Return the values of a spline with a single component."""
+        return evaluate(self.locate(time_ns), coefficients.reshape(-1, 1)).ravel()
 
     def basis(self, time_ns: np.ndarray) -> sparse.csr_array:
         """Return the matrix that turns coefficients into values at the given times."""
@@ -69,6 +82,27 @@ class Knots:
         columns = place.first[:, None] + np.arange(ORDER)
         row_starts = np.arange(0, weights.size + 1, ORDER)
         return sparse.csr_array((weights.ravel(), columns.ravel(), row_starts), (len(time_ns), self.size))
+
+
+@kernel
+def _locate(
+    start_ns: np.ndarray, intervals_per_ns: np.ndarray, offsets: np.ndarray, time_ns: np.ndarray, out: KnotPlace
+) -> None:
+    started = 0
+    for i in range(len(time_ns)):
+        started = edges_up_to(start_ns, time_ns[i], started)
+        segment = max(started - 1, 0)
+        n_intervals = offsets[segment + 1] - offsets[segment] - (ORDER - 1)
+        place = min(max((time_ns[i] - start_ns[segment]) * intervals_per_ns[segment], 0), n_intervals)
+        interval = min(int(place), n_intervals - 1)
+        out.first[i], out.fraction[i] = offsets[segment] + interval, place - interval
+
+
+@inlined
+def b_spline(intervals_from_peak: Lanes) -> Lanes:
+    wide = max(2 - abs(intervals_from_peak), 0)
+    narrow = max(wide - 1, 0)
+    return fused(narrow * narrow, narrow * -4, wide * wide * wide) * (1 / 6)
 
 
 @inlined

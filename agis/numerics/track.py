@@ -1,14 +1,15 @@
 """Quintic-spline interpolation of sampled attitudes and orbits, exact in time to the nanosecond."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from agis.constants import NS_PER_S
-from agis.numerics.kernel import inlined, kernel
+from agis.numerics.kernel import inlined, kernel, read_only
+from agis.numerics.lanes import Lanes, double, fused, where
+from agis.numerics.search import edges_up_to
 
 # Long segments are fitted in windows, so that float64 seconds keep every nanosecond. A sample's pull
 # on the spline falls by 0.43 per sample, so this margin hides the window's edge completely.
@@ -25,8 +26,7 @@ class Segment(NamedTuple):
     end_ns: int
 
 
-@dataclass(frozen=True)
-class Track:
+class Track(NamedTuple):
     """A vector function of time: value, first and second derivative (per second) at each node."""
 
     spans_ns: np.ndarray
@@ -48,7 +48,7 @@ class Track:
     def at(self, time_ns: np.ndarray) -> np.ndarray:
         """Return one row per time. Only times within `spans_ns` give meaningful values."""
         values = np.empty((len(time_ns), self.derivatives.shape[2]))
-        _interpolate(self.node_ns, self.derivatives, time_ns, values)
+        _interpolate(self, read_only(time_ns), values)
         return values
 
 
@@ -62,38 +62,54 @@ def _spline_derivatives(segment: Segment, node_ns: np.ndarray) -> np.ndarray:
 
 
 @inlined
-def _interval_of(node_ns: np.ndarray, time_ns: int, guess: int) -> int:
+def _interval_of(track: Track, time_ns: int, guess: int) -> int:
     """Return the interval that holds a time; a node belongs to the interval that it ends."""
-    last = len(node_ns) - 2
-    # A transit's observations follow each other, so the answer is mostly the last one or the next.
-    for near in range(guess, min(guess + 1, last) + 1):
-        if node_ns[near] < time_ns <= node_ns[near + 1]:
-            return near
-    low, high = 0, last
-    while low < high:
-        middle = (low + high) // 2
-        if node_ns[middle + 1] < time_ns:
-            low = middle + 1
-        else:
-            high = middle
-    return low
+    return min(max(edges_up_to(track.node_ns, time_ns - 1, guess + 1) - 1, 0), len(track.node_ns) - 2)
+
+
+@inlined
+def _hermite_weights(track: Track, node: int, since_node_ns: float) -> tuple:
+    """Return the weights of the rise to the next node, and of both nodes' first and second derivatives."""
+    step_ns = track.node_ns[node + 1] - track.node_ns[node]
+    step_s, x = step_ns / NS_PER_S, since_node_ns * (1 / step_ns)
+    y = 1 - x
+    x3, y3, bend = x * x * x, y * y * y, 0.5 * step_s * step_s
+    rise = x3 * (1 + 3 * y + 6 * y * y)
+    return rise, step_s * x * y3 * (1 + 3 * x), -step_s * y * x3 * (1 + 3 * y), bend * x * x * y3, bend * y * y * x3
+
+
+@inlined
+def _component(track: Track, node: int, k: int, weights: tuple) -> float:
+    """Evaluate the quintic Hermite form, which is the spline itself."""
+    at = track.derivatives
+    change = fused(weights[3], at[node, 2, k], weights[4] * at[node + 1, 2, k])
+    change = fused(weights[1], at[node, 1, k], fused(weights[2], at[node + 1, 1, k], change))
+    return at[node, 0, k] + fused(weights[0], at[node + 1, 0, k] - at[node, 0, k], change)
 
 
 @kernel
-def _interpolate(node_ns: np.ndarray, derivatives: np.ndarray, time_ns: np.ndarray, out: np.ndarray) -> None:
-    """Evaluate the quintic Hermite form, which is the spline itself."""
-    node = len(node_ns) // 2 - 1
+def _interpolate(track: Track, time_ns: np.ndarray, out: np.ndarray) -> None:
+    node = 0
     for i in range(len(time_ns)):
-        node = _interval_of(node_ns, time_ns[i], node)
-        step_ns = node_ns[node + 1] - node_ns[node]
-        step_s = step_ns / NS_PER_S
-        x = (time_ns[i] - node_ns[node]) / step_ns
-        y = 1 - x
-        x3, y3 = x * x * x, y * y * y
+        node = _interval_of(track, time_ns[i], node)
+        weights = _hermite_weights(track, node, time_ns[i] - track.node_ns[node])
         for k in range(out.shape[1]):
-            before, after = derivatives[node, 0, k], derivatives[node + 1, 0, k]
-            slope = x * y3 * (1 + 3 * x) * derivatives[node, 1, k]
-            slope -= y * x3 * (1 + 3 * y) * derivatives[node + 1, 1, k]
-            bend = x * x * y3 * derivatives[node, 2, k] + y * y * x3 * derivatives[node + 1, 2, k]
-            rise = x3 * (1 + 3 * y + 6 * y * y) * (after - before)
-            out[i, k] = before + rise + step_s * (slope + 0.5 * step_s * bend)
+            out[i, k] = _component(track, node, k, weights)
+
+
+@inlined
+def four_components(track: Track, k: int, middle_ns: int, reach_ns: int, offset_ns: Lanes) -> tuple:
+    """Return components k to k + 3 at several times, each within `reach_ns` of `middle_ns`."""
+    first = _interval_of(track, middle_ns - reach_ns, 0)
+    a = b = c = d = double(0)
+    for node in range(first, len(track.node_ns) - 1):
+        since_node_ns = offset_ns + (middle_ns - track.node_ns[node])
+        weights = _hermite_weights(track, node, since_node_ns)
+        reached = max(since_node_ns > 0.5, node == first)
+        a = where(reached, _component(track, node, k, weights), a)
+        b = where(reached, _component(track, node, k + 1, weights), b)
+        c = where(reached, _component(track, node, k + 2, weights), c)
+        d = where(reached, _component(track, node, k + 3, weights), d)
+        if track.node_ns[node + 1] >= middle_ns + reach_ns:
+            break
+    return a, b, c, d

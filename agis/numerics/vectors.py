@@ -1,10 +1,11 @@
-"""Three-vectors as tuples, which kernels keep in registers."""
+"""Three-vectors as tuples, which kernels keep in registers. A component is a float, or `Lanes` of them."""
 
 import math
 
 import numpy as np
 
 from agis.numerics.kernel import inlined
+from agis.numerics.lanes import fused
 
 Vector = tuple[float, float, float]
 
@@ -15,13 +16,13 @@ def vector_at(rows: np.ndarray, row: int, column: int) -> Vector:
 
 
 @inlined
-def store(rows: np.ndarray, row: int, a: Vector) -> None:
+def store_vector(rows: np.ndarray, row: int, a: Vector) -> None:
     rows[row, 0], rows[row, 1], rows[row, 2] = a
 
 
 @inlined
 def dot(a: Vector, b: Vector) -> float:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+    return fused(a[0], b[0], fused(a[1], b[1], a[2] * b[2]))
 
 
 @inlined
@@ -37,7 +38,7 @@ def scaled(factor: float, a: Vector) -> Vector:
 @inlined
 def moved(a: Vector, factor: float, b: Vector) -> Vector:
     """Return a + factor × b."""
-    return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
+    return fused(factor, b[0], a[0]), fused(factor, b[1], a[1]), fused(factor, b[2], a[2])
 
 
 @inlined

@@ -19,7 +19,13 @@ _MONITOR_FOURIER_UAS = (
     (909.80, 668.41, -110.50, -90.95, -68.39, -63.47, 17.61, 18.11, 2.79, -0.11, 3.67, 0.02, 0.12, 0.18, -0.51, -0.49),
     (73.34, 19.78, 1.86, -10.68, 1.37, 3.02, -0.79, 1.20, -0.25, 0.79, 0.40, -0.69, -0.34, -0.27, -0.01, 0.09),
 )
+# The columns "Corr." of the same table: what DR2's solution added to them.
+_CORRECTIONS_UAS = (
+    (0.0, -25.42, -23.38, 34.46, -4.65, 4.63, -2.53, 3.32, -1.15, -0.55, 1.47, -1.11, 0.38, -0.05, -0.44, 0.25),
+    (1.37, 1.49, -1.59, 5.23, -0.33, 0.97, -1.53, -1.33, -2.86, -1.61, -0.18, 0.38, 0.42, -0.14, 0.61, -0.32),
+)
 _JUMP_MAS = 0.067  # gives the paper's median size of 45 µas
+_AC_RATE_MAS = 0.1
 _DRIFT_MAS = 0.05
 _MONITOR_NOISE_MAS = 0.008
 _MONITOR_SAMPLE_S = 23.5
@@ -32,7 +38,9 @@ _ATTITUDE_PERIODS_IN_KNOTS = (20, 2000)
 def _usual_size_mas(effect: Effect) -> float:
     """Return the scatter of an effect's parameters, per µm⁻¹ or per magnitude if it has a factor."""
     if effect.factor:
-        return {"colour": 1.0, "magnitude": 0.02}[effect.factor]
+        return {"colour": 1.0, "magnitude": 0.02, "ac_rate": 0.02}[effect.factor]
+    if "column_bin" in effect.per:
+        return 0.015
     return 0.1 if effect.per else 0.5
 
 
@@ -44,9 +52,20 @@ def true_instrument(mission: Mission, options: SimulationOptions, rng: np.random
     # No parameter is in two constraints, so each is met by taking out a mean.
     constraints = model.constraints()
     drawn -= (constraints @ drawn / constraints.sum(axis=1)) @ constraints
+    # The across-scan rate shifts the images of all CCDs alike, for the most part.
+    is_rate_offset = model.per_parameter([effect.factor == "ac_rate" for effect in model.effects])
+    drawn += (
+        _AC_RATE_MAS
+        * is_rate_offset
+        * np.tile((model.terms["mu_degree"] == 0) & (model.terms["time_degree"] == 0), model.n_ccds)
+    )
     parts.calibration[:] = options.calibration * drawn
     harmonic = np.array([term.harmonic for term in mission.spin.terms])
     parts.spin[:] = options.spin_distortion_mas * rng.normal(size=mission.spin.size) / harmonic
+    for i, term in enumerate(mission.spin.terms):
+        if options.table_3_corrections and term.fov == 0:
+            wave = 2 * (term.harmonic - 1) + (term.function == "sin")
+            parts.spin[i] = _CORRECTIONS_UAS[term.time_degree][wave] / 1000 if term.harmonic <= 8 else 0.0
     return solution
 
 
@@ -59,7 +78,9 @@ def true_basic_angle(mission: Mission, options: SimulationOptions, rng: np.rando
     place_ns = segments_ns[:, :1] + np.diff(segments_ns) * np.arange(-1, 3)
     drift_mas = _DRIFT_MAS * (place_ns - span_ns[0, 0]) / intervals.duration_ns(span_ns)
     knots = Knots(segments_ns, np.ones(len(segments_ns), dtype=np.int64))
-    return BasicAngleCorrector(np.array(_MONITOR_FOURIER_UAS) / 1000, knots, (level_mas[:, None] + drift_mas).ravel())
+    fourier_mas = np.array(_MONITOR_FOURIER_UAS) / 1000
+    fourier_mas[0, 0] += options.unmonitored_cos_mas
+    return BasicAngleCorrector(fourier_mas, knots, (level_mas[:, None] + drift_mas).ravel())
 
 
 def monitor_samples(mission: Mission, options: SimulationOptions, rng: np.random.Generator) -> Samples:
@@ -69,7 +90,9 @@ def monitor_samples(mission: Mission, options: SimulationOptions, rng: np.random
     step_s = min(_MONITOR_SAMPLE_S / scale, spin_period_s / _MIN_MONITOR_SAMPLES_PER_SPIN)
     time_ns = np.arange(mission.span_ns[0, 0], mission.span_ns[0, 1], round(step_s * NS_PER_S))
     time_ns = time_ns[intervals.contains(mission.start_attitude.spans_ns, time_ns)]
-    offset_mas = mission.basic_angle.offset_mas(time_ns, mission.years(time_ns), mission.sun_geometry(time_ns))
+    sun = mission.sun_geometry(time_ns)
+    offset_mas = mission.basic_angle.offset_mas(time_ns, mission.years(time_ns), sun)
+    offset_mas -= options.unmonitored_cos_mas * sun.irradiance * np.cos(sun.phase_rad)
     sigma_mas = np.where(rng.random(len(time_ns)) < _SPIKE_SHARE, _SPIKE_MAS, _MONITOR_NOISE_MAS)
     return Samples(time_ns, offset_mas + options.noise * rng.normal(0, sigma_mas))
 

@@ -9,20 +9,25 @@ from agis.constants import MAS_PER_RAD, NS_PER_DAY, NS_PER_S
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.observations import Observations, Shard
 from agis.numerics import intervals
+from agis.numerics.groups import take_groups
 from agis.simulation import satellite
+from agis.simulation.disturbances import NOISY_SPELL_MAS
 from agis.simulation.options import SimulationOptions
 from agis.simulation.scanning_law import SPIN_RATE_RAD_PER_S
 from agis.simulation.transits import Scan, Transits, find_transits
 from agis.simulation.universe import Universe
 from agis.sky.coordinates import DEC, RA, astrometry_of, directions
 from agis.sky.source_model import Motions
-from agis.solver.equations import Equations, linearise, nominal_phi_deg, pointing
+from agis.solver.equations import linearise
+from agis.solver.pointing import pointing
 from agis.solver.source_update import Prior, SourceRows, Weighting, update_sources
 
 _ONBOARD_MAGNITUDE_ERROR = 0.25
 _OUTLIER_SIGMA = 20.0
 _SPARSE_WINDOW_DAYS = (40, 250)
 _REFINEMENTS = 2
+# Below this scale a first guess of the time is further off, and takes one step more.
+_WIDE_FIELD_SCALE = 0.05
 # Images this near a CCD's edge are dropped, which leaves room for the calibration to move them.
 _EDGE_SHARE = 5e-4
 _CLEARANCE_NS = NS_PER_S
@@ -57,6 +62,7 @@ class Telescope:
     instrument: InstrumentSolution
     scan: Scan
     options: SimulationOptions
+    noisy_spells_ns: np.ndarray
 
     def observe(self, universe: Universe, rng: np.random.Generator) -> Observed:
         """Observe some sources; `transit_id` counts from zero."""
@@ -66,6 +72,7 @@ class Telescope:
         has_ac = np.isfinite(observations.error_ac_mas)
         errors_mas = observations.error_al_mas, observations.error_ac_mas[has_ac]
         along_noise, across_noise = (self._noise_mas(error_mas, rng) for error_mas in errors_mas)
+        along_noise += self._other_noise_mas(sources, observations, rng)
         lines = mission.focal_plane.lines[observations.line[has_ac]]
         mu_low, mu_high = mission.manifest.instrument.mu_range
         zeta_mas_per_pixel = (
@@ -74,33 +81,41 @@ class Telescope:
 
         # Newton's method, until each residual of the true model is the noise that was drawn for it.
         for _ in range(_REFINEMENTS):
-            along, across = linearise(
-                mission, self.instrument, Shard(sources, observations), astrometry_of(sources), sources["nu_eff"]
+            shard = Shard(sources, observations)
+            along, across, _, _ = linearise(mission, self.instrument, shard, astrometry_of(sources), sources["nu_eff"])
+            along_miss = along.residual_mas - along_noise - self._wobble_mas(universe, along, observations.time_ns)
+            across_miss = (
+                across.residual_mas - across_noise - self._wobble_mas(universe, across, observations.time_ns[has_ac])
             )
-            along_miss = along.source.residual_mas - along_noise - self._wobble_mas(universe, along)
-            across_miss = across.source.residual_mas - across_noise - self._wobble_mas(universe, across)
             observations.time_ns[:] += np.round(along_miss / phi_mas_per_ns).astype(np.int64)
             observations.mu[has_ac] -= across_miss / zeta_mas_per_pixel
-        return Observed(observations, self._limits_mas(along, across))
+        return Observed(observations, self._limits_mas(along, across, observations.time_ns, has_ac))
 
     def _passage(self, sources: np.ndarray, source: np.ndarray, line: np.ndarray, mid_field_ns: np.ndarray) -> _Passage:
         """Find when each source reaches the nominal φ of a line, by Newton's method."""
         mission = self.mission
         motions = Motions.of(astrometry_of(sources), sources["radial_velocity"], mission.manifest.epoch_ns)
-        phi_rad = np.radians(nominal_phi_deg(mission))[line]
+        phi_rad = np.radians(mission.nominal_phi_deg)[line]
         spin_rad_per_ns = SPIN_RATE_RAD_PER_S * np.sqrt(mission.manifest.instrument.scale) / NS_PER_S
         time_ns = mid_field_ns - (np.radians(mission.focal_plane.lines["eta"])[line] / spin_rad_per_ns).astype(np.int64)
         covered_ns = mission.start_attitude.spans_ns + np.array([_CLEARANCE_NS, -_CLEARANCE_NS])
         covered = intervals.contains(covered_ns, time_ns)
-        for _ in range(_REFINEMENTS):
-            time_ns = np.where(covered, time_ns, covered_ns[0, 0])
-            now, soon = (pointing(mission, self.instrument, motions, source, time_ns + lag) for lag in (0, _LAG_NS))
-            phi_rad_per_ns = (soon.phi_rad - now.phi_rad) / _LAG_NS
-            step_ns = np.where(covered, (phi_rad - now.phi_rad) / phi_rad_per_ns, 0)
+
+        def angles_rad(lag_ns: int) -> tuple[np.ndarray, np.ndarray]:
+            at_ns = np.where(covered, time_ns, covered_ns[0, 0]) + lag_ns
+            seen = pointing(mission, self.instrument, motions, Observations.at(source, at_ns, line))
+            return seen.phi_rad, seen.zeta_rad
+
+        now, soon = angles_rad(0), angles_rad(_LAG_NS)
+        phi_rad_per_ns, zeta_rad_per_ns = (
+            (later - earlier) / _LAG_NS for earlier, later in zip(now, soon, strict=True)
+        )
+        for refinement in range(_REFINEMENTS + (mission.manifest.instrument.scale < _WIDE_FIELD_SCALE)):
+            now = angles_rad(0) if refinement else now
+            step_ns = np.where(covered, (phi_rad - now[0]) / phi_rad_per_ns, 0)
             time_ns = time_ns + step_ns.astype(np.int64)
             covered &= intervals.contains(covered_ns, time_ns)
-        zeta_rad = now.zeta_rad + (soon.zeta_rad - now.zeta_rad) * step_ns / _LAG_NS
-        return _Passage(covered, time_ns, np.degrees(zeta_rad), MAS_PER_RAD * phi_rad_per_ns)
+        return _Passage(covered, time_ns, np.degrees(now[1] + zeta_rad_per_ns * step_ns), MAS_PER_RAD * phi_rad_per_ns)
 
     def _nominal_crossings(self, sources: np.ndarray, transits: Transits, rng: np.random.Generator) -> _Crossings:
         mission, plane = self.mission, self.mission.focal_plane
@@ -136,22 +151,33 @@ class Telescope:
         is_outlier = rng.random(len(error_mas)) < self.options.outlier_share
         return rng.normal(0, error_mas * np.where(is_outlier, _OUTLIER_SIGMA, self.options.noise))
 
-    def _wobble_mas(self, universe: Universe, rows: Equations) -> np.ndarray:
+    def _other_noise_mas(
+        self, sources: np.ndarray, observations: Observations, rng: np.random.Generator
+    ) -> np.ndarray | float:
+        """Return along-scan noise of which the stated errors know nothing."""
+        if not (self.options.unmodelled_noise or len(self.noisy_spells_ns)):
+            return 0.0
+        usual_mas = self.options.unmodelled_noise * satellite.unmodelled_noise_mas(sources["phot_g_mean_mag"])
+        spell_mas = NOISY_SPELL_MAS * intervals.contains(self.noisy_spells_ns, observations.time_ns)
+        return rng.normal(0, np.hypot(usual_mas[observations.source], spell_mas))
+
+    def _wobble_mas(self, universe: Universe, rows: SourceRows, time_ns: np.ndarray) -> np.ndarray:
         """Return how far each binary's photocentre lies from its barycentre, in the measured direction."""
-        orbit = np.repeat(universe.orbit, np.diff(rows.source.offsets))
-        turn = np.exp(2j * np.pi * self.mission.years(rows.conditions.time_ns) / orbit["period_years"])
-        return np.real(
-            turn * (orbit["east_mas"] * rows.source.design[:, RA] + orbit["north_mas"] * rows.source.design[:, DEC])
+        is_binary, wobble_mas = universe.kind == "binary", np.zeros(len(time_ns))
+        offsets, own = take_groups(rows.offsets, is_binary)
+        orbit = np.repeat(universe.orbit[is_binary], np.diff(offsets))
+        turn = np.exp(2j * np.pi * self.mission.years(time_ns[own]) / orbit["period_years"])
+        wobble_mas[own] = np.real(
+            turn * (orbit["east_mas"] * rows.design[RA, own] + orbit["north_mas"] * rows.design[DEC, own])
         )
+        return wobble_mas
 
-    def _limits_mas(self, along: Equations, across: Equations) -> np.ndarray:
-        def regular(rows: Equations) -> SourceRows:
-            is_regular = self.mission.manifest.timeline.is_regular(rows.conditions.time_ns)
-            return rows.source._replace(variance_mas2=np.where(is_regular, rows.source.variance_mas2, np.inf))
-
-        prior = Prior.none(len(along.source.offsets) - 1, 5)
+    def _limits_mas(self, along: SourceRows, across: SourceRows, time_ns: np.ndarray, has_ac: np.ndarray) -> np.ndarray:
+        is_regular = self.mission.manifest.timeline.is_regular(time_ns)
+        along.variance_mas2[~is_regular] = across.variance_mas2[~is_regular[has_ac]] = np.inf
+        prior = Prior.none(len(along.offsets) - 1, 5)
         prior.weight[:] = _UNDETERMINED_MAS**-2
-        return update_sources(regular(along), regular(across), prior, Weighting.GIVEN).errors
+        return update_sources(along, across, prior, Weighting.GIVEN).errors
 
 
 def _thinned(transits: Transits, universe: Universe, rng: np.random.Generator) -> Transits:

@@ -1,10 +1,11 @@
 """What a simulated mission contains. Sizes of effects are standard deviations unless named otherwise."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Literal
 
 from pydantic import Field
 
-from agis.options import NonNegative, Options, Share, Whole
+from agis.options import NonNegative, Options, Positive, Share, Switch, Whole
 
 # A scale of 1 stands for this many sources, which gives about 30 transits per knot interval.
 SOURCES_AT_FULL_SCALE = 2_000_000
@@ -32,6 +33,20 @@ class SimulationOptions(Options):
     calibration: NonNegative = 1.0  # in units of the usual sizes of the effects
     spin_distortion_mas: NonNegative = 0.01
     basic_angle_jumps: Whole = 30
+    table_3_corrections: Switch = False
+    unmonitored_cos_mas: Annotated[float, Field(strict=True)] = 0.0  # δC₁,₀
+    acceleration_mas_per_year: NonNegative = 0.0
+
+    sky: Literal["uniform", "galaxy"] = "uniform"
+    unmodelled_noise: Switch = False
+    clanks: Whole = 0
+    clank_range_mas: tuple[Positive, Positive] = (1.0, 4.0)
+    hits: Whole = 0
+    attitude_noise_mas: NonNegative = 0.0
+    noisy_intervals: Whole = 0
+    dead_time_share: Annotated[float, Field(ge=0, le=0.5, strict=True)] = 0.0
+    orbit_file: Path | None = None
+    gap_file: Path | None = None
 
     @property
     def mission_scale(self) -> float:

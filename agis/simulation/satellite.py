@@ -1,21 +1,25 @@
 """The simulated satellite's design: timeline, focal plane, orbit, and how it treats each magnitude."""
 
+from collections.abc import Iterable
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from agis.constants import NS_PER_DAY, NS_PER_S, epoch_ns
+from agis.constants import NS_PER_DAY, NS_PER_S, ns_of_obmt
 from agis.formats.delivery import Samples
+from agis.formats.flight_files import read_orbit
 from agis.instrument.focal_plane import LINE, FocalPlane
 from agis.instrument.manifest import Instrument, Manifest, Timeline
+from agis.numerics import intervals
 from agis.simulation.scanning_law import NOMINAL_LAW_START_NS, SOLAR_ASPECT_ANGLE_DEG
 from agis.sky.ephemeris import BODIES, SUN, body_states
 
 ROWS, STRIPS = 7, 9
 _ROW_PITCH_ARCSEC = 356.5
 _FIELD_OFFSET_ARCSEC = 221.0
-_MIDDLE_ROW = 4
+_MIDDLE_ROW = 4  # row 1 lies at positive ζ
 _MISSING_CCD = (4, 9)
 _PIXEL_AL_ARCSEC, _PIXEL_AC_ARCSEC = 0.0589, 0.1768
 _LINE_S = 0.0009828
@@ -36,16 +40,15 @@ _L2_SHARE_OF_AU = 0.01
 AC_OVER_AL_ERROR = 5.0
 
 
-def _ns_of_obmt(revolutions: float) -> int:
-    """Lindegren et al. 2018, Eq. 1, to the second."""
-    return epoch_ns(2015.0) + round((revolutions - 1717.6256) * 21_600) * NS_PER_S
+def dr2_span_ns() -> tuple[int, int]:
+    return ns_of_obmt(1078.38), ns_of_obmt(3750.56)
 
 
-def manifest(name: str, scale: float) -> Manifest:
+def manifest(name: str, scale: float, more_gaps_ns: Iterable[Iterable[int]] = ()) -> Manifest:
     """Return DR2's span, with its first month excluded and its two long gaps. Granules thin out with the scale."""
-    start_ns, end_ns = _ns_of_obmt(1078.38), _ns_of_obmt(3750.56)
+    start_ns, end_ns = dr2_span_ns()
     change_of_law = (NOMINAL_LAW_START_NS - NS_PER_DAY // 4, NOMINAL_LAW_START_NS + NS_PER_DAY // 4)
-    decontaminations = [(_ns_of_obmt(a), _ns_of_obmt(b)) for a, b in ((1316.49, 1389.11), (2324.90, 2401.56))]
+    decontaminations = [(ns_of_obmt(a), ns_of_obmt(b)) for a, b in ((1316.49, 1389.11), (2324.90, 2401.56))]
 
     def axis(granules_in_dr2: int, *breaks_ns: int) -> tuple[int, ...]:
         count = max(round(granules_in_dr2 * scale) - len(breaks_ns), 1)
@@ -63,7 +66,7 @@ def manifest(name: str, scale: float) -> Manifest:
             stitch_edges=tuple(121.5 + 250 * k for k in range(8)),
         ),
         timeline=Timeline(
-            gaps=(change_of_law, *decontaminations),
+            gaps=intervals.merged([change_of_law, *decontaminations, *more_gaps_ns]).tolist(),
             excluded=((start_ns, NOMINAL_LAW_START_NS),),
             fine=axis(243, *((a + b) // 2 for a, b in decontaminations)),
             coarse=axis(14),
@@ -81,7 +84,7 @@ def attitude_times(timeline: Timeline, step_s: float) -> np.ndarray:
 def nearest_row(fov: np.ndarray, zeta_deg: np.ndarray, scale: float) -> np.ndarray:
     """Return the row whose middle is nearest; 0 and ROWS + 1 stand for all beyond the field."""
     zeta_arcsec = zeta_deg * 3600 * np.sqrt(scale) + fov * _FIELD_OFFSET_ARCSEC
-    return np.clip(np.round(zeta_arcsec / _ROW_PITCH_ARCSEC) + _MIDDLE_ROW, 0, ROWS + 1).astype(np.int8)
+    return np.clip(_MIDDLE_ROW - np.round(zeta_arcsec / _ROW_PITCH_ARCSEC), 0, ROWS + 1).astype(np.int8)
 
 
 def focal_plane(scale: float) -> FocalPlane:
@@ -91,14 +94,16 @@ def focal_plane(scale: float) -> FocalPlane:
     for fov, row, strip, (gate, integrated, _) in product((-1, 1), range(1, ROWS + 1), range(1, STRIPS + 1), _GATES):
         if (row, strip) != _MISSING_CCD:
             eta_deg = (721.0 + (5 - strip) * 291.4 - (4494 - integrated) / 2 * _PIXEL_AL_ARCSEC) * deg_per_arcsec
-            middle_deg = ((row - _MIDDLE_ROW) * _ROW_PITCH_ARCSEC - fov * _FIELD_OFFSET_ARCSEC) * deg_per_arcsec
+            middle_deg = ((_MIDDLE_ROW - row) * _ROW_PITCH_ARCSEC - fov * _FIELD_OFFSET_ARCSEC) * deg_per_arcsec
             zeta_deg = middle_deg - half_width_deg, middle_deg + half_width_deg
             lines.append((fov, row, strip, gate, eta_deg, *zeta_deg, integrated * _LINE_S / scale))
     return FocalPlane.of(np.array(lines, dtype=LINE))
 
 
-def orbit(start_ns: int, end_ns: int) -> Samples:
-    """Return an orbit that keeps 1% further from the Sun than the Earth, as L2 does."""
+def orbit(start_ns: int, end_ns: int, file: Path | None = None) -> Samples:
+    """Return the orbit in a file, or else one that keeps 1% further from the Sun than the Earth, as L2 does."""
+    if file:
+        return read_orbit(file, start_ns, end_ns)
     time_ns = np.arange(start_ns - 2 * NS_PER_DAY, end_ns + 3 * NS_PER_DAY, NS_PER_DAY // 4)
     states = body_states(time_ns)
     earth = states[:, [name for name, _, _ in BODIES].index("Earth")]
@@ -119,3 +124,9 @@ def window_class_for(onboard_mag: np.ndarray) -> np.ndarray:
 def error_al_mas(g_mag: np.ndarray) -> np.ndarray:
     """Return the photon noise per CCD: through the three values in Sect. 2.2 of the paper, bent between."""
     return 10 ** np.interp(g_mag, (12, 15, 17, 20, 22), np.log10((0.06, 0.20, 0.55, 3.8, 17.0)))
+
+
+def unmodelled_noise_mas(g_mag: np.ndarray) -> np.ndarray:
+    """Return what DR2's residuals show beyond the photon noise, per CCD (Sect. 5.3 of the paper)."""
+    floor_mas = np.select([g_mag < 12, g_mag < 13], [0.3, 0.25], 0.15)
+    return np.maximum(floor_mas, (g_mag > 17) * np.sqrt(1.15**2 - 1) * error_al_mas(g_mag))

@@ -13,13 +13,14 @@ import tomli_w
 
 from agis.errors import InputError
 from agis.formats.delivery import MANIFEST_NAME, ORBIT_UNITS, QUATERNION, Samples
+from agis.formats.flight_files import read_gaps
 from agis.formats.mission_tables import MissionTables
 from agis.formats.records import columns_of
 from agis.instrument.focal_plane import LINE_KEY
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.options import SolutionOptions
 from agis.progress import Progress, silent
-from agis.simulation import flaws, satellite
+from agis.simulation import disturbances, flaws, satellite
 from agis.simulation.observing import Telescope
 from agis.simulation.options import SimulationOptions
 from agis.simulation.scanning_law import SPIN_RATE_RAD_PER_S, nominal_attitude
@@ -48,6 +49,7 @@ class TrueMission(NamedTuple):
     tables: MissionTables
     mission: Mission
     instrument: InstrumentSolution
+    noisy_spells_ns: np.ndarray
 
 
 def _random(options: SimulationOptions, *purpose: int) -> np.random.Generator:
@@ -57,16 +59,21 @@ def _random(options: SimulationOptions, *purpose: int) -> np.random.Generator:
 def true_mission(options: SimulationOptions, model: SolutionOptions) -> TrueMission:
     """Return the mission as it really flies, with every effect that `model` declares."""
     scale, rng = options.mission_scale, _random(options, 0)
-    manifest = satellite.manifest(f"simulated-{options.seed}", scale)
+    gaps_ns = disturbances.dead_time_ns(satellite.dr2_span_ns(), options, _random(options, 4)).tolist()
+    gaps_ns += read_gaps(options.gap_file).tolist() if options.gap_file else []
+    manifest = satellite.manifest(f"simulated-{options.seed}", scale, gaps_ns)
     step_s = min(
         model.attitude.knot_interval_s / scale / 2, _MAX_SPIN_PER_SAMPLE_RAD / (SPIN_RATE_RAD_PER_S * scale**0.5)
     )
     time_ns = satellite.attitude_times(manifest.timeline, step_s)
     attitude = Samples(time_ns, nominal_attitude(time_ns, scale).as_quat())
-    tables = MissionTables(manifest, satellite.focal_plane(scale), attitude, satellite.orbit(*time_ns[[0, -1]]))
+    orbit = satellite.orbit(*time_ns[[0, -1]], options.orbit_file)
+    tables = MissionTables(manifest, satellite.focal_plane(scale), attitude, orbit)
     mission = tables.mission(model)
     mission = mission.with_basic_angle(flaws.true_basic_angle(mission, options, rng))
-    return TrueMission(tables, mission, flaws.true_instrument(mission, options, rng))
+    mission = mission.with_corrective(disturbances.true_corrective(mission, options, _random(options, 5)))
+    spells_ns = disturbances.noisy_spells_ns(mission, options, _random(options, 6))
+    return TrueMission(tables, mission, flaws.true_instrument(mission, options, rng), spells_ns)
 
 
 def write_simulation(
@@ -91,7 +98,11 @@ def write_simulation(
             draft / "observations", true, universe, options, workers, progress
         )
         _write(draft.parent / truth.name, _truth_columns(universe, limits_mas))
-        (draft.parent / truth.name).rename(truth)
+        for name, events in (("clanks", true.mission.corrective.clanks), ("hits", true.mission.corrective.hits)):
+            if len(events):
+                _write(draft.parent / f"truth_{name}.parquet", columns_of(events))
+        for path in draft.parent.glob("truth*.parquet"):
+            path.rename(folder / path.name)
         draft.rename(delivery)
     return Simulated(delivery, truth, options.sources, n_observations, options.mission_scale)
 
@@ -125,7 +136,7 @@ def _write_observations(
     folder: Path, true: TrueMission, universe: Universe, options: SimulationOptions, workers: int, progress: Progress
 ) -> tuple[int, np.ndarray]:
     """Return the number of observations, and each source's photon-noise limits."""
-    telescope = Telescope(true.mission, true.instrument, Scan.of(true.mission), options)
+    telescope = Telescope(true.mission, true.instrument, Scan.of(true.mission), options, true.noisy_spells_ns)
     parts = np.array_split(np.arange(options.sources), 2 * -(-options.sources // (2 * _SOURCES_PER_FILE)))
 
     def write_part(number: int) -> tuple[int, np.ndarray]:

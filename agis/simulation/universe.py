@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agis.constants import MAS_PER_DEG
+from agis.constants import GALACTIC_CENTRE, GALACTIC_POLE, MAS_PER_DEG
 from agis.instrument.observations import SOURCE
 from agis.simulation.options import SimulationOptions
 from agis.sky.colour import effective_wavenumber
-from agis.sky.coordinates import DEC, PARAMETERS, RA, astrometry_of, corrected
+from agis.sky.coordinates import DEC, PARAMETERS, RA, astrometry_of, corrected, ra_dec_deg, triad
 from agis.sky.frame import Frame
 
 # Magnitude edges, and the share of stars between them: roughly a third in each window class.
@@ -16,6 +16,9 @@ _MAGNITUDE_EDGES = (6.0, 9.0, 11.0, 13.0, 16.0, 19.0, 21.3)
 _MAGNITUDE_SHARES = (0.02, 0.08, 0.33, 0.37, 0.14, 0.06)
 # Parallax, proper motion, radial velocity and G like those of Barnard's and Kapteyn's stars.
 _FAST_STARS = ((547.5, -802.8, 10362.5, -110.5, 8.2), (254.2, 6491.5, -5709.2, 245.2, 9.0))
+# A rough Galaxy of our own making. Heights are |sin b|.
+_DISC_SHARE_BY_MAG, _CONCENTRATION_BY_MAG = ((8, 20), (0.3, 0.85)), ((10, 20), (0.2, 1.2))
+_DISC_SCALE_HEIGHT, _DUSTY_HEIGHT = 0.13, 0.15
 _KM_PER_S_PER_AU_PER_YEAR = 4.74
 _SHARE_WITHOUT_COLOUR = 0.04
 _SHARE_NEW = 0.05
@@ -53,6 +56,12 @@ def make_universe(options: SimulationOptions, rng: np.random.Generator) -> Unive
     sources["phot_g_mean_mag"][quasar] = rng.uniform(15, 19.5, quasar.sum())
     for name in ("parallax", "pmra", "pmdec"):
         sources[name][quasar] = 0
+    if options.sky == "galaxy":
+        sources["ra"][:-1], sources["dec"][:-1] = _galactic_positions(sources["phot_g_mean_mag"][:-1], quasar[:-1], rng)
+    if options.acceleration_mas_per_year:
+        east, north, _ = triad(sources["ra"], sources["dec"])
+        for name, axis in (("pmra", east), ("pmdec", north)):
+            sources[name][quasar] = options.acceleration_mas_per_year * (axis[quasar] @ GALACTIC_CENTRE)
     fast_columns = "parallax", "pmra", "pmdec", "radial_velocity", "phot_g_mean_mag"
     for name, values in zip(fast_columns, zip(*_FAST_STARS, strict=True), strict=True):
         sources[name][kind == "fast"] = values
@@ -78,6 +87,19 @@ def _stars(n: int, rng: np.random.Generator) -> np.ndarray:
     for name in ("pmra", "pmdec"):
         stars[name] = stars["parallax"] * rng.normal(0, 25, n) / _KM_PER_S_PER_AU_PER_YEAR
     return stars
+
+
+def _galactic_positions(
+    g_mag: np.ndarray, is_quasar: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Crowd stars towards the plane and the centre of the Galaxy, the faint ones most. Its dust hides quasars."""
+    n = len(g_mag)
+    in_disc = ~is_quasar & (rng.random(n) < np.interp(g_mag, *_DISC_SHARE_BY_MAG))
+    height = np.where(in_disc, rng.exponential(_DISC_SCALE_HEIGHT, n) % 1, rng.uniform(is_quasar * _DUSTY_HEIGHT, 1))
+    longitude = rng.vonmises(0, in_disc * np.interp(g_mag, *_CONCENTRATION_BY_MAG))
+    in_plane = np.sqrt(1 - height**2)
+    galactic = np.c_[in_plane * np.cos(longitude), in_plane * np.sin(longitude), rng.choice([-1, 1], n) * height]
+    return ra_dec_deg(galactic @ np.array([GALACTIC_CENTRE, np.cross(GALACTIC_POLE, GALACTIC_CENTRE), GALACTIC_POLE]))
 
 
 def _orbits(is_binary: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -48,14 +48,19 @@ def rotation_design(astrometry: np.ndarray) -> np.ndarray:
     return np.stack([north, -east], axis=1)
 
 
-def fit_rotation(astrometry: np.ndarray, offsets: np.ndarray, covariance: np.ndarray, clip: float) -> RotationFit:
+def fit_rotation(
+    astrometry: np.ndarray, offsets: np.ndarray, covariance: np.ndarray, clip: float, glide: bool = False
+) -> RotationFit:
     """Fit a rotation to (Δα*, Δδ) offsets or proper motions, leaving out those beyond `clip` sigma.
 
     Interlopers are often bright stars, whose tiny errors would rule a weighted fit. So the fit
     starts from no rotation with all errors swamped by a common floor, which is then halved away.
+    With `glide`, three more values follow: a drift of all sources towards one point, as an acceleration causes.
     """
     design = rotation_design(astrometry)
-    rotation = np.zeros(3)
+    if glide:
+        design = np.concatenate([design, np.stack([-design[:, 1], design[:, 0]], axis=1)], axis=2)
+    rotation = np.zeros(design.shape[2])
     floor = float(np.median(np.hypot(*offsets.T)))
     for _ in range(_ROUNDS):
         whitening = np.linalg.inv(np.linalg.cholesky(covariance + floor**2 * np.eye(2)))

@@ -1,6 +1,7 @@
 """Where a source appears to a moving observer (Lindegren et al. 2012, Sect. 3.2).
 
-The chain is that of ERFA's pmpx, ldn and ab. All vectors are ICRS; distances are in au.
+The chain is that of ERFA's pmpx, ldn and ab. All vectors are ICRS; distances are in au. The functions
+take one sighting, or `Lanes` of sightings of one source that lie within hours of each other.
 """
 
 import math
@@ -17,7 +18,7 @@ from agis.constants import (
     RAD_PER_MAS,
 )
 from agis.numerics.kernel import inlined, kernel
-from agis.numerics.vectors import Vector, dot, moved, scaled, store, unit, vector_at
+from agis.numerics.vectors import Vector, dot, moved, scaled, store_vector, unit, vector_at
 from agis.sky.coordinates import DEC, PARALLAX, PMDEC, PMRA, RA, triad
 from agis.sky.ephemeris import SUN, SolarSystem
 
@@ -56,11 +57,20 @@ class Sightings(NamedTuple):
     observer: np.ndarray
 
 
+class Observer(NamedTuple):
+    """Where a sighting is made, at `offset_ns` after `time_ns`."""
+
+    time_ns: int
+    offset_ns: float
+    position_au: Vector
+    velocity_au_per_day: Vector
+
+
 @inlined
-def _barycentric_years(motions: Motions, source: int, time_ns: int, observer: Vector) -> float:
+def _barycentric_years(motions: Motions, source: int, observer: Observer) -> float:
     """Return the time from the reference epoch until the light reaches the barycentre (Rømer delay)."""
-    delay_years = dot(vector_at(motions.outward, source, 0), observer) * LIGHT_YEARS_PER_AU
-    return (time_ns - motions.epoch_ns) / NS_PER_YEAR + delay_years
+    delay_years = dot(vector_at(motions.outward, source, 0), observer.position_au) * LIGHT_YEARS_PER_AU
+    return (observer.offset_ns + (observer.time_ns - motions.epoch_ns)) * (1 / NS_PER_YEAR) + delay_years
 
 
 @inlined
@@ -71,25 +81,20 @@ def _line_of_sight(motions: Motions, source: int, years: float, observer: Vector
 
 
 @inlined
-def _body_state(bodies: SolarSystem, body: int, time_ns: int) -> tuple[Vector, Vector]:
-    node = (time_ns - bodies.start_ns + bodies.step_ns // 2) // bodies.step_ns
-    node = min(max(node, 0), len(bodies.states) - 1)
-    days = (time_ns - bodies.start_ns - node * bodies.step_ns) / NS_PER_DAY
-    velocity = vector_at(bodies.states[node], body, 3)
-    return moved(vector_at(bodies.states[node], body, 0), days, velocity), velocity
+def _from_body(bodies: SolarSystem, body: int, node: int, days: float, observer: Observer) -> Vector:
+    position = moved(vector_at(bodies.states[node], body, 0), days, vector_at(bodies.states[node], body, 3))
+    return moved(observer.position_au, -1.0, position)
 
 
 @inlined
 def _deflected(direction: Vector, from_body: Vector, body_velocity: Vector, radius_au: float) -> Vector:
     """Bend light round one body of the given Schwarzschild radius, placed where the ray passed it."""
-    passage_days = min(dot(direction, from_body) / LIGHT_AU_PER_DAY, 0.0)
+    passage_days = min(dot(direction, from_body) * (1 / LIGHT_AU_PER_DAY), 0.0)
     from_body = moved(from_body, -passage_days, body_velocity)
-    distance_au = math.sqrt(dot(from_body, from_body))
-    if distance_au < _INSIDE_BODY_AU:
-        return direction
+    distance_au = max(math.sqrt(dot(from_body, from_body)), _INSIDE_BODY_AU)
     along_au = dot(direction, from_body)
     bend = radius_au / (distance_au * max(distance_au + along_au, _DEFLECTION_LIMITER * distance_au))
-    return moved(direction, bend, moved(from_body, -along_au, direction))
+    return moved(direction, bend * (distance_au > _INSIDE_BODY_AU), moved(from_body, -along_au, direction))
 
 
 @inlined
@@ -101,69 +106,58 @@ def _aberrated(direction: Vector, beta: Vector, sun_potential: float) -> Vector:
     return unit(moved(boosted, sun_potential, moved(beta, -along, direction)))
 
 
-class Apparent(NamedTuple):
-    """Per sighting: the proper direction to the source, and the geometric vector to the Sun (au)."""
-
-    direction: np.ndarray
-    to_sun_au: np.ndarray
-
-
-def apparent(motions: Motions, sightings: Sightings, bodies: SolarSystem) -> Apparent:
-    out = Apparent(np.empty((len(sightings.source), 3)), np.empty((len(sightings.source), 3)))
-    _fill_apparent(motions, sightings, bodies, out)
-    return out
-
-
-@kernel
-def _fill_apparent(motions: Motions, sightings: Sightings, bodies: SolarSystem, out: Apparent) -> None:
-    for i in range(len(sightings.source)):
-        source, time_ns = sightings.source[i], sightings.time_ns[i]
-        observer = vector_at(sightings.observer, i, 0)
-        years = _barycentric_years(motions, source, time_ns, observer)
-        direction = unit(_line_of_sight(motions, source, years, observer))
-        for body in range(len(bodies.schwarzschild_radius_au)):
-            position, velocity = _body_state(bodies, body, time_ns)
-            from_body = moved(observer, -1.0, position)
-            direction = _deflected(direction, from_body, velocity, bodies.schwarzschild_radius_au[body])
-            if body == SUN:
-                store(out.to_sun_au, i, scaled(-1.0, from_body))
-        to_sun = vector_at(out.to_sun_au, i, 0)
-        sun_potential = bodies.schwarzschild_radius_au[SUN] / math.sqrt(dot(to_sun, to_sun))
-        beta = scaled(1 / LIGHT_AU_PER_DAY, vector_at(sightings.observer, i, 3))
-        store(out.direction, i, _aberrated(direction, beta, sun_potential))
+@inlined
+def proper_direction(motions: Motions, source: int, observer: Observer, bodies: SolarSystem) -> tuple[Vector, Vector]:
+    """Return the direction in which a source is seen, and the geometric vector to the Sun (au)."""
+    years = _barycentric_years(motions, source, observer)
+    direction = unit(_line_of_sight(motions, source, years, observer.position_au))
+    node = (observer.time_ns - bodies.start_ns + bodies.step_ns // 2) // bodies.step_ns
+    node = min(max(node, 0), len(bodies.states) - 1)
+    days = (observer.offset_ns + (observer.time_ns - bodies.start_ns - node * bodies.step_ns)) * (1 / NS_PER_DAY)
+    for body in range(len(bodies.schwarzschild_radius_au)):
+        from_body, velocity = _from_body(bodies, body, node, days, observer), vector_at(bodies.states[node], body, 3)
+        direction = _deflected(direction, from_body, velocity, bodies.schwarzschild_radius_au[body])
+    to_sun = scaled(-1.0, _from_body(bodies, SUN, node, days, observer))
+    sun_potential = bodies.schwarzschild_radius_au[SUN] / math.sqrt(dot(to_sun, to_sun))
+    return _aberrated(direction, scaled(1 / LIGHT_AU_PER_DAY, observer.velocity_au_per_day), sun_potential), to_sun
 
 
-def source_partials(motions: Motions, sightings: Sightings, gradient: np.ndarray) -> np.ndarray:
+@inlined
+def source_partials(motions: Motions, source: int, observer: Observer, gradient: Vector) -> tuple:
     """Return the derivatives of a measured angle by the five corrections (mas per mas, or per mas/yr).
 
     `gradient` is the derivative of that angle by the proper direction. The change of the light
     deflection with position, about 1e-7 of the whole, is left out.
     """
-    partials = np.empty((len(sightings.source), 5))
-    _fill_partials(motions, sightings, gradient, partials)
-    return partials
+    years = _barycentric_years(motions, source, observer)
+    sight = _line_of_sight(motions, source, years, observer.position_au)
+    direction = unit(sight)
+    # Carry the gradient back through aberration, which magnifies, and the normalisation.
+    shrinking = (1 + dot(direction, observer.velocity_au_per_day) * (1 / LIGHT_AU_PER_DAY)) * dot(sight, direction)
+    pull = scaled(1 / shrinking, moved(gradient, -dot(gradient, direction), direction))
+
+    east, north = vector_at(motions.east, source, 0), vector_at(motions.north, source, 0)
+    velocity = vector_at(motions.velocity_per_year, source, 0)
+    outward_pull = dot(pull, vector_at(motions.outward, source, 0))
+    recession = 1 + years * (motions.radial_au_per_year[source] * motions.parallax_rad[source])
+    return (
+        recession * dot(pull, east) - years * outward_pull * dot(velocity, east),
+        recession * dot(pull, north) - years * outward_pull * dot(velocity, north),
+        years * motions.radial_au_per_year[source] * outward_pull - dot(pull, observer.position_au),
+        years * dot(pull, east),
+        years * dot(pull, north),
+    )
+
+
+def proper_directions(motions: Motions, sightings: Sightings, bodies: SolarSystem) -> np.ndarray:
+    out = np.empty((len(sightings.source), 3))
+    _fill_directions(motions, sightings, bodies, out)
+    return out
 
 
 @kernel
-def _fill_partials(motions: Motions, sightings: Sightings, gradient: np.ndarray, out: np.ndarray) -> None:
+def _fill_directions(motions: Motions, sightings: Sightings, bodies: SolarSystem, out: np.ndarray) -> None:
     for i in range(len(out)):
-        source = sightings.source[i]
-        observer = vector_at(sightings.observer, i, 0)
-        years = _barycentric_years(motions, source, sightings.time_ns[i], observer)
-        sight = _line_of_sight(motions, source, years, observer)
-        direction = unit(sight)
-
-        # Carry the gradient back through aberration, which magnifies, and the normalisation.
-        magnification = 1 / (1 + dot(direction, vector_at(sightings.observer, i, 3)) / LIGHT_AU_PER_DAY)
-        pull = vector_at(gradient, i, 0)
-        pull = scaled(magnification / dot(sight, direction), moved(pull, -dot(pull, direction), direction))
-
-        east, north = vector_at(motions.east, source, 0), vector_at(motions.north, source, 0)
-        velocity = vector_at(motions.velocity_per_year, source, 0)
-        outward_pull = dot(pull, vector_at(motions.outward, source, 0))
-        recession = 1 + years * motions.radial_au_per_year[source] * motions.parallax_rad[source]
-        out[i, RA] = recession * dot(pull, east) - years * outward_pull * dot(velocity, east)
-        out[i, DEC] = recession * dot(pull, north) - years * outward_pull * dot(velocity, north)
-        out[i, PARALLAX] = years * motions.radial_au_per_year[source] * outward_pull - dot(pull, observer)
-        out[i, PMRA] = years * dot(pull, east)
-        out[i, PMDEC] = years * dot(pull, north)
+        state = sightings.observer
+        observer = Observer(sightings.time_ns[i], 0.0, vector_at(state, i, 0), vector_at(state, i, 3))
+        store_vector(out, i, proper_direction(motions, sightings.source[i], observer, bodies)[0])

@@ -30,12 +30,12 @@ def carried_over(before: Mission, solution: InstrumentSolution, now: Mission) ->
 def _attitude_mas(before: Mission, solution: InstrumentSolution, now: Mission, start: InstrumentSolution) -> np.ndarray:
     """Fit the new spline to what separates the new start attitude from the previous solved one."""
     time_ns = now.start_attitude.node_ns
-    was_solved = intervals.contains(before.knots.segments_ns, time_ns) & before.manifest.timeline.is_regular(time_ns)
+    was_solved = intervals.contains(before.knots.segments_ns, time_ns) & before.timeline.is_regular(time_ns)
     time_ns = time_ns[was_solved]
     if not len(time_ns):
         return np.zeros((now.knots.size, 3))
-    solved = Rotation.from_quat(before.attitude_at(solution, time_ns, before.knots.locate(time_ns)))
-    unsolved = Rotation.from_quat(now.attitude_at(start, time_ns, now.knots.locate(time_ns)))
+    solved = Rotation.from_quat(before.attitude_at(solution, time_ns))
+    unsolved = Rotation.from_quat(now.attitude_at(start, time_ns))
     basis = now.knots.basis(time_ns)
     normal = sparse.csc_array(basis.T @ basis + _RIDGE * sparse.eye_array(now.knots.size))
     return splu(normal).solve(basis.T @ (MAS_PER_RAD * (unsolved.inv() * solved).as_rotvec()))
@@ -46,7 +46,7 @@ def _calibration_mas(before: CalibrationModel, parameters_mas: np.ndarray, now: 
     old = parameters_mas.reshape(before.n_ccds, -1)
     new = np.zeros((now.n_ccds, len(now.terms)))
     for index, effect in enumerate(now.effects):
-        if effect in before.effects:
+        if effect in before.effects and before.has_cells_of(now, effect):
             old_columns = before.columns_by_granule(before.effects.index(effect))
             new_columns = now.columns_by_granule(index)
             granules = now.terms[new_columns[:, 0]]

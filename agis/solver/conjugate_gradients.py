@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from agis.errors import SolutionError
 from agis.solver.normal_equations import NormalEquations, Product
+from agis.solver.normal_kernels import N_ASTROMETRIC
 from agis.solver.passes import OnIteration
 
 # Updates come in bursts, as slow modes are found, so one small update proves nothing.
@@ -15,6 +17,7 @@ QUIET_ITERATIONS = 10
 
 class Descent(NamedTuple):
     step_mas: np.ndarray
+    source_response: np.ndarray
     updates_uas: list[float]
     settled: bool
 
@@ -30,21 +33,24 @@ def descend(
 
     A single iteration is a simple one: every block is updated once, by the best common step length.
     """
-    step = np.zeros_like(equations.right_side)
-    direction, residual = equations.preconditioner.apply(equations.right_side)
+    step, residual = np.zeros_like(equations.right_side), equations.right_side.copy()
+    direction = equations.preconditioner.apply(residual)
     progress = residual @ direction
     if not np.isfinite(progress):
         raise SolutionError("The solution diverged: its residuals are no longer finite.")
+
     updates_uas: list[float] = []
-    while progress > 0 and len(updates_uas) < max_iterations:
+    response, settled = np.zeros((1, N_ASTROMETRIC)), progress <= 0
+    while not settled and len(updates_uas) < max_iterations:
         product = equations.times(direction)
         length = progress / (direction @ product.vector)
-        step += length * direction
+        step, residual = daxpy(direction, step, a=length), daxpy(product.vector, residual, a=-length)
+        response = response + length * product.source_response
         updates_uas.append(float(length * size_uas(product)))
         on_iteration(len(updates_uas), updates_uas[-1])
-        if len(updates_uas) >= QUIET_ITERATIONS and sum(updates_uas[-QUIET_ITERATIONS:]) < tolerance_uas:
-            return Descent(step, updates_uas, settled=True)
-        preconditioned, residual = equations.preconditioner.apply(residual - length * product.vector)
+        preconditioned = equations.preconditioner.apply(residual)
         previous, progress = progress, residual @ preconditioned
-        direction = preconditioned + (progress / previous) * direction
-    return Descent(step, updates_uas, settled=bool(progress <= 0))
+        direction = daxpy(direction, preconditioned, a=progress / previous)
+        is_quiet = len(updates_uas) >= QUIET_ITERATIONS and sum(updates_uas[-QUIET_ITERATIONS:]) < tolerance_uas
+        settled = is_quiet or progress <= 0
+    return Descent(step, response, updates_uas, bool(settled))

@@ -35,14 +35,14 @@ def fit_sources(records: np.ndarray, model: Model) -> dict[str, np.ndarray]:
     sin, cos, years = np.sin(used["scan_angle_rad"]), np.cos(used["scan_angle_rad"]), used["years"]
     rows = SourceRows(
         offsets=offsets_of(source, len(sources)),
-        design=np.c_[sin, cos, used["parallax_factor"], years * sin, years * cos],
+        design=np.array([sin, cos, used["parallax_factor"], years * sin, years * cos]),
         residual_mas=used["position_mas"].copy(),
         variance_mas2=used["error_mas"] ** 2,
     )
     if model == "dr4":
         prior = Prior.none(len(sources), 6)
         prior.weight[:, 5] = _COLOUR_PRIOR_PER_UM**-2
-        rows = rows._replace(design=np.c_[rows.design, -np.nan_to_num(used["colour_factor"])])
+        rows = rows.with_parameter(-np.nan_to_num(used["colour_factor"]))
         update = update_sources(rows, rows.without_rows(), prior, Weighting.GIVEN, sources["agis_excess_noise_mas"])
     else:
         update = update_sources(rows, rows.without_rows(), Prior.none(len(sources), 5), Weighting.ROBUST)

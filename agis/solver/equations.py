@@ -12,126 +12,91 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agis.constants import MAS_PER_DEG, MAS_PER_RAD, REFERENCE_G_MAG, REFERENCE_NU_EFF_PER_UM
-from agis.instrument.attitude import angle_derivatives, in_scanning_frame
-from agis.instrument.calibration import CalibrationRows, Conditions
+from agis.constants import MAS_PER_DEG, MAS_PER_RAD, NS_PER_S, REFERENCE_G_MAG, REFERENCE_NU_EFF_PER_UM
+from agis.instrument.calibration import FACTORS
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.observations import Shard
-from agis.instrument.spin import SpinRows, SunGeometry
+from agis.instrument.rows import Rows, Tables, add_offsets
 from agis.numerics.groups import offsets_of
-from agis.numerics.spline import KnotPlace
-from agis.options import Direction
-from agis.sky.source_model import Motions, Sightings, apparent, source_partials
+from agis.sky.source_model import Motions
+from agis.solver.pointing import pointing
 from agis.solver.source_update import SourceRows
 
 
-class AttitudeRows(NamedTuple):
-    """The place on the spline, and the derivative of the calculated angle by the three angles."""
-
-    first: np.ndarray
-    fraction: np.ndarray
-    by_angle: np.ndarray
-
-
 class Equations(NamedTuple):
-    """The equations of one direction, grouped by source."""
+    """One shard's equations. Variances include the excess attitude noise."""
 
-    source: SourceRows
-    attitude: AttitudeRows
-    calibration: CalibrationRows
-    spin: SpinRows
-    conditions: Conditions
-
-
-class Pointing(NamedTuple):
-    """Where each observed source lies in the scanning frame, and what went into that."""
-
-    motions: Motions
-    sightings: Sightings
-    place: KnotPlace
-    quaternion: np.ndarray
-    on_board: np.ndarray
-    sun: SunGeometry
-
-    @property
-    def phi_rad(self) -> np.ndarray:
-        return np.arctan2(self.on_board[:, 1], self.on_board[:, 0])
-
-    @property
-    def zeta_rad(self) -> np.ndarray:
-        return np.arcsin(self.on_board[:, 2])
-
-
-def pointing(
-    mission: Mission, solution: InstrumentSolution, motions: Motions, source: np.ndarray, time_ns: np.ndarray
-) -> Pointing:
-    sightings = Sightings(source, time_ns, mission.orbit.at(time_ns))
-    direction, to_sun_au = apparent(motions, sightings, mission.bodies)
-    place = mission.knots.locate(time_ns)
-    quaternion = mission.attitude_at(solution, time_ns, place)
-    sun = SunGeometry.of(in_scanning_frame(quaternion, to_sun_au))
-    return Pointing(motions, sightings, place, quaternion, in_scanning_frame(quaternion, direction), sun)
+    along: SourceRows
+    across: SourceRows
+    instrument: Rows
+    measured: np.ndarray  # the observations that give the across-scan equations
 
 
 def linearise(
     mission: Mission, solution: InstrumentSolution, shard: Shard, astrometry: np.ndarray, nu_eff: np.ndarray
-) -> tuple[Equations, Equations]:
-    """Return the along-scan and across-scan equations of a shard, at the given parameters and colours."""
-    observations, plane = shard.observations, mission.focal_plane
+) -> Equations:
+    """Return a shard's equations at the given parameters and colours."""
+    observations, plane, n_sources = shard.observations, mission.focal_plane, len(astrometry)
     motions = Motions.of(astrometry, shard.sources["radial_velocity"], mission.manifest.epoch_ns)
-    seen = pointing(mission, solution, motions, observations.source, observations.time_ns)
-    conditions = Conditions(
-        observations.time_ns,
-        observations.line,
-        observations.mu,
-        observations.window_class,
-        colour=(nu_eff - REFERENCE_NU_EFF_PER_UM)[observations.source],
-        magnitude=(shard.sources["phot_g_mean_mag"] - REFERENCE_G_MAG)[observations.source],
-    )
-    parts = mission.parts(solution.parameters_mas)
+    seen = pointing(mission, solution, motions, observations)
+    line, time_ns = observations.line.astype(np.intp), observations.time_ns
+    mu_fraction = mission.calibration.mu_fraction(observations.mu)
+    (measured,) = np.nonzero(~np.isnan(observations.error_ac_mas))
 
-    def equations(
-        direction: Direction, rows: slice | np.ndarray, residual_mas: np.ndarray, error_mas: np.ndarray, spin: SpinRows
-    ) -> Equations:
-        sightings = Sightings(*(column[rows] for column in seen.sightings))
-        own_conditions = Conditions(*(column[rows] for column in conditions))
-        calibration = mission.calibration.rows(direction, own_conditions)
-        derivatives = angle_derivatives(seen.quaternion[rows], seen.on_board[rows], direction == "ac")
-        source = SourceRows(
-            offsets=offsets_of(sightings.source, len(astrometry)),
-            design=source_partials(motions, sightings, derivatives.by_direction),
-            residual_mas=residual_mas[rows] + calibration.offsets_mas(parts.calibration),
-            variance_mas2=error_mas[rows].astype(np.float64) ** 2,
-        )
-        first, fraction = (seen.place.first[rows].astype(np.uint32), seen.place.fraction[rows].astype(np.float32))
-        attitude = AttitudeRows(first, fraction, derivatives.by_attitude)
-        return Equations(source, attitude, calibration, spin, own_conditions)
+    widening_mas = seen.periodic_widening_mas + mission.basic_angle.slow_part_mas(time_ns)
+    along_mas = (MAS_PER_DEG * mission.nominal_phi_deg)[line] - MAS_PER_RAD * seen.phi_rad
+    along_mas += (plane.lines["fov"] / 2)[line] * widening_mas
+    if not mission.corrective.is_zero:
+        along_mas += mission.corrective.angle_mas(time_ns, (NS_PER_S * plane.lines["exposure"])[line])
+    across_mas = MAS_PER_DEG * plane.zeta_deg(line[measured], mu_fraction[measured])
+    across_mas -= MAS_PER_RAD * np.arcsin(seen.on_board[2, measured])
 
-    line, years = observations.line, mission.years(observations.time_ns)
-    fov, mu_fraction = plane.lines["fov"][line], mission.calibration.mu_fraction(observations.mu)
-    spin = mission.spin.rows(fov, plane.eta_fraction(line), plane.zeta_fraction(line, mu_fraction), years, seen.sun)
-    along_mas = (
-        MAS_PER_DEG * nominal_phi_deg(mission)[line]
-        - MAS_PER_RAD * seen.phi_rad
-        + fov * mission.basic_angle.offset_mas(observations.time_ns, years, seen.sun) / 2
-        + spin.offsets_mas(mission.spin.table(parts.spin))
+    factors = {
+        "colour": nu_eff - REFERENCE_NU_EFF_PER_UM,
+        "magnitude": shard.sources["phot_g_mean_mag"] - REFERENCE_G_MAG,
+    }
+    last_mu, (with_across,) = (
+        observations.mu[seen.bundles["start"] + seen.bundles["stop_slot"] - 1],
+        np.nonzero(seen.bundles["across"] >= 0),
     )
-    across_mas = MAS_PER_DEG * plane.zeta_deg(line, mu_fraction) - MAS_PER_RAD * seen.zeta_rad
-    (measured,) = np.nonzero(np.isfinite(observations.error_ac_mas))
-    return (
-        equations("al", slice(None), along_mas, observations.error_al_mas, spin),
-        equations("ac", measured, across_mas, observations.error_ac_mas, SpinRows.none()),
+    rows = Rows(
+        offsets=offsets_of(seen.first.source, n_sources),
+        bundles=seen.bundles,
+        across=seen.across,
+        along_cells=mission.calibration.cells("al", seen.first, last_mu),
+        across_cells=mission.calibration.cells("ac", seen.first.take(with_across), last_mu[with_across]),
+        place=seen.place.astype(np.float32),
+        mu=(2 * mu_fraction - 1).astype(np.float32),
+        factors=np.column_stack([factors.get(name or "", np.ones(n_sources)) for name in FACTORS]).astype(np.float32),
+    )
+    add_offsets(
+        rows, mission.layout, offset_tables(mission, *mission.parts(solution.parameters_mas)[1:]), along_mas, across_mas
     )
 
+    along_mas2 = np.square(observations.error_al_mas, dtype=np.float64) + mission.noise.variance_mas2(
+        "noise_al", time_ns
+    )
+    across_mas2 = np.square(observations.error_ac_mas[measured], dtype=np.float64)
+    across_mas2 += mission.noise.variance_mas2("noise_ac", time_ns[measured])
+    return Equations(
+        SourceRows(offsets_of(observations.source, n_sources), seen.along_partials, along_mas, along_mas2),
+        SourceRows(offsets_of(observations.source[measured], n_sources), seen.across_partials, across_mas, across_mas2),
+        rows,
+        measured,
+    )
 
-def nominal_phi_deg(mission: Mission) -> np.ndarray:
-    """Return the instrument angle φ of every observation line."""
-    lines = mission.focal_plane.lines
-    return lines["eta"] + lines["fov"] * (mission.manifest.instrument.basic_angle / 2)
+
+def offset_tables(mission: Mission, calibration_mas: np.ndarray, spin_mas: np.ndarray | None) -> Tables:
+    nothing = np.empty((0, 0), np.float32)
+    spin = nothing if spin_mas is None else mission.spin.table(spin_mas)
+    return Tables(nothing, mission.calibration.table(calibration_mas, np.float32), spin)
 
 
-def colour_partial(mission: Mission, solution: InstrumentSolution, direction: Direction, rows: Equations) -> np.ndarray:
-    """Return by how much one µm⁻¹ more in ν_eff lowers each residual, in mas."""
-    unit_colour = rows.conditions._replace(colour=np.ones(len(rows.conditions.line)))
-    chromatic = mission.calibration.rows(direction, unit_colour, colour_only=True)
-    return -chromatic.offsets_mas(mission.parts(solution.parameters_mas).calibration)
+def colour_partials(mission: Mission, solution: InstrumentSolution, equations: Equations) -> list[np.ndarray]:
+    """Return by how much one µm⁻¹ more in ν_eff lowers each along-scan and each across-scan residual, in mas."""
+    chromatic = mission.calibration.per_parameter([effect.factor == "colour" for effect in mission.calibration.effects])
+    tables = offset_tables(mission, -1.0 * chromatic * mission.parts(solution.parameters_mas).calibration, None)
+    along, across = (np.zeros_like(rows.residual_mas) for rows in (equations.along, equations.across))
+    unit_factors = np.ones_like(equations.instrument.factors)
+    add_offsets(equations.instrument._replace(factors=unit_factors), mission.layout, tables, along, across)
+    return [along, across]

@@ -36,7 +36,7 @@ def residual_check(scatter: float, options: GateOptions) -> Check:
     return Check("residual scatter", scatter <= limit, finding)
 
 
-def quasar_checks(quasars: np.ndarray, options: GateOptions) -> list[Check]:
+def quasar_checks(quasars: np.ndarray, options: GateOptions, acceleration: bool = False) -> list[Check]:
     """Judge the final five-parameter SOLUTION records of the quasars, which should neither shift nor spin."""
     if len(quasars) < 3:
         return [Check("quasars", False, f"Only {len(quasars)} quasars have five parameters.")]
@@ -47,8 +47,8 @@ def quasar_checks(quasars: np.ndarray, options: GateOptions) -> list[Check]:
 
     astrometry = astrometry_of(quasars)
     variance = np.c_[quasars["pmra_error"], quasars["pmdec_error"]][:, None, :] ** 2 * np.eye(2)
-    spin = fit_rotation(astrometry, astrometry[:, [PMRA, PMDEC]], variance, _CLIP_SIGMA)
-    axis = np.argmax(np.abs(spin.rotation) - _DOUBT_SIGMA * spin.error)
+    spin = fit_rotation(astrometry, astrometry[:, [PMRA, PMDEC]], variance, _CLIP_SIGMA, glide=acceleration)
+    axis = np.argmax((np.abs(spin.rotation) - _DOUBT_SIGMA * spin.error)[:3])
 
     def check(name: str, value: float, error: float, unit: str, setting: str) -> Check:
         limit = getattr(options, setting)

@@ -1,26 +1,31 @@
 """The instrument's normal equations for one pass: summed over the shards that the workers hold."""
 
-from collections.abc import Iterable, Sequence
-from functools import reduce
+from collections.abc import Callable, Sequence
+from itertools import chain
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from agis.instrument.mission import Mission
+from agis.instrument.rows import Tables
+from agis.numerics.lanes import WIDTH
 from agis.options import SolutionOptions
 from agis.sky.coordinates import PARALLAX
+from agis.solver.block_store import BlockStore, Budget
+from agis.solver.diagonal_blocks import DiagonalBlocks
+from agis.solver.division import Division, summed
 from agis.solver.equations import Equations
 from agis.solver.normal_kernels import (
     N_ASTROMETRIC,
+    NO_VALUES,
     Block,
-    Tabulated,
-    WeightedRows,
+    PerEquation,
     fill_source_covariance,
     reduce_block,
 )
-from agis.solver.preconditioner import DiagonalBlocks, Preconditioner
+from agis.solver.preconditioner import Preconditioner
 from agis.solver.source_update import RowFit
-from agis.solver.workers import Workers
 
 _FROZEN_WEIGHT = 1e30
 
@@ -46,98 +51,106 @@ class ParameterPrior(NamedTuple):
         return ParameterPrior(parameters_mas, np.where(free, self.weight, _FROZEN_WEIGHT))
 
 
-def weighted_block(equations: Sequence[Equations], fits: Sequence[RowFit], fixed_sources: bool) -> Block:
-    """Pack one shard's along- and across-scan equations with their weights and post-fit residuals."""
-    along, across = (
-        WeightedRows(
-            rows.source.offsets,
-            rows.source.design.astype(np.float32),
-            rows.attitude,
-            rows.calibration,
-            rows.spin,
-            fit.weight.astype(np.float32),
-            fit.residual_mas.astype(np.float32),
-        )
-        for rows, fit in zip(equations, fits, strict=True)
+class Weighted(NamedTuple):
+    """One shard's block and post-fit residuals, and whatever else its caller wants to hear of it."""
+
+    block: Block
+    residual_mas: PerEquation
+    findings: Any
+
+
+def weighted(
+    equations: Equations, along: RowFit, across: RowFit, fixed_sources: bool, findings: Any = None
+) -> Weighted:
+    weight = PerEquation(along.weight.astype(np.float32), across.weight.astype(np.float32))
+    block = Block(
+        equations.instrument, weight, np.zeros((len(equations.along.offsets) - 1, N_ASTROMETRIC, N_ASTROMETRIC))
     )
-    block = Block(along, across, np.zeros((len(along.offsets) - 1, N_ASTROMETRIC, N_ASTROMETRIC)))
     if not fixed_sources:
-        fill_source_covariance(block)
-    return block
+        fill_source_covariance(block, np.empty(WIDTH * N_ASTROMETRIC**2))
+    return Weighted(
+        block, PerEquation(along.residual_mas.astype(np.float32), across.residual_mas.astype(np.float32)), findings
+    )
 
 
-class Product(NamedTuple):
-    """The reduced normal matrix times a step, and the squares of what that step would change."""
-
-    vector: np.ndarray
-    parallax_square_mas2: float
-    weighted_square: float
-
-
-def _reduce(blocks: Sequence[Block], mission: Mission, step: np.ndarray | None) -> tuple[Product, np.ndarray]:
-    """Run the kernel on a step, or on the residuals if there is none. Also returns the source corrections."""
-    parts = mission.parts(np.zeros(mission.n_parameters) if step is None else step)
-    vector = Tabulated(parts.attitude, parts.calibration, mission.spin.table(parts.spin))
-    total = np.zeros(mission.n_parameters)
-    parts = mission.parts(total)
-    sums = Tabulated(parts.attitude, parts.calibration, np.zeros(mission.spin.table_shape))
-    square, corrections = 0.0, []
-    for block in blocks:
-        corrections.append(np.empty((len(block.covariance), N_ASTROMETRIC)))
-        longest = np.diff(block.along.offsets).max(initial=0)
-        square += reduce_block(block, vector, step is None, sums, corrections[-1], np.empty((2, longest)))
-    parts.spin[:] = mission.spin.gradient(sums.spin)
-    together = np.concatenate(corrections)
-    return Product(total, float(np.sum(together[:, PARALLAX] ** 2)), square), together
-
-
-class Lane(NamedTuple):
-    """Successive shards that one worker holds and adds up in order, with what it found on the way."""
-
-    blocks: list[Block]
+class _Group(NamedTuple):
+    blocks: BlockStore[Block]
+    right_side: Tables
     findings: list[Any]
 
 
-def _product(lane: Lane, mission: Mission, step: np.ndarray | None) -> Product:
-    return _reduce(lane.blocks, mission, step)[0]
+def _fill_group(
+    items: Sequence[Any], prepare: Callable[..., Weighted], budget: Budget, mission: Mission, *shared: Any
+) -> _Group:
+    group, nothing = (
+        _Group(BlockStore(budget), mission.empty_sums(), []),
+        mission.tables(np.zeros(mission.n_parameters)),
+    )
+    for item in items:
+        block, residual_mas, findings = prepare(item, mission, *shared)
+        reduce_block(block, mission.layout, nothing, residual_mas, group.right_side)
+        group.blocks.append(block)
+        group.findings.append(findings)
+    return group
 
 
-def _source_response(lane: Lane, mission: Mission, step: np.ndarray) -> np.ndarray:
-    return -_reduce(lane.blocks, mission, step)[1]
+class Product(NamedTuple):
+    """The reduced normal matrix times a step, and what that step would change."""
+
+    vector: np.ndarray
+    weighted_square: float
+    source_response: np.ndarray  # the corrections that it brings to the sources, shard after shard
+
+    @property
+    def parallax_rms_uas(self) -> float:
+        return 1000 * float(np.sqrt(np.mean(self.source_response[:, PARALLAX] ** 2)))
 
 
-def _diagonal_blocks(lane: Lane, mission: Mission) -> DiagonalBlocks:
-    return DiagonalBlocks.of(lane.blocks, mission)
+def _product(group: _Group, mission: Mission, step: Tables) -> tuple[Tables, float, np.ndarray]:
+    sums = mission.empty_sums()
+    squares, corrections = zip(
+        *(reduce_block(block, mission.layout, step, NO_VALUES, sums) for block in group.blocks), strict=True
+    )
+    return sums, sum(squares), -np.concatenate(corrections)
 
 
-def _summed(terms: Iterable[tuple]) -> tuple:
-    return reduce(lambda left, right: tuple(a + b for a, b in zip(left, right, strict=True)), terms)
+def _diagonal_blocks(group: _Group, mission: Mission) -> DiagonalBlocks:
+    sums = DiagonalBlocks.zeros(mission)
+    for block in group.blocks:
+        sums.add(block, mission)
+    return sums
 
 
 class NormalEquations:
-    """The equations for a step from `parameters_mas`, over lanes that stay with the workers."""
+    """The equations for a step from `parameters_mas`. Their blocks stay with the workers."""
 
     def __init__(
         self,
         mission: Mission,
-        workers: Workers,
-        lanes: Sequence[Any],
+        division: Division,
         prior: ParameterPrior,
         parameters_mas: np.ndarray,
+        prepare: Callable[..., Weighted],
+        items: Sequence[Any],
+        *shared: Any,
     ) -> None:
-        self._mission, self._workers, self._lanes, self._prior = mission, workers, lanes, prior
-        self.right_side = self._sum_of_products(None).vector + prior.weight * (prior.mean_mas - parameters_mas)
-        sums = DiagonalBlocks(*_summed(workers.fetch(_diagonal_blocks, lanes, mission)))
-        self.total_weight = sums.total_weight
-        self.preconditioner = Preconditioner(mission, sums, prior.weight)
-
-    def _sum_of_products(self, step: np.ndarray | None) -> Product:
-        return Product(*_summed(self._workers.fetch(_product, self._lanes, self._mission, step)))
+        """`prepare(item, mission, *shared)` gives the equations of each shard's item."""
+        workers, groups = division.workers, division.groups_of(items)
+        self._mission, self._workers, self._prior = mission, workers, prior
+        self._groups = workers.keep(_fill_group, groups, prepare, division.budget.share(len(groups)), mission, *shared)
+        self.findings = list(chain.from_iterable(workers.fetch(attrgetter("findings"), self._groups)))
+        self.right_side = sum(map(mission.vector_of, workers.fetch(attrgetter("right_side"), self._groups)))
+        self.right_side += prior.weight * (prior.mean_mas - parameters_mas)
+        sums = summed(workers.fetch(_diagonal_blocks, self._groups, mission))
+        self.total_weight = float(sums.total_weight[0])
+        self.preconditioner = Preconditioner(mission, sums, prior.weight, workers.local_threads)
+        self.global_error_mas = self.preconditioner.global_error_mas
 
     def times(self, step: np.ndarray) -> Product:
-        product = self._sum_of_products(step)
-        return product._replace(vector=product.vector + self._prior.weight * step)
-
-    def source_response(self, step: np.ndarray) -> np.ndarray:
-        """Return the corrections that a step of the instrument brings to the sources, lane after lane."""
-        return np.concatenate(list(self._workers.fetch(_source_response, self._lanes, self._mission, step)))
+        mission = self._mission
+        sums, squares, responses = zip(
+            *self._workers.fetch(_product, self._groups, mission, mission.tables(step)), strict=True
+        )
+        vector = mission.vector_of(summed(sums))
+        vector += self._prior.weight * step
+        return Product(vector, sum(squares), np.concatenate(responses))

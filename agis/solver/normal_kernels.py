@@ -9,155 +9,243 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agis.instrument.calibration import CalibrationRows, calibration_offset
-from agis.instrument.spin import SpinRows, spin_offset
+from agis.instrument.bundles import Bundle, parabola, values_of
+from agis.instrument.rows import (
+    BUNDLE_COEFFICIENTS,
+    Layout,
+    Rows,
+    Tables,
+    across_cells,
+    add_calibration_shift,
+    along_cells,
+    attitude_angles,
+    by_attitude,
+    fill_spin_rows,
+    knot_weights,
+    setting_of,
+    spin_scratch,
+    spin_shift,
+    spread_over_attitude,
+    spread_over_calibration,
+    spread_over_spin,
+)
 from agis.numerics.cholesky import invert_in_place
 from agis.numerics.groups import rows_of
 from agis.numerics.kernel import inlined, kernel
-from agis.numerics.spline import ORDER, spline_weights
-from agis.solver.equations import AttitudeRows
+from agis.numerics.lanes import (
+    WIDTH,
+    Lanes,
+    aligned_zeros,
+    double,
+    fused,
+    lane,
+    load_first,
+    prefetch,
+    single,
+    store_first,
+    total,
+    totals,
+)
+from agis.numerics.vectors import dot, moved, scaled
 
 N_ASTROMETRIC = 5
-Five = tuple[float, float, float, float, float]
+_PREFETCH_AHEAD = 4  # bundles
 
 
-class WeightedRows(NamedTuple):
-    """The equations of one direction in float32, which halves the memory that an iteration reads.
+class PerEquation(NamedTuple):
+    """One float32 for each along-scan and each across-scan equation."""
 
-    Residuals are recomputed in float64 in every pass, so the rounding does not reach the solution.
-    """
+    along: np.ndarray
+    across: np.ndarray
 
-    offsets: np.ndarray
-    source: np.ndarray
-    attitude: AttitudeRows
-    calibration: CalibrationRows
-    spin: SpinRows
-    weight: np.ndarray
-    residual_mas: np.ndarray
+
+NO_VALUES = PerEquation(np.empty(0, np.float32), np.empty(0, np.float32))
 
 
 class Block(NamedTuple):
     """One shard's linearised problem. A source whose covariance is zero is held fixed."""
 
-    along: WeightedRows
-    across: WeightedRows
+    rows: Rows
+    weight: PerEquation
     covariance: np.ndarray
 
 
-class Tabulated(NamedTuple):
-    """An instrument vector as the rows read it: the spin terms as their table."""
+class _Work(NamedTuple):
+    """`scratch` keeps, for each bundle of the present source, what the second visit would compute again."""
 
-    attitude: np.ndarray
-    calibration: np.ndarray
-    spin: np.ndarray
-
-
-@inlined
-def _attitude_shift(rows: AttitudeRows, i: int, angles: np.ndarray) -> float:
-    weights = spline_weights(rows.fraction[i])
-    total = 0.0
-    for axis in range(3):
-        angle = 0.0
-        for j in range(ORDER):
-            angle += weights[j] * angles[rows.first[i] + np.uint32(j), axis]
-        total += rows.by_angle[i, axis] * angle
-    return total
+    block: Block
+    layout: Layout
+    scratch: np.ndarray
+    stride: int
 
 
-@inlined
-def _instrument_shift(rows: WeightedRows, i: int, vector: Tabulated) -> float:
-    """Return row i of B times a vector."""
-    shift = _attitude_shift(rows.attitude, i, vector.attitude)
-    shift -= calibration_offset(rows.calibration, i, vector.calibration)
-    if len(rows.spin.width):
-        shift -= spin_offset(rows.spin, i, vector.spin)
-    return shift
+# A bundle's part of the scratch space: e in both directions, the knots' weights, the spin rows.
+_ALONG, _ACROSS, _KNOTS, _SPIN = 0, WIDTH, 2 * WIDTH, (2 + BUNDLE_COEFFICIENTS) * WIDTH
 
 
-@inlined
-def _spread(rows: WeightedRows, i: int, amount: float, sums: Tabulated) -> None:
-    """Add row i of B, times an amount, to the sums."""
-    attitude, calibration, spin = rows.attitude, rows.calibration, rows.spin
-    weights, first = spline_weights(attitude.fraction[i]), attitude.first[i]
-    for axis in range(3):
-        along_axis = amount * attitude.by_angle[i, axis]
-        for j in range(ORDER):
-            sums.attitude[first + np.uint32(j), axis] += along_axis * weights[j]
-    block = calibration.block[i]
-    for k in range(len(calibration.width)):
-        sums.calibration[block + calibration.column[i, k]] -= amount * calibration.value[i, k]
-    if len(spin.width):
-        node, after = spin.node[i], amount * spin.fraction[i]
-        for k in range(len(spin.width)):
-            feature = spin.feature[i, k]
-            sums.spin[node, k] -= (amount - after) * feature
-            sums.spin[node + np.uint16(1), k] -= after * feature
-
-
-@inlined
-def _gather(rows: WeightedRows, source: int, vector: Tabulated, of_residuals: bool, e: np.ndarray) -> Five:
-    """Put one source's part of e at the start of `e`, and return AᵀW e."""
-    s0 = s1 = s2 = s3 = s4 = 0.0
-    first = np.uint64(rows.offsets[source])
-    for i in rows_of(rows.offsets, source):
-        e[i - first] = value = rows.residual_mas[i] if of_residuals else _instrument_shift(rows, i, vector)
-        weighted, a = value * rows.weight[i], rows.source[i]
-        s0, s1, s2 = s0 + weighted * a[0], s1 + weighted * a[1], s2 + weighted * a[2]
-        s3, s4 = s3 + weighted * a[3], s4 + weighted * a[4]
-    return s0, s1, s2, s3, s4
-
-
-@inlined
-def _scatter(rows: WeightedRows, source: int, e: np.ndarray, correction: np.ndarray, sums: Tabulated) -> float:
-    """Add one source's BᵀW (e − A s) to the sums, and return the weighted square of e − A s."""
-    square = 0.0
-    first = np.uint64(rows.offsets[source])
-    for i in rows_of(rows.offsets, source):
-        left = e[i - first]
-        for j in range(N_ASTROMETRIC):
-            left -= rows.source[i, j] * correction[j]
-        square += rows.weight[i] * left * left
-        _spread(rows, i, rows.weight[i] * left, sums)
-    return square
-
-
-@kernel
 def reduce_block(
-    block: Block, vector: Tabulated, of_residuals: bool, sums: Tabulated, corrections: np.ndarray, scratch: np.ndarray
-) -> float:
-    """Add BᵀW (e − A s) to `sums` and put s in `corrections`, for e = B vector or for the residuals.
+    block: Block, layout: Layout, vector: Tables, residuals: PerEquation, sums: Tables
+) -> tuple[float, np.ndarray]:
+    """Add BᵀW (e − A s) to `sums`, for e = B vector or, if any are given, for the residuals.
 
-    A source's rows are still in the cache when they are read the second time. `scratch` has a row
-    for each direction, as long as any source's equations. Returns eᵀW (e − A s).
+    Returns eᵀW (e − A s), and s.
     """
-    square = 0.0
+    stride = _SPIN + len(spin_scratch(layout))
+    scratch = aligned_zeros(stride * np.diff(block.rows.offsets).max(initial=0), np.float32)
+    corrections = np.empty((len(block.covariance), N_ASTROMETRIC))
+    square = _reduce(_Work(block, layout, scratch, stride), vector, residuals, sums, corrections)
+    return square, corrections
+
+
+@inlined
+def _add_source_sums(sums: tuple, record: Bundle, place: Lanes, weighted: Lanes) -> tuple:
+    partials = record["partials"]
+    return (
+        fused(weighted, parabola(partials[0], place), sums[0]),
+        fused(weighted, parabola(partials[1], place), sums[1]),
+        fused(weighted, parabola(partials[2], place), sums[2]),
+        fused(weighted, parabola(partials[3], place), sums[3]),
+        fused(weighted, parabola(partials[4], place), sums[4]),
+    )
+
+
+@inlined
+def _less_source(e: Lanes, record: Bundle, place: Lanes, correction: Lanes) -> Lanes:
+    for k in range(N_ASTROMETRIC):
+        e = fused(parabola(record["partials"][k], place), -lane(correction, k), e)
+    return e
+
+
+@inlined
+def _prefetch_attitude(rows: Rows, index: int, table: np.ndarray) -> None:
+    later = rows.bundles[np.uint64(min(np.int64(index) + _PREFETCH_AHEAD, len(rows.bundles) - 1))]
+    prefetch(table, 3 * later["knot"])
+    prefetch(table, 3 * later["knot"] + WIDTH)
+
+
+@inlined
+def _three_lanes(scratch: np.ndarray, start: int) -> tuple:
+    return (
+        load_first(scratch, start, WIDTH),
+        load_first(scratch, start + WIDTH, WIDTH),
+        load_first(scratch, start + 2 * WIDTH, WIDTH),
+    )
+
+
+@inlined
+def _gather(work: _Work, source: int, vector: Tables, residuals: PerEquation) -> Lanes:
+    """Put one source's part of e in the scratch space, and return AᵀW e."""
+    rows, weight, layout, scratch = work.block.rows, work.block.weight, work.layout, work.scratch
+    sums, own = (single(0), single(0), single(0), single(0), single(0)), 0
+    for index in rows_of(rows.offsets, source):
+        _prefetch_attitude(rows, index, vector.attitude)
+        at = setting_of(rows, source, index)
+        bundle, knots, (by_phi, by_zeta) = at.bundle, knot_weights(at), by_attitude(layout, at)
+        for j in range(BUNDLE_COEFFICIENTS):
+            store_first(scratch, own + _KNOTS + WIDTH * j, WIDTH, knots[j])
+        angles = attitude_angles(at, knots, vector.attitude)
+
+        fill_spin_rows(layout.spin, at, scratch, own + _SPIN)
+        shift = add_calibration_shift(
+            single(0), layout.along.functions, (along_cells(rows, layout, at, index), vector.calibration)
+        )
+        e = dot(by_phi, angles) - shift - spin_shift(layout.spin, at, scratch, own + _SPIN, vector.spin)
+        if len(residuals.along):
+            e = values_of(bundle, residuals.along, bundle["start"])
+        store_first(scratch, own + _ALONG, WIDTH, e)
+        sums = _add_source_sums(sums, bundle, at.place, e * values_of(bundle, weight.along, bundle["start"]))
+
+        if bundle["across"] >= 0:
+            record = rows.across[np.uint32(bundle["across"])]
+            shift = add_calibration_shift(
+                single(0), layout.across.functions, (across_cells(rows, layout, at), vector.calibration)
+            )
+            e = (
+                values_of(bundle, residuals.across, record["start"])
+                if len(residuals.along)
+                else dot(by_zeta, angles) - shift
+            )
+            store_first(scratch, own + _ACROSS, WIDTH, e)
+            sums = _add_source_sums(sums, record, at.place, e * values_of(bundle, weight.across, record["start"]))
+        own += work.stride
+    return totals(sums)
+
+
+@inlined
+def _scatter(work: _Work, source: int, correction: Lanes, sums: Tables) -> float:
+    """Add one source's BᵀW (e − A s) to the sums, and return the weighted square of e − A s."""
+    rows, weight, layout, scratch = work.block.rows, work.block.weight, work.layout, work.scratch
+    square, own = single(0), 0
+    for index in rows_of(rows.offsets, source):
+        _prefetch_attitude(rows, index, sums.attitude)
+        at = setting_of(rows, source, index)
+        bundle, (by_phi, by_zeta) = at.bundle, by_attitude(layout, at)
+        left = _less_source(load_first(scratch, own + _ALONG, WIDTH), bundle, at.place, correction)
+        amount = left * values_of(bundle, weight.along, bundle["start"])
+        square, torque = fused(amount, left, square), scaled(amount, by_phi)
+        spread_over_calibration(
+            -amount, layout.along.functions, (along_cells(rows, layout, at, index), sums.calibration)
+        )
+        spread_over_spin(layout.spin, at, scratch, own + _SPIN, -amount, sums.spin)
+
+        if bundle["across"] >= 0:
+            record = rows.across[np.uint32(bundle["across"])]
+            left = _less_source(load_first(scratch, own + _ACROSS, WIDTH), record, at.place, correction)
+            amount = left * values_of(bundle, weight.across, record["start"])
+            square, torque = fused(amount, left, square), moved(torque, amount, by_zeta)
+            spread_over_calibration(
+                -amount, layout.across.functions, (across_cells(rows, layout, at), sums.calibration)
+            )
+        knots = _three_lanes(scratch, own + _KNOTS) + _three_lanes(scratch, own + _KNOTS + 3 * WIDTH)
+        spread_over_attitude(at, knots, torque, sums.attitude)
+        own += work.stride
+    return total(square)
+
+
+@kernel
+def _reduce(work: _Work, vector: Tables, residuals: PerEquation, sums: Tables, corrections: np.ndarray) -> float:
+    """A source's rows are still in the cache when they are read the second time."""
+    square, covariance = 0.0, work.block.covariance
     for source in range(len(corrections)):
-        along = _gather(block.along, source, vector, of_residuals, scratch[0])
-        across = _gather(block.across, source, vector, of_residuals, scratch[1])
-        for j in range(N_ASTROMETRIC):
-            corrections[source, j] = 0.0
-            for k in range(N_ASTROMETRIC):
-                corrections[source, j] += block.covariance[source, j, k] * (along[k] + across[k])
-        square += _scatter(block.along, source, scratch[0], corrections[source], sums)
-        square += _scatter(block.across, source, scratch[1], corrections[source], sums)
+        pull, correction = _gather(work, source, vector, residuals), double(0)
+        for k in range(N_ASTROMETRIC):
+            row = load_first(covariance, N_ASTROMETRIC * (N_ASTROMETRIC * source + k), N_ASTROMETRIC)
+            correction = fused(row, lane(pull, k), correction)
+        store_first(corrections, N_ASTROMETRIC * source, N_ASTROMETRIC, correction)
+        square += _scatter(work, source, single(correction), sums)
     return square
 
 
 @inlined
-def _add_source_products(rows: WeightedRows, source: int, matrix: np.ndarray) -> None:
-    for i in rows_of(rows.offsets, source):
-        for j in range(N_ASTROMETRIC):
-            weighted = np.float64(rows.weight[i]) * rows.source[i, j]
-            for k in range(j + 1):
-                matrix[j, k] += weighted * rows.source[i, k]
+def _add_source_products(record: Bundle, place: Lanes, weight: Lanes, sums: np.ndarray) -> None:
+    for j in range(N_ASTROMETRIC):
+        weighted = double(weight) * parabola(record["partials"][j], place)
+        for k in range(j + 1):
+            start = WIDTH * (N_ASTROMETRIC * j + k)
+            store_first(
+                sums,
+                start,
+                WIDTH,
+                fused(weighted, parabola(record["partials"][k], place), load_first(sums, start, WIDTH)),
+            )
 
 
 @kernel
-def fill_source_covariance(block: Block) -> None:
+def fill_source_covariance(block: Block, scratch: np.ndarray) -> None:
     """Invert AᵀWA from the rounded rows, which keeps the reduced matrix positive semi-definite."""
+    rows, weight = block.rows, block.weight
     for source in range(len(block.covariance)):
+        for i in range(len(scratch)):
+            scratch[i] = 0.0
+        for index in rows_of(rows.offsets, source):
+            bundle, _, place, _ = setting_of(rows, source, index)
+            _add_source_products(bundle, place, values_of(bundle, weight.along, bundle["start"]), scratch)
+            if bundle["across"] >= 0:
+                record = rows.across[bundle["across"]]
+                _add_source_products(record, place, values_of(bundle, weight.across, record["start"]), scratch)
         matrix = block.covariance[source]
-        _add_source_products(block.along, source, matrix)
-        _add_source_products(block.across, source, matrix)
+        for j in range(N_ASTROMETRIC):
+            for k in range(j + 1):
+                matrix[j, k] = total(load_first(scratch, WIDTH * (N_ASTROMETRIC * j + k), WIDTH))
         if not invert_in_place(matrix):
             matrix[:] = 0.0

@@ -2,24 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import chain
-from operator import attrgetter
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import numpy as np
-
-from agis.solver.normal_equations import Lane
-from agis.solver.normal_kernels import Block
-from agis.solver.workers import Workers
-
-Item = TypeVar("Item")
 State = TypeVar("State")
 # Called with the number of an iteration and the size of its update in µas.
 OnIteration = Callable[[int, float], None]
-
-# Each lane returns whole instrument vectors, so their number must not grow with the data. It does not
-# follow the number of workers either: the order of every sum, and so every bit, stays the same.
-_MAX_LANES = 16
 
 
 @dataclass(frozen=True)
@@ -34,20 +21,6 @@ class PassReport:
     outlier_share: float
     residuals_by_magnitude: list[dict[str, float]]
     converged: bool
-
-
-def _fill_lane(items: Sequence[Item], prepare: Callable[..., tuple[Block, Any]], *shared: Any) -> Lane:
-    blocks, findings = zip(*(prepare(item, *shared) for item in items), strict=True)
-    return Lane(list(blocks), list(findings))
-
-
-def prepare_lanes(
-    workers: Workers, prepare: Callable[..., tuple[Block, Any]], items: Sequence[Item], *shared: Any
-) -> tuple[Sequence[Any], list[Any]]:
-    """Run `prepare(item, *shared)` on every shard's item. Blocks stay with the workers; findings come back."""
-    groups = np.array_split(np.arange(len(items)), min(len(items), _MAX_LANES))
-    lanes = workers.keep(_fill_lane, [[items[i] for i in group] for group in groups], prepare, *shared)
-    return lanes, list(chain.from_iterable(workers.fetch(attrgetter("findings"), lanes)))
 
 
 def until_converged(

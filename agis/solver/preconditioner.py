@@ -1,129 +1,99 @@
-"""The preconditioner: the attitude's band, a block per CCD and direction, and the dense global block.
+"""The preconditioner: the inverse of the attitude's band, of a block per CCD, and of the dense global block.
 
-These are the diagonal blocks of BᵀWB. A step from it keeps the calibration's basic constraints.
+A step from it keeps the calibration's basic constraints.
 """
-
-from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from agis.instrument.calibration import CalibrationRows
+from agis.instrument.calibration import CalibrationModel
 from agis.instrument.mission import Mission
-from agis.instrument.spin import SpinRows
-from agis.numerics.envelope import Envelope, factorise, solve_in_place
+from agis.numerics.envelope import Envelope, diagonal_places, factorise, solve_in_place, substitute_forwards
 from agis.numerics.kernel import kernel
-from agis.numerics.spline import ORDER, spline_weights
-from agis.solver.equations import AttitudeRows
-from agis.solver.normal_kernels import Block
+from agis.numerics.spline import ORDER
+from agis.solver.diagonal_blocks import DiagonalBlocks
+from agis.solver.workers import side_by_side
 
-# Where the product of two axes lies among the six that `_add_attitude` keeps.
+# Where the product of two axes lies among the six of the band.
 _AXIS_PAIR = np.array([[0, 1, 3], [1, 2, 4], [3, 4, 5]])
 
 
-class DiagonalBlocks(NamedTuple):
-    """Sums over equations, which add up over shards."""
+class CalibrationInverse:
+    """Solves each CCD's normal equations on their own. It takes over `envelopes`."""
 
-    attitude: np.ndarray  # (coefficient c, distance d to coefficient c − d, pair of axes)
-    calibration: np.ndarray  # the values of the calibration's envelope
-    spin_moments: np.ndarray  # (node, feature, feature)
-    total_weight: float
+    def __init__(self, model: CalibrationModel, envelopes: np.ndarray, prior_weight: np.ndarray, threads: int) -> None:
+        self._model, diagonal = model, diagonal_places(model.first_coupled)
+        envelopes[:, diagonal] += model.table(prior_weight, absent=1.0)
+        self.factors = [Envelope(model.first_coupled, diagonal, values) for values in envelopes]
+        side_by_side(factorise, self.factors, threads)
 
-    @classmethod
-    def of(cls, blocks: Iterable[Block], mission: Mission) -> "DiagonalBlocks":
-        attitude = np.zeros((mission.knots.size, ORDER, 6))
-        calibration = Envelope.zeros(mission.calibration.first_coupled())
-        moments = np.zeros((*mission.spin.table_shape, mission.spin.table_shape[1]))
-        total_weight = 0.0
-        for block in blocks:
-            _add_spin_moments(block.along.spin, block.along.weight, moments)
-            for rows in (block.along, block.across):
-                _add_attitude(rows.attitude, rows.weight, attitude)
-                # One CCD at a time, so that its block stays in the cache.
-                ccd = rows.calibration.block // max(len(mission.calibration.terms), 1)
-                _add_calibration(
-                    rows.calibration, rows.weight, np.argsort(ccd.astype(np.uint16), kind="stable"), calibration
-                )
-                total_weight += float(rows.weight.sum(dtype=np.float64))
-        return cls(attitude, calibration.values, moments, total_weight)
+    def solve(self, right_side: np.ndarray) -> np.ndarray:
+        table = self._model.table(right_side)
+        for factor, row in zip(self.factors, table, strict=True):
+            solve_in_place(factor, row)
+        return self._model.from_table(table)
 
 
 class Preconditioner:
-    def __init__(self, mission: Mission, sums: DiagonalBlocks, prior_weight: np.ndarray) -> None:
-        self._mission = mission
+    def __init__(self, mission: Mission, sums: DiagonalBlocks, prior_weight: np.ndarray, threads: int) -> None:
+        self._mission, self._threads, weights = mission, threads, mission.parts(prior_weight)
+        self._attitude = _attitude_envelope(sums.attitude[: mission.knots.size])
         spin = mission.spin.normal_matrix(sums.spin_moments)
-        self._factors = (
-            _attitude_envelope(sums.attitude),
-            Envelope.zeros(mission.calibration.first_coupled())._replace(values=sums.calibration),
-            Envelope.zeros(np.zeros(len(spin), dtype=np.int64))._replace(values=spin[np.tril_indices(len(spin))]),
+        # Formal errors, as if all other parameters were known.
+        self.global_error_mas = np.sqrt(np.diag(np.linalg.inv(spin + np.diag(weights.spin))))
+        self._spin = Envelope.zeros(np.zeros(len(spin), dtype=np.int64))._replace(
+            values=spin[np.tril_indices(len(spin))]
         )
-        for matrix, weight in zip(self._factors, mission.parts(prior_weight), strict=True):
+        for matrix, weight in ((self._attitude, weights.attitude), (self._spin, weights.spin)):
             matrix.values[matrix.diagonal] += weight.ravel()
             factorise(matrix)
+        self._calibration = CalibrationInverse(mission.calibration, sums.calibration, weights.calibration, threads)
         self._constraints = mission.calibration.constraints()
-        n = self._constraints.shape[0]
-        coupling = [self._violation(self._constraints[[row]].toarray()[0]) for row in range(n)]
-        self._constraint_factor = linalg.cho_factor(np.reshape(coupling, (n, n)))
+        coupling = sum(side_by_side(self._coupling_in_row, range(len(self._calibration.factors)), threads))
+        self._constraint_factor = linalg.cho_factor(coupling)
 
-    def _violation(self, calibration_residual: np.ndarray) -> np.ndarray:
-        """Return by how much an unconstrained step would break the constraints."""
-        step = calibration_residual.copy()
-        solve_in_place(self._factors[1], step)
-        return self._constraints @ step
+    def _coupling_in_row(self, row: int) -> np.ndarray:
+        """Return one row of CCDs' part of C N⁻¹ Cᵀ, as YᵀY with Y = L⁻¹ Cᵀ."""
+        model, entries = self._mission.calibration, self._constraints.tocoo()
+        own_row, column, slot = np.unravel_index(model.place_in_table[entries.col], model.table_shape)
+        coupling, border = np.zeros((entries.shape[0],) * 2), model.first_across_column
+        for start, stop in ((0, border), (border, len(model.terms))):
+            own = (own_row == row) & (column >= start) & (column < stop)
+            constraints, place = np.unique(entries.row[own], return_inverse=True)
+            y = np.zeros((len(constraints), *model.table_shape[1:]))
+            y[place, column[own], slot[own]] = entries.data[own]
+            for each in y:
+                substitute_forwards(self._calibration.factors[row], each, int(np.argmax(each.any(axis=1))), stop)
+            flat = y.reshape(len(y), y.size // max(len(y), 1))
+            coupling[np.ix_(constraints, constraints)] = flat @ flat.T
+        return coupling
 
-    def apply(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return a step that keeps the constraints, and the residual less the constraints' reaction."""
-        residual = residual.copy()
-        calibration = self._mission.parts(residual).calibration
-        calibration -= linalg.cho_solve(self._constraint_factor, self._violation(calibration)) @ self._constraints
+    def apply(self, residual: np.ndarray) -> np.ndarray:
+        """Return a step that keeps the constraints, and take their reaction out of `residual`."""
         step = residual.copy()
-        for factor, part in zip(self._factors, self._mission.parts(step), strict=True):
-            solve_in_place(factor, part.reshape(-1))
-        return step, residual
+        parts, calibration = self._mission.parts(step), self._mission.parts(residual).calibration
+
+        def solve_calibration() -> None:
+            violation = self._constraints @ self._calibration.solve(calibration)
+            calibration[:] -= linalg.cho_solve(self._constraint_factor, violation) @ self._constraints
+            parts.calibration[:] = self._calibration.solve(calibration)
+            solve_in_place(self._spin, parts.spin)
+
+        def solve_attitude() -> None:
+            solve_in_place(self._attitude, parts.attitude.reshape(-1))
+
+        side_by_side(lambda solve: solve(), (solve_calibration, solve_attitude), self._threads)
+        return step
 
 
 def _attitude_envelope(band: np.ndarray) -> Envelope:
-    coefficient = np.arange(len(band))
-    matrix = Envelope.zeros(np.repeat(3 * np.maximum(coefficient - (ORDER - 1), 0), 3))
-    for distance, axis, other_axis in np.ndindex(ORDER, 3, 3):
-        if (from_diagonal := 3 * distance + axis - other_axis) >= 0:
-            diagonal = matrix.diagonal[3 * coefficient[distance:] + axis]
-            matrix.values[diagonal - from_diagonal] = band[distance:, distance, _AXIS_PAIR[axis, other_axis]]
+    matrix = Envelope.zeros(np.repeat(3 * np.maximum(np.arange(len(band)) - (ORDER - 1), 0), 3))
+    _fill_attitude_envelope(band, matrix)
     return matrix
 
 
 @kernel
-def _add_attitude(rows: AttitudeRows, weight: np.ndarray, band: np.ndarray) -> None:
-    for i in range(len(weight)):
-        splines, first = spline_weights(rows.fraction[i]), rows.first[i]
-        x, y, z = np.float64(rows.by_angle[i, 0]), np.float64(rows.by_angle[i, 1]), np.float64(rows.by_angle[i, 2])
-        products = x * x, x * y, y * y, x * z, y * z, z * z
-        for j in range(ORDER):
-            for distance in range(j + 1):
-                factor = weight[i] * splines[j] * splines[j - distance]
-                for k in range(len(products)):
-                    band[first + np.uint32(j), distance, k] += factor * products[k]
-
-
-@kernel
-def _add_calibration(rows: CalibrationRows, weight: np.ndarray, order: np.ndarray, normal: Envelope) -> None:
-    for i in order:
-        columns, values, block = rows.column[i], rows.value[i], rows.block[i]
-        for j in range(len(rows.width)):
-            weighted, column = np.float64(weight[i]) * values[j], columns[j]
-            origin = np.uint64(normal.diagonal[block + column] - column)
-            for k in range(len(rows.width)):
-                if columns[k] <= column:
-                    normal.values[origin + columns[k]] += weighted * values[k]
-
-
-@kernel
-def _add_spin_moments(rows: SpinRows, weight: np.ndarray, moments: np.ndarray) -> None:
-    """The nearest node is near enough for a preconditioner."""
-    for i in range(len(rows.node)):
-        node = rows.node[i] + np.uint16(rows.fraction[i] > 0.5)
-        for j in range(len(rows.width)):
-            weighted = np.float64(weight[i]) * rows.feature[i, j]
-            for k in range(len(rows.width)):
-                moments[node, j, k] += weighted * rows.feature[i, k]
+def _fill_attitude_envelope(band: np.ndarray, matrix: Envelope) -> None:
+    for i in range(len(matrix.first)):
+        for j in range(matrix.first[i], i + 1):
+            matrix.values[matrix.diagonal[i] - i + j] = band[i // 3, i // 3 - j // 3, _AXIS_PAIR[i % 3, j % 3]]

@@ -28,7 +28,10 @@ class Anchors(NamedTuple):
 
 
 class Alignment(NamedTuple):
-    """The rotations that the sources were found to have, against the VLBI positions and in spin."""
+    """The rotations that the sources were found to have, against the VLBI positions and in spin.
+
+    If the acceleration is solved for, its three values follow those of the spin.
+    """
 
     orientation: RotationFit
     spin: RotationFit
@@ -36,7 +39,7 @@ class Alignment(NamedTuple):
     @property
     def turn(self) -> Frame:
         """The rotation that takes them out."""
-        return Frame(-self.orientation.rotation, -self.spin.rotation)
+        return Frame(-self.orientation.rotation, -self.spin.rotation[:3])
 
 
 _NO_FIT = RotationFit(np.zeros(3), np.full(3, np.inf), np.zeros(0, dtype=bool))
@@ -101,6 +104,10 @@ def align(astrometry: np.ndarray, covariance: np.ndarray, anchors: Anchors, opti
             options.clip_sigma,
         ),
         spin=fit_rotation(
-            astrometry[distant], astrometry[distant, motion], covariance[distant, motion, motion], options.clip_sigma
+            astrometry[distant],
+            astrometry[distant, motion],
+            covariance[distant, motion, motion],
+            options.clip_sigma,
+            glide=options.acceleration,
         ),
     )

@@ -1,4 +1,4 @@
-"""Attitude and calibration for the excluded intervals, with the sources held fixed (step 6)."""
+"""Attitude and calibration for the excluded and the badly fitted intervals, with the sources held fixed (step 6)."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,21 +6,21 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
+from agis.instrument.attitude_noise import AttitudeNoise
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.observations import Shard
-from agis.numerics.statistics import robust_scatter
+from agis.numerics import intervals
 from agis.options import SolutionOptions
 from agis.sky.coordinates import astrometry_of
 from agis.solver.conjugate_gradients import descend
+from agis.solver.division import Division
 from agis.solver.equations import Equations, linearise
-from agis.solver.normal_equations import NormalEquations, ParameterPrior, Product, weighted_block
-from agis.solver.normal_kernels import Block
-from agis.solver.passes import OnIteration, PassReport, prepare_lanes
+from agis.solver.excess_attitude_noise import Residuals, estimate_noise
+from agis.solver.normal_equations import NormalEquations, ParameterPrior, Product, Weighted, weighted
+from agis.solver.passes import OnIteration, PassReport
 from agis.solver.residuals import ResidualSample, ResidualStatistics
 from agis.solver.source_update import RowFit, fill_downweights
-from agis.solver.workers import Workers
 
 
 class FixedSources(NamedTuple):
@@ -37,25 +37,42 @@ class Regenerator:
     mission: Mission
     primary: InstrumentSolution
     shards: Sequence[Callable[[], FixedSources]]
+    n_observations: int
     options: SolutionOptions
-    workers: Workers
+    division: Division
 
     @cached_property
     def free(self) -> np.ndarray:
-        mission = self.mission
+        """Mark what no observation of the primary solution depends on, and the calibration of step 6."""
+        mission, knots = self.mission, self.mission.knots
         free = np.zeros(mission.n_parameters, dtype=bool)
         parts = mission.parts(free)
-        parts.attitude[mission.is_excluded_segment[mission.knots.segment_of_coefficient]] = True
-        parts.calibration[:] = mission.calibration.regenerated(mission.manifest.timeline.left_out_ns)
+        parts.attitude[:] = True
+        used_ns = intervals.without(knots.segments_ns, mission.timeline.excluded_ns)
+        for first, last in zip(knots.locate(used_ns[:, 0]).first, knots.locate(used_ns[:, 1] - 1).first, strict=True):
+            parts.attitude[first : last + 4] = False
+        parts.calibration[:] = mission.calibration.regenerated(mission.manifest.timeline)
         return free
+
+    def noise(self, instrument: InstrumentSolution) -> AttitudeNoise:
+        """Return the intervals' excess attitude noise. It keeps a first pass from taking all for outliers."""
+        mission = self.mission
+        spans_ns = intervals.without(
+            mission.knots.segments_ns, intervals.without(mission.span_ns, mission.timeline.excluded_ns)
+        )
+        noiseless = mission.with_noise(AttitudeNoise.none())
+        return estimate_noise(
+            noiseless, self.division, spans_ns, self.n_observations, _residuals, self.shards, instrument
+        )
 
     def run_pass(
         self, instrument: InstrumentSolution, number: int, on_iteration: OnIteration
     ) -> tuple[InstrumentSolution, PassReport]:
-        options = self.options.solver
-        lanes, samples = prepare_lanes(self.workers, _prepare, self.shards, self.mission, instrument)
-        prior = ParameterPrior.weak(self.mission, self.options).freeing_only(self.free, self.primary.parameters_mas)
-        equations = NormalEquations(self.mission, self.workers, lanes, prior, instrument.parameters_mas)
+        options, mission = self.options.solver, self.mission.with_noise(self.noise(instrument))
+        prior = ParameterPrior.weak(mission, self.options).freeing_only(self.free, self.primary.parameters_mas)
+        equations = NormalEquations(
+            mission, self.division, prior, instrument.parameters_mas, _prepare, self.shards, instrument
+        )
 
         def size_uas(product: Product) -> float:
             """No parallax moves here, so measure the weighted RMS change of the calculated angles."""
@@ -70,36 +87,37 @@ class Regenerator:
             "conjugate gradients",
             descent.updates_uas,
             change_uas,
-            *ResidualStatistics.of(samples),
+            *ResidualStatistics.of(equations.findings),
             converged=descent.settled and change_uas < tolerance_uas,
         )
         return instrument._replace(parameters_mas=instrument.parameters_mas + step_mas), report
 
 
-def _prepare(
+def _equations(fixed: FixedSources, mission: Mission, instrument: InstrumentSolution) -> Equations:
+    """Return equations whose variances include each source's excess noise."""
+    shard, solutions = fixed
+    equations = linearise(mission, instrument, shard, astrometry_of(solutions), solutions["nu_eff_used"])
+    for rows in (equations.along, equations.across):
+        rows.variance_mas2[:] += np.repeat(solutions["astrometric_excess_noise"] ** 2, np.diff(rows.offsets))
+    return equations
+
+
+def _residuals(
     load: Callable[[], FixedSources], mission: Mission, instrument: InstrumentSolution
-) -> tuple[Block, ResidualSample]:
-    shard, solutions = load()
-    along, across = linearise(mission, instrument, shard, astrometry_of(solutions), solutions["nu_eff_used"])
-    fits = [_weigh(rows, solutions["astrometric_excess_noise"]) for rows in (along, across)]
-    return weighted_block((along, across), fits, fixed_sources=True), ResidualSample.of(along, fits[0])
+) -> tuple[Residuals, Residuals]:
+    fixed = load()
+    (along, across, _, measured), time_ns = _equations(fixed, mission, instrument), fixed.shard.observations.time_ns
+    return (
+        Residuals(time_ns, along.residual_mas, along.variance_mas2),
+        Residuals(time_ns[measured], across.residual_mas, across.variance_mas2),
+    )
 
 
-def _weigh(rows: Equations, excess_noise_mas: np.ndarray) -> RowFit:
-    """Weigh with an excess attitude noise that makes the residuals' robust scatter 1.
-
-    It keeps the first pass, in which all residuals are large, from taking them for outliers.
-    """
-    residual_mas = rows.source.residual_mas
-    variance_mas2 = rows.source.variance_mas2 + np.repeat(excess_noise_mas**2, np.diff(rows.source.offsets))
-
-    def surplus(noise_mas: float) -> float:
-        normalised = residual_mas / np.sqrt(variance_mas2 + noise_mas**2)
-        # Mirrored, so that a common offset counts as scatter.
-        return robust_scatter(np.r_[normalised, -normalised]) - 1
-
-    if surplus(0) > 0:
-        variance_mas2 += brentq(surplus, 0, np.abs(residual_mas).max()) ** 2
-    downweight = np.empty_like(residual_mas)
-    fill_downweights(residual_mas / np.sqrt(variance_mas2), downweight)
-    return RowFit(residual_mas, downweight, downweight / variance_mas2)
+def _prepare(load: Callable[[], FixedSources], mission: Mission, instrument: InstrumentSolution) -> Weighted:
+    fixed, fits = load(), []
+    equations = _equations(fixed, mission, instrument)
+    for rows in (equations.along, equations.across):
+        downweight = np.empty_like(rows.residual_mas)
+        fill_downweights(rows.residual_mas / np.sqrt(rows.variance_mas2), downweight)
+        fits.append(RowFit(rows.residual_mas, downweight, downweight / rows.variance_mas2))
+    return weighted(equations, fits[0], fits[1], fixed_sources=True, findings=ResidualSample.of(fixed.shard, fits[0]))

@@ -5,13 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agis.constants import REFERENCE_G_MAG
+from agis.instrument.observations import Shard
 from agis.numerics.statistics import robust_scatter
-from agis.solver.equations import Equations
 from agis.solver.source_update import OUTLIER_DOWNWEIGHT, RowFit
 
-_SAMPLED_FROM_ROWS = 100_000
-_STRIDE = 10  # coprime to the nine CCDs of a transit
+_ROWS_PER_STRIDE = 100_000
 _MIN_PER_MAGNITUDE = 30
 
 
@@ -24,15 +22,12 @@ class ResidualSample(NamedTuple):
     is_outlier: np.ndarray
 
     @classmethod
-    def of(cls, rows: Equations, fit: RowFit) -> "ResidualSample":
-        some = slice(None, None, _STRIDE if len(fit.weight) > _SAMPLED_FROM_ROWS else 1)
-        columns = (
-            fit.residual_mas[some],
-            np.sqrt(rows.source.variance_mas2[some]),
-            rows.conditions.magnitude[some] + REFERENCE_G_MAG,
-        )
-        residual_mas, error_mas, g_mag = (column.astype(np.float32) for column in columns)
-        return cls(residual_mas, error_mas, g_mag, fit.downweight[some] < OUTLIER_DOWNWEIGHT)
+    def of(cls, shard: Shard, fit: RowFit) -> "ResidualSample":
+        # A stride that is coprime to the nine CCDs of a transit.
+        observations, some = shard.observations, slice(None, None, 9 * (len(fit.weight) // _ROWS_PER_STRIDE) + 1)
+        g_mag = shard.sources["phot_g_mean_mag"][observations.source[some]]
+        residual_mas, error_mas = fit.residual_mas[some].astype(np.float32), observations.error_al_mas[some].copy()
+        return cls(residual_mas, error_mas, g_mag.astype(np.float32), fit.downweight[some] < OUTLIER_DOWNWEIGHT)
 
 
 class ResidualStatistics(NamedTuple):

@@ -9,11 +9,11 @@ from agis.constants import NS_PER_YEAR, REFERENCE_NU_EFF_PER_UM, WINDOW_CLASSES
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.observations import Observations, Shard
 from agis.numerics import intervals
-from agis.numerics.groups import run_starts, take_groups
+from agis.numerics.groups import run_starts, sums_of
 from agis.options import AcceptanceOptions
 from agis.sky.coordinates import DEC, PARALLAX, PARAMETERS, RA, astrometry_of, corrected
 from agis.solver import acceptance
-from agis.solver.equations import colour_partial, linearise
+from agis.solver.equations import colour_partials, linearise
 from agis.solver.solutions import FIVE_PARAMETERS, POSITION_ONLY, REJECTED, SOLUTION, fit_columns
 from agis.solver.source_update import OUTLIER_DOWNWEIGHT, Prior, SourceRows, SourceUpdate, Weighting, update_sources
 
@@ -37,10 +37,11 @@ class SecondarySolver:
     mission: Mission
     instrument: InstrumentSolution
     options: AcceptanceOptions
+    dof_bug: bool = False
 
     def solve(self, shard: Shard, start: np.ndarray | None = None) -> np.ndarray:
         """Return a SOLUTION record for each source, starting from earlier records or from the sources' own."""
-        usable = shard.with_observations(self.mission.manifest.timeline.is_regular(shard.observations.time_ns))
+        usable = shard.with_observations(self.mission.timeline.is_regular(shard.observations.time_ns))
         solutions, moved_mas = self._solve_linear(usable, astrometry_of(shard.sources if start is None else start))
         for _ in range(_MAX_LINEARISATIONS - 1):
             again = (moved_mas > _LINEAR_RANGE_MAS) & (solutions["astrometric_params_solved"] != REJECTED)
@@ -53,20 +54,20 @@ class SecondarySolver:
 
     def _solve_linear(self, shard: Shard, astrometry: np.ndarray) -> _Fit:
         nu_eff = np.nan_to_num(shard.sources["nu_eff"], nan=REFERENCE_NU_EFF_PER_UM)
-        along, across = linearise(self.mission, self.instrument, shard, astrometry, nu_eff)
-        rows = along.source, across.source
-        by_colour = [colour_partial(self.mission, self.instrument, *pair) for pair in (("al", along), ("ac", across))]
+        equations = linearise(self.mission, self.instrument, shard, astrometry, nu_eff)
+        along, across = rows = equations.along, equations.across
+        by_colour = colour_partials(self.mission, self.instrument, equations)
+        update, colour_shift, colour_error = _fit_with_pseudo_colour(rows, by_colour, self.dof_bug)
 
-        update, colour_shift, colour_error = _fit_with_pseudo_colour(rows, by_colour, nu_eff)
-        solutions, moved_mas = self._records(shard, astrometry, along.source, update)
-        solutions["astrometric_n_obs_ac"] = np.diff(across.source.offsets)
+        solutions, moved_mas = self._records(shard, astrometry, along, update)
+        solutions["astrometric_n_obs_ac"] = np.diff(across.offsets)
         solutions["astrometric_pseudo_colour"] = solutions["nu_eff_used"] = nu_eff + colour_shift
         solutions["astrometric_pseudo_colour_error"] = colour_error
         solutions["astrometric_params_solved"] = FIVE_PARAMETERS
 
         failed = ~acceptance.accepts_five_parameters(solutions, shard.sources["phot_g_mean_mag"], self.options)
         solutions[failed], moved_mas[failed] = self._fall_back(
-            shard.with_sources(failed), astrometry[failed], *(_take(each, failed) for each in rows)
+            shard.with_sources(failed), astrometry[failed], *(each.take(failed) for each in rows)
         )
         solutions["nu_eff_used"][failed] = nu_eff[failed]
         return _Fit(solutions, moved_mas)
@@ -76,7 +77,9 @@ class SecondarySolver:
         mean = -astrometry
         mean[:, [RA, DEC]] = 0
         prior = Prior(mean, acceptance.fall_back_sigmas(shard.sources) ** -2)
-        fit = self._records(shard, astrometry, along, update_sources(along, across, prior, Weighting.ROBUST))
+        fit = self._records(
+            shard, astrometry, along, update_sources(along, across, prior, Weighting.ROBUST, dof_bug=self.dof_bug)
+        )
         solutions = fit.solutions
         solutions["astrometric_n_obs_ac"] = np.diff(across.offsets)
         solutions["astrometric_pseudo_colour"] = solutions["astrometric_pseudo_colour_error"] = np.nan
@@ -94,11 +97,11 @@ class SecondarySolver:
 
         def mean(values: np.ndarray) -> np.ndarray:
             counts = np.diff(along.offsets)
-            return np.bincount(observations.source, values, n_sources) / np.where(counts > 0, counts, np.nan)
+            return sums_of(along.offsets, values) / np.where(counts > 0, counts, np.nan)
 
         good = update.along.downweight >= OUTLIER_DOWNWEIGHT
         solutions["astrometric_weight_al"] = mean(update.along.weight)
-        solutions["mean_varpi_factor_al"] = mean(along.design[:, PARALLAX])
+        solutions["mean_varpi_factor_al"] = mean(along.design[PARALLAX])
         solutions["astrometric_matched_observations"] = _count_transits(observations, n_sources)
         solutions["visibility_periods_used"] = acceptance.visibility_periods(
             observations.source[good], observations.time_ns[good], n_sources, self.options.visibility_gap_days
@@ -119,33 +122,26 @@ def coverage_years(mission: Mission) -> float:
 
 
 def _fit_with_pseudo_colour(
-    rows: tuple[SourceRows, SourceRows], by_colour: list[np.ndarray], nu_eff: np.ndarray
+    rows: tuple[SourceRows, SourceRows], by_colour: list[np.ndarray], dof_bug: bool
 ) -> tuple[SourceUpdate, np.ndarray, np.ndarray]:
     """Solve for the colour as a sixth parameter, then for the five with that colour.
 
     Returns the second solution, the change of colour and its error.
     """
-    prior = Prior.none(len(nu_eff), 6)
+    n_sources = len(rows[0].offsets) - 1
+    prior = Prior.none(n_sources, 6)
     prior.weight[:, _COLOUR] = _PSEUDO_COLOUR_PRIOR_PER_UM**-2
-    along, across = (
-        each._replace(design=np.c_[each.design, slope]) for each, slope in zip(rows, by_colour, strict=True)
-    )
-    first = update_sources(along, across, prior, Weighting.ROBUST)
-
+    along, across = (each.with_parameter(slope) for each, slope in zip(rows, by_colour, strict=True))
+    first = update_sources(along, across, prior, Weighting.ROBUST, dof_bug=dof_bug)
     shift, error = first.correction[:, _COLOUR], first.errors[:, _COLOUR]
     along, across = (
         each._replace(residual_mas=each.residual_mas - slope * np.repeat(shift, np.diff(each.offsets)))
         for each, slope in zip(rows, by_colour, strict=True)
     )
-    second = update_sources(along, across, Prior.none(len(nu_eff), 5), Weighting.ROBUST)
+    second = update_sources(along, across, Prior.none(n_sources, 5), Weighting.ROBUST, dof_bug=dof_bug)
     # The colour came from the same observations, so its uncertainty belongs in the errors.
     drag = first.covariance[:, :_COLOUR, _COLOUR] / error[:, None]
     return second._replace(covariance=second.covariance + drag[:, :, None] * drag[:, None, :]), shift, error
-
-
-def _take(rows: SourceRows, keep: np.ndarray) -> SourceRows:
-    offsets, kept = take_groups(rows.offsets, keep)
-    return SourceRows(offsets, *(column[kept] for column in rows[1:]))
 
 
 def _count_transits(observations: Observations, n_sources: int) -> np.ndarray:

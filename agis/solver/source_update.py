@@ -2,7 +2,7 @@
 
 One kernel serves the primary solution, the secondary solutions and the fits of epoch astrometry.
 Across-scan equations help the fit, but only along-scan ones count towards the excess noise and the
-degrees of freedom: counting both was DR2's "DOF bug".
+degrees of freedom: counting both was DR2's "DOF bug", which can be switched on for study.
 """
 
 import math
@@ -12,8 +12,22 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.numerics.cholesky import invert_in_place
-from agis.numerics.groups import rows_of
-from agis.numerics.kernel import Unrolled, inlined, kernel, unrolled
+from agis.numerics.groups import rows_of, take_groups
+from agis.numerics.kernel import inlined, kernel
+from agis.numerics.lanes import (
+    WIDTH,
+    Lanes,
+    aligned_zeros,
+    double,
+    fused,
+    lane_numbers,
+    load,
+    load_first,
+    store,
+    store_first,
+    total,
+    where,
+)
 from agis.numerics.statistics import quantile_in_place
 
 OUTLIER_DOWNWEIGHT = 0.2
@@ -30,15 +44,24 @@ class Weighting(IntEnum):
 
 
 class SourceRows(NamedTuple):
-    """Equations design @ correction = residual; source i owns rows offsets[i] up to offsets[i + 1]."""
+    """Equations correction @ design = residual; source i owns rows offsets[i] up to offsets[i + 1]."""
 
     offsets: np.ndarray
-    design: np.ndarray
+    design: np.ndarray  # (parameter, row)
     residual_mas: np.ndarray
     variance_mas2: np.ndarray
 
     def without_rows(self) -> "SourceRows":
-        return SourceRows(np.zeros_like(self.offsets), *(column[:0].copy() for column in self[1:]))
+        return SourceRows(np.zeros_like(self.offsets), *(column[..., :0].copy() for column in self[1:]))
+
+    def with_parameter(self, partial: np.ndarray) -> "SourceRows":
+        return self._replace(design=np.vstack([self.design, partial]))
+
+    def take(self, keep: np.ndarray) -> "SourceRows":
+        """Return the rows of the sources marked True."""
+        offsets, kept = take_groups(self.offsets, keep)
+        rows = np.flatnonzero(kept)
+        return SourceRows(offsets, *(column.take(rows, axis=-1) for column in self[1:]))
 
 
 class Prior(NamedTuple):
@@ -84,6 +107,7 @@ def update_sources(
     prior: Prior,
     weighting: Weighting,
     excess_noise_mas: np.ndarray | float = 0.0,
+    dof_bug: bool = False,
 ) -> SourceUpdate:
     """Solve every source's equations. `excess_noise_mas` counts only with `Weighting.GIVEN`."""
     n_sources, n_parameters = prior.mean.shape
@@ -103,7 +127,8 @@ def update_sources(
         across=row_fit(across),
     )
     scratch = np.empty(max(np.diff(along.offsets).max(initial=0), n_parameters))
-    _update_all(_Problem(along, across, prior, update, unrolled(n_parameters), scratch), int(weighting))
+    sums = aligned_zeros(WIDTH * n_parameters * (n_parameters + 1), np.float64)
+    _update_all(_Problem(along, across, prior, update, n_parameters, dof_bug, scratch, sums), int(weighting))
     update.correction[~update.solved] = 0
     update.covariance[~update.solved] = np.nan
     return update
@@ -120,8 +145,10 @@ class _Problem(NamedTuple):
     across: SourceRows
     prior: Prior
     update: SourceUpdate
-    parameters: Unrolled
+    n_parameters: int
+    dof_bug: bool
     scratch: np.ndarray
+    sums: np.ndarray  # lanes for each element of the normal matrix, with the right-hand side as one more row
 
 
 class _Misfit(NamedTuple):
@@ -154,53 +181,74 @@ def _directions(problem: _Problem) -> tuple[tuple[SourceRows, RowFit], tuple[Sou
     return (problem.along, problem.update.along), (problem.across, problem.update.across)
 
 
+@inlined
+def _inverse_variance(rows: SourceRows, start: int, count: int, excess_mas2: float) -> Lanes:
+    return where(count > lane_numbers(), 1 / (load(rows.variance_mas2, start, 0, count) + excess_mas2), 0.0)
+
+
+@inlined
+def _add_normal_sums(problem: _Problem, rows: SourceRows, fit: RowFit, source: int, excess_mas2: float) -> None:
+    n, n_rows, sums, stop = problem.n_parameters, len(rows.residual_mas), problem.sums, rows.offsets[source + 1]
+    for start in range(rows.offsets[source], stop, WIDTH):
+        count = stop - start
+        weight = load(fit.downweight, start, 0, count) * _inverse_variance(rows, start, count, excess_mas2)
+        store(fit.weight, start, 0, count, weight)
+        for j in range(n + 1):
+            factor = (
+                load(rows.design, j * n_rows + start, 0, count) if j < n else load(rows.residual_mas, start, 0, count)
+            )
+            weighted = weight * factor
+            for k in range(min(j + 1, n)):
+                partial, at = load(rows.design, k * n_rows + start, 0, count), WIDTH * (j * n + k)
+                store_first(sums, at, WIDTH, fused(weighted, partial, load_first(sums, at, WIDTH)))
+
+
+@inlined
+def _take_sum(sums: np.ndarray, element: int) -> float:
+    value = total(load_first(sums, WIDTH * element, WIDTH))
+    store_first(sums, WIDTH * element, WIDTH, 0.0)
+    return value
+
+
+@inlined
+def _post_fit(rows: SourceRows, fit: RowFit, source: int, correction: np.ndarray, excess_mas2: float) -> _Misfit:
+    """Leave the post-fit residuals in `fit`. The result's ν is the number of good equations."""
+    q, slope, n_good, stop = double(0), double(0), double(0), rows.offsets[source + 1]
+    for start in range(rows.offsets[source], stop, WIDTH):
+        count = stop - start
+        residual_mas = load(rows.residual_mas, start, 0, count)
+        for j in range(len(correction)):
+            residual_mas = fused(
+                load(rows.design, j * len(rows.residual_mas) + start, 0, count), -correction[j], residual_mas
+            )
+        store(fit.residual_mas, start, 0, count, residual_mas)
+        term = load(fit.weight, start, 0, count) * residual_mas * residual_mas
+        q, slope = q + term, slope - term * _inverse_variance(rows, start, count, excess_mas2)
+        n_good += load(fit.downweight, start, 0, count) > OUTLIER_DOWNWEIGHT
+    return _Misfit(total(q), total(slope), int(total(n_good)))
+
+
 @kernel
 def _fit(problem: _Problem, source: int, excess_mas2: float) -> _Misfit:
     """Solve one source with its present downweights, and leave the result in `problem.update`."""
-    n = len(problem.parameters)
-    matrix, correction, right_side = (
-        problem.update.covariance[source],
-        problem.update.correction[source],
-        problem.scratch,
-    )
+    n, prior, update, right_side = problem.n_parameters, problem.prior, problem.update, problem.scratch
+    matrix, correction = update.covariance[source], update.correction[source]
+    _add_normal_sums(problem, problem.along, update.along, source, excess_mas2)
+    _add_normal_sums(problem, problem.across, update.across, source, excess_mas2)
     for j in range(n):
-        for k in range(n):
-            matrix[j, k] = problem.prior.weight[source, j] if j == k else 0.0
-        right_side[j] = problem.prior.weight[source, j] * problem.prior.mean[source, j]
-    for rows, fit in _directions(problem):
-        for i in rows_of(rows.offsets, source):
-            fit.weight[i] = weight = fit.downweight[i] / (rows.variance_mas2[i] + excess_mas2)
-            for j in range(n):
-                weighted = weight * rows.design[i, j]
-                right_side[j] += weighted * rows.residual_mas[i]
-                for k in range(j + 1):
-                    matrix[j, k] += weighted * rows.design[i, k]
+        for k in range(j + 1):
+            matrix[j, k] = _take_sum(problem.sums, j * n + k)
+        matrix[j, j] += prior.weight[source, j]
+        right_side[j] = _take_sum(problem.sums, n * n + j) + prior.weight[source, j] * prior.mean[source, j]
 
-    problem.update.solved[source] = invert_in_place(matrix)
+    update.solved[source] = invert_in_place(matrix)
     for j in range(n):
         correction[j] = 0.0
         for k in range(n):
             correction[j] += matrix[j, k] * right_side[k]
-    for rows, fit in _directions(problem):
-        for i in rows_of(rows.offsets, source):
-            residual_mas = rows.residual_mas[i]
-            for j in range(n):
-                residual_mas -= rows.design[i, j] * correction[j]
-            fit.residual_mas[i] = residual_mas
-    return _misfit(problem, source, excess_mas2)
-
-
-@inlined
-def _misfit(problem: _Problem, source: int, excess_mas2: float) -> _Misfit:
-    rows, fit = problem.along, problem.update.along
-    q, slope, n_good = 0.0, 0.0, 0
-    for i in rows_of(rows.offsets, source):
-        inverse_variance = 1 / (rows.variance_mas2[i] + excess_mas2)
-        term = fit.downweight[i] * fit.residual_mas[i] ** 2 * inverse_variance
-        q += term
-        slope -= term * inverse_variance
-        n_good += fit.downweight[i] >= OUTLIER_DOWNWEIGHT
-    return _Misfit(q, slope, n_good - len(problem.parameters))
+    along = _post_fit(problem.along, update.along, source, correction, excess_mas2)
+    across = _post_fit(problem.across, update.across, source, correction, excess_mas2)
+    return _Misfit(along.q, along.slope, along.nu + problem.dof_bug * across.nu - n)
 
 
 @inlined
@@ -215,7 +263,9 @@ def _next_excess_mas2(excess_mas2: float, misfit: _Misfit) -> float:
 def _set_downweights(problem: _Problem, source: int, excess_mas2: float) -> None:
     for rows, fit in _directions(problem):
         for i in rows_of(rows.offsets, source):
-            fit.downweight[i] = downweight(fit.residual_mas[i] / math.sqrt(rows.variance_mas2[i] + excess_mas2))
+            residual_mas, variance_mas2 = fit.residual_mas[i], rows.variance_mas2[i] + excess_mas2
+            is_plain = residual_mas * residual_mas <= 4 * variance_mas2
+            fit.downweight[i] = 1.0 if is_plain else downweight(residual_mas / math.sqrt(variance_mas2))
 
 
 @kernel

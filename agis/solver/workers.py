@@ -17,6 +17,10 @@ class Workers(Protocol):
     def count(self) -> int:
         """How many calls can run at once."""
 
+    @property
+    def local_threads(self) -> int:
+        """How many threads may do the work that stays in this process."""
+
     def keep(self, function: Callable[..., Any], items: Iterable[Any], *shared: Any) -> Sequence[Any]:
         """Leave the results with the workers, and return handles that can be passed back as items."""
 
@@ -28,7 +32,7 @@ class Threads:
     """Workers on this machine. The kernels release the GIL."""
 
     def __init__(self, count: int) -> None:
-        self.count = count
+        self.count = self.local_threads = count
         self._pool = ThreadPoolExecutor(count, thread_name_prefix="agis-solver")
 
     def __enter__(self) -> Self:
@@ -42,6 +46,12 @@ class Threads:
 
     def fetch(self, function: Callable[..., Result], items: Iterable[Any], *shared: Any) -> Iterator[Result]:
         return self._pool.map(lambda item: function(item, *shared), items)
+
+
+def side_by_side(function: Callable[[Any], Result], items: Iterable[Any], threads: int) -> list[Result]:
+    """Map a function that releases the GIL over items in this process."""
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(function, items))
 
 
 def worker_count(wanted: int | None) -> int:

@@ -1,0 +1,45 @@
+"""How a pass over the data is divided among the workers, and put together again."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from agis.solver.block_store import Budget
+from agis.solver.workers import Workers
+
+Sums = TypeVar("Sums", bound=tuple)
+_OBSERVATIONS_PER_PARAMETER_IN_A_GROUP = 8
+_MOST_GROUPS = 16
+
+
+class Division(NamedTuple):
+    """Shards are dealt out in groups, each added up in order by one worker.
+
+    A group returns whole instrument vectors, so their number must stay small beside the data. It does not
+    follow the number of workers: the order of every sum, and so every bit, stays the same.
+    """
+
+    workers: Workers
+    n_groups: int = 4
+    budget: Budget = Budget()
+
+    def groups_of(self, items: Sequence[Any]) -> list[list[Any]]:
+        groups = np.array_split(np.arange(len(items)), min(len(items), self.n_groups))
+        return [[items[i] for i in group] for group in groups]
+
+
+def usual_groups(n_observations: int, n_parameters: int) -> int:
+    affordable = n_observations / (_OBSERVATIONS_PER_PARAMETER_IN_A_GROUP * n_parameters)
+    return int(2 ** np.floor(np.log2(np.clip(affordable, 2, _MOST_GROUPS))))
+
+
+def summed(terms: Iterable[Sums]) -> Sums:
+    """Add tuples of arrays, in place in the first."""
+    remaining = iter(terms)
+    total = next(remaining)
+    for term in remaining:
+        for i in range(len(total)):
+            np.add(total[i], term[i], out=total[i])
+        del term  # before waiting for the next, which may be as large
+    return total

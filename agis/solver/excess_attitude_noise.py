@@ -1,0 +1,136 @@
+"""Estimating the excess attitude noise: per time bin, the ε_a at which residuals scatter as their errors say.
+
+Four in five normal residuals lie within 1.28 σ. Each residual needs some least ε_a to do so, and the
+estimate is the 80th percentile of these. It is read from histograms, which add up over shards.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agis.constants import RSE_PER_INTERDECILE_RANGE
+from agis.instrument.attitude_noise import NOISE_BIN, AttitudeNoise
+from agis.instrument.mission import InstrumentSolution, Mission
+from agis.instrument.observations import Shard
+from agis.numerics import intervals
+from agis.numerics.kernel import kernel, read_only
+from agis.numerics.search import edges_up_to
+from agis.options import WeightOptions
+from agis.solver.division import Division, summed
+from agis.solver.equations import linearise
+from agis.solver.source_update import Prior, Weighting, update_sources
+
+_OBSERVATIONS_PER_BIN = 1000
+# A spline coefficient reaches this many knot intervals beyond an interval that it acts in.
+_FEWEST_KNOT_INTERVALS = 3
+_SHARE_WITHIN, _SIGMAS_WITHIN = 0.8, 0.5 / RSE_PER_INTERDECILE_RANGE
+# Binaries and outliers lie outside without any fault of the attitude.
+_SHARE_OF_MISFITS = 0.03
+_DOUBT_SIGMA = 3.0
+# Level 0 needs no noise; above it, each level doubles the variance.
+_LEVELS, _SMALLEST_NOISE_MAS = 40, 0.005
+_BAD_OVER_USUAL = 5.0
+
+
+class Residuals(NamedTuple):
+    time_ns: np.ndarray
+    residual_mas: np.ndarray
+    variance_mas2: np.ndarray
+
+
+class _Histograms(NamedTuple):
+    along: np.ndarray
+    across: np.ndarray
+
+
+def estimate_noise(
+    mission: Mission,
+    division: Division,
+    spans_ns: np.ndarray,
+    n_observations: int,
+    residuals_of: Callable[..., tuple[Residuals, Residuals]],
+    items: Sequence[Any],
+    *shared: Any,
+) -> AttitudeNoise:
+    """Estimate it in the given spans, from `residuals_of(item, mission, *shared)` along and across scan."""
+    length_ns = max(
+        intervals.duration_ns(spans_ns) * _OBSERVATIONS_PER_BIN / max(n_observations, 1),
+        _FEWEST_KNOT_INTERVALS * mission.knots.interval_ns.max(),
+    )
+    edges = [
+        start + np.linspace(0, end - start, max(int((end - start) / length_ns), 1) + 1).astype(np.int64)
+        for start, end in spans_ns
+    ]
+    for each, (_, end_ns) in zip(edges, spans_ns, strict=True):
+        each[-1] = end_ns
+    bins = np.zeros(sum(len(each) - 1 for each in edges), NOISE_BIN)
+    bins["start_tcb"], bins["end_tcb"] = (
+        np.concatenate([each[part] for each in edges]) for part in (np.s_[:-1], np.s_[1:])
+    )
+    groups, later_starts_ns = division.groups_of(items), bins["start_tcb"][1:].copy()
+    counts = summed(division.workers.fetch(_histograms, groups, later_starts_ns, residuals_of, mission, *shared))
+    bins["noise_al"], bins["noise_ac"] = map(_noise_mas, counts)
+    return AttitudeNoise(bins)
+
+
+def with_bad_intervals(noise: AttitudeNoise, options: WeightOptions) -> AttitudeNoise:
+    """Mark the bins that are far worse than most, and their neighbours, whose knots they share."""
+    bins = noise.bins.copy()
+    is_bad = bins["noise_al"] > max(options.bad_interval_mas, _BAD_OVER_USUAL * float(np.median(bins["noise_al"])))
+    touches = bins["end_tcb"][:-1] == bins["start_tcb"][1:]
+    bins["left_out"] = is_bad | np.r_[False, is_bad[:-1] & touches] | np.r_[is_bad[1:] & touches, False]
+    return AttitudeNoise(bins)
+
+
+def post_fit_residuals(
+    item: tuple[Callable[[], Shard], np.ndarray], mission: Mission, instrument: InstrumentSolution
+) -> tuple[Residuals, Residuals]:
+    """Return the residuals of a shard of primaries after a robust update of each."""
+    load, astrometry = item
+    shard = load()
+    along, across, _, measured = linearise(mission, instrument, shard, astrometry, shard.sources["nu_eff"])
+    update, time_ns = (
+        update_sources(along, across, Prior.none(len(astrometry), 5), Weighting.ROBUST),
+        shard.observations.time_ns,
+    )
+    return (
+        Residuals(time_ns, update.along.residual_mas, along.variance_mas2),
+        Residuals(time_ns[measured], update.across.residual_mas, across.variance_mas2),
+    )
+
+
+def _histograms(
+    items: Sequence[Any], edges_ns: np.ndarray, residuals_of: Callable[..., tuple], *shared: Any
+) -> _Histograms:
+    counts = _Histograms(*np.zeros((2, len(edges_ns) + 1, _LEVELS), np.int32))
+    for item in items:
+        for residuals, own in zip(residuals_of(item, *shared), counts, strict=True):
+            _tally(residuals._replace(time_ns=read_only(residuals.time_ns)), edges_ns, own)
+    return counts
+
+
+@kernel
+def _tally(residuals: Residuals, edges_ns: np.ndarray, counts: np.ndarray) -> None:
+    place = 0
+    for i in range(len(residuals.time_ns)):
+        place = edges_up_to(edges_ns, residuals.time_ns[i], place)
+        needed = (
+            (residuals.residual_mas[i] / _SIGMAS_WITHIN) ** 2 - residuals.variance_mas2[i]
+        ) / _SMALLEST_NOISE_MAS**2
+        counts[place, int(min(math.log2(needed) + 1, _LEVELS - 1)) if needed >= 1 else 0] += 1
+
+
+def _noise_mas(counts: np.ndarray) -> np.ndarray:
+    """Return the 80th percentile, faded out to zero where chance alone could have raised it."""
+    cumulative = np.cumsum(counts, axis=1)
+    n, rows = cumulative[:, -1], np.arange(len(counts))
+
+    def percentile(share: np.ndarray | float) -> np.ndarray:
+        level = np.sum(cumulative < (share * n)[:, None], axis=1)
+        beyond = (cumulative[rows, level] - share * n) / np.maximum(counts[rows, level], 1)
+        return np.where(level > 0, _SMALLEST_NOISE_MAS * 2 ** ((level - beyond) / 2), 0)
+
+    doubt = _SHARE_OF_MISFITS + _DOUBT_SIGMA * np.sqrt(_SHARE_WITHIN * (1 - _SHARE_WITHIN) / np.maximum(n, 1))
+    return np.minimum(percentile(_SHARE_WITHIN), 2 * percentile(np.maximum(_SHARE_WITHIN - doubt, 0.5)))
