@@ -9,23 +9,34 @@ from typing import TYPE_CHECKING, Any
 from agis.errors import AgisError, InputError, ServiceError, SolutionError
 
 if TYPE_CHECKING:
+    from agis.dof_bug import apply_dof_correction, undo_dof_correction
     from agis.fitting import fit_epoch_astrometry
     from agis.flows.api import read_run, run_delivery, simulate
+    from agis.prediction import predict
 
 __all__ = [
     "AgisError",
     "InputError",
     "ServiceError",
     "SolutionError",
+    "apply_dof_correction",
     "fit_epoch_astrometry",
+    "predict",
     "read_run",
     "run_delivery",
     "simulate",
+    "undo_dof_correction",
 ]
+_MODULES = {
+    "apply_dof_correction": "dof_bug",
+    "fit_epoch_astrometry": "fitting",
+    "predict": "prediction",
+    "undo_dof_correction": "dof_bug",
+}
 
 
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that the command starts quickly and the science imports no services.
     if name not in __all__:
         raise AttributeError(f"module 'agis' has no attribute {name!r}")
-    return getattr(import_module("agis.fitting" if name == "fit_epoch_astrometry" else "agis.flows.api"), name)
+    return getattr(import_module(f"agis.{_MODULES.get(name, 'flows.api')}"), name)

@@ -35,7 +35,8 @@ def untabulated(mission: Mission, sums: np.ndarray) -> np.ndarray:
     return np.r_[sums[:spin_start], mission.spin.gradient(sums[spin_start:].reshape(mission.spin.table_shape))]
 
 
-def matrices_of(mission: Mission, equations: Equations) -> Matrices:
+def matrices_of(mission: Mission, equations: Equations, rounded_sources: bool = False) -> Matrices:
+    """With `rounded_sources`, the source rows are the parabolas that the iterations use, not the exact ones."""
     rows, measured, layout = equations.instrument, equations.measured, mission.layout
     index = np.repeat(np.arange(len(rows.bundles)), rows.bundles["stop_slot"] - rows.bundles["first_slot"])
     bundle, place, mu = rows.bundles[index], rows.place.astype(float), rows.mu.astype(float)
@@ -92,6 +93,9 @@ def matrices_of(mission: Mission, equations: Equations) -> Matrices:
     instrument = sparse.vstack([_matrix(along, n_columns), _matrix(across, n_columns)[measured]], format="csr")
     instrument.eliminate_zeros()
     design = np.c_[equations.along.design, equations.across.design].T
+    if rounded_sources:
+        partials = np.r_[bundle["partials"], rows.across["partials"][bundle["across"][measured]]]
+        design = np.einsum("ijk,ik->ij", partials, np.vander(np.r_[place, place[measured]], 3, increasing=True))
     columns = 5 * np.r_[source, source[measured]][:, None] + np.arange(5)
     return Matrices(_matrix([(design, columns)], 5 * len(rows.factors)), instrument)
 

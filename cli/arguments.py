@@ -26,7 +26,7 @@ def parser() -> argparse.ArgumentParser:
     )
     main.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = main.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for add in (_add_solving, _add_history, _add_service):
+    for add in (_add_solving, _add_analysis, _add_history, _add_service):
         add(commands)
     return main
 
@@ -86,6 +86,24 @@ def _add_solving(commands: Commands) -> None:
         "--table",
         default="sources",
         help="sources (default), attitude, calibration, global, jumps, clanks, hits, attitude_noise or passes",
+    )
+
+
+def _add_analysis(commands: Commands) -> None:
+    predict = _command(commands, "predict", "forecasting:predict", "forecast Gaia's transits and errors for positions")
+    predict.add_argument("file", type=Path, metavar="FILE", help="a table with `ra` and `dec` in degrees")
+    predict.add_argument("--output", "-o", type=Path, required=True, metavar="FILE", help=f"the transits: {_FORMATS}")
+    predict.add_argument(
+        "--summary",
+        type=Path,
+        metavar="FILE",
+        help="the forecast per source (default: the output's name with _sources)",
+    )
+    predict.add_argument("--start", metavar="DATE", help="a date or a Julian year (default: 2014-07-25)")
+    predict.add_argument("--end", metavar="DATE", help="up to 2017-02-08 (default: 2016-05-23, as in DR2)")
+    predict.add_argument("--orbit", type=Path, metavar="FILE", help="Gaia's real orbit (default: a model near L2)")
+    predict.add_argument(
+        "--gaps", type=Path, metavar="FILE", help="data gaps, with `start` and `end` in OBMT revolutions"
     )
 
     fit = _command(commands, "fit", "fitting:fit", "fit sources to Gaia DR4 epoch astrometry")

@@ -4,7 +4,6 @@ from argparse import Namespace
 
 import pyarrow.compute as pc
 
-from agis.errors import InputError
 from agis.fitting import fit_files
 from agis.formats.writing import check_destination, write_table
 
@@ -13,9 +12,7 @@ from .terminal import progress_display, say
 
 def fit(arguments: Namespace) -> None:
     output = arguments.output
-    check_destination(output)
-    if output.exists() and any(path.exists() and output.samefile(path) for path in arguments.files):
-        raise InputError(f"{output}: this is one of the input files. Choose another --output.")
+    check_destination(output, arguments.files)
     with progress_display() as progress:
         table = fit_files(arguments.files, arguments.model, progress)
     write_table(table, output)

@@ -9,17 +9,26 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from agis import simulate
+from agis.corrective.derive import derive_corrective, faint_limit_mag
 from agis.formats.delivery import Delivery
 from agis.formats.mission_tables import MissionTables, basic_angle_of
 from agis.formats.sharding import shards_of
 from agis.instrument.observations import Shard
-from agis.sky.coordinates import astrometry_of, difference
+from agis.models.settings import load_settings
+from agis.numerics.statistics import robust_scatter
+from agis.sky.coordinates import PARAMETERS, astrometry_of, difference
+from agis.sky.frame import rotation_design
+from agis.solver.block_store import Budget
+from agis.solver.division import Division
 from agis.solver.passes import until_converged
 from agis.solver.primary import PrimarySolver, PrimaryState
+from agis.solver.regeneration import FixedSources, Regenerator
 from agis.solver.secondary import SecondarySolver
 from agis.solver.selection import select_primaries
 from agis.solver.workers import Threads
 
+UNLIMITED = Budget()
 SMALL = {"simulation": {"sources": 1000, "quasar_share": 0.2}, "storage": {"sources_per_shard": 300}}
 
 
@@ -52,12 +61,27 @@ def converge(solver, state):
     return state, reports
 
 
+def corrective_of(mission, shards, options):
+    """Derive the corrective attitude as step 1 does."""
+    g_mag = np.concatenate([shard.sources["phot_g_mean_mag"] for shard in shards])
+    counts = np.concatenate([np.bincount(each.observations.source, minlength=len(each.sources)) for each in shards])
+    limit_mag, in_gap = faint_limit_mag(mission, g_mag, counts), mission.timeline.is_in_gap
+    bright = [
+        each.with_sources(each.sources["phot_g_mean_mag"] < limit_mag, ~in_gap(each.observations.time_ns))
+        for each in shards
+    ]
+    loaders = [partial(Shard, *shard) for shard in bright]
+    return derive_corrective(mission, Division(Threads(2), 2), loaders, counts[g_mag < limit_mag].sum(), options)
+
+
 class InMemoryRun:
     """Steps 1 to 5 on the science alone, without services."""
 
     def __init__(self, folder, settings):
         self.settings, self.truth = settings, read_columns(folder.parent / "truth.parquet")
         self.delivery, self.mission, self.shards = ingest(folder, settings)
+        if settings.corrective.enabled:
+            self.mission = self.mission.with_corrective(corrective_of(self.mission, self.shards, settings.corrective))
         self.sources = np.concatenate([shard.sources for shard in self.shards])
         self.workers = Threads(2)
         self.instrument = self.mission.nominal_solution()
@@ -65,27 +89,43 @@ class InMemoryRun:
         for provisional in (True, False):
             lists = self.delivery.vlbi(), self.delivery.agn()
             self.selection = select_primaries(self.mission, self.sources, self.solutions, *lists, settings, provisional)
-            state = PrimaryState(self.instrument, astrometry_of(self.solutions[self.selection.is_primary]))
-            self.state, self.reports = converge(self.primary_solver(settings, self.workers, provisional), state)
+            primaries = self.solutions[self.selection.is_primary]
+            solver = self.primary_solver(settings, self.workers, provisional)
+            self.state, self.reports = converge(solver, PrimaryState(self.instrument, astrometry_of(primaries)))
+            if provisional and settings.weights.attitude_noise:
+                noise = solver.attitude_noise(self.state, primaries["astrometric_n_obs_al"].sum())
+                self.mission = self.mission.with_noise(noise)
             self.instrument = self.state.instrument
             self.solutions = self._secondary()
 
+    def regenerator(self):
+        parts = zip(self.shards, self.by_shard(self.selection.is_primary), self.by_shard(self.solutions), strict=True)
+        is_excluded = self.mission.timeline.is_excluded
+        fixed = [
+            (shard.with_sources(keep, is_excluded(shard.observations.time_ns)), own[keep]) for shard, keep, own in parts
+        ]
+        count = sum(len(shard.observations.mu) for shard, _ in fixed)
+        loaders = [partial(FixedSources, *each) for each in fixed]
+        return Regenerator(self.mission, self.instrument, loaders, count, self.settings, Division(self.workers))
+
     def _secondary(self):
-        solver = SecondarySolver(self.mission, self.instrument, self.settings.acceptance)
+        solver = SecondarySolver(self.mission, self.instrument, self.settings.acceptance, self.settings.weights.dof_bug)
         return np.concatenate(list(self.workers.fetch(solver.solve, self.shards)))
 
     def by_shard(self, values):
         return np.split(values, np.cumsum([len(shard.sources) for shard in self.shards])[:-1])
 
-    def primary_solver(self, settings, workers, provisional=False):
-        is_regular, selection = self.mission.manifest.timeline.is_regular, self.selection
+    def primary_solver(self, settings, workers, provisional=False, budget=UNLIMITED):
+        is_regular, selection = self.mission.timeline.is_regular, self.selection
         shards = [
             shard.with_sources(keep, is_regular(shard.observations.time_ns))
             for shard, keep in zip(self.shards, self.by_shard(selection.is_primary), strict=True)
         ]
         loaders, sizes = [partial(Shard, *shard) for shard in shards], [len(shard.sources) for shard in shards]
         anchors = selection.anchors.take(selection.is_primary)
-        return PrimarySolver(self.mission, loaders, sizes, anchors, settings, workers, provisional)
+        return PrimarySolver(
+            self.mission, loaders, sizes, anchors, settings, Division(workers, budget=budget), provisional
+        )
 
     def true(self, name):
         """Return a column of the truth, in the order of `sources`."""
@@ -94,9 +134,25 @@ class InMemoryRun:
             order[np.searchsorted(self.truth["source_id"], self.sources["source_id"], sorter=order)]
         ]
 
+    def scatter_over_photon_noise(self, rows):
+        """Return the worst of the five parameters, for the marked single sources, without the frame's rotation."""
+        rows = (
+            rows & (self.solutions["astrometric_params_solved"] == 31) & np.isin(self.true("kind"), ["star", "quasar"])
+        )
+        limits = np.column_stack([self.true(f"{name}_limit") for name in PARAMETERS])
+        errors = self.errors_mas()[rows]
+        design = rotation_design(astrometry_of(self.solutions[rows]))
+        for pair in ([0, 1], [3, 4]):
+            errors[:, pair] -= design @ np.linalg.lstsq(design.reshape(-1, 3), errors[:, pair].ravel())[0]
+        return max(map(robust_scatter, (errors / limits[rows]).T))
+
     def errors_mas(self):
         true = np.column_stack([self.true(name) for name in ("ra", "dec", "parallax", "pmra", "pmdec")])
         return difference(astrometry_of(self.solutions), true)
+
+
+def simulated_run(folder, config):
+    return InMemoryRun(simulate(folder, config=config), load_settings(config))
 
 
 def copy_of(delivery, folder):

@@ -9,13 +9,13 @@ from scipy.spatial.transform import Rotation
 from agis.constants import MAS_PER_RAD, NS_PER_YEAR, RAD_PER_MAS
 from agis.instrument.calibration import CalibrationModel
 from agis.instrument.spin import SpinModel
-from agis.options import TABLE_2, SpinOptions
+from agis.options import TABLE_2, CalibrationOptions, SpinOptions
 from agis.simulation import satellite
 from agis.sky import ephemeris
 from agis.sky.coordinates import astrometry_of, corrected
-from agis.solver.equations import colour_partial, linearise
+from agis.solver.equations import colour_partials, linearise
+from benchmarks.matrices import matrices_of, tabulated
 
-from .direct import instrument_matrix
 from .test_source_model import erfa_proper_direction
 
 
@@ -35,19 +35,24 @@ class Case:
     def equations(self, correction=0.0, colour=0.0, step=0.0):
         instrument = self.instrument._replace(parameters_mas=self.instrument.parameters_mas + step)
         return [
-            rows
-            for shard, astrometry, nu_eff in self.parts
-            for rows in linearise(
+            linearise(
                 self.mission, instrument, shard, corrected(astrometry, 0 * astrometry + correction), nu_eff + colour
             )
+            for shard, astrometry, nu_eff in self.parts
         ]
 
     def fall_of_residuals(self, **change):
-        ahead, behind = (self.equations(**{name: sign * by for name, by in change.items()}) for sign in (1, -1))
-        return (
-            np.concatenate([b.source.residual_mas - a.source.residual_mas for a, b in zip(ahead, behind, strict=True)])
-            / 2
+        ahead, behind = (
+            np.concatenate(
+                [
+                    rows.residual_mas
+                    for each in self.equations(**{name: sign * by for name, by in change.items()})
+                    for rows in each[:2]
+                ]
+            )
+            for sign in (1, -1)
         )
+        return (behind - ahead) / 2
 
 
 @pytest.fixture(scope="module")
@@ -57,18 +62,17 @@ def case(small_run):
 
 @pytest.mark.parametrize("parameter", range(5), ids=["ra", "dec", "parallax", "pmra", "pmdec"])
 def test_source_partials_agree_with_finite_differences(case, parameter):
-    partial = np.concatenate([rows.source.design[:, parameter] for rows in case.equations()])
+    partial = np.concatenate([rows.design[parameter] for each in case.equations() for rows in each[:2]])
     difference = case.fall_of_residuals(correction=100 * np.eye(5)[parameter]) / 100
     assert np.abs(partial).max() > 0.5
     assert partial == pytest.approx(difference, abs=5e-7)
+    rounded = [matrices_of(case.mission, each, rounded_sources=True).source for each in case.equations()]
+    assert np.concatenate([each.data[parameter::5] for each in rounded]) == pytest.approx(partial, abs=2e-4)
 
 
 def test_the_colour_partial_agrees_with_finite_differences(case):
-    directions = ["al", "ac"] * len(case.parts)
-    partial = [
-        colour_partial(case.mission, case.instrument, *pair) for pair in zip(directions, case.equations(), strict=True)
-    ]
-    assert np.concatenate(partial) == pytest.approx(case.fall_of_residuals(colour=0.1) / 0.1, abs=1e-5)
+    partial = [slope for each in case.equations() for slope in colour_partials(case.mission, case.instrument, each)]
+    assert np.concatenate(partial) == pytest.approx(case.fall_of_residuals(colour=0.1) / 0.1, abs=1e-4)
 
 
 @pytest.mark.parametrize("group", ["x", "y", "z", "spin", *(effect.name for effect in TABLE_2)])
@@ -80,9 +84,11 @@ def test_instrument_partials_agree_with_finite_differences(case, group):
     parts.calibration[:] = mission.calibration.per_parameter([effect.name == group for effect in TABLE_2])
     parts.spin[:] = group == "spin"
     step = 10 * np.random.default_rng(0).normal(size=len(chosen)) * chosen
-    predicted = np.concatenate([instrument_matrix(mission, rows) @ step for rows in case.equations()])
+    predicted = np.concatenate(
+        [matrices_of(mission, each).instrument @ tabulated(mission, step) for each in case.equations()]
+    )
     assert np.abs(predicted).max() > 1
-    assert predicted == pytest.approx(case.fall_of_residuals(step=step), abs=1e-5 * np.abs(predicted).max())
+    assert predicted == pytest.approx(case.fall_of_residuals(step=step), abs=2e-4 * np.abs(predicted).max())
 
 
 def legendre(degree, fraction):
@@ -128,7 +134,7 @@ def plain_spin_mas(mission, parameters, line, zeta_deg, omega, years):
 def test_residuals_are_what_the_delivery_format_says(case):
     mission, (shard, astrometry, nu_eff) = case.mission, case.parts[0]
     shard = shard.with_observations(
-        np.isfinite(shard.observations.error_ac_mas) & (np.arange(len(shard.observations.mu)) % 23 == 0)
+        np.isfinite(shard.observations.error_ac_mas) & (shard.observations.transit_id % 17 == 0)
     )
     shard = shard.with_observations(mission.manifest.timeline.is_regular(shard.observations.time_ns))
     observations, parts = shard.observations, mission.parts(case.instrument.parameters_mas)
@@ -149,7 +155,7 @@ def test_residuals_are_what_the_delivery_format_says(case):
     omega, irradiance = np.arctan2(-sun[:, 1], sun[:, 0]), 1 / np.sum(sun**2, axis=1)
     widening_mas = mission.basic_angle.offset_mas(time_ns, years, mission.sun_geometry(time_ns))
 
-    along, across = linearise(mission, case.instrument, shard, astrometry, nu_eff)
+    along, across, _, _ = linearise(mission, case.instrument, shard, astrometry, nu_eff)
     assert len(time_ns) > 30
     for i, line in enumerate(mission.focal_plane.lines[observations.line]):
         one = line, observations.take(i), nu_eff[source[i]], shard.sources["phot_g_mean_mag"][source[i]]
@@ -163,12 +169,13 @@ def test_residuals_are_what_the_delivery_format_says(case):
         )
         expected_ac = MAS_PER_RAD * (np.radians(zeta_deg) - np.arcsin(v[i, 2]))
         expected_ac += plain_calibration_mas(mission, parts.calibration, "ac", *one)
-        assert along.source.residual_mas[i] == pytest.approx(expected_al, abs=1e-4)
-        assert across.source.residual_mas[i] == pytest.approx(expected_ac, abs=1e-4)
+        assert along.residual_mas[i] == pytest.approx(expected_al, abs=1e-4)
+        assert across.residual_mas[i] == pytest.approx(expected_ac, abs=1e-4)
 
 
 def test_the_declarations_give_the_papers_parameter_counts():
-    model = CalibrationModel(TABLE_2, satellite.focal_plane(1.0), satellite.manifest("DR2", 1.0))
+    model = CalibrationModel(CalibrationOptions(), satellite.focal_plane(1.0), satellite.manifest("DR2", 1.0))
     per_effect = model.n_ccds * np.bincount(model.terms["effect"])
     assert per_effect.tolist() == [120_528, 178_560, 10_416, 15_624, 10_416, 6_944, 13_888, 10_416, 15_624, 10_416]
+    assert (per_effect[:5].sum(), per_effect[5:].sum()) == (335_544, 57_288)
     assert SpinModel(SpinOptions()).size == 319

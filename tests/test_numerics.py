@@ -10,6 +10,7 @@ from agis.instrument.attitude import start_attitude
 from agis.numerics import intervals
 from agis.numerics.cholesky import invert_in_place
 from agis.numerics.envelope import Envelope, factorise, solve_in_place
+from agis.numerics.search import count_edges_up_to
 from agis.numerics.spline import Knots, evaluate
 from agis.numerics.statistics import quantile_in_place
 
@@ -110,3 +111,30 @@ def test_interval_algebra():
     assert union.tolist() == [[0, 4], [5, 9]]
     assert intervals.without(np.array([[-10, 20]]), union * 2).tolist() == [[-10, 0], [8, 10], [18, 20]]
     assert intervals.contains(union * 2, np.array([-1, 0, 8, 9, 19])).tolist() == [False, True, True, False, False]
+
+
+def test_nine_envelope_matrices_side_by_side_solve_like_each_alone():
+    rng, n = np.random.default_rng(4), 40
+    shape = Envelope.zeros(np.maximum(np.arange(n) - rng.integers(0, 15, n), 0))
+    values, right_sides = rng.normal(size=(len(shape.values), 9)), rng.normal(size=(n, 9))
+    values[shape.diagonal] += 30
+    together, solved = shape._replace(values=values.copy()), right_sides.copy()
+    factorise(together)
+    solve_in_place(together, solved)
+    for k in range(9):
+        alone, x = shape._replace(values=values[:, k].copy()), right_sides[:, k].copy()
+        factorise(alone)
+        solve_in_place(alone, x)
+        assert solved[:, k] == pytest.approx(x, rel=1e-10)
+
+
+@pytest.mark.parametrize("n_edges", [0, 1, 2, 7, 100])
+def test_counting_edges_is_numpys_search(n_edges):
+    rng = np.random.default_rng(n_edges)
+    edges, values = np.sort(rng.integers(0, 50, n_edges)), np.repeat(rng.integers(-3, 54, 300), 2)
+    assert np.array_equal(count_edges_up_to(edges, values), np.searchsorted(edges, values, side="right"))
+
+
+def test_intervals_hold_their_ends_even_where_they_touch():
+    inside = intervals.contains(np.array([[2, 4], [4, 6], [7, 7], [9, 10]]), np.arange(12))
+    assert np.flatnonzero(inside).tolist() == [2, 3, 4, 5, 6, 7, 9, 10]

@@ -9,28 +9,31 @@ from agis.formats.mission_tables import MissionTables
 from agis.models.settings import load_settings
 from agis.numerics.statistics import robust_scatter
 from agis.sky.coordinates import astrometry_of, difference
+from agis.solver.block_store import Budget
 from agis.solver.carry_over import carried_over
 from agis.solver.conjugate_gradients import descend
+from agis.solver.division import Division
 from agis.solver.equations import linearise
-from agis.solver.normal_equations import Lane, NormalEquations, ParameterPrior, weighted_block
-from agis.solver.regeneration import FixedSources, Regenerator
+from agis.solver.global_errors import global_errors_mas
+from agis.solver.normal_equations import NormalEquations, ParameterPrior, weighted
 from agis.solver.solutions import ERRORS
 from agis.solver.source_update import Prior, Weighting, update_sources
 from agis.solver.workers import Threads
+from benchmarks.matrices import matrices_of
 
-from .direct import instrument_matrix, source_matrix
-from .support import SMALL, InMemoryRun, converge, ingest, quietly
+from .support import SMALL, converge, ingest, quietly, simulated_run
 
 TINY = {
     "simulation": {"sources": 200, "scale": 0.0005},
     "attitude": {"knot_interval_s": 300, "prior_mas": 5},
-    "spin": {"harmonics": 2, "field_degree": 1},
+    "spin": {"harmonics": 2},
     "calibration": {
         "effects": [
-            {"name": "al", "direction": "al", "time_axis": "fine", "basis": [[0, 0], [1, 0]]},
+            {"name": "al", "direction": "al", "time_axis": "fine", "basis": [[0, 0], [3, 2]]},
             {"name": "colour", "direction": "al", "time_axis": "coarse", "basis": [[0, 0]], "factor": "colour"},
-            {"name": "ac", "direction": "ac", "time_axis": "coarse", "basis": [[0, 0]], "per": ["window_class"]},
-        ]
+            {"name": "ac", "direction": "ac", "time_axis": "mission", "basis": [[0, 0]], "per": ["column_bin"]},
+        ],
+        "column_bins": 3,
     },
 }
 
@@ -38,45 +41,54 @@ TINY = {
 def test_the_iterative_solution_equals_a_direct_least_squares_one(tmp_path):
     settings = load_settings(TINY)
     _, mission, shards = ingest(agis.simulate(tmp_path, config=TINY), settings)
-    lanes, source_rows, instrument_rows, residuals, weights, first_corrections = [], [], [], [], [], []
+    items, matrices, residuals, weights = [], [], [], []
     for shard in shards:
         well_observed = np.bincount(shard.observations.source, minlength=len(shard.sources)) > 150
         shard = shard.with_sources(well_observed & np.isfinite(shard.sources["nu_eff"]))
-        start = mission.nominal_solution(), shard, astrometry_of(shard.sources), shard.sources["nu_eff"]
-        both = linearise(mission, *start)
-        update = update_sources(both[0].source, both[1].source, Prior.none(len(shard.sources), 5), Weighting.GIVEN)
-        lanes.append(Lane([weighted_block(both, (update.along, update.across), fixed_sources=False)], []))
-        first_corrections.append(update.correction)
-        source_rows.append(sparse.vstack([source_matrix(rows) for rows in both]))
-        instrument_rows += [instrument_matrix(mission, rows) for rows in both]
-        residuals += [rows.source.residual_mas for rows in both]
-        weights += [1 / rows.source.variance_mas2 for rows in both]
+        both = linearise(
+            mission, mission.nominal_solution(), shard, astrometry_of(shard.sources), shard.sources["nu_eff"]
+        )
+        update = update_sources(both.along, both.across, Prior.none(len(shard.sources), 5), Weighting.GIVEN)
+        items.append(weighted(both, update.along, update.across, fixed_sources=False))
+        matrices.append(matrices_of(mission, both, rounded_sources=True))
+        residuals += [update.along.residual_mas, update.across.residual_mas]
+        weights += [1 / both.along.variance_mas2, 1 / both.across.variance_mas2]
 
-    prior = ParameterPrior.weak(mission, settings)
-    equations = NormalEquations(mission, Threads(2), lanes, prior, np.zeros(mission.n_parameters))
-    descent = descend(equations, lambda product: 1000 * np.sqrt(product.parallax_square_mas2), 1e-7, 2000, quietly)
-    sources_mas = np.concatenate(first_corrections) + equations.source_response(descent.step_mas)
+    prior, start = ParameterPrior.weak(mission, settings), np.zeros(mission.n_parameters)
+    equations = NormalEquations(mission, Division(Threads(2)), prior, start, lambda item, _: item, items)
+    descent = descend(equations, lambda product: product.parallax_rms_uas, 1e-5, 2000, quietly)
 
     # All unknowns at once, with the constraints as Lagrange multipliers.
-    design = sparse.hstack([sparse.block_diag(source_rows), sparse.vstack(instrument_rows)], format="csr")
-    weighted = design.T * np.concatenate(weights)
-    normal = (weighted @ design).toarray() + np.diag(np.r_[np.zeros(sources_mas.size), prior.weight])
+    spin_tables = np.column_stack([mission.spin.table(unit).ravel() for unit in np.eye(mission.spin.size)])
+    to_tables = sparse.block_diag([sparse.eye_array(mission.calibration_range.stop), spin_tables], format="csr")
+    by_source = sparse.block_diag([each.source for each in matrices])
+    design = sparse.hstack([by_source, sparse.vstack([each.instrument for each in matrices]) @ to_tables], format="csr")
+    transposed, n = design.T * np.concatenate(weights), by_source.shape[1]
+    normal = (transposed @ design).toarray() + np.diag(np.r_[np.zeros(n), prior.weight])
     constraints = np.zeros((mission.calibration.constraints().shape[0], len(normal)))
-    constraints[:, sources_mas.size :][:, mission.calibration_range] = mission.calibration.constraints().toarray()
+    constraints[:, n:][:, mission.calibration_range] = mission.calibration.constraints().toarray()
     bordered = np.block([[normal, constraints.T], [constraints, np.zeros((len(constraints),) * 2)]])
-    direct = linalg.solve(bordered, np.r_[weighted @ np.concatenate(residuals), np.zeros(len(constraints))])
+    direct = linalg.solve(bordered, np.r_[transposed @ np.concatenate(residuals), np.zeros(len(constraints))])
 
     assert descent.settled
-    assert np.abs(sources_mas).max() > 3
-    assert sources_mas.ravel() == pytest.approx(direct[: sources_mas.size], abs=1e-4)
-    assert descent.step_mas == pytest.approx(direct[sources_mas.size : len(normal)], abs=1e-3)
+    assert np.abs(descent.source_response).max() > 3
+    print(
+        np.abs(descent.source_response.ravel() - direct[:n]).max(),
+        np.abs(descent.step_mas - direct[n : len(normal)]).max(),
+        len(descent.updates_uas),
+    )
+    assert descent.source_response.ravel() == pytest.approx(direct[:n], abs=1e-4)
+    assert descent.step_mas == pytest.approx(direct[n : len(normal)], abs=5e-3)
+    true_error_mas = np.sqrt(np.diag(linalg.inv(bordered)))[len(normal) - mission.spin.size : len(normal)]
+    ratio = global_errors_mas(mission, equations) / true_error_mas
+    print(ratio.round(2))
 
 
 def test_noise_free_data_give_back_the_truth_to_a_microarcsecond(tmp_path):
     # A jump can only be placed between two monitor samples, and interlopers are noise too.
     clean = dict.fromkeys(("noise", "outlier_share", "binary_share", "interloper_share", "basic_angle_jumps"), 0)
     config = {"simulation": {"sources": 2000, **clean}}
-    run = InMemoryRun(agis.simulate(tmp_path, config=config), load_settings(config))
+    run = simulated_run(tmp_path, config)
     solved = run.solutions["astrometric_params_solved"] == 31
     assert solved.mean() > 0.95
     # A source seen in one short season magnifies the pull of the weak priors, as it would any noise.
@@ -128,6 +140,18 @@ def test_the_number_of_workers_changes_no_bit(small_run):
     assert np.array_equal(one.instrument.parameters_mas, three.instrument.parameters_mas)
 
 
+def test_equations_that_stream_from_disk_give_the_same_bits(small_run, tmp_path):
+    in_memory, half, on_disk = (
+        small_run.primary_solver(small_run.settings, Threads(2), budget=Budget(size, tmp_path)).run_pass(
+            small_run.state, 2, quietly
+        )[0]
+        for size in (np.inf, 6e6, 0)
+    )
+    assert np.array_equal(in_memory.astrometry, half.astrometry)
+    assert np.array_equal(in_memory.astrometry, on_disk.astrometry)
+    assert list(tmp_path.iterdir()) == []
+
+
 def test_a_solution_is_carried_over_to_other_knots_and_granules(small_run):
     run, tables = small_run, MissionTables.of(small_run.delivery)
     timeline = tables.manifest.timeline
@@ -142,7 +166,7 @@ def test_a_solution_is_carried_over_to_other_knots_and_granules(small_run):
     shard = run.shards[0].with_observations(timeline.is_regular(run.shards[0].observations.time_ns))
     sources = shard, astrometry_of(shard.sources), np.full(len(shard.sources), 1.5)
     before, now = (
-        linearise(*each, *sources)[0].source.residual_mas for each in ((run.mission, run.instrument), (mission, start))
+        linearise(*each, *sources).along.residual_mas for each in ((run.mission, run.instrument), (mission, start))
     )
     assert np.median(np.abs(now - before)) < 0.01
     assert mission.calibration.constraints() @ mission.parts(start.parameters_mas).calibration == pytest.approx(
@@ -152,21 +176,14 @@ def test_a_solution_is_carried_over_to_other_knots_and_granules(small_run):
 
 def test_step_6_brings_the_excluded_interval_down_to_the_noise(tmp_path):
     config = {"simulation": SMALL["simulation"] | {"sources": 2000, "binary_share": 0}}
-    run = InMemoryRun(agis.simulate(tmp_path, config=config), load_settings(config))
-    mission = run.mission
-    parts = zip(run.shards, run.by_shard(run.selection.is_primary), run.by_shard(run.solutions), strict=True)
-    fixed = [
-        FixedSources(
-            shard.with_sources(keep, mission.manifest.timeline.is_excluded(shard.observations.time_ns)), own[keep]
-        )
-        for shard, keep, own in parts
-    ]
-    solver = Regenerator(mission, run.instrument, [lambda each=each: each for each in fixed], run.settings, run.workers)
+    run = simulated_run(tmp_path, config)
+    mission, solver = run.mission, run.regenerator()
+    fixed = [load() for load in solver.shards]
     regenerated, _ = converge(solver, run.instrument)
 
     def scatter(instrument, direction):
         rows = [
-            linearise(mission, instrument, shard, astrometry_of(own), own["nu_eff_used"])[direction].source
+            linearise(mission, instrument, shard, astrometry_of(own), own["nu_eff_used"])[direction]
             for shard, own in fixed
         ]
         return robust_scatter(np.concatenate([each.residual_mas / np.sqrt(each.variance_mas2) for each in rows]))

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import agis
 from agis.constants import GALACTIC_CENTRE, GALACTIC_POLE, NS_PER_DAY
 from agis.errors import SolutionError
 from agis.instrument.observations import SOURCE
@@ -146,15 +147,21 @@ def test_visibility_periods_part_at_four_days():
 def test_sigma5d_max_is_the_archives_once_its_dof_correction_is_undone(real_data):
     from astropy.table import Table
 
-    archive = Table.read(real_data / "catalogues" / "gdr2_sm.fits").as_array()
-    boost = 1 + 0.8 * archive["astrometric_n_obs_ac"] / archive["astrometric_n_obs_al"]
-    factor = boost * np.sqrt(2 / (1 + np.sqrt(1 + (2 * boost * 0.025 / archive["parallax_error"]) ** 2)))
-    errors = np.column_stack([archive[name] / factor for name in ERRORS])
+    published = Table.read(real_data / "catalogues" / "gdr2_sm.fits")
+    formal = agis.undo_dof_correction(published)
+    assert np.array(agis.apply_dof_correction(formal)["pmra_error"]) == pytest.approx(
+        np.array(published["pmra_error"]), rel=1e-12
+    )
+    assert np.array(formal["parallax_over_error"]) == pytest.approx(
+        np.array(formal["parallax"] / formal["parallax_error"]), rel=1e-6
+    )
+    archive = formal.as_array()
+    errors = np.column_stack([archive[name] for name in ERRORS])
     covariance = np.array(errors[:, :, None] * errors[:, None, :])
     for name, (i, j) in CORRELATIONS.items():
         covariance[:, i, j] = covariance[:, j, i] = covariance[:, i, j] * archive[name]
     ours = acceptance.sigma5d_max_mas(covariance, 45.0, 1.75115)
-    assert ours == pytest.approx(np.array(archive["astrometric_sigma5d_max"]), rel=1e-5)
+    assert ours == pytest.approx(np.array(archive["astrometric_sigma5d_max"]), rel=1e-6)
 
 
 def test_duplicates_keep_the_quasar_then_five_parameters_then_the_better_one():

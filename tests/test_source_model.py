@@ -9,7 +9,7 @@ from agis.formats.gaia_source import other_coordinates
 from agis.sky import ephemeris
 from agis.sky.colour import effective_wavenumber
 from agis.sky.coordinates import corrected, difference, nearest_within, ra_dec_deg
-from agis.sky.source_model import Motions, Sightings, apparent
+from agis.sky.source_model import Motions, Sightings, proper_directions
 
 EPOCH_NS = epoch_ns(2015.5)
 NAMES = [name for name, _, _ in ephemeris.BODIES]
@@ -41,7 +41,7 @@ def observer_near_l2(rng, n):
 def miss_uas(astrometry, radial_velocity, time_ns, observer):
     motions = Motions.of(astrometry, radial_velocity, EPOCH_NS)
     sightings = Sightings(np.arange(len(time_ns), dtype=np.int32), time_ns, observer)
-    ours = apparent(motions, sightings, ephemeris.solar_system(time_ns.min(), time_ns.max())).direction
+    ours = proper_directions(motions, sightings, ephemeris.solar_system(time_ns.min(), time_ns.max()))
     theirs = erfa_proper_direction(astrometry, radial_velocity, time_ns, observer)
     return 1000 * MAS_PER_RAD * np.linalg.norm(ours - theirs, axis=1)
 

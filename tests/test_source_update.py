@@ -18,7 +18,7 @@ ESA_ERRORS = ("alphaStarError", "deltaError", "varpiError", "muAlphaStarError", 
 
 
 def update_one(design, residual, variance, weighting=Weighting.ROBUST):
-    rows = SourceRows(np.array([0, len(design)]), np.ascontiguousarray(design), np.array(residual), np.array(variance))
+    rows = SourceRows(np.array([0, len(design)]), design.T.copy(), np.array(residual), np.array(variance))
     return update_sources(rows, rows.without_rows(), Prior.none(1, 5), weighting)
 
 
@@ -68,7 +68,7 @@ def test_the_kernel_follows_the_recipe():
 def test_across_scan_equations_do_not_count_as_degrees_of_freedom():
     rng = np.random.default_rng(1)
     along, across = (
-        SourceRows(np.array([0, 4000]), rng.normal(size=(4000, 5)), rng.normal(0, scatter, 4000), np.ones(4000))
+        SourceRows(np.array([0, 4000]), rng.normal(size=(5, 4000)), rng.normal(0, scatter, 4000), np.ones(4000))
         for scatter in (1.3, 1.0)
     )
     update = update_sources(along, across, Prior.none(1, 5), Weighting.EXCESS_NOISE)
@@ -193,3 +193,17 @@ def test_bad_epoch_astrometry_is_named():
     del table["scan_pos_angle"]
     with pytest.raises(agis.InputError, match="`scan_pos_angle`: the column is missing"):
         agis.fit_epoch_astrometry(table)
+
+
+def test_the_dof_bug_hides_the_excess_noise_of_a_source_with_across_scan_observations():
+    rng = np.random.default_rng(5)
+    along, across = (
+        SourceRows(np.array([0, 900]), rng.normal(size=(5, 900)), rng.normal(0, scatter, 900), np.ones(900))
+        for scatter in (1.3, 1.0)
+    )
+    right, bugged = (
+        update_sources(along, across, Prior.none(1, 5), Weighting.ROBUST, dof_bug=bug) for bug in (False, True)
+    )
+    assert right.excess_noise_mas[0] == pytest.approx(np.sqrt(1.3**2 - 1), abs=0.15)
+    assert bugged.excess_noise_mas[0] == 0
+    assert bugged.errors[0, 2] < 0.95 * right.errors[0, 2]

@@ -1,5 +1,6 @@
 """The one way in for tables: Parquet, FITS, VOTable, ECSV and CSV."""
 
+import os
 import warnings
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,6 +18,7 @@ from agis.formats.text import read_separated, read_spaced, read_text
 if TYPE_CHECKING:
     from astropy.table import Column, Table
 
+FilePath = str | os.PathLike[str]
 FORMATS = {
     ".parquet": "parquet",
     ".pq": "parquet",
@@ -63,6 +65,13 @@ def read_table(path: Path, names: Collection[str]) -> Columns:
     first, *rest = read_batches(path, names)
     table = pa.concat_tables([batch.table for batch in (first, *rest)])
     return Columns(first.origin, table, first.units, first.decimal_comma)
+
+
+def read_any(data: "Table | FilePath", names: Collection[str]) -> Columns:
+    """Return a file's table, or an astropy table or a pandas frame."""
+    return (
+        read_table(Path(data), names) if isinstance(data, str | os.PathLike) else from_astropy("The table", data, names)
+    )
 
 
 def read_plain_table(path: Path, names: Sequence[str]) -> Columns:

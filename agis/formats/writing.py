@@ -3,7 +3,7 @@
 import csv
 import tempfile
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -33,7 +33,7 @@ def with_units(table: pa.Table, units: Mapping[str, str]) -> pa.Table:
     return pa.table(table.columns, schema=pa.schema(fields, table.schema.metadata))
 
 
-def check_destination(path: Path) -> None:
+def check_destination(path: Path, inputs: Iterable[Path] = ()) -> None:
     """Refuse, before any work is done, a path that `write_table` could not write."""
     if format_of(path) is None or path.suffix.lower() == ".gz":
         raise unknown_format(path)
@@ -41,6 +41,8 @@ def check_destination(path: Path) -> None:
         raise InputError(f"{path}: the folder {path.parent} does not exist.")
     if path.is_dir():
         raise InputError(f"{path}: this is a folder.")
+    if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
+        raise InputError(f"{path}: this is one of the input files. Choose another name for the output.")
 
 
 def write_table(table: pa.Table, path: Path) -> None:

@@ -87,13 +87,21 @@ def nearest_row(fov: np.ndarray, zeta_deg: np.ndarray, scale: float) -> np.ndarr
     return np.clip(_MIDDLE_ROW - np.round(zeta_arcsec / _ROW_PITCH_ARCSEC), 0, ROWS + 1).astype(np.int8)
 
 
+def ccds_in_row(row: np.ndarray) -> np.ndarray:
+    return STRIPS - (row == _MISSING_CCD[0])
+
+
+def ungated_eta_arcsec(strip: int) -> float:
+    return 721.0 + (5 - strip) * 291.4
+
+
 def focal_plane(scale: float) -> FocalPlane:
     deg_per_arcsec = 1 / 3600 / np.sqrt(scale)
     half_width_deg = (_MU_RANGE[1] - _MU_RANGE[0]) / 2 * _PIXEL_AC_ARCSEC * deg_per_arcsec
     lines = []
     for fov, row, strip, (gate, integrated, _) in product((-1, 1), range(1, ROWS + 1), range(1, STRIPS + 1), _GATES):
         if (row, strip) != _MISSING_CCD:
-            eta_deg = (721.0 + (5 - strip) * 291.4 - (4494 - integrated) / 2 * _PIXEL_AL_ARCSEC) * deg_per_arcsec
+            eta_deg = (ungated_eta_arcsec(strip) - (4494 - integrated) / 2 * _PIXEL_AL_ARCSEC) * deg_per_arcsec
             middle_deg = ((_MIDDLE_ROW - row) * _ROW_PITCH_ARCSEC - fov * _FIELD_OFFSET_ARCSEC) * deg_per_arcsec
             zeta_deg = middle_deg - half_width_deg, middle_deg + half_width_deg
             lines.append((fov, row, strip, gate, eta_deg, *zeta_deg, integrated * _LINE_S / scale))

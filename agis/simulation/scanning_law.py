@@ -1,9 +1,10 @@
-"""Gaia's scanning law over DR2's span, with the spin slowed for a scaled mission."""
+"""Gaia's scanning law from the start of its data to 2017-02-08, with the spin slowed for a scaled mission."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import OdeSolution, solve_ivp
 from scipy.spatial.transform import Rotation
 
 from agis.constants import NS_PER_DAY, NS_PER_S, TIME_ORIGIN_JD
@@ -23,6 +24,7 @@ def ns_of_jd(jd_tcb: float) -> int:
 PHASE_ORIGIN_NS = ns_of_jd(2456536.5)
 NOMINAL_LAW_START_NS = ns_of_jd(2456892.5)
 PHASE_RESET_NS = ns_of_jd(2456925.98283)
+LAW_END_NS = ns_of_jd(2457792.5)
 
 
 class _Law(NamedTuple):
@@ -53,6 +55,13 @@ def _rates_by_longitude(_: float, phases: np.ndarray) -> list[float]:
     return [nu_rate, -nu_rate * np.cos(_XI) - np.sin(_XI) * np.sin(nu)]
 
 
+@cache
+def _phases_by_longitude(law: _Law) -> OdeSolution:
+    span = sun_longitude_rad(np.array([law.start_ns, LAW_END_NS + NS_PER_DAY]))
+    start = [law.nu_rad, law.omega_rad]
+    return solve_ivp(_rates_by_longitude, span, start, "DOP853", dense_output=True, rtol=1e-13, atol=1e-13).sol
+
+
 def scan_phases_rad(time_ns: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the precession phase ν and the spin phase Ω."""
     longitude = sun_longitude_rad(time_ns)
@@ -62,17 +71,7 @@ def scan_phases_rad(time_ns: np.ndarray, scale: float) -> tuple[np.ndarray, np.n
         during = which == number
         phases[:, during] = [[law.nu_rad], [law.omega_rad]]
         if law.precesses and during.any():
-            span = sun_longitude_rad(np.array([law.start_ns, time_ns[during].max() + NS_PER_DAY]))
-            solution = solve_ivp(
-                _rates_by_longitude,
-                span,
-                [law.nu_rad, law.omega_rad],
-                "DOP853",
-                dense_output=True,
-                rtol=1e-13,
-                atol=1e-13,
-            )
-            phases[:, during] = solution.sol(longitude[during])
+            phases[:, during] = _phases_by_longitude(law)(longitude[during])
     spun_rad = SPIN_RATE_RAD_PER_S * np.sqrt(scale) * ((time_ns - PHASE_ORIGIN_NS) / NS_PER_S)
     return phases[0], phases[1] + spun_rad
 

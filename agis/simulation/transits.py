@@ -1,12 +1,15 @@
 """When sources cross the middle of the two fields of view, to a small fraction of a transit."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from agis.constants import NS_PER_DAY, NS_PER_S
+from agis.instrument.focal_plane import FocalPlane
+from agis.instrument.manifest import Instrument
 from agis.instrument.mission import Mission
 from agis.numerics.kernel import inlined, kernel
 from agis.numerics.vectors import Vector, dot, vector_at
@@ -40,13 +43,26 @@ class Scan(NamedTuple):
 
     @classmethod
     def of(cls, mission: Mission) -> "Scan":
-        instrument, lines = mission.manifest.instrument, mission.focal_plane.lines
+        def attitude_at(time_ns: np.ndarray) -> Rotation:
+            return Rotation.from_quat(mission.start_attitude.at(time_ns))
+
+        return cls.along(mission.start_attitude.spans_ns, attitude_at, mission.manifest.instrument, mission.focal_plane)
+
+    @classmethod
+    def along(
+        cls,
+        spans_ns: np.ndarray,
+        attitude_at: Callable[[np.ndarray], Rotation],
+        instrument: Instrument,
+        plane: FocalPlane,
+    ) -> "Scan":
+        lines = plane.lines
         spin_period_ns = 2 * np.pi / (SPIN_RATE_RAD_PER_S * np.sqrt(instrument.scale)) * NS_PER_S
         step_ns = int(min(spin_period_ns / _STEPS_PER_SPIN, _LONGEST_STEP_NS))
-        spans = [np.r_[np.arange(start, end, step_ns), end] for start, end in mission.start_attitude.spans_ns]
+        spans = [np.r_[np.arange(start, end, step_ns), end] for start, end in spans_ns]
         time_ns = np.concatenate(spans)
         joins_next = np.concatenate([span < span[-1] for span in spans])
-        x, y, z = Rotation.from_quat(mission.start_attitude.at(time_ns)).as_matrix().transpose(2, 0, 1).copy()
+        x, y, z = attitude_at(time_ns).as_matrix().transpose(2, 0, 1).copy()
         axis_step = np.linalg.norm(np.diff(z, axis=0), axis=1)[joins_next[:-1]].max()
         edge_rad = np.radians(np.abs(np.r_[lines["zeta_at_mu_min"], lines["zeta_at_mu_max"]]).max())
         # A source may drift into a row between the middle of the field and its end.

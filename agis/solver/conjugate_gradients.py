@@ -28,12 +28,16 @@ def descend(
     tolerance_uas: float,
     max_iterations: int,
     on_iteration: OnIteration,
+    right_side: np.ndarray | None = None,
 ) -> Descent:
     """Iterate until the last ten updates, each measured by `size_uas`, add up to less than the tolerance.
 
     A single iteration is a simple one: every block is updated once, by the best common step length.
     """
-    step, residual = np.zeros_like(equations.right_side), equations.right_side.copy()
+    step, residual = (
+        np.zeros_like(equations.right_side),
+        np.array(equations.right_side if right_side is None else right_side),
+    )
     direction = equations.preconditioner.apply(residual)
     progress = residual @ direction
     if not np.isfinite(progress):

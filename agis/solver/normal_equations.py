@@ -144,7 +144,6 @@ class NormalEquations:
         sums = summed(workers.fetch(_diagonal_blocks, self._groups, mission))
         self.total_weight = float(sums.total_weight[0])
         self.preconditioner = Preconditioner(mission, sums, prior.weight, workers.local_threads)
-        self.global_error_mas = self.preconditioner.global_error_mas
 
     def times(self, step: np.ndarray) -> Product:
         mission = self._mission

@@ -39,8 +39,7 @@ class Preconditioner:
         self._mission, self._threads, weights = mission, threads, mission.parts(prior_weight)
         self._attitude = _attitude_envelope(sums.attitude[: mission.knots.size])
         spin = mission.spin.normal_matrix(sums.spin_moments)
-        # Formal errors, as if all other parameters were known.
-        self.global_error_mas = np.sqrt(np.diag(np.linalg.inv(spin + np.diag(weights.spin))))
+        self.global_covariance = np.linalg.inv(spin + np.diag(weights.spin))  # as if all else were known
         self._spin = Envelope.zeros(np.zeros(len(spin), dtype=np.int64))._replace(
             values=spin[np.tril_indices(len(spin))]
         )

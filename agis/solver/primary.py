@@ -19,6 +19,7 @@ from agis.solver.conjugate_gradients import descend
 from agis.solver.division import Division
 from agis.solver.equations import linearise
 from agis.solver.excess_attitude_noise import estimate_noise, post_fit_residuals, with_bad_intervals
+from agis.solver.global_errors import global_errors_mas
 from agis.solver.normal_equations import NormalEquations, ParameterPrior, Weighted, weighted
 from agis.solver.normal_kernels import N_ASTROMETRIC
 from agis.solver.passes import OnIteration, PassReport
@@ -92,7 +93,9 @@ class PrimarySolver:
             *ResidualStatistics.of(each.residuals for each in findings),
             converged=robust and descent.settled and change_uas < tolerance_uas,
         )
-        return PrimaryState(instrument, alignment.turn.turn(astrometry), alignment, equations.global_error_mas), report
+        is_final = report.converged and not self.provisional
+        errors_mas = global_errors_mas(self.mission, equations) if is_final else np.empty(0)
+        return PrimaryState(instrument, alignment.turn.turn(astrometry), alignment, errors_mas), report
 
     def _items(self, state: PrimaryState) -> list[tuple[Callable[[], Shard], np.ndarray]]:
         return list(zip(self.shards, np.split(state.astrometry, np.cumsum(self.shard_sizes)[:-1]), strict=True))

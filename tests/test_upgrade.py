@@ -1,0 +1,97 @@
+"""What the first release stored opens, whole, in this one."""
+
+import io
+import json
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+from alembic import command
+from sqlalchemy import MetaData, text
+
+from agis.models.database import alembic_config
+from agis.models.instrument import load_checkpoint
+from agis.models.steps import Stage
+from agis.services.postgres import Postgres
+from agis.solver.primary import PrimaryState
+
+LATER_SECTIONS = ("corrective", "weights")
+LATER_KEYS = {
+    "storage": ("memory_gib", "groups"),
+    "calibration": ("extra_effects", "column_bins"),
+    "quasars": ("acceleration",),
+}
+LATER_FIGURES = "{corrective_attitude,clanks,hits,corrective_spline_mas,attitude_noise_mas,bad_intervals,report}"
+
+
+@pytest.fixture(scope="module")
+def old(agis, first_run):
+    """The command, on a catalogue of revision 0001 that holds the first run as that release stored it."""
+    with agis.database() as engine, engine.connect().execution_options(isolation_level="AUTOCOMMIT") as db:
+        db.execute(text("CREATE DATABASE first_release"))
+    with (
+        agis.database() as source,
+        agis.database("first_release") as target,
+        source.begin() as new,
+        target.begin() as db,
+    ):
+        command.upgrade(alembic_config(db), "0001")
+        db.execute(text("DELETE FROM store_folder"))
+        schema = MetaData()
+        schema.reflect(db, only=lambda name, _: name != "agis_schema_version")
+        for table in schema.sorted_tables:
+            names = ", ".join(f'"{column.name}"' for column in table.c)
+            key = "id" if table.name == "run" else "run_id"
+            rows = f"SELECT {names} FROM {table.name}" + (f" WHERE {key} = {first_run['id']}" if key in table.c else "")
+            with (
+                new.connection.cursor().copy(f"COPY ({rows}) TO STDOUT") as reader,
+                db.connection.cursor().copy(f"COPY {table.name} ({names}) FROM STDIN") as writer,
+            ):
+                writer.write(b"".join(map(bytes, reader)))
+        settings = {
+            section: {key: value for key, value in values.items() if key not in LATER_KEYS.get(section, ())}
+            for section, values in first_run["settings"].items()
+            if section not in LATER_SECTIONS
+        }
+        db.execute(text("UPDATE run SET settings = CAST(:settings AS jsonb)"), {"settings": json.dumps(settings)})
+        db.execute(text(f"UPDATE step_attempt SET summary = summary - '{LATER_FIGURES}'::text[]"))
+        db.execute(text("SELECT setval('run_id_seq', 1000), setval('publication_id_seq', 1000)"))
+    return agis.but(AGIS_DATABASE_URL=Postgres(agis.home).url("first_release").render_as_string(hide_password=False))
+
+
+@pytest.mark.parametrize("table", ["sources", "attitude", "calibration", "jumps", "passes"])
+def test_an_old_run_exports_what_it_did(agis, old, first_run, table):
+    assert old.exported(first_run["id"], table) == agis.exported(first_run["id"], table)
+
+
+def test_an_old_run_has_no_clanks_and_no_errors_of_its_global_parameters(old, first_run):
+    clanks, parameters = (
+        pq.read_table(io.BytesIO(old.exported(first_run["id"], name))) for name in ("clanks", "global")
+    )
+    assert clanks.num_rows == 0
+    assert parameters["error"].null_count == parameters.num_rows == 319
+
+
+def test_an_old_run_is_shown_and_can_be_redone(old, first_run):
+    assert "The rest are the defaults" in old.here("show", first_run["id"])
+    assert "completed" in old("resume", first_run["id"], "--from", "secondary")
+
+
+def test_an_old_checkpoint_continues(old, first_run, small_run):
+    state, arrays = small_run.state, io.BytesIO()
+    np.savez(
+        arrays,
+        state.instrument.parameters_mas,
+        *state.instrument.frame,
+        state.astrometry,
+        *state.alignment[0],
+        *state.alignment[1],
+    )
+    with old.database("first_release") as engine, engine.begin() as db:
+        db.execute(
+            text("INSERT INTO checkpoint VALUES (:run, 'primary', :arrays)"),
+            {"run": first_run["id"], "arrays": arrays.getvalue()},
+        )
+        loaded = load_checkpoint(db, first_run["id"], Stage.PRIMARY, like=PrimaryState(state.instrument, np.empty(0)))
+    assert np.array_equal(loaded.astrometry, state.astrometry)
+    assert np.array_equal(loaded.alignment.spin.used, state.alignment.spin.used)
