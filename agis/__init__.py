@@ -10,9 +10,11 @@ from agis.errors import AgisError, InputError, ServiceError, SolutionError
 
 if TYPE_CHECKING:
     from agis.dof_bug import apply_dof_correction, undo_dof_correction
-    from agis.fitting import fit_epoch_astrometry
+    from agis.fitting import epoch_residuals, fit_epoch_astrometry, plot_epoch_fit
     from agis.flows.api import read_run, run_delivery, simulate
+    from agis.flows.validation import validate
     from agis.prediction import predict
+    from agis.validation.inputs import select_sources
 
 __all__ = [
     "AgisError",
@@ -20,18 +22,26 @@ __all__ = [
     "ServiceError",
     "SolutionError",
     "apply_dof_correction",
+    "epoch_residuals",
     "fit_epoch_astrometry",
+    "plot_epoch_fit",
     "predict",
     "read_run",
     "run_delivery",
+    "select_sources",
     "simulate",
     "undo_dof_correction",
+    "validate",
 ]
 _MODULES = {
     "apply_dof_correction": "dof_bug",
+    "epoch_residuals": "fitting",
     "fit_epoch_astrometry": "fitting",
+    "plot_epoch_fit": "fitting",
     "predict": "prediction",
+    "select_sources": "validation.inputs",
     "undo_dof_correction": "dof_bug",
+    "validate": "flows.validation",
 }
 
 

@@ -179,6 +179,7 @@ class SolverOptions(Options):
     tolerance_uas: Positive = 0.3
     provisional_tolerance_uas: Positive = 10.0
     regeneration_tolerance_uas: Positive = 1.0
+    strips: tuple[Annotated[int, Field(ge=1, le=127, strict=True)], ...] = ()
     max_passes: Count = 20
     max_iterations_per_pass: Count = 300
 

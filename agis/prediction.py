@@ -110,7 +110,8 @@ def _span_ns(start: str | float | None, end: str | float | None) -> tuple[int, i
             raise InputError(f"The scanning law is known from 2014-07-25 to 2017-02-08, and not for {given}.")
     if end_ns <= max(start_ns, first_ns):
         raise InputError(
-            f"The end must be later than the start; by default they are 2014-07-25 and 2016-05-23, not {start} and {end}."
+            f"The end must be later than the start; by default they are 2014-07-25 and 2016-05-23, not {start} "
+            f"and {end}."
         )
     return max(start_ns, first_ns), end_ns
 

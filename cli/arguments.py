@@ -26,7 +26,7 @@ def parser() -> argparse.ArgumentParser:
     )
     main.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = main.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for add in (_add_solving, _add_analysis, _add_history, _add_service):
+    for add in (_add_solving, _add_analysis, _add_fit, _add_history, _add_service):
         add(commands)
     return main
 
@@ -106,15 +106,51 @@ def _add_analysis(commands: Commands) -> None:
         "--gaps", type=Path, metavar="FILE", help="data gaps, with `start` and `end` in OBMT revolutions"
     )
 
-    fit = _command(commands, "fit", "fitting:fit", "fit sources to Gaia DR4 epoch astrometry")
-    fit.add_argument("files", type=Path, nargs="+", metavar="FILE", help=_FORMATS)
-    fit.add_argument("--output", "-o", type=Path, required=True, metavar="FILE", help=_FORMATS)
-    fit.add_argument(
-        "--model",
-        choices=("dr4", "robust"),
-        default="dr4",
-        help="dr4 (default) repeats the archive's solution; robust finds outliers and excess noise itself",
+    validate = _command(commands, "validate", "validating:validate", "write a report on a catalogue's systematics")
+    validate.add_argument("subject", metavar="RUN|FILE", help=f"{_RUN}, or a file of `gaia_source` rows")
+    validate.add_argument(
+        "--output", "-o", type=Path, required=True, metavar="DIR", help="gets report.html and report.json"
     )
+    validate.add_argument(
+        "--vlbi", type=Path, metavar="FILE", help="radio positions: a `vlbi` table, or ICRF3's text file"
+    )
+    validate.add_argument("--against", type=Path, metavar="FILE", help="a second catalogue, for the bright frame")
+    validate.add_argument("--truth", type=Path, metavar="FILE", help="the truth of a simulated mission")
+    validate.add_argument("--all-quasars", action="store_true", help="take every row for a quasar")
+
+    split = _command(
+        commands, "split", "validating:split", "solve a run again from each half of the field, and compare"
+    )
+    split.add_argument("run", metavar="RUN", help=_RUN)
+    _add_workers(split)
+
+
+def _add_fit(commands: Commands) -> None:
+    fit = _command(commands, "fit", "fitting:fit", "fit sources to Gaia's epoch astrometry")
+    fit.add_argument(
+        "files", type=Path, nargs="+", metavar="FILE", help=f"{_FORMATS}, also in .gz or .zip; a folder; or a pattern"
+    )
+    fit.add_argument("--output", "-o", type=Path, metavar="FILE", help=_FORMATS)
+    models = (
+        "dr4 (default) repeats the archive's solution; robust finds outliers and excess noise itself; dr2 adds "
+        "DR2's criteria and fall-back"
+    )
+    fit.add_argument("--model", choices=("dr4", "robust", "dr2"), default="dr4", help=models)
+    fit.add_argument(
+        "--reference-epoch", type=float, default=2017.5, metavar="YEAR", help="of the positions (default: 2017.5)"
+    )
+    fit.add_argument(
+        "--sources",
+        type=Path,
+        metavar="FILE",
+        help="`source_id` with `radial_velocity`, `phot_g_mean_mag`, `ra` or `dec`",
+    )
+    fit.add_argument("--residuals", type=Path, metavar="FILE", help="write each observation's residual and weight")
+    fit.add_argument("--plot", type=Path, metavar="FILE", help="draw one source's sky path and residuals")
+    fit.add_argument("--source", type=int, metavar="ID", help="the source to plot, if there are several")
+    fit.add_argument("--record", action="store_true", help="run as a flow, and keep the results in the catalogue")
+    fit.add_argument("--name", help="with --record: a name for the run")
+    _add_workers(fit)
 
 
 def _add_history(commands: Commands) -> None:

@@ -22,5 +22,6 @@ def predict(arguments: Namespace) -> None:
     write_table(transits, output)
     write_table(sources, summary)
     say(
-        f"Wrote {transits.num_rows:,} transits to {output}, and the forecast for {sources.num_rows:,} sources to {summary}."
+        f"Wrote {transits.num_rows:,} transits to {output}, and the forecast for {sources.num_rows:,} sources "
+        f"to {summary}."
     )

@@ -34,7 +34,7 @@ def show(arguments: Namespace) -> None:
     if arguments.plot and arguments.plot.suffix.lower() != ".png":
         raise InputError(f"{arguments.plot}: the extension must be .png.")
     with open_storage() as storage, storage.catalogue.connect() as db:
-        description = history.describe_run(db, runs.find_run(db, arguments.run))
+        description = history.describe_run(db, runs.find_run(db, arguments.run), storage.reports)
     if arguments.plot:
         from agis.plots import solution_figure
 

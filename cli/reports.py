@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..models.settings import Settings, differences
-from ..models.steps import Stage, Step
+from ..models.steps import STEPS, Stage, Step
 from ..tasks.wording import frame_rows, in_words, residual_rows
 from .terminal import duration, heading, say, show_table
 
@@ -19,7 +19,7 @@ def show_outcome(run: Description) -> None:
 
 
 def _step_row(record: Description) -> tuple[str, str, str]:
-    step, attempts = Step(record["step"]), record["attempts"]
+    step, attempts = STEPS[record["step"]], record["attempts"]
     if not attempts:
         return step.heading, "", record["status"]
     last = attempts[-1]
@@ -34,10 +34,16 @@ def _step_row(record: Description) -> tuple[str, str, str]:
 def show_next_commands(run: Description) -> None:
     name = run["id"] if run["name"].startswith("-") else shlex.quote(run["name"])
     say(f"\nNext: agis export {name} catalogue.parquet\n      agis show {name}")
+    _show_report(run)
+
+
+def _show_report(run: Description) -> None:
+    if run["report"]:
+        say(f"\nThe validation report is {run['report']}")
 
 
 def show_audit(run: Description) -> None:
-    say(f"\nStarted {run['started_at']} on the delivery {run['delivery']}")
+    say(f"\nStarted {run['started_at']} on {run['delivery']}")
     if run["reason"]:
         say(run["reason"])
     for ancestor in run["ancestors"]:
@@ -47,6 +53,7 @@ def show_audit(run: Description) -> None:
     _show_attempts(run)
     _show_solution(run)
     _show_provenance(run)
+    _show_report(run)
 
 
 def _show_rows(title: str, rows: list[dict[str, Any]]) -> None:
@@ -88,10 +95,10 @@ def _show_solution(run: Description) -> None:
     ]
     _show_rows("Convergence", rows)
     summaries = {step["step"]: step["summary"] for step in run["steps"]}
-    if summaries[Step.PRIMARY]:
+    if summaries.get(Step.PRIMARY):
         _show_rows("Frame rotation", frame_rows(summaries[Step.PRIMARY]))
         _show_rows("Residuals by magnitude", residual_rows(run["passes"][Stage.PRIMARY][-1]))
-    if summaries[Step.POSTPROCESS]:
+    if summaries.get(Step.POSTPROCESS):
         checks = summaries[Step.POSTPROCESS]["checks"]
         _show_rows(
             "Publication gate", [{"": "ok" if each["passed"] else "FAILS", "Check": each["finding"]} for each in checks]

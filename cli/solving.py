@@ -13,18 +13,21 @@ from agis.formats.delivery import Delivery
 from agis.simulation.accuracy import Accuracy, accuracy
 from agis.simulation.simulate import write_simulation
 from agis.solver.workers import worker_count
+from agis.validation.inputs import Extras
+from agis.validation.report import HTML_NAME
 
 from ..flows.execution import NewRun, raise_if_withheld
 from ..flows.launch import run_here
 from ..flows.storage import open_storage
+from ..flows.validation import make_report
 from ..models import exports, runs
 from ..models.branching import branch_run
-from ..models.settings import Settings, load_settings
+from ..models.settings import load_settings
 from ..models.steps import Step
 from .reports import show_next_commands, show_outcome
 from .terminal import heading, progress_display, say, show_table
 
-_DEMO_SOURCES = 5000
+_DEMO = {"simulation": {"sources": 5000}}
 
 
 def simulate(arguments: Namespace) -> None:
@@ -63,7 +66,7 @@ def resume(arguments: Namespace) -> None:
         raise InputError("--config and --name need --from STEP: a run keeps its own settings and name.")
 
     def which_run(db: Connection) -> int:
-        record = runs.find_run(db, arguments.run, lock=True)
+        record = runs.find_run(db, arguments.run, lock=True, kind=None if first is None else runs.SOLUTION)
         if first is None:
             return record.id
         return branch_run(db, record, first, load_settings(arguments.config, base=record.settings), arguments.name)
@@ -72,7 +75,7 @@ def resume(arguments: Namespace) -> None:
 
 
 def demo(arguments: Namespace) -> None:
-    settings, threads = Settings().simulating(sources=_DEMO_SOURCES), worker_count(arguments.workers)
+    settings, threads = load_settings(_DEMO), worker_count(arguments.workers)
     with open_storage() as storage, progress_display() as progress:
         # One folder for every demo, so that each takes the place of the last as the published one.
         folder = storage.services.home.folder("demo") / version("agis")
@@ -85,6 +88,10 @@ def demo(arguments: Namespace) -> None:
         description = run_here(
             NewRun(Delivery.open(folder / "delivery"), None, settings, None).create, threads, progress
         )
+        # A run knows no truth, so its report is made again here, with the true errors.
+        report = storage.reports / str(description["id"])
+        make_report(description["id"], report, Extras(truth=folder / "truth.parquet"), progress)
+        description["report"] = report / HTML_NAME
         _, table = exports.export_table(storage.catalogue, storage.store, description["id"], "sources")
     show_outcome(description)
     _show_accuracy(accuracy(folder / "truth.parquet", {name: table[name].to_numpy() for name in table.column_names}))

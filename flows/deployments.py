@@ -1,4 +1,4 @@
-"""What the worker can be asked to run: the solution, and the ticks of each schedule."""
+"""What the worker can be asked to run: solutions, fits, and the ticks of each schedule."""
 
 import hashlib
 from contextlib import suppress
@@ -21,12 +21,28 @@ from sqlalchemy import Row
 
 from agis.errors import InputError
 
+from ..models.runs import FIT
 from ..services.prefect_server import WORK_POOL
+from .epoch_fit import recorded_fit
 from .prefect_client import run_tag
 from .solution import astrometric_solution
+from .split_field import split_field_solutions
 
 INBOX_FLOW = "agis-inbox"
-_SOLVE = "solve"
+_DEPLOYED = {
+    astrometric_solution.name: (
+        "solve",
+        "The seven steps of AGIS02.2 on one delivery. Retry continues a failed run from what is done.",
+    ),
+    split_field_solutions.name: (
+        "split",
+        "Two more solutions of a finished run, from strips AF2–5 and AF6–9, and their differences.",
+    ),
+    recorded_fit.name: (
+        "fit",
+        "A fit of epoch astrometry that `agis fit --record` began. Retry continues it from what is done.",
+    ),
+}
 # One solution at a time, as each takes every core. Ticks have a queue of their own, and never wait for one.
 _SOLUTIONS_QUEUE, _TICKS_QUEUE = "solutions", "ticks"
 
@@ -50,18 +66,34 @@ def _deploy(client: SyncPrefectClient, flow: Flow, name: str, queue: str, **opti
     return cast(UUID, cast(RunnerDeployment, deployment).apply())
 
 
-def deploy_solution(client: SyncPrefectClient) -> UUID:
-    description = "The seven steps of AGIS02.2 on one delivery. Retry continues a failed run from what is done."
-    return _deploy(client, astrometric_solution, _SOLVE, _SOLUTIONS_QUEUE, description=description)
+def deploy(client: SyncPrefectClient, flow: Flow) -> UUID:
+    name, description = _DEPLOYED[flow.name]
+    return _deploy(client, flow, name, _SOLUTIONS_QUEUE, description=description)
+
+
+def deploy_all(client: SyncPrefectClient) -> None:
+    for flow in (astrometric_solution, split_field_solutions, recorded_fit):
+        deploy(client, flow)
+
+
+def flow_of(run: Row) -> Flow:
+    return recorded_fit if run.kind == FIT else astrometric_solution
 
 
 def submit(client: SyncPrefectClient, run: Row, state: State | None = None) -> FlowRun:
     """Make a flow run for a run in the catalogue. Without a state, it is the worker's to start."""
+    flow = flow_of(run)
     try:
-        deployment_id = client.read_deployment_by_name(f"{astrometric_solution.name}/{_SOLVE}").id
+        deployment_id = client.read_deployment_by_name(f"{flow.name}/{_DEPLOYED[flow.name][0]}").id
     except ObjectNotFound:
-        deployment_id = deploy_solution(client)
-    parameters = {"delivery": run.delivery_path, "name": run.name, "config": "", "previous": str(run.previous_id or "")}
+        deployment_id = deploy(client, flow)
+    of_solution = {
+        "delivery": run.delivery_path,
+        "name": run.name,
+        "config": "",
+        "previous": str(run.previous_id or ""),
+    }
+    parameters: dict[str, Any] = {"run": run.id} if run.kind == FIT else of_solution
     return client.create_flow_run_from_deployment(
         deployment_id, parameters=parameters, state=state, name=run.name, tags=[run_tag(run.id)]
     )

@@ -1,7 +1,7 @@
 """Holding a run while its flow is at work: the claim, the heartbeat, the workers, and how it ended."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
@@ -34,7 +34,11 @@ class NewRun(NamedTuple):
     previous: str | int | None
 
     def create(self, db: Connection) -> int:
-        previous_id = None if self.previous is None else runs.find_run(db, self.previous, solved=True, lock=True).id
+        previous_id = (
+            None
+            if self.previous is None
+            else runs.find_run(db, self.previous, solved=True, lock=True, kind=runs.SOLUTION).id
+        )
         return runs.create_run(
             db, self.name, self.delivery.folder, self.delivery.manifest, self.settings, previous_id=previous_id
         )
@@ -53,6 +57,13 @@ def _workers(threads: int) -> Iterator[Workers]:
 
 
 @contextmanager
+def resources_of(storage: Storage, threads: int, progress: Progress) -> Iterator[Resources]:
+    # The cores belong to the workers, and a threaded BLAS would add up in an order of its own.
+    with threadpool_limits(1), _workers(threads) as workers:
+        yield Resources(storage.catalogue, storage.store, workers, progress, storage.reports)
+
+
+@contextmanager
 def executing(storage: Storage, run_id: int, number: int, threads: int, progress: Progress) -> Iterator[Run]:
     """Keep execution `number` of a run alive, and record it if the block fails."""
 
@@ -61,14 +72,12 @@ def executing(storage: Storage, run_id: int, number: int, threads: int, progress
             executions.beat(db, run_id, number)
 
     try:
-        # The cores belong to the workers, and a threaded BLAS would add up in an order of its own.
         with (
             every(executions.HEARTBEAT_S, beat),
             every(executions.HEARTBEAT_S, storage.services.revive),
-            threadpool_limits(1),
-            _workers(threads) as workers,
+            resources_of(storage, threads, progress) as resources,
         ):
-            yield Run(run_id, number, Resources(storage.catalogue, storage.store, workers, progress))
+            yield Run(run_id, number, resources)
     except BaseException as error:
         failed = isinstance(error, Exception)
         outcome = (Status.FAILED, describe(error)) if failed else (Status.INTERRUPTED, "It was asked to stop.")
@@ -78,10 +87,10 @@ def executing(storage: Storage, run_id: int, number: int, threads: int, progress
 
 
 @contextmanager
-def run_in_hand(delivery: str, name: str, config: str, previous: str) -> Iterator[Run]:
+def run_in_hand(which_run: Callable[[Connection], int]) -> Iterator[Run]:
     """Yield the run that this flow run stands for. After a Retry that is the same run again."""
     with ExitStack() as stack:
-        run = CLAIMED.get() or stack.enter_context(_claimed_by_worker(delivery, name, config, previous))
+        run = CLAIMED.get() or stack.enter_context(_claimed_by_worker(which_run))
         yield run
         with run.catalogue.connect() as db:
             record = runs.find_run(db, run.id)
@@ -94,7 +103,7 @@ def raise_if_withheld(run_id: int, status: str, reason: str) -> None:
 
 
 @contextmanager
-def _claimed_by_worker(delivery: str, name: str, config: str, previous: str) -> Iterator[Run]:
+def _claimed_by_worker(which_run: Callable[[Connection], int]) -> Iterator[Run]:
     from prefect import get_client
     from prefect.runtime import flow_run
 
@@ -102,13 +111,7 @@ def _claimed_by_worker(delivery: str, name: str, config: str, previous: str) -> 
     with open_storage() as storage:
         with storage.catalogue.begin() as db:
             known = executions.run_of_flow_run(db, flow_run.id)
-            if known:
-                run_id = known.id
-            else:
-                settings = load_settings(_full_path("config", config) if config else None)
-                run_id = NewRun(
-                    Delivery.open(_full_path("delivery", delivery)), name or None, settings, previous or None
-                ).create(db)
+            run_id = known.id if known else which_run(db)
             # A Retry of a run that has since been finished finds every step done.
             is_solved = known is not None and known.status in SOLVED
             number = 0 if is_solved else executions.claim(db, run_id, flow_run.id)
@@ -116,6 +119,12 @@ def _claimed_by_worker(delivery: str, name: str, config: str, previous: str) -> 
             with get_client(sync_client=True) as client:
                 client.update_flow_run(flow_run.id, name=run.record.name, tags=[run_tag(run_id)])
             yield run
+
+
+def new_run(delivery: str, name: str, config: str, previous: str, db: Connection) -> int:
+    """Make the run that a flow's parameters ask for."""
+    settings = load_settings(_full_path("config", config) if config else None)
+    return NewRun(Delivery.open(_full_path("delivery", delivery)), name or None, settings, previous or None).create(db)
 
 
 def _full_path(parameter: str, text: str) -> Path:

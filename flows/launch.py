@@ -13,7 +13,7 @@ from agis.errors import AgisError, describe
 from agis.progress import Progress
 
 from ..models import executions, history, runs
-from ..models.steps import SOLVED, Step
+from ..models.steps import REPORT_TASK, SOLVED
 from ..tasks.context import Run, every
 from .execution import CLAIMED, executing
 from .prefect_client import CANCELLED, connected, settle_flow_runs, state_of, wait_for_task_records
@@ -47,7 +47,7 @@ def run_here(which_run: Callable[[Connection], int], threads: int, progress: Pro
         except BaseException as error:
             raise KeyboardInterrupt(hint) from error
         with storage.catalogue.connect() as db:
-            return history.describe_run(db, runs.find_run(db, run_id))
+            return history.describe_run(db, runs.find_run(db, run_id), storage.reports)
 
 
 def _run_flow(storage: Storage, run: Run, number: int) -> None:
@@ -55,8 +55,7 @@ def _run_flow(storage: Storage, run: Run, number: int) -> None:
         from prefect.flow_engine import run_flow
         from prefect.states import Pending
 
-        from .deployments import submit
-        from .solution import astrometric_solution
+        from .deployments import flow_of, submit
 
         run.progress(_STARTING, 1, 1, "")
         settle_flow_runs(client, storage.catalogue)
@@ -67,7 +66,7 @@ def _run_flow(storage: Storage, run: Run, number: int) -> None:
         token = CLAIMED.set(run)
         try:
             with _heeding_cancel(client, flow_run.id):
-                run_flow(astrometric_solution, flow_run, flow_run.parameters)
+                run_flow(flow_of(run.record), flow_run, flow_run.parameters)
         except Exception:
             # Once the catalogue is stored, neither the gate nor a Prefect server that is down is a failure.
             if _record(storage, run.id).status not in SOLVED:
@@ -75,7 +74,14 @@ def _run_flow(storage: Storage, run: Run, number: int) -> None:
         finally:
             CLAIMED.reset(token)
             with suppress(Exception), storage.catalogue.connect() as db:
-                wait_for_task_records(client, flow_run.id, (runs.next_step(db, run.id) or Step.POSTPROCESS).heading)
+                last = (
+                    REPORT_TASK
+                    if run.settings.validation.report and run.record.kind == runs.SOLUTION
+                    else runs.steps_of(run.record)[-1].heading
+                )
+                wait_for_task_records(
+                    client, flow_run.id, undone.heading if (undone := runs.next_step(db, run.id)) else last
+                )
 
 
 @contextmanager

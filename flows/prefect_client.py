@@ -94,7 +94,7 @@ def settle_flow_runs(client: "Client", catalogue: Engine) -> None:
     """End what either side still shows as alive, though the other knows better."""
     from prefect.client.schemas.filters import FlowFilter, FlowRunFilter, TaskRunFilter
 
-    ours = FlowFilter.model_validate({"name": {"any_": ["agis"]}})
+    ours = FlowFilter.model_validate({"name": {"any_": ["agis", "agis-split-field", "agis-fit"]}})
     unfinished = {"state": {"type": {"any_": _UNFINISHED}}}
     suspects = client.read_flow_runs(flow_filter=ours, flow_run_filter=FlowRunFilter.model_validate(unfinished))
     suspects += client.read_flow_runs(flow_filter=ours, task_run_filter=TaskRunFilter.model_validate(unfinished))

@@ -23,9 +23,9 @@ def serve(listening: Listening, on_ready: Callable[[str], None], on_trouble: Cal
         open_storage(listening) as storage,
         connected(storage.services) as client,
     ):
-        from .deployments import deploy_solution
+        from .deployments import deploy_all
 
-        deploy_solution(client)
+        deploy_all(client)
         settle_flow_runs(client, storage.catalogue)
         storage.services.start_worker()
         announce(storage.services.prefect.ui_url)

@@ -1,5 +1,7 @@
 """AGIS02.2, as Sect. 4.2 of Lindegren et al. 2018 lists it."""
 
+from functools import partial
+
 from prefect import flow
 
 from ..tasks.postprocess import postprocess
@@ -9,7 +11,8 @@ from ..tasks.primary import primary_solution
 from ..tasks.regeneration import regenerate_attitude_and_calibration
 from ..tasks.secondary import final_secondary_solutions
 from ..tasks.selection import select_primary_sources
-from .execution import run_in_hand
+from ..tasks.validation import validation_report
+from .execution import new_run, run_in_hand
 
 
 @flow(name="agis", persist_result=False)
@@ -22,7 +25,7 @@ def astrometric_solution(delivery: str, name: str = "", config: str = "", previo
         config: The full path of a TOML file of settings. Leave it empty for the defaults.
         previous: The name or id of a run whose attitude and calibration to start from.
     """
-    with run_in_hand(delivery, name, config, previous) as run:
+    with run_in_hand(partial(new_run, delivery, name, config, previous)) as run:
         preprocess(run)
         preliminary_secondary_solutions(run)
         select_primary_sources(run)
@@ -30,3 +33,4 @@ def astrometric_solution(delivery: str, name: str = "", config: str = "", previo
         final_secondary_solutions(run)
         regenerate_attitude_and_calibration(run)
         postprocess(run)
+        validation_report(run)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import NamedTuple
 
 from sqlalchemy import Engine, select
@@ -19,6 +20,11 @@ class Storage(NamedTuple):
     services: Services
     catalogue: Engine
     store: ArrayStore
+
+    @property
+    def reports(self) -> Path:
+        """The folder that has a validation report for each run, under its id."""
+        return self.services.home.root / "reports" / self.store.folder.name[:8]
 
 
 @contextmanager

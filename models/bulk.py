@@ -57,7 +57,14 @@ def copy_out(db: Connection, query: Select) -> pa.Table:
         with cursor.copy(f"COPY ({compiled}) TO STDOUT (FORMAT CSV, HEADER)".encode(), compiled.params) as copy:
             text.writelines(copy)
     text.seek(0)
-    options = pyarrow.csv.ConvertOptions(column_types=types, null_values=[""], true_values=["t"], false_values=["f"])
+    options = pyarrow.csv.ConvertOptions(
+        column_types=types,
+        null_values=[""],
+        strings_can_be_null=True,
+        quoted_strings_can_be_null=False,
+        true_values=["t"],
+        false_values=["f"],
+    )
     return pyarrow.csv.read_csv(
         text, parse_options=pyarrow.csv.ParseOptions(ignore_empty_lines=False), convert_options=options
     )

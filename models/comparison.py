@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 from sqlalchemy import Connection, Row, select
 
+from agis.constants import MAS_PER_DEG
 from agis.sky.coordinates import PARAMETERS, difference
 from agis.solver.solutions import ERRORS, FIVE_PARAMETERS
 
 from .bulk import fetch_columns
 from .history import describe_run
+from .runs import FIT
 from .settings import differences
 from .steps import SOLVED
-from .tables import catalogue_source
+from .tables import catalogue_source, fitted_source
 
 
 def compare_runs(db: Connection, first: Row, second: Row) -> dict[str, Any]:
@@ -25,7 +27,7 @@ def compare_runs(db: Connection, first: Row, second: Row) -> dict[str, Any]:
         "settings": differences(a["settings"], b["settings"]),
         "versions": differences(a["versions"], b["versions"]),
         "steps": differences(_figures(a), _figures(b)),
-        "results": _results(db, first.id, second.id) if first.status in SOLVED and second.status in SOLVED else None,
+        "results": _results(db, first, second) if first.status in SOLVED and second.status in SOLVED else None,
     }
 
 
@@ -36,9 +38,24 @@ def _figures(description: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _results(db: Connection, first_id: int, second_id: int) -> dict[str, Any]:
-    query = select(*catalogue_source.c[("source_id", "astrometric_params_solved", *PARAMETERS, *ERRORS)])
-    a, b = (fetch_columns(db, query.filter_by(run_id=run_id)) for run_id in (first_id, second_id))
+def _rows(db: Connection, record: Row) -> dict[str, np.ndarray]:
+    table = fitted_source if record.kind == FIT else catalogue_source
+    names = (
+        "source_id",
+        "astrometric_params_solved",
+        *PARAMETERS,
+        *ERRORS,
+        *("ra_offset", "dec_offset") * (record.kind == FIT),
+    )
+    columns = fetch_columns(db, select(*table.c[names]).filter_by(run_id=record.id))
+    # A fit without an origin has only offsets, which can be compared as if from α = δ = 0.
+    for name in ("ra", "dec") if record.kind == FIT else ():
+        columns[name] = np.where(np.isnan(columns[name]), columns[f"{name}_offset"] / MAS_PER_DEG, columns[name])
+    return columns
+
+
+def _results(db: Connection, first: Row, second: Row) -> dict[str, Any]:
+    a, b = _rows(db, first), _rows(db, second)
     common, in_a, in_b = np.intersect1d(a["source_id"], b["source_id"], assume_unique=True, return_indices=True)
     solved_a, solved_b = a["astrometric_params_solved"][in_a], b["astrometric_params_solved"][in_b]
     full = (solved_a == FIVE_PARAMETERS) & (solved_b == FIVE_PARAMETERS)

@@ -73,7 +73,9 @@ def executions_of(db: Connection, run_id: int) -> list[Row]:
 
 def run_of_flow_run(db: Connection, flow_run_id: str) -> Row | None:
     earlier = select(execution.c.run_id).filter_by(flow_run_id=flow_run_id)
-    return db.execute(select(run).where((run.c.flow_run_id == flow_run_id) | run.c.id.in_(earlier))).first()
+    return db.execute(
+        select(run).where((run.c.flow_run_id == flow_run_id) | run.c.id.in_(earlier)).order_by(run.c.id.desc())
+    ).first()
 
 
 def queued_runs(db: Connection) -> list[Row]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import pyarrow as pa
 from sqlalchemy import Connection, Engine, Row, Select, Table, func, select
 
+from agis.epochs.tables import UNITS as FITTED_UNITS
 from agis.errors import InputError
 from agis.formats import gaia_source
 from agis.formats.delivery import QUATERNION, Samples
@@ -15,9 +16,10 @@ from agis.numerics import intervals
 
 from .bulk import copy_out
 from .disturbances import in_time_order
+from .fits import fitted_rows
 from .inputs import load_mission
 from .instrument import has_instrument, load_instrument
-from .runs import find_run
+from .runs import FIT, find_run
 from .steps import Stage
 from .tables import (
     attitude_noise,
@@ -112,4 +114,8 @@ def export_table(catalogue: Engine, store: ArrayStore, reference: str | int, nam
         raise InputError(f"There is no table {name!r}; the choices are {', '.join(EXPORTS)}.")
     with catalogue.connect().execution_options(isolation_level="REPEATABLE READ") as db:
         run = find_run(db, reference, solved=True)
+        if run.kind == FIT:
+            if name != "sources":
+                raise InputError(f"Run {run.name!r} is a fit of epoch astrometry, and has only the table `sources`.")
+            return run, with_units(copy_out(db, fitted_rows(run.id)), FITTED_UNITS)
         return run, with_units(EXPORTS[name](db, store, run.id), _UNITS)

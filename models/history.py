@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import asdict
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 
 from sqlalchemy import Connection, Row, select
@@ -11,8 +12,8 @@ from .executions import executions_of
 from .inputs import input_files
 from .instrument import load_passes
 from .publication import published_runs
-from .runs import find_run
-from .steps import Stage, Step
+from .runs import find_run, steps_of
+from .steps import AnyStep, Stage
 from .tables import publication, run, step_attempt
 
 PENDING = "pending"
@@ -34,6 +35,7 @@ def _headline(row: Row, published_ids: Collection[int]) -> dict[str, Any]:
     return {
         "id": row.id,
         "name": row.name,
+        "kind": row.kind,
         "status": row.status,
         "published": row.id in published_ids,
         "delivery": row.delivery_path,
@@ -51,13 +53,14 @@ def list_runs(db: Connection) -> list[dict[str, Any]]:
     return [_headline(row, published_ids) for row in db.execute(select(run).order_by(run.c.id.desc()))]
 
 
-def describe_run(db: Connection, row: Row) -> dict[str, Any]:
+def describe_run(db: Connection, row: Row, reports: Path | None = None) -> dict[str, Any]:
+    page = reports and reports / str(row.id) / "report.html"
     attempts = db.execute(select(step_attempt).filter_by(run_id=row.id).order_by(step_attempt.c.attempt)).all()
     executions = executions_of(db, row.id)
     publications = db.execute(select(publication).filter_by(run_id=row.id).order_by(publication.c.id))
     solved_stages = Stage.PROVISIONAL, Stage.PRIMARY, Stage.REGENERATED
     return _headline(row, published_runs(db).values()) | {
-        "steps": [_describe_step(step, [each for each in attempts if each.step == step]) for step in Step],
+        "steps": [_describe_step(step, [each for each in attempts if each.step == step]) for step in steps_of(row)],
         "passes": {stage: [asdict(each) for each in load_passes(db, row.id, stage)] for stage in solved_stages},
         "inputs": [each._asdict() for each in input_files(db, row.id)],
         "manifest": row.manifest,
@@ -69,6 +72,7 @@ def describe_run(db: Connection, row: Row) -> dict[str, Any]:
             for each in executions
         ],
         "publications": [{"at": _utc(each.published_at), "by_operator": each.by_operator} for each in publications],
+        "report": str(page) if page and page.exists() else None,
         "ancestors": _ancestors(db, row),
     }
 
@@ -83,7 +87,7 @@ def _ancestors(db: Connection, row: Row) -> list[dict[str, Any]]:
     return line
 
 
-def _describe_step(step: Step, attempts: list[Row]) -> dict[str, Any]:
+def _describe_step(step: AnyStep, attempts: list[Row]) -> dict[str, Any]:
     return {
         "number": step.number,
         "step": step,

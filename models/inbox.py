@@ -14,6 +14,7 @@ from agis.formats.delivery import Delivery, IncompleteDeliveryError
 
 from . import inputs
 from .executions import executions_of
+from .runs import SOLUTION
 from .steps import ACTIVE, Status
 from .tables import inbox_delivery, run
 
@@ -37,7 +38,7 @@ class Decision(NamedTuple):
 
 
 def decide(db: Connection, folder: Path, settle_s: float) -> Decision:
-    last = db.execute(select(run).filter_by(delivery_path=str(folder)).order_by(run.c.id.desc())).first()
+    last = db.execute(select(run).filter_by(delivery_path=str(folder), kind=SOLUTION).order_by(run.c.id.desc())).first()
     if last and last.status in ACTIVE:
         return Decision(Action.WAIT, f"run {last.id} is {last.status}")
     try:

@@ -16,6 +16,7 @@ from .tables import execution, run
 
 _BULK = (
     tables.catalogue_source,
+    tables.fitted_source,
     tables.checkpoint,
     tables.instrument_solution,
     tables.primary_source,

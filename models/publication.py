@@ -23,6 +23,11 @@ def conclude(db: Connection, record: Row, objections: list[str]) -> None:
     if objections:
         runs.end_run(db, record.id, Status.WITHHELD, " ".join(objections))
         return
+    if strips := record.settings["solver"].get("strips"):
+        runs.end_run(
+            db, record.id, Status.COMPLETED, f"Not published, as it uses only strips {', '.join(map(str, strips))}."
+        )
+        return
     hold(db, Lock.PUBLICATION)
     current = published_runs(db).get(record.delivery_path)
     if current and _recency(db, current) > _recency(db, record.id):
@@ -41,7 +46,7 @@ def _recency(db: Connection, run_id: int) -> tuple[datetime, int]:
 
 def publish_again(db: Connection, reference: str, force: bool) -> Row:
     hold(db, Lock.PUBLICATION)
-    record = runs.find_run(db, reference, solved=True)
+    record = runs.find_run(db, reference, solved=True, kind=runs.SOLUTION)
     if record.status == Status.WITHHELD and not force:
         raise InputError(
             f"Run {record.name!r} failed the publication gate. {record.reason} --force publishes it anyway."

@@ -1,23 +1,30 @@
 """Runs: making them, finding them, and their attempts at each step."""
 
 import socket
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from sqlalchemy import Connection, Row, Select, false, func, insert, select, update
+from sqlalchemy import ColumnElement, Connection, Row, Select, false, func, insert, literal, select, update
+from sqlalchemy.dialects.postgresql import JSONB
 
 from agis.errors import InputError
 from agis.instrument.manifest import Manifest
 
 from .database import Lock, hold
 from .settings import Settings
-from .steps import ACTIVE, RESUMABLE, SOLVED, Status, Step
+from .steps import ACTIVE, RESUMABLE, SOLVED, AnyStep, FitStep, Status, Step
 from .tables import run, step_attempt
 
+if TYPE_CHECKING:
+    from .fits import FitManifest
+
 LATEST = "latest"
+# The kinds of run.
+SOLUTION, FIT = "solution", "fit"
+_KINDS = {SOLUTION: "a global solution", FIT: "a fit of epoch astrometry"}
 _MAX_NAME_LENGTH = 200
 _MAX_ID_DIGITS = 18
 
@@ -32,7 +39,12 @@ def check_name(name: str) -> None:
 
 
 def create_run(
-    db: Connection, name: str | None, delivery: Path, manifest: Manifest, settings: Settings, **links: Any
+    db: Connection,
+    name: str | None,
+    delivery: Path,
+    manifest: "Manifest | FitManifest",
+    settings: Settings,
+    **links: Any,
 ) -> int:
     """Record a new run as queued, and return its id.
 
@@ -41,23 +53,25 @@ def create_run(
     hold(db, Lock.NAMES)
     if name is None:
         label = "".join(filter(str.isprintable, manifest.name))[:100].strip() or "run"
-        name = _unused(db, f"{label}-{datetime.now(UTC):%Y%m%d-%H%M%S}")
+        name = unused_name(db, f"{label}-{datetime.now(UTC):%Y%m%d-%H%M%S}")
     check_name(name)
     if holder := db.execute(select(run).filter_by(name=name)).first():
         if holder.status not in (*RESUMABLE, Status.PRUNED):
             raise InputError(f"A run named {name!r} already exists. Choose another name.")
-        db.execute(update(run).filter_by(id=holder.id).values(name=_unused(db, f"{name}~{holder.id}")))
+        db.execute(update(run).filter_by(id=holder.id).values(name=unused_name(db, f"{name}~{holder.id}")))
     values = {"delivery_path": str(delivery.resolve()), "manifest": manifest.model_dump(mode="json")}
     statement = insert(run).values(name=name, status=Status.QUEUED, settings=settings.of_a_run(), **values, **links)
     return db.execute(statement.returning(run.c.id)).scalar_one()
 
 
-def _unused(db: Connection, name: str) -> str:
+def unused_name(db: Connection, name: str) -> str:
     candidates = (name if number == 1 else f"{name}-{number}" for number in count(1))
     return next(each for each in candidates if not db.scalar(select(run.c.id).filter_by(name=each)))
 
 
-def find_run(db: Connection, reference: str | int, solved: bool = False, lock: bool = False) -> Row:
+def find_run(
+    db: Connection, reference: str | int, solved: bool = False, lock: bool = False, kind: str | None = None
+) -> Row:
     """Return the run with this name or id, or the latest.
 
     With `solved` it must have a catalogue. With `lock` its status cannot change during the transaction.
@@ -69,15 +83,28 @@ def find_run(db: Connection, reference: str | int, solved: bool = False, lock: b
     elif reference != LATEST:
         query = query.where(run.c.name == reference if reference.isprintable() else false())
     elif solved:
-        query = query.where(run.c.status.in_(SOLVED))
+        query = query.where(run.c.status.in_(SOLVED), _strips() == literal([], JSONB))
+    if kind and reference == LATEST:
+        query = query.filter_by(kind=kind)
     found = db.execute(query.with_for_update(key_share=True) if lock else query).first()
     if found is None:
         if reference == LATEST:
             raise InputError(f"There is no {'finished ' * solved}run yet. `agis demo` makes one.")
         raise InputError(f"There is no run {reference!r}. `agis runs` lists them.")
+    if kind and found.kind != kind:
+        raise InputError(f"Run {found.name!r} is {_KINDS[found.kind]}, and this needs {_KINDS[kind]}.")
     if solved and found.status not in SOLVED:
         raise InputError(f"Run {found.name!r} has no solution: its status is {found.status}.")
     return found
+
+
+def _strips() -> ColumnElement:
+    return func.coalesce(run.c.settings["solver"]["strips"], literal([], JSONB))
+
+
+def latest_with_strips(db: Connection, parent_id: int, strips: Sequence[int]) -> Row | None:
+    query = select(run).filter_by(parent_id=parent_id).where(_strips() == literal(list(strips), JSONB))
+    return db.execute(query.order_by(run.c.id.desc())).first()
 
 
 def change_run(db: Connection, run_id: int, **values: Any) -> None:
@@ -100,16 +127,20 @@ def _end_open_attempts(
     db.execute(still_open.values(status=status, error=error, finished_at=finished_at))
 
 
-def summary_of(db: Connection, run_id: int, step: Step) -> Summary | None:
+def summary_of(db: Connection, run_id: int, step: AnyStep) -> Summary | None:
     """Return a step's figures, or None if it is not done."""
     return db.scalar(select(step_attempt.c.summary).filter_by(run_id=run_id, step=step, status=Status.COMPLETED))
 
 
-def next_step(db: Connection, run_id: int) -> Step | None:
-    return next((step for step in Step if summary_of(db, run_id, step) is None), None)
+def steps_of(record: Row) -> list[AnyStep]:
+    return [*FitStep] if record.kind == FIT else [*Step]
 
 
-def begin_attempt(db: Connection, run_id: int, step: Step, flow_run_id: str | None) -> int:
+def next_step(db: Connection, run_id: int) -> AnyStep | None:
+    return next((step for step in steps_of(find_run(db, run_id)) if summary_of(db, run_id, step) is None), None)
+
+
+def begin_attempt(db: Connection, run_id: int, step: AnyStep, flow_run_id: str | None) -> int:
     _end_open_attempts(db, run_id, Status.FAILED, "The catalogue could not be reached.")
     attempt = (
         1 + db.execute(select(func.count(step_attempt.c.attempt)).filter_by(run_id=run_id, step=step)).scalar_one()
@@ -119,6 +150,6 @@ def begin_attempt(db: Connection, run_id: int, step: Step, flow_run_id: str | No
     return attempt
 
 
-def end_attempt(db: Connection, run_id: int, step: Step, attempt: int, status: Status, **outcome: Any) -> None:
+def end_attempt(db: Connection, run_id: int, step: AnyStep, attempt: int, status: Status, **outcome: Any) -> None:
     still_open = update(step_attempt).filter_by(run_id=run_id, step=step, attempt=attempt, status=Status.RUNNING)
     db.execute(still_open.values(status=status, finished_at=func.clock_timestamp(), **outcome))

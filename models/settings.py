@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from agis.formats.toml_files import read_toml, validated
-from agis.options import Count, NonNegative, Options, SolutionOptions, Whole
+from agis.options import Count, NonNegative, Options, SolutionOptions, Switch, Whole
 from agis.simulation.options import SimulationOptions
 
 from .steps import Step
@@ -37,6 +37,7 @@ _FIRST_STEP = {
     "solver.regeneration_tolerance_uas": Step.REGENERATE,
     "acceptance.duplicate_radius_arcsec": Step.POSTPROCESS,
     "gate": Step.POSTPROCESS,
+    "validation": Step.POSTPROCESS,
     "retries": Step.POSTPROCESS,
     "storage.memory_gib": Step.POSTPROCESS,
 }
@@ -52,9 +53,14 @@ class RetryOptions(Options):
     delays_s: Annotated[tuple[NonNegative, ...], Field(max_length=50)] = (2.0, 10.0, 30.0, 60.0)
 
 
+class ValidationOptions(Options):
+    report: Switch = True
+
+
 class Settings(SolutionOptions):
     storage: StorageOptions = StorageOptions()
     retries: RetryOptions = RetryOptions()
+    validation: ValidationOptions = ValidationOptions()
     simulation: SimulationOptions = SimulationOptions()
 
     def of_a_run(self) -> dict[str, Any]:

@@ -44,6 +44,26 @@ _HEADINGS = (
 )
 
 
+class FitStep(StrEnum):
+    """The steps of a recorded fit of epoch astrometry."""
+
+    INGEST = "ingest"
+    FIT = "fit"
+
+    @property
+    def number(self) -> int:
+        return list(FitStep).index(self) + 1
+
+    @property
+    def heading(self) -> str:
+        return f"{self.number} {('Sorting by source', 'Source solutions')[self.number - 1]}"
+
+
+AnyStep = Step | FitStep
+STEPS: dict[str, AnyStep] = {str(step): step for kind in (Step, FitStep) for step in kind}
+REPORT_TASK = "Validation report"
+
+
 class Stage(StrEnum):
     """Which solution a stored result belongs to."""
 

@@ -33,6 +33,7 @@ from sqlalchemy import (
 from sqlalchemy.dialects.postgresql import JSONB
 from sqlalchemy.types import TypeEngine
 
+from agis.epochs.tables import COLUMNS as FITTED_COLUMNS
 from agis.formats import gaia_source
 from agis.instrument.observations import SOURCE
 from agis.solver.solutions import SOLUTION
@@ -111,6 +112,7 @@ run = Table(
     *_optional(Text, "reason", "flow_run_id"),
     _moment("created_at"),
     Column("finished_at", DateTime(timezone=True)),
+    Column("kind", Text, nullable=False, server_default="solution"),  # or "fit", of epoch astrometry
 )
 
 # Each time that a process takes a run in hand: once, and again for every resumption.
@@ -312,6 +314,16 @@ catalogue_source = Table(
     _key("source_id", BigInteger),
     *_value_columns({name: kind for name, (kind, _) in gaia_source.COLUMNS.items()}),
     CheckConstraint("(astrometric_params_solved = 31) = (parallax IS NOT NULL)", "parallax"),
+)
+
+# The results of `agis fit --record`.
+fitted_source = Table(
+    "fitted_source",
+    metadata,
+    _of_run(),
+    _key("source_id", BigInteger),
+    *_value_columns({name: kind for name, (kind, _) in FITTED_COLUMNS.items() if name != "reason"}),
+    Column("reason", Text),
 )
 
 publication = Table(

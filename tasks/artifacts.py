@@ -18,8 +18,8 @@ from prefect.artifacts import (
 from agis.errors import describe
 
 from ..models import instrument
-from ..models.runs import Summary
-from ..models.steps import Stage, Step
+from ..models.runs import Summary, steps_of
+from ..models.steps import AnyStep, Stage, Step
 from .context import Run
 from .wording import frame_rows, in_words, residual_rows
 
@@ -39,23 +39,24 @@ def show_table(key: str, description: str, rows: list[dict[str, Any]]) -> None:
 
 
 def show_progress(run: Run, steps_done: int) -> None:
-    percent = round(100 * steps_done / len(Step))
+    percent = round(100 * steps_done / len(steps_of(run.record)))
     with at_best():
         if run.progress_artifact is None:
-            created = create_progress_artifact(percent, "progress", "The share of the seven steps that is done")
+            created = create_progress_artifact(percent, "progress", "The share of the steps that is done")
             run.progress_artifact = cast(UUID, created)
         else:
             update_progress_artifact(run.progress_artifact, percent)
 
 
-def show_step(run: Run, step: Step, summary: Summary) -> None:
+def show_step(run: Run, step: AnyStep, summary: Summary) -> None:
     figures = [{"figure": name, "value": value} for name, value in summary.items() if not isinstance(value, list)]
     show_table(f"step-{step.number}-{step}", in_words(step, summary), figures)
     if step == Step.PRIMARY:
         _show_solution(run, summary)
     if step == Step.POSTPROCESS:
         show_table("publication-gate", "The checks that decide on publication", summary["checks"])
-        show_progress(run, len(Step))
+    if step == steps_of(run.record)[-1]:
+        show_progress(run, step.number)
 
 
 def _show_solution(run: Run, summary: Summary) -> None:

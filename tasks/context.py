@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from uuid import UUID
 
 import numpy as np
@@ -28,13 +29,14 @@ class Resources:
     store: ArrayStore
     workers: Workers
     progress: Progress
+    reports: Path
 
 
 class Run:
     """One run, and what has been loaded for it so far. Nothing here changes once its step is done."""
 
     def __init__(self, run_id: int, execution: int, resources: Resources) -> None:
-        self.id, self.execution = run_id, execution
+        self.id, self.execution, self.resources = run_id, execution, resources
         self.catalogue, self.store = resources.catalogue, resources.store
         self.workers, self.progress = resources.workers, resources.progress
         with self.catalogue.connect() as db:

@@ -86,6 +86,8 @@ def _ingest(run: Run, delivery: Delivery, mission: Mission) -> _Ingested:
     timeline, node_ns, counting = mission.timeline, mission.start_attitude.node_ns, threading.Lock()
     ingested = _Ingested([], [], Counter(excluded=0, in_gaps=0), np.zeros(len(node_ns), dtype=np.int64))
 
+    every_line = np.ones_like(mission.used_lines)
+
     def keep(shard: Shard) -> tuple[ShardLoader, np.ndarray]:
         time_ns = shard.observations.time_ns
         is_regular, in_gaps = timeline.is_regular(time_ns), int(timeline.is_in_gap(time_ns).sum())
@@ -93,7 +95,9 @@ def _ingest(run: Run, delivery: Delivery, mission: Mission) -> _Ingested:
         with counting:
             ingested.counts.update(excluded=int(np.sum(~is_regular)) - in_gaps, in_gaps=in_gaps)
             np.add.at(ingested.coverage, node, 1)
-        loader = ShardLoader(run.store, run.store.put(shard.observations._asdict()), shard.sources, timeline)
+        loader = ShardLoader(
+            run.store, run.store.put(shard.observations._asdict()), shard.sources, timeline, every_line
+        )
         return loader, np.bincount(shard.observations.source, minlength=len(shard.sources))
 
     on_progress = partial(run.progress, Step.PREPROCESS.heading)

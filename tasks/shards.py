@@ -18,9 +18,10 @@ class ShardLoader:
     digest: str
     sources: np.ndarray
     timeline: Timeline
+    used_lines: np.ndarray
 
     def whole(self) -> Shard:
-        return Shard(self.sources, Observations(**self.store.get(self.digest)))
+        return Shard(self.sources, Observations(**self.store.get(self.digest))).on_lines(self.used_lines)
 
     def regular(self, keep: np.ndarray) -> Shard:
         """Return some sources, with the observations that the primary solution uses."""
@@ -45,7 +46,7 @@ class ShardLoader:
 
 
 def loader(run: Run, shard: int, sources: np.ndarray) -> ShardLoader:
-    return ShardLoader(run.store, run.shards[shard].sha256, sources, run.mission.timeline)
+    return ShardLoader(run.store, run.shards[shard].sha256, sources, run.mission.timeline, run.mission.used_lines)
 
 
 def loaders(run: Run, sources: np.ndarray) -> list[ShardLoader]:

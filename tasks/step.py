@@ -1,4 +1,4 @@
-"""What makes a function one of the seven steps: a retryable Prefect task whose attempts the catalogue records."""
+"""What makes a function a step of a run: a retryable Prefect task whose attempts the catalogue records."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,7 +16,7 @@ from sqlalchemy.exc import DBAPIError
 from agis.errors import AgisError, describe
 
 from ..models import runs
-from ..models.steps import Status, Step
+from ..models.steps import AnyStep, Status
 from . import artifacts
 from .context import Run, every
 from .wording import in_words
@@ -38,7 +38,7 @@ def _may_pass(task: Task, task_run: TaskRun, state: State) -> bool:
     return not isinstance(state.data, AgisError)
 
 
-def step(which: Step) -> Callable[[Callable[[Run], Outcome]], Callable[[Run], None]]:
+def step(which: AnyStep) -> Callable[[Callable[[Run], Outcome]], Callable[[Run], None]]:
     def decorate(work: Callable[[Run], Outcome]) -> Callable[[Run], None]:
         @wraps(work)
         def as_task(run: Run) -> None:
@@ -64,7 +64,7 @@ def step(which: Step) -> Callable[[Callable[[Run], Outcome]], Callable[[Run], No
     return decorate
 
 
-def _attempt(run: Run, which: Step, work: Callable[[Run], Outcome]) -> None:
+def _attempt(run: Run, which: AnyStep, work: Callable[[Run], Outcome]) -> None:
     with run.catalogue.connect() as db:
         if runs.summary_of(db, run.id, which) is not None:
             get_run_logger().info("Already done.")

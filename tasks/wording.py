@@ -1,14 +1,16 @@
 """The steps' figures as sentences and rows, for the log, the UI and the terminal alike."""
 
 from ..models.runs import Summary
-from ..models.steps import Step
+from ..models.steps import AnyStep, FitStep, Step
 
 _SOLUTIONS = "{five_parameters:,} with five parameters, {position_only:,} with a position only, {rejected:,} rejected."
 _CONVERGENCE = (
     "{verdict} in {passes} passes and {iterations} iterations; residuals {residual_scatter:.2f} times their "
     "stated errors, {outlier_share:.2%} outliers."
 )
-_SENTENCES = {
+_SENTENCES: dict[AnyStep, str] = {
+    FitStep.INGEST: "{observations:,} usable observations of {sources:,} sources.",
+    FitStep.FIT: "Model {model}: " + _SOLUTIONS,
     Step.PREPROCESS: "{observations:,} observations of {sources:,} sources, {excluded:,} of them excluded.",
     Step.PRELIMINARY: _SOLUTIONS + " Instrument from {instrument_from}.",
     Step.SELECT: "{primaries:,} primaries, with {quasars:,} quasars of which {vlbi_quasars:,} are VLBI.",
@@ -19,7 +21,7 @@ _SENTENCES = {
 }
 
 
-def in_words(step: Step, summary: Summary) -> str:
+def in_words(step: AnyStep, summary: Summary) -> str:
     if "skipped" in summary:
         return f"Skipped: {summary['skipped']}."
     verdict = "converged" if summary.get("converged") else "did NOT converge"

@@ -15,13 +15,14 @@ from agis.models.steps import Stage
 from agis.services.postgres import Postgres
 from agis.solver.primary import PrimaryState
 
-LATER_SECTIONS = ("corrective", "weights")
+LATER_SECTIONS = ("corrective", "weights", "validation")
 LATER_KEYS = {
     "storage": ("memory_gib", "groups"),
     "calibration": ("extra_effects", "column_bins"),
     "quasars": ("acceleration",),
+    "solver": ("strips",),
 }
-LATER_FIGURES = "{corrective_attitude,clanks,hits,corrective_spline_mas,attitude_noise_mas,bad_intervals,report}"
+LATER_FIGURES = "{corrective_attitude,clanks,hits,corrective_spline_mas,attitude_noise_mas,bad_intervals}"
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.instrument.corrective import exposed_share
-from agis.numerics.kernel import inlined, kernel
+from agis.numerics.kernel import inlined, kernel, unsigned
 from agis.numerics.search import edges_up_to
 
 # The search grid. Two clanks in one cell count as one.
@@ -85,7 +85,7 @@ def _profile(series: Series, i: int, clank_s: float) -> float:
 
 @kernel
 def _filter(series: Series, signal: np.ndarray, power: np.ndarray) -> None:
-    for i in range(np.uint64(len(series.time_s))):
+    for i in range(unsigned(len(series.time_s))):
         weight, limit_mas = 1 / series.variance_mas2[i], _CLIP_SIGMA * math.sqrt(series.variance_mas2[i])
         pull = weight * min(max(series.residual_mas[i], -limit_mas), limit_mas)
         time_s, half_step_s, per_exposure = series.time_s[i], series.half_step_s[i], 1 / max(series.exposure_s[i], 1e-9)
@@ -94,8 +94,8 @@ def _filter(series: Series, signal: np.ndarray, power: np.ndarray) -> None:
             max(int((time_s - reach_s) / CELL_S), 0), min(int((time_s + reach_s) / CELL_S) + 1, len(signal))
         ):
             share = min(max((reach_s - abs(time_s - (cell + 0.5) * CELL_S)) * per_exposure, 0.0), 1.0)
-            signal[np.uint64(cell)] += pull * share
-            power[np.uint64(cell)] += weight * share * share
+            signal[unsigned(cell)] += pull * share
+            power[unsigned(cell)] += weight * share * share
 
 
 @kernel

@@ -8,7 +8,7 @@ from scipy.linalg import solveh_banded
 from agis.constants import NS_PER_S
 from agis.numerics import spline
 from agis.numerics.groups import run_starts
-from agis.numerics.kernel import kernel
+from agis.numerics.kernel import kernel, unsigned
 from agis.numerics.spline import ORDER, KnotPlace, Knots, spline_weights
 
 # With fewer rates in a bin, a median would lose more than it guards against, and they stay as they are.
@@ -86,10 +86,10 @@ def _add_normal_equations(
         for j in range(len(row)):
             row[j] = 0.0
         for j in range(ORDER):
-            row[np.uint64(before.first[i] - first + j)] -= early[j]
-            row[np.uint64(after.first[i] - first + j)] += late[j]
+            row[unsigned(before.first[i] - first + j)] -= early[j]
+            row[unsigned(after.first[i] - first + j)] += late[j]
         for j in range(len(row)):
-            weighted, at = weight[i] * row[j], np.uint64(first + j)
+            weighted, at = weight[i] * row[j], unsigned(first + j)
             right_side[at] += weighted * turn_mas[i]
             for distance in range(len(row) - j):
-                band[at, np.uint64(distance)] += weighted * row[np.uint64(j + distance)]
+                band[at, unsigned(distance)] += weighted * row[unsigned(j + distance)]

@@ -1,8 +1,9 @@
 """A user's table, and its columns as checked NumPy arrays. Every error names the file and the column."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NoReturn
 
@@ -17,12 +18,23 @@ _TRUE_WORDS = pa.array(["true", "t", "1", "1.0", "yes"])
 _FALSE_WORDS = pa.array(["false", "f", "0", "0.0", "no"])
 _NUMBER = r"^-?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
 _WHOLE_NUMBER = r"^-?\d{1,19}$"
+_HEADING_WITH_UNIT = re.compile(r"(.+?)\s*[(\[]([^()\[\]]{1,30})[)\]]\s*")
 _PADDING = " \t\u00a0\u202f\u200b\ufeff'\""
 
 
 def name_key(name: str) -> str:
     """Return what `source_id`, `sourceId` and ` SOURCE ID` have in common."""
     return re.sub(r"[\W_]", "", name).lower()
+
+
+def split_unit(heading: str) -> tuple[str, str]:
+    """Part a heading such as `ra [rad]` or `Parallax (mas)` into its name and its unit, if it has a known one."""
+    if found := _HEADING_WITH_UNIT.fullmatch(heading):
+        from astropy import units
+
+        with suppress(ValueError):
+            return found[1], found[2] if units.Unit(found[2]) != units.one else ""
+    return heading, ""
 
 
 @dataclass(frozen=True)
@@ -34,11 +46,20 @@ class Columns:
     units: Mapping[str, str] = field(default_factory=dict)
     decimal_comma: bool = False
     first_row: int = 0
-    # For a table of array elements, the row that each came from.
-    parent_row: np.ndarray | None = None
+    # For a table of array elements, where those of each row end.
+    cell_ends: np.ndarray | None = None
+    # The keys of text columns that the file declares to be float32.
+    singles: frozenset[str] = frozenset()
 
     def __len__(self) -> int:
         return self.table.num_rows
+
+    def in_batches(self, rows: int) -> Iterator["Columns"]:
+        for first in range(0, max(len(self), 1), rows):
+            yield replace(self, table=self.table.slice(first, rows), first_row=self.first_row + first)
+
+    def with_rows(self, rows: list[int]) -> "Columns":
+        return replace(self, table=pa.concat_tables([self.table.slice(row, 1) for row in rows]))
 
     @cached_property
     def _places(self) -> dict[str, list[int]]:
@@ -57,11 +78,23 @@ class Columns:
         """Refuse the table unless every row holds; `problem` completes "the value 12 ..."."""
         if not holds.all():
             wrong = int(np.argmin(holds))
-            row = self.first_row + (wrong if self.parent_row is None else int(self.parent_row[wrong])) + 1
+            row = (
+                self.first_row
+                + (wrong if self.cell_ends is None else int(np.searchsorted(self.cell_ends, wrong, "right")))
+                + 1
+            )
             value = self.raw(name)[wrong].as_py()
             subject = "the cell" if value is None or value == "" else f"the value {value!r:.60}"
             others = int(np.sum(~holds)) - 1
             self.fail(name, f"{subject} in row {row} {problem}" + (f" (and {others:,} more)." if others else "."))
+
+    def require_unique(self, name: str, values: np.ndarray, problem: str = "is repeated") -> None:
+        is_first = np.zeros(len(values), dtype=bool)
+        is_first[np.unique(values, return_index=True)[1]] = True
+        self.require(name, is_first, problem)
+
+    def is_single(self, name: str) -> bool:
+        return self.raw(name).type in (pa.float16(), pa.float32()) or name_key(name) in self.singles
 
     def raw(self, name: str) -> pa.Array:
         if not self.has(name):
@@ -70,7 +103,10 @@ class Columns:
         first, *repeats = (self.table.column(place) for place in self._places[name_key(name)])
         if not all(first.equals(repeat) for repeat in repeats):
             self.fail(name, "the name is used by several columns that differ.")
-        column = first.combine_chunks()
+        column = first.chunk(0) if first.num_chunks == 1 else first.combine_chunks()
+        # astropy keeps a column's mask beside it, when asked to and in Parquet.
+        if f"{name}.mask" in self.table.column_names and not hasattr(column.type, "value_type"):
+            column = pc.if_else(self.booleans(f"{name}.mask"), None, column)
         return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
 
     def _cells(self, name: str) -> pa.Array:
@@ -97,24 +133,46 @@ class Columns:
 
     def floats(self, name: str, unit: str | None = None, nullable: bool = False) -> np.ndarray:
         """Return finite values in `unit`, converted if the file states another, with NaN for null."""
-        column = self._cells(name)
+        column = self._plain_numbers(name, pa.float64())
         if is_text(column):
+            column = self._cells(name)
             self._require_match(name, column, _NUMBER, "is not a number")
+        if pa.types.is_temporal(column.type):
+            self.fail(name, f"it holds {column.type}, and must hold numbers.")
         values = self._cast(name, column, pa.float64(), safe=False).to_numpy(zero_copy_only=False)
         self.require(name, ~np.isinf(values), "is not finite")
         if not nullable:
             self.require(name, ~np.isnan(values), "is empty, and needs a number")
-        return values * self._unit_factor(name, unit)
+        if name_key(name) in self.singles:
+            values = values.astype(np.float32).astype(np.float64)
+        factor = self._unit_factor(name, unit)
+        return values if factor == 1 else values * factor
+
+    def _plain_numbers(self, name: str, kind: pa.DataType) -> pa.Array:
+        """Convert text that needs no tidying, which is several times as fast. Other text is returned as it is."""
+        column = self.raw(name)
+        if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+            text = pc.ascii_trim(column, " ")
+            # Arrow would take 0x10 for a whole number.
+            if kind == pa.float64() or not pc.any(pc.match_substring(pc.ascii_lower(text), "x")).as_py():
+                with suppress(pa.ArrowInvalid):
+                    return text.cast(kind)
+                with suppress(pa.ArrowInvalid):
+                    return pc.if_else(pc.is_in(text, _NULL_WORDS), None, text).cast(kind)
+        return column
 
     def doubles(self, name: str, unit: str | None = None) -> np.ndarray:
         """Return values for which the seven digits of a float32 would cost milliarcseconds."""
-        if self.raw(name).type in (pa.float16(), pa.float32()):
+        if self.is_single(name):
             self.fail(name, "it has single precision, which is too coarse; write it as 64-bit floats.")
         return self.floats(name, unit)
 
     def integers(self, name: str, unit: str | None = None) -> np.ndarray:
         """Return exact int64 values; digits that a float may have lost are refused."""
-        column = self._cells(name)
+        column = self._plain_numbers(name, pa.int64())
+        column = self._cells(name) if is_text(column) else column
+        if name_key(name) in self.singles:
+            column = column.cast(pa.float32(), safe=False)
         self.require(name, ~_flags(column.is_null(nan_is_null=True), True), "is empty, and needs a whole number")
         if self._unit_factor(name, unit) != 1:
             self.fail(name, f"the unit must be {unit}, as a conversion would lose digits.")
@@ -138,6 +196,10 @@ class Columns:
 
     def booleans(self, name: str) -> np.ndarray:
         """Return truth values, with False for null."""
+        if pa.types.is_boolean(self.raw(name).type):
+            return _flags(self.raw(name), False)
+        with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            return _flags(pc.ascii_trim(self.raw(name), " ").cast(pa.bool_()), False)
         column = self._cells(name)
         if is_text(column):
             known = pc.or_(pc.is_in(column, _TRUE_WORDS), pc.is_in(column, _FALSE_WORDS))

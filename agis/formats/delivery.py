@@ -1,7 +1,7 @@
 """Reading and checking a delivery (format 1; see docs/delivery-format.md)."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -10,6 +10,7 @@ import numpy as np
 
 from agis.errors import InputError
 from agis.formats.columns import Columns
+from agis.formats.packing import files_below
 from agis.formats.reading import FORMATS, format_of, read_table, unknown_format
 from agis.formats.records import records_of
 from agis.formats.toml_files import read_toml, validated
@@ -83,7 +84,7 @@ class Delivery:
         return hashlib.sha256(repr(listing).encode()).hexdigest()
 
     def hashed_files(self) -> list[InputFile]:
-        return [InputFile(self._name_of(path), _sha256(path), path.stat().st_size) for path in self.files]
+        return [hashed_file(path, self._name_of(path)) for path in self.files]
 
     def _name_of(self, path: Path) -> str:
         return path.relative_to(self.folder).as_posix()
@@ -93,7 +94,7 @@ class Delivery:
         table = read_table(self.tables["sources"], [name for name in SOURCE.names or () if name != "nu_eff"])
         sources = np.empty(len(table), dtype=SOURCE)
         sources["source_id"] = table.integers("source_id")
-        table.require("source_id", _is_first(sources["source_id"]), "is repeated")
+        table.require_unique("source_id", sources["source_id"])
         sources["ra"], sources["dec"] = sky_positions(table, table.floats).values()
         for name, unit in (("parallax", "mas"), ("pmra", "mas / yr"), ("pmdec", "mas / yr")):
             sources[name] = table.floats(name, unit, nullable=True)
@@ -110,7 +111,7 @@ class Delivery:
         lines = np.empty(len(table), dtype=LINE)
         for name, values in zip(LINE_KEY, line_indices(table), strict=True):
             lines[name] = values
-        table.require("gate", _is_first(line_key(*(lines[name] for name in LINE_KEY))), "is repeated for its CCD")
+        table.require_unique("gate", line_key(*(lines[name] for name in LINE_KEY)), "is repeated for its CCD")
         for name in ("eta", "zeta_at_mu_min", "zeta_at_mu_max"):
             lines[name] = table.doubles(name, "deg")
             table.require(name, np.abs(lines[name]) < 45, "is not a field angle in degrees")
@@ -161,23 +162,18 @@ def require_barycentric(table: Columns, position_au: np.ndarray) -> None:
     table.require("x", (distance_au > 0.05) & (distance_au < 1000), "is not part of a barycentric position in au")
 
 
-def _sha256(path: Path) -> str:
+def hashed_file(path: Path, name: str) -> InputFile:
     try:
         with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
+            return InputFile(name, hashlib.file_digest(file, "sha256").hexdigest(), path.stat().st_size)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from error
-
-
-def _visible(paths: Iterator[Path]) -> list[Path]:
-    """Leave out what file managers, spreadsheets and Spark drop beside the data."""
-    return sorted(path for path in paths if not path.name.startswith((".", "_", "~$")) and path.name != "Thumbs.db")
 
 
 def _find_table(folder: Path, name: str) -> Path | None:
     found = [
         path
-        for path in _visible(folder.iterdir())
+        for path in sorted(folder.iterdir())
         if format_of(path) and Path(path.name.lower().removesuffix(".gz")).stem == name
     ]
     if len(found) > 1:
@@ -185,12 +181,8 @@ def _find_table(folder: Path, name: str) -> Path | None:
     return found[0] if found else None
 
 
-def _files_below(folder: Path) -> list[Path]:
-    return [file for path in _visible(folder.iterdir()) for file in (_files_below(path) if path.is_dir() else [path])]
-
-
 def _observation_files(folder: Path) -> list[Path]:
-    files = _files_below(folder / "observations") if (folder / "observations").is_dir() else []
+    files = files_below(folder / "observations") if (folder / "observations").is_dir() else []
     if single := _find_table(folder, "observations"):
         files.append(single)
     # Notes may lie beside the data, but to pass over anything else could lose observations unseen.
@@ -225,8 +217,8 @@ def positive(table: Columns, name: str, unit: str, nullable: bool = False) -> np
 
 def sky_positions(table: Columns, read: Callable[[str, str], np.ndarray]) -> dict[str, np.ndarray]:
     ra_deg, dec_deg = read("ra", "deg"), read("dec", "deg")
-    table.require("ra", np.abs(ra_deg) <= 360, "is not a right ascension in degrees")
-    table.require("dec", np.abs(dec_deg) <= 90, "is not a declination in degrees")
+    table.require("ra", ~(np.abs(ra_deg) > 360), "is not a right ascension in degrees")
+    table.require("dec", ~(np.abs(dec_deg) > 90), "is not a declination in degrees")
     return {"ra": ra_deg, "dec": dec_deg}
 
 
@@ -235,15 +227,9 @@ def _require_rows(table: Columns, count: int) -> None:
         raise InputError(f"{table.origin}: the table has {len(table)} rows, and needs at least {count}.")
 
 
-def _is_first(values: np.ndarray) -> np.ndarray:
-    is_first = np.zeros(len(values), dtype=bool)
-    is_first[np.unique(values, return_index=True)[1]] = True
-    return is_first
-
-
 def _in_time_order(table: Columns, values: np.ndarray) -> Samples:
     time_ns = table.integers("time_tcb", "ns")
-    table.require("time_tcb", _is_first(time_ns), "is repeated")
+    table.require_unique("time_tcb", time_ns)
     # The ephemeris holds from 1900 to 2100.
     table.require("time_tcb", np.abs(time_ns / 1e18) < 2.3, "is not a time in nanoseconds since 2010")
     order = np.argsort(time_ns)

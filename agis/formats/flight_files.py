@@ -28,7 +28,8 @@ def read_orbit(path: Path, start_ns: int, end_ns: int) -> Samples:
     if not covers or np.diff(time_ns).max() > LONGEST_ORBIT_STEP_DAYS * NS_PER_DAY:
         first, last = (TIME_ORIGIN_JD + each / NS_PER_DAY for each in (start_ns, end_ns))
         raise InputError(
-            f"{path}: the orbit must cover JD {first:.1f} to {last:.1f}, in steps of {LONGEST_ORBIT_STEP_DAYS} days or less."
+            f"{path}: the orbit must cover JD {first:.1f} to {last:.1f}, in steps of {LONGEST_ORBIT_STEP_DAYS} "
+            "days or less."
         )
     if states.shape[1] == 3:
         days = (time_ns - time_ns[0]) / NS_PER_DAY

@@ -7,7 +7,7 @@ import pyarrow as pa
 from agis.constants import GALACTIC_CENTRE, GALACTIC_POLE, RAD_PER_MAS
 from agis.formats.records import columns_of
 from agis.formats.writing import table_of
-from agis.sky.coordinates import directions, ra_dec_deg
+from agis.sky.coordinates import Positions, directions, ra_dec_deg
 from agis.solver.solutions import CORRELATIONS, FIVE_PARAMETERS
 
 _DOUBLE, _FLOAT, _LONG, _INT, _SHORT = pa.float64(), pa.float32(), pa.int64(), pa.int32(), pa.int16()
@@ -69,7 +69,7 @@ _OBLIQUITY_RAD = 84_381_411.0 * RAD_PER_MAS
 _EQUINOX_RA_RAD = -55.42 * RAD_PER_MAS
 
 
-def other_coordinates(positions: np.ndarray) -> dict[str, np.ndarray]:
+def other_coordinates(positions: Positions) -> dict[str, np.ndarray]:
     """Return the Galactic and ecliptic columns for records with `ra` and `dec`."""
     galactic_axes = np.array([GALACTIC_CENTRE, np.cross(GALACTIC_POLE, GALACTIC_CENTRE), GALACTIC_POLE])
     ecliptic_axes = erfa.rx(_OBLIQUITY_RAD, erfa.rz(_EQUINOX_RA_RAD, np.eye(3)))

@@ -1,22 +1,24 @@
-"""The one way in for tables: Parquet, FITS, VOTable, ECSV and CSV."""
+"""The one way in for tables: Parquet, FITS, VOTable, ECSV and CSV, plain or packed, and tables in memory."""
 
 import os
-import warnings
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from agis.errors import InputError
+from agis.formats import limits
+from agis.formats.astropy_tables import from_memory, read_with_astropy
 from agis.formats.columns import Columns, name_key
-from agis.formats.text import read_separated, read_spaced, read_text
+from agis.formats.packing import unpacked, zip_members
+from agis.formats.separated import csv_batches, ecsv_batches, spaced_table
 
 if TYPE_CHECKING:
-    from astropy.table import Column, Table
+    from astropy.table import Table
 
 FilePath = str | os.PathLike[str]
 FORMATS = {
@@ -29,8 +31,9 @@ FORMATS = {
     ".xml": "votable",
     ".ecsv": "ecsv",
     ".csv": "csv",
+    ".tsv": "csv",
 }
-_PARQUET_BATCH_ROWS = 1_000_000
+_PARQUET_BUFFER_BYTES = 2**20
 
 
 def format_of(path: Path) -> str | None:
@@ -38,72 +41,102 @@ def format_of(path: Path) -> str | None:
     return FORMATS.get(Path(path.name.lower().removesuffix(".gz")).suffix)
 
 
+def is_zip(path: Path) -> bool:
+    return path.suffix.lower() == ".zip"
+
+
 def unknown_format(path: Path) -> InputError:
     return InputError(f"{path}: the extension must be one of {', '.join(FORMATS)}.")
 
 
-def read_batches(path: Path, names: Collection[str]) -> Iterator[Columns]:
-    """Yield a table in one or more pieces. Columns other than `names` may be left out."""
-    keys = {name_key(name) for name in names}
-    kind = format_of(path)
-    if not path.is_file():
-        raise InputError(f"{path}: there is no such file.")
-    if kind is None:
-        raise unknown_format(path)
-    with _naming_the_file(path, kind):
-        if kind == "parquet":
-            yield from _parquet_batches(path, keys)
-        elif kind == "csv":
-            table, decimal_comma = read_separated(path, lambda cells: len(keys & set(map(name_key, cells))))
-            yield Columns(str(path), table, decimal_comma=decimal_comma)
-        else:
-            yield from_astropy(str(path), _read_with_astropy(path, kind), names)
+def read_batches(
+    path: Path, names: Collection[str], batch_rows: int = 1_000_000, product: str = ""
+) -> Iterator[Columns]:
+    """Yield a table, or those in a zip file, in pieces. Columns other than `names` may be left out.
+
+    `product` is how the names of the wanted tables begin in a zip file from the archive.
+    """
+    keys, kind = {name_key(name) for name in names}, "zip" if is_zip(path) else format_of(path)
+    with naming_the_file(path, str(kind)):
+        if kind is None:
+            raise unknown_format(path)
+        if kind != "zip":
+            with unpacked(path, str(path)) as plain:
+                yield from _plain_batches(plain, str(path), kind, keys, batch_rows)
+            return
+        for origin, name, plain in zip_members(path, lambda member: format_of(member) is not None, product):
+            with naming_the_file(plain, str(format_of(name)), origin):
+                yield from _plain_batches(plain, origin, str(format_of(name)), keys, batch_rows)
+
+
+def _plain_batches(path: Path, origin: str, kind: str, keys: set[str], batch_rows: int) -> Iterator[Columns]:
+    if kind == "parquet":
+        yield from _parquet_batches(path, origin, keys, batch_rows)
+    elif kind in ("csv", "ecsv"):
+        yield from (csv_batches if kind == "csv" else ecsv_batches)(path, origin, keys)
+    else:
+        yield from read_with_astropy(path, origin, kind, keys).in_batches(batch_rows)
 
 
 def read_table(path: Path, names: Collection[str]) -> Columns:
     """Return a whole table."""
     first, *rest = read_batches(path, names)
-    table = pa.concat_tables([batch.table for batch in (first, *rest)])
-    return Columns(first.origin, table, first.units, first.decimal_comma)
+    if any(batch.origin != first.origin for batch in rest):
+        raise InputError(f"{path}: it holds several tables, and must hold one.")
+    return replace(first, table=pa.concat_tables([batch.table for batch in (first, *rest)]))
 
 
 def read_any(data: "Table | FilePath", names: Collection[str]) -> Columns:
     """Return a file's table, or an astropy table or a pandas frame."""
-    return (
-        read_table(Path(data), names) if isinstance(data, str | os.PathLike) else from_astropy("The table", data, names)
-    )
+    if isinstance(data, str | os.PathLike):
+        return read_table(Path(data), names)
+    return from_memory("The table", data, {name_key(name) for name in names})
 
 
 def read_plain_table(path: Path, names: Sequence[str]) -> Columns:
     """Return a table without a header, whose cells are parted by spaces and come in the given order."""
-    if not path.is_file():
-        raise InputError(f"{path}: there is no such file.")
-    with _naming_the_file(path, "text"):
-        return Columns(str(path), read_spaced(path, names))
+    with naming_the_file(path, "text"), unpacked(path, str(path)) as plain:
+        limits.check_whole(path, plain.stat().st_size)
+        return spaced_table(plain, str(path), names)
 
 
 @contextmanager
-def _naming_the_file(path: Path, kind: str) -> Iterator[None]:
+def naming_the_file(path: Path, kind: str, origin: str | None = None) -> Iterator[None]:
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file.")
     try:
         yield
     except (InputError, MemoryError):
         raise
     except Exception as error:  # the parsers raise all sorts on a damaged file
-        raise InputError(f"{path}: cannot be read as {kind}: {str(error)[:300]}") from error
+        raise InputError(f"{origin or path}: cannot be read as {kind}: {str(error)[:300]}") from error
 
 
-def _parquet_batches(path: Path, keys: set[str]) -> Iterator[Columns]:
-    with pq.ParquetFile(path) as file:
+def _parquet_batches(path: Path, origin: str, keys: set[str], batch_rows: int) -> Iterator[Columns]:
+    with pq.ParquetFile(
+        path, buffer_size=_PARQUET_BUFFER_BYTES, pre_buffer=False, page_checksum_verification=True
+    ) as file:
         schema = file.schema_arrow
-        units = _parquet_units(schema)
+        units, wanted = _parquet_units(schema), [name for name in schema.names if name_key(name) in keys]
+        _check_parquet(file.metadata, origin, wanted, path.stat().st_size)
         if file.metadata.num_rows == 0:
-            yield Columns(str(path), schema.empty_table(), units)
-        wanted = [name for name in schema.names if name_key(name) in keys]
+            yield Columns(origin, schema.empty_table(), units)
         first_row = 0
-        # With a column absent, read them all, so that an error can list what the file has.
-        for batch in file.iter_batches(_PARQUET_BATCH_ROWS, columns=wanted if len(wanted) >= len(keys) else None):
-            yield Columns(str(path), pa.Table.from_batches([batch]), units, first_row=first_row)
+        for batch in file.iter_batches(batch_rows, columns=list(dict.fromkeys(wanted))):
+            # The other columns keep their names, so that an error can list what the file has.
+            others = [name for name in schema.names if name not in wanted]
+            table = pa.table([*batch.columns, *[pa.nulls(len(batch))] * len(others)], [*batch.schema.names, *others])
+            yield Columns(origin, table, units, first_row=first_row)
             first_row += batch.num_rows
+
+
+def _check_parquet(metadata: pq.FileMetaData, origin: str, wanted: Collection[str], size_bytes: int) -> None:
+    groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
+    for group in groups:
+        for chunk in map(group.column, range(group.num_columns)):
+            if (name := chunk.path_in_schema.partition(".")[0]) in wanted:
+                limits.check_array_length(origin, name, chunk.num_values // max(group.num_rows, 1))
+    limits.check_unpacked(origin, max(sum(group.total_byte_size for group in groups), metadata.num_rows), size_bytes)
 
 
 def _parquet_units(schema: pa.Schema) -> dict[str, str]:
@@ -115,53 +148,3 @@ def _parquet_units(schema: pa.Schema) -> dict[str, str]:
         described = get_header_from_yaml(header.decode().split("\n"))["datatype"]
         units |= {column["name"]: column.get("unit", "") for column in described}
     return {name_key(name): unit for name, unit in units.items()}
-
-
-def _read_with_astropy(path: Path, kind: str) -> "Table":
-    from astropy.io import votable
-    from astropy.table import Table
-
-    # The archive's own files draw warnings for their unit strings.
-    with warnings.catch_warnings(action="ignore"):
-        if kind == "ecsv":
-            return Table.read(read_text(path).split("\n"), format="ascii.ecsv")
-        if kind == "fits":
-            return Table.read(path, format="fits", character_as_bytes=False)
-        _refuse_links(path)
-        return votable.parse_single_table(str(path), verify="ignore").to_table(use_names_over_ids=True)
-
-
-def _refuse_links(path: Path) -> None:
-    """Refuse a VOTable whose data lie elsewhere: astropy would open that file or address."""
-    from astropy.utils.xml.iterparser import get_xml_iterator
-
-    with get_xml_iterator(str(path)) as events:
-        if any(start and tag == "STREAM" and "href" in attributes for start, tag, attributes, _ in events):
-            raise InputError(f"{path}: its data are a link to another file. Save the table with the data inside.")
-
-
-def from_astropy(origin: str, table: "Table", names: Collection[str]) -> Columns:
-    """Convert the named columns of an astropy table. The rest keep only their names."""
-    from astropy.table import Table
-
-    keys, table = {name_key(name) for name in names}, Table(table, copy=False)
-    arrays = [_to_arrow(table[name]) if name_key(name) in keys else pa.nulls(len(table)) for name in table.colnames]
-    units = {name_key(name): str(getattr(table[name], "unit", None) or "") for name in table.colnames}
-    return Columns(origin, pa.table(arrays, table.colnames), units)
-
-
-def _to_arrow(column: "Column | np.ndarray") -> pa.Array:
-    values, missing = np.asarray(np.ma.getdata(column)), np.ma.getmaskarray(column)
-    if values.ndim > 1:
-        width = int(np.prod(values.shape[1:]))
-        elements = _to_arrow(np.ma.array(values.ravel(), mask=missing.ravel()))
-        return pa.LargeListArray.from_arrays(np.arange(len(values) + 1) * width, elements)
-    if values.dtype == object and any(isinstance(cell, np.ndarray | list | tuple) for cell in values):
-        cells = [
-            np.ma.ravel(cell if not absent and np.ndim(cell) else [])
-            for cell, absent in zip(values, missing, strict=True)
-        ]
-        # An empty cell has no type of its own, and must not turn integers into floats.
-        elements = np.ma.concatenate([cell for cell in cells if cell.size] or [np.empty(0)])
-        return pa.LargeListArray.from_arrays(np.r_[0, np.cumsum([cell.size for cell in cells])], _to_arrow(elements))
-    return pa.array(values.astype(values.dtype.newbyteorder("=")), mask=missing)

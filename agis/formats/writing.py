@@ -4,6 +4,7 @@ import csv
 import tempfile
 import warnings
 from collections.abc import Iterable, Mapping
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,6 +19,10 @@ from agis.formats.reading import format_of, unknown_format
 
 if TYPE_CHECKING:
     from astropy.table import Table
+
+
+# astropy cuts text at the length in the header, which is written before the later parts are seen.
+_LONGEST_TEXT = {"reason": 120}
 
 
 def table_of(columns: Mapping[str, np.ndarray], units: Mapping[str, str] | None = None) -> pa.Table:
@@ -46,7 +51,14 @@ def check_destination(path: Path, inputs: Iterable[Path] = ()) -> None:
 
 
 def write_table(table: pa.Table, path: Path) -> None:
-    """Write in the format that the extension names. An old file is replaced only by a whole new one."""
+    write_tables([table], path)
+
+
+def write_tables(parts: Iterable[pa.Table], path: Path) -> None:
+    """Write one table in the format that the extension names. An old file is replaced only by a whole new one.
+
+    Parquet and CSV are written part by part; the other formats need all parts in memory.
+    """
     check_destination(path)
     kind = format_of(path)
     try:
@@ -55,20 +67,33 @@ def write_table(table: pa.Table, path: Path) -> None:
         raise InputError(f"{path}: cannot write there: {error.strerror}.") from error
     with scratch:
         draft = Path(scratch.name) / path.name
+        remaining = iter(parts)
+        first = next(remaining)
         if kind == "parquet":
-            pq.write_table(_with_astropy_header(table), draft)
+            _write_parquet(first, remaining, draft)
         elif kind == "csv":
-            _write_csv(table, draft)
+            _write_csv(first.column_names, chain([first], remaining), draft)
         else:
-            _write_with_astropy(to_astropy(table), draft, str(kind))
+            _write_with_astropy(to_astropy(pa.concat_tables([first, *remaining])), draft, str(kind))
         draft.replace(path)
 
 
-def _write_csv(table: pa.Table, path: Path) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file, lineterminator="\n").writerow(table.column_names)
+def _write_parquet(first: pa.Table, remaining: Iterable[pa.Table], path: Path) -> None:
+    schema = _with_astropy_header(first).schema
+    with pq.ParquetWriter(
+        path, schema, use_dictionary=[each.name for each in schema if not pa.types.is_floating(each.type)]
+    ) as writer:
+        for part in chain([first], remaining):
+            writer.write_table(part)
+
+
+def _write_csv(names: list[str], parts: Iterable[pa.Table], path: Path) -> None:
+    separator = "\t" if path.suffix.lower() == ".tsv" else ","
+    with path.open("w", newline="", encoding="utf-8") as text:
+        csv.writer(text, lineterminator="\n", delimiter=separator).writerow(names)
     with path.open("ab") as file:
-        pyarrow.csv.write_csv(table, file, pyarrow.csv.WriteOptions(include_header=False))
+        for part in parts:
+            pyarrow.csv.write_csv(part, file, pyarrow.csv.WriteOptions(include_header=False, delimiter=separator))
 
 
 def _write_with_astropy(table: "Table", path: Path, kind: str) -> None:
@@ -90,9 +115,8 @@ def _with_astropy_header(table: pa.Table) -> pa.Table:
     metadata[b"table_meta_yaml"] = "\n".join(get_yaml_from_table(to_astropy(table.slice(0, 0)))).encode()
     for field in table.schema:
         if pa.types.is_string(field.type):
-            metadata[f"table::len::{field.name}".encode()] = str(
-                pc.max(pc.utf8_length(table[field.name])).as_py() or 1
-            ).encode()
+            longest = max(pc.max(pc.utf8_length(table[field.name])).as_py() or 1, _LONGEST_TEXT.get(field.name, 1))
+            metadata[f"table::len::{field.name}".encode()] = str(longest).encode()
     return table.replace_schema_metadata(metadata)
 
 

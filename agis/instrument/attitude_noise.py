@@ -8,8 +8,13 @@ from agis.numerics import intervals
 from agis.numerics.search import count_edges_up_to
 
 NOISE_BIN = np.dtype(
-    [("start_tcb", np.int64), ("end_tcb", np.int64), ("noise_al", np.float64), ("noise_ac", np.float64)]
-    + [("left_out", bool)]
+    [
+        ("start_tcb", np.int64),
+        ("end_tcb", np.int64),
+        ("noise_al", np.float64),
+        ("noise_ac", np.float64),
+        ("left_out", bool),
+    ]
 )
 
 

@@ -135,7 +135,7 @@ class CalibrationModel:
         return np.lexsort((in_front, np.where(in_front, terms["start_ns"], terms["end_ns"]), self._across))
 
     def table(self, parameters: np.ndarray, dtype: type = np.float64, absent: float = 0.0) -> np.ndarray:
-        table = np.full(self.table_shape, absent, dtype)
+        table: np.ndarray = np.full(self.table_shape, absent, dtype)
         table.ravel()[self.place_in_table] = parameters
         return table
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from agis.errors import InputError
 from agis.numerics.lanes import WIDTH, aligned
 
 # A "row" below is up to this many successive strips of one CCD row in one field: what a transit crosses.
@@ -82,10 +83,16 @@ class FocalPlane:
         at_min, at_max = self.lines["zeta_at_mu_min"], self.lines["zeta_at_mu_max"]
         return at_min[line] + mu_fraction * (at_max - at_min)[line]
 
-    def eta_fraction(self, line: np.ndarray) -> np.ndarray:
-        """Return η̃, from 0 to 1 over the whole field."""
+    def lines_of_strips(self, strips: tuple[int, ...]) -> np.ndarray:
+        """Mark the lines of the given strips, or all if none is given."""
+        if absent := sorted(set(strips) - set(self.lines["ccd_strip"].tolist())):
+            raise InputError(f"solver.strips names strip {absent[0]}, which the focal plane does not have.")
+        return np.isin(self.lines["ccd_strip"], strips) | (not strips)
+
+    def eta_fraction(self, used_lines: np.ndarray) -> np.ndarray:
+        """Return η̃ of every line, from 0 to 1 over those that are used."""
         eta = self.lines["eta"]
-        return ((eta - eta.min()) / (np.ptp(eta) or 1.0))[line]
+        return (eta - eta[used_lines].min()) / (np.ptp(eta[used_lines]) or 1.0)
 
     def zeta_fraction(self, line: np.ndarray, mu_fraction: np.ndarray) -> np.ndarray:
         """Return ζ̃, from 0 to 1 over the observation's own field."""

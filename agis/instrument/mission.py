@@ -54,12 +54,13 @@ class Mission:
     basic_angle: BasicAngleCorrector
     corrective: CorrectiveAttitude
     noise: AttitudeNoise
+    used_lines: np.ndarray  # all, except in a split-field solution
 
     @classmethod
     def of(
         cls, manifest: Manifest, focal_plane: FocalPlane, start_attitude: Track, orbit: Track, options: SolutionOptions
     ) -> "Mission":
-        """Lay out the parameters. The basic angle is constant and the attitude smooth, until steps 1 and 2 know more."""
+        """Lay out the parameters. The basic angle is constant and the attitude smooth, until more is known."""
         span_ns = np.array([[start_attitude.node_ns[0], start_attitude.node_ns[-1]]])
         # Excluded intervals get segments of their own, so that step 6 leaves the rest untouched.
         segments_ns = intervals.cut(start_attitude.spans_ns, manifest.timeline.excluded_ns.ravel())
@@ -76,6 +77,7 @@ class Mission:
             basic_angle=BasicAngleCorrector.zero(span_ns),
             corrective=CorrectiveAttitude.none(),
             noise=AttitudeNoise.none(),
+            used_lines=focal_plane.lines_of_strips(options.solver.strips),
         )
 
     def with_basic_angle(self, corrector: BasicAngleCorrector) -> "Mission":
@@ -97,7 +99,10 @@ class Mission:
         phi_rad = np.radians(self.nominal_phi_deg)
         axes = self.focal_plane.lanes_by_gated_row(np.c_[np.cos(phi_rad), np.sin(phi_rad)])
         return Layout(
-            self.calibration.basis("al"), self.calibration.basis("ac"), self.spin.features(self.focal_plane), axes
+            self.calibration.basis("al"),
+            self.calibration.basis("ac"),
+            self.spin.features(self.focal_plane, self.used_lines),
+            axes,
         )
 
     @property
@@ -141,6 +146,7 @@ class Mission:
             and self.calibration.effects == other.calibration.effects
             and np.array_equal(self.calibration.terms, other.calibration.terms)
             and self.spin.terms == other.spin.terms
+            and np.array_equal(self.used_lines, other.used_lines)
         )
 
     def parts(self, vector: np.ndarray) -> Parts:

@@ -65,3 +65,6 @@ class Shard(NamedTuple):
 
     def with_observations(self, keep: np.ndarray) -> "Shard":
         return self if keep.all() else Shard(self.sources, self.observations.take(keep))
+
+    def on_lines(self, used_lines: np.ndarray) -> "Shard":
+        return self if used_lines.all() else self.with_observations(used_lines[self.observations.line])

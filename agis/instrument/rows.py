@@ -16,7 +16,7 @@ from agis.instrument.focal_plane import SLOTS
 from agis.instrument.spin import PHASE_STEPS, Features
 from agis.numerics.compile_time import for_each_row
 from agis.numerics.groups import rows_of
-from agis.numerics.kernel import expanded, inlined, kernel
+from agis.numerics.kernel import expanded, inlined, kernel, signed, unsigned
 from agis.numerics.lanes import (
     WIDTH,
     Lanes,
@@ -108,7 +108,7 @@ def knot_weights(at: Setting) -> tuple:
 
 @inlined
 def _pair_for_row(table: np.ndarray, at: Setting) -> tuple[Lanes, Lanes]:
-    start = np.int64(at.bundle["gated_row"]) * (2 * WIDTH)
+    start = signed(at.bundle["gated_row"]) * (2 * WIDTH)
     return load_first(table, start, WIDTH), load_first(table, start + WIDTH, WIDTH)
 
 
@@ -121,7 +121,7 @@ def by_attitude(layout: Layout, at: Setting) -> tuple[Vector, Vector]:
 
 @inlined
 def _coefficient(table: np.ndarray, at: Setting, j: int) -> Vector:
-    start = 3 * (np.int64(at.bundle["knot"]) + j)
+    start = 3 * (signed(at.bundle["knot"]) + j)
     return element(table, start), element(table, start + 1), element(table, start + 2)
 
 
@@ -135,7 +135,7 @@ def attitude_angles(at: Setting, weights: tuple, table: np.ndarray) -> Vector:
 
 @inlined
 def spread_over_attitude(at: Setting, weights: tuple, torque: Vector, sums: np.ndarray) -> None:
-    start, w = 3 * np.int64(at.bundle["knot"]), weights
+    start, w = 3 * signed(at.bundle["knot"]), weights
     last = scaled(w[5], torque)
     first = (
         scaled(w[0], torque) + scaled(w[1], torque) + scaled(w[2], torque) + scaled(w[3], torque) + scaled(w[4], torque)
@@ -173,18 +173,18 @@ class Cells(NamedTuple):
 
 @expanded
 def along_cells(rows: Rows, layout: Layout, at: Setting, index: int) -> Cells:
-    return Cells(at, rows.factors, layout.along.granule, rows.along_cells, np.int64(index) * rows.along_cells.shape[1])
+    return Cells(at, rows.factors, layout.along.granule, rows.along_cells, signed(index) * rows.along_cells.shape[1])
 
 
 @expanded
 def across_cells(rows: Rows, layout: Layout, at: Setting) -> Cells:
-    start = np.int64(at.bundle["across"]) * rows.across_cells.shape[1]
+    start = signed(at.bundle["across"]) * rows.across_cells.shape[1]
     return Cells(at, rows.factors, layout.across.granule, rows.across_cells, start)
 
 
 @inlined
 def column_of(function: BasisFunction, cells: Cells) -> int:
-    return np.int64(cells.columns.flat[np.uint64(cells.start + function.cell)]) + function.offset
+    return signed(cells.columns.flat[unsigned(cells.start + function.cell)]) + function.offset
 
 
 @inlined
@@ -208,7 +208,7 @@ def value_of(function: BasisFunction, cells: Cells) -> Lanes:
 
 @inlined
 def _place_in_table(function: BasisFunction, cells: Cells) -> int:
-    return SLOTS * (np.int64(cells.at.bundle["row"]) * len(cells.granule) + column_of(function, cells))
+    return SLOTS * (signed(cells.at.bundle["row"]) * len(cells.granule) + column_of(function, cells))
 
 
 @for_each_row
@@ -242,7 +242,7 @@ def fill_spin_rows(spin: Features, at: Setting, scratch: np.ndarray, start: int)
     store_first(scratch, start, WIDTH, node * width)
     store_first(scratch, start + WIDTH, WIDTH, phase - step)
     middle, rise = _pair_for_row(spin.zeta, at)
-    zeta, line = fused(at.mu, rise, middle), np.int64(at.bundle["gated_row"]) * (SLOTS * width)
+    zeta, line = fused(at.mu, rise, middle), signed(at.bundle["gated_row"]) * (SLOTS * width)
     for first in range(0, width, WIDTH):
         constant = load_first(spin.by_zeta, len(spin.degree) * width + first, WIDTH)
         constant = fused(load_first(spin.by_year, first, WIDTH), at.bundle["years"], constant)
@@ -261,7 +261,7 @@ def fill_spin_rows(spin: Features, at: Setting, scratch: np.ndarray, start: int)
 def spin_row(scratch: np.ndarray, start: int, slot: int, width: int, first: int) -> tuple[int, float, Lanes]:
     """Return where the table's row before an observation starts, the fraction beyond it, and some features."""
     features = load_first(scratch, start + 2 * WIDTH + slot * width + first, WIDTH)
-    return np.int64(element(scratch, start + slot)) + first, element(scratch, start + WIDTH + slot), features
+    return signed(element(scratch, start + slot)) + first, element(scratch, start + WIDTH + slot), features
 
 
 @inlined

@@ -84,9 +84,9 @@ class SpinModel:
         self._spread = self._spread.reshape(len(slots), self.size)
         self._waves = fourier_terms(np.linspace(-np.pi, np.pi, NODES_PER_FIELD), options.harmonics)
 
-    def features(self, plane: FocalPlane) -> Features:
+    def features(self, plane: FocalPlane, used_lines: np.ndarray) -> Features:
         every_line, fov = np.arange(len(plane.lines)), plane.lines["fov"]
-        along = shifted_legendre(plane.eta_fraction(every_line), self._degree)
+        along = shifted_legendre(plane.eta_fraction(used_lines), self._degree)
         by_line, by_zeta = np.zeros((len(fov), self.table_shape[1])), np.zeros((self._degree + 1, self.table_shape[1]))
         by_line[:, :2], by_zeta[0, 0] = fov[:, None] / 2, 1
         for k, (eta_degree, zeta_degree) in enumerate(self._polynomials, start=2):
@@ -98,7 +98,7 @@ class SpinModel:
             by_zeta=aligned(by_zeta[::-1].astype(np.float32)),
             by_year=np.eye(self.table_shape[1], dtype=np.float32)[1],
             zeta=plane.lanes_by_gated_row(np.c_[high + low, high - low] / 2),
-            first_node=NODES_PER_FIELD * plane.by_gated_row(fov > 0).any(axis=1),
+            first_node=np.where(plane.by_gated_row(fov > 0).any(axis=1), NODES_PER_FIELD, 0),
             degree=unrolled(self._degree),
             chunks=unrolled(self.table_shape[1] // WIDTH),
         )

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
-from agis.numerics.kernel import inlined, kernel
+from agis.numerics.kernel import inlined, kernel, unsigned
 from agis.numerics.lanes import fused, load_first, store_first
 
 SIDE_BY_SIDE = 9
@@ -49,14 +49,14 @@ def _put(array: np.ndarray, i: int, value: Any) -> None:
 @overload(_get, jit_options={"_nrt": False, "forceinline": True}, strict=False)
 def _get_by_shape(array: Any, i: Any) -> Any:
     if array.ndim == 1:
-        return lambda array, i: array[np.uint64(i)]
+        return lambda array, i: array[unsigned(i)]
     return lambda array, i: load_first(array, i * SIDE_BY_SIDE, SIDE_BY_SIDE)
 
 
 @overload(_put, jit_options={"_nrt": False, "forceinline": True}, strict=False)
 def _put_by_shape(array: Any, i: Any, value: Any) -> Any:
     if array.ndim == 1:
-        return lambda array, i, value: operator.setitem(array, np.uint64(i), value)
+        return lambda array, i, value: operator.setitem(array, unsigned(i), value)
     return lambda array, i, value: store_first(array, i * SIDE_BY_SIDE, SIDE_BY_SIDE, value)
 
 

@@ -5,13 +5,12 @@ Group i owns the rows from offsets[i] up to offsets[i + 1].
 
 import numpy as np
 
-from agis.numerics.kernel import inlined
+from agis.numerics.kernel import inlined, unsigned
 
 
 @inlined
 def rows_of(offsets: np.ndarray, group: int) -> range:
-    # Unsigned indices spare numba its checks for negative ones.
-    return range(np.uint64(offsets[group]), np.uint64(offsets[group + 1]))
+    return range(unsigned(offsets[group]), unsigned(offsets[group + 1]))
 
 
 def take_groups(offsets: np.ndarray, keep: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -44,3 +43,13 @@ def sums_of(offsets: np.ndarray, values: np.ndarray) -> np.ndarray:
     sums, filled = np.zeros(len(offsets) - 1), np.diff(offsets) > 0
     sums[filled] = np.add.reduceat(values, offsets[:-1][filled], dtype=np.float64)
     return sums
+
+
+def medians_by(group: np.ndarray, values: np.ndarray, n_groups: int) -> np.ndarray:
+    """Return each group's median of its finite values, or NaN. Rows come in any order."""
+    (known,) = np.nonzero(np.isfinite(values))
+    order = known[np.argsort(values[known])]
+    order = order[np.argsort(group[order].astype(np.min_scalar_type(n_groups)), kind="stable")]
+    offsets, ordered = offsets_of(group[order], n_groups), np.r_[values[order], np.nan]
+    first, count = offsets[:-1], np.diff(offsets)
+    return np.where(count > 0, (ordered[first + (count - 1) // 2] + ordered[first + count // 2]) / 2, np.nan)

@@ -18,6 +18,9 @@ import platformdirs
 Function = TypeVar("Function", bound=Callable[..., Any])
 Unrolled = tuple[int, ...]
 
+# For indices in kernels. An unsigned one spares numba its check for a negative value.
+signed, unsigned = cast(Callable[[Any], int], np.int64), cast(Callable[[Any], int], np.uint64)
+
 _OPTIONS = {
     "nogil": True,
     "error_model": "numpy",
@@ -33,7 +36,7 @@ def _cache_folder() -> Path | None:
     """Return a folder keyed on all kernel sources: numba misses a change to a callee in another file."""
     package = Path(__file__).parent.parent
     digest = hashlib.sha256((package / "constants.py").read_bytes())
-    for part in ("numerics", "corrective", "validation", "sky", "instrument", "solver", "simulation"):
+    for part in ("numerics", "corrective", "epochs", "validation", "sky", "instrument", "solver", "simulation"):
         for path in sorted((package / part).glob("*.py")):
             source = path.read_bytes()
             if any(mark in source for mark in (b"@kernel", b"@inlined", b"@intrinsic")):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from agis.numerics.kernel import inlined, kernel, read_only
+from agis.numerics.kernel import inlined, kernel, read_only, unsigned
 
 
 @inlined
@@ -13,9 +13,9 @@ def edges_up_to(edges: np.ndarray, value: float, guess: int) -> int:
     low, size = 0, len(edges)
     while size > 1:
         half = size // 2
-        low += half * (edges[np.uint64(low + half - 1)] <= value)
+        low += half * (edges[unsigned(low + half - 1)] <= value)
         size -= half
-    return low + (edges[np.uint64(low)] <= value)
+    return low + (edges[unsigned(low)] <= value)
 
 
 def count_edges_up_to(edges_ns: np.ndarray, time_ns: np.ndarray) -> np.ndarray:

@@ -5,6 +5,8 @@ import numpy as np
 from agis.constants import RSE_PER_INTERDECILE_RANGE
 from agis.numerics.kernel import kernel
 
+MEDIAN_ERROR_FACTOR = np.sqrt(np.pi / 2)  # over the error of a mean, for a normal distribution
+
 
 def robust_scatter(values: np.ndarray) -> float:
     """Return the robust scatter estimate (RSE): the standard deviation, for a normal distribution."""

@@ -11,7 +11,7 @@ from agis.simulation.options import SimulationOptions
 
 # Times are seconds at scale 1.
 _JITTER_KNOT_S = 5.0
-_HIT_RATE_RANGE_MAS_PER_S = (5.0, 50.0)
+_WEAKEST_HIT_MAS_PER_S = 5.0  # the strongest are ten times that
 _THRUSTER_S, _HIT_S = 15.0, 400.0
 _NOISY_SPELL_S, NOISY_SPELL_MAS = 600.0, 5.0
 _DEAD_SPELLS = 100
@@ -31,11 +31,11 @@ def true_corrective(mission: Mission, options: SimulationOptions, rng: np.random
     scale, spans_ns = mission.manifest.instrument.scale, mission.knots.segments_ns
     clanks, hits, ns_per_s = np.zeros(options.clanks, CLANK), np.zeros(options.hits, HIT), NS_PER_S / scale
     clanks["time_tcb"], hits["start_tcb"] = (_random_times(spans_ns, len(each), rng) for each in (clanks, hits))
-    clanks["amplitude"] = rng.choice([-1, 1], len(clanks)) * rng.uniform(*sorted(options.clank_range_mas), len(clanks))
-    hits["end_tcb"] = hits["start_tcb"] + round(_HIT_S * ns_per_s)
-    hits["peak_rate"] = rng.choice([-1, 1], len(hits)) * np.exp(
-        rng.uniform(*np.log(_HIT_RATE_RANGE_MAS_PER_S), len(hits))
+    clanks["amplitude"] = rng.choice([-1, 1], len(clanks)) * rng.uniform(
+        min(options.clank_range_mas), max(options.clank_range_mas), len(clanks)
     )
+    hits["end_tcb"] = hits["start_tcb"] + round(_HIT_S * ns_per_s)
+    hits["peak_rate"] = rng.choice([-1, 1], len(hits)) * _WEAKEST_HIT_MAS_PER_S * 10 ** rng.random(len(hits))
     if not (options.hits or options.attitude_noise_mas):
         return CorrectiveAttitude.of(clanks, hits, None, scale)
 
@@ -44,7 +44,7 @@ def true_corrective(mission: Mission, options: SimulationOptions, rng: np.random
         rng.normal(0, options.attitude_noise_mas / np.sqrt(_SPLINE_VARIANCE), knots.size),
         knots.centre_ns,
     )
-    for start_ns, end_ns, rate in hits:
+    for start_ns, end_ns, rate in hits.tolist():
         during = slice(*np.searchsorted(centre_ns, (start_ns, end_ns)))
         since_s = (centre_ns[during] - start_ns) / ns_per_s
         angle_mas[during] += rate * since_s * np.exp(-since_s / _THRUSTER_S)

@@ -67,7 +67,7 @@ def true_mission(options: SimulationOptions, model: SolutionOptions) -> TrueMiss
     )
     time_ns = satellite.attitude_times(manifest.timeline, step_s)
     attitude = Samples(time_ns, nominal_attitude(time_ns, scale).as_quat())
-    orbit = satellite.orbit(*time_ns[[0, -1]], options.orbit_file)
+    orbit = satellite.orbit(time_ns[0], time_ns[-1], options.orbit_file)
     tables = MissionTables(manifest, satellite.focal_plane(scale), attitude, orbit)
     mission = tables.mission(model)
     mission = mission.with_basic_angle(flaws.true_basic_angle(mission, options, rng))

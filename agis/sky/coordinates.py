@@ -1,5 +1,6 @@
 """Directions on the sky, and small changes to a source's five astrometric parameters."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,10 @@ from agis.constants import RAD_PER_MAS
 # correction has the same order, with the position as Δα* and Δδ in mas.
 PARAMETERS = ("ra", "dec", "parallax", "pmra", "pmdec")
 RA, DEC, PARALLAX, PMRA, PMDEC = range(5)
+
+
+# Records, or columns, with `ra` and `dec` in degrees.
+Positions = np.ndarray | Mapping[str, np.ndarray]
 
 
 class Triad(NamedTuple):
@@ -31,7 +36,7 @@ def triad(ra_deg: np.ndarray, dec_deg: np.ndarray) -> Triad:
     )
 
 
-def directions(positions: np.ndarray) -> np.ndarray:
+def directions(positions: Positions) -> np.ndarray:
     """Return the unit vectors of records with `ra` and `dec` in degrees."""
     return triad(positions["ra"], positions["dec"]).outward
 
@@ -73,10 +78,10 @@ def difference(astrometry: np.ndarray, reference: np.ndarray) -> np.ndarray:
     ]
 
 
-def nearest_within(sources: np.ndarray, targets: np.ndarray, radius_arcsec: float) -> np.ndarray:
+def nearest_within(sources: Positions, targets: Positions, radius_arcsec: float) -> np.ndarray:
     """Return for each source the row of the target to which it is the nearest source, or -1."""
-    match = np.full(len(sources), -1)
-    if len(sources) and len(targets):
+    match = np.full(len(sources["ra"]), -1)
+    if len(match) and len(targets["ra"]):
         distance, source = KDTree(directions(sources)).query(directions(targets))
         (near,) = np.nonzero(distance <= 1000 * RAD_PER_MAS * radius_arcsec)
         near = near[np.argsort(distance[near], kind="stable")]
@@ -85,8 +90,8 @@ def nearest_within(sources: np.ndarray, targets: np.ndarray, radius_arcsec: floa
     return match
 
 
-def sky_cell(positions: np.ndarray, n_cells: int) -> np.ndarray:
+def sky_cell(positions: Positions, n_cells: int) -> np.ndarray:
     """Return the index of one of about `n_cells` cells of equal area, numbered band by band."""
     n_bands = max(round(np.sqrt(n_cells / 2)), 1)
     band = np.minimum((np.sin(np.radians(positions["dec"])) + 1) / 2 * n_bands, n_bands - 1).astype(np.int64)
-    return band * 2 * n_bands + (positions["ra"] % 360 / 180 * n_bands).astype(np.int64)
+    return band * 2 * n_bands + (positions["ra"] % 360 % 360 / 180 * n_bands).astype(np.int64)

@@ -42,10 +42,10 @@ class RotationFit(NamedTuple):
     used: np.ndarray
 
 
-def rotation_design(astrometry: np.ndarray) -> np.ndarray:
-    """Return the derivatives of (Δα*, Δδ) by the rotation, as (source, 2, 3)."""
+def rotation_design(astrometry: np.ndarray, glide: bool = False) -> np.ndarray:
+    """Return the derivatives of (Δα*, Δδ) by the rotation, as (source, 2, 3), and with `glide` by that too."""
     east, north, _ = triad(astrometry[:, RA], astrometry[:, DEC])
-    return np.stack([north, -east], axis=1)
+    return np.stack([np.c_[north, east], np.c_[-east, north]] if glide else [north, -east], axis=1)
 
 
 def fit_rotation(
@@ -57,21 +57,30 @@ def fit_rotation(
     starts from no rotation with all errors swamped by a common floor, which is then halved away.
     With `glide`, three more values follow: a drift of all sources towards one point, as an acceleration causes.
     """
-    design = rotation_design(astrometry)
-    if glide:
-        design = np.concatenate([design, np.stack([-design[:, 1], design[:, 0]], axis=1)], axis=2)
+    design = rotation_design(astrometry, glide)
     rotation = np.zeros(design.shape[2])
+    augmented = np.concatenate([design, offsets[:, :, None]], axis=2)
     floor = float(np.median(np.hypot(*offsets.T)))
     for _ in range(_ROUNDS):
-        whitening = np.linalg.inv(np.linalg.cholesky(covariance + floor**2 * np.eye(2)))
-        white_design, white_offsets = whitening @ design, np.einsum("nij,nj->ni", whitening, offsets)
+        white = _whitened(augmented, covariance, floor)
+        white_design, white_offsets = white[:, :, :-1], white[:, :, -1]
         distance = np.hypot(*(white_offsets - white_design @ rotation).T)
         scatter = max(float(np.median(distance)) / _MEDIAN_OF_RAYLEIGH, 1.0)
         # A taper, not a cut: a source near the limit must not make the frame flicker between passes.
         weight = np.clip(clip + 0.5 - distance / scatter, 0, 1)
-        normal = np.einsum("n,nki,nkj->ij", weight, white_design, white_design)
+        rows = (np.sqrt(weight)[:, None, None] * white).reshape(-1, white.shape[2])
+        products = rows.T @ rows
+        normal = products[:-1, :-1]
         if np.linalg.cond(normal) > 1e10:
             raise SolutionError("The quasars lie too close together on the sky to fix the frame.")
-        rotation = np.linalg.solve(normal, np.einsum("n,nki,nk->i", weight, white_design, white_offsets))
+        rotation = np.linalg.solve(normal, products[:-1, -1])
         floor /= 2
     return RotationFit(rotation, scatter * np.sqrt(np.diag(np.linalg.inv(normal))), weight > 0.5)
+
+
+def _whitened(rows: np.ndarray, covariance: np.ndarray, floor: float) -> np.ndarray:
+    """Divide each source's two rows by the Cholesky factor of its covariance, with a common floor added."""
+    first_mas2 = covariance[:, 0, :1] + floor**2
+    slope = covariance[:, 0, 1:] / first_mas2
+    second_mas2 = covariance[:, 1, 1:] + floor**2 - slope * covariance[:, 0, 1:]
+    return np.stack([rows[:, 0] / np.sqrt(first_mas2), (rows[:, 1] - slope * rows[:, 0]) / np.sqrt(second_mas2)], axis=1)

@@ -21,10 +21,15 @@ def visibility_periods(source: np.ndarray, time_ns: np.ndarray, n_sources: int, 
     return np.bincount(source[starts], minlength=n_sources)
 
 
-def sigma5d_max_mas(covariance: np.ndarray, solar_aspect_angle_deg: float, coverage_years: float) -> np.ndarray:
+def sigma5d_max_mas(
+    covariance: np.ndarray, solar_aspect_angle_deg: float, coverage_years: np.ndarray | float
+) -> np.ndarray:
     """Return the longest semi-axis of the scaled five-dimensional error ellipsoid, NaN if there is none."""
-    scale = np.array([1, 1, np.sin(np.radians(solar_aspect_angle_deg)), coverage_years / 2, coverage_years / 2])
-    largest = np.linalg.eigvalsh(np.nan_to_num(covariance) * np.outer(scale, scale))[:, -1]
+    scale = np.ones((len(covariance), 5))
+    scale[:, 2], scale[:, 3:] = np.sin(np.radians(solar_aspect_angle_deg)), np.reshape(coverage_years, (-1, 1)) / 2
+    largest = np.linalg.eigvalsh(np.nan_to_num(covariance, posinf=0, neginf=0) * scale[:, :, None] * scale[:, None, :])[
+        :, -1
+    ]
     return np.sqrt(np.where(largest > 0, largest, np.nan))
 
 

@@ -26,7 +26,7 @@ from agis.instrument.rows import (
 )
 from agis.numerics.compile_time import for_each_row, rows_in
 from agis.numerics.envelope import diagonal_places
-from agis.numerics.kernel import inlined, kernel
+from agis.numerics.kernel import inlined, kernel, signed, unsigned
 from agis.numerics.lanes import WIDTH, Lanes, double, fused, lane, load_first, store_first, totals
 from agis.numerics.spline import ORDER
 from agis.numerics.vectors import Vector, moved, scaled
@@ -119,14 +119,14 @@ def _list_functions(count: int, function: BasisFunction, context: tuple[Cells, _
 
 @inlined
 def _add_products(row: int, count: int, weight: Lanes, work: _Envelopes) -> None:
-    for j in range(np.uint64(count)):
-        weighted = double(weight) * load_first(work.basis_values, WIDTH * np.int64(j), WIDTH)
-        for k in range(j + np.uint64(1)):
+    for j in range(unsigned(count)):
+        weighted = double(weight) * load_first(work.basis_values, WIDTH * signed(j), WIDTH)
+        for k in range(j + unsigned(1)):
             # Opposite sides share no observation, and may have no place in the envelope.
             if work.sides[j] + work.sides[k] != EARLY + LATE:
                 low, high = min(work.columns[j], work.columns[k]), max(work.columns[j], work.columns[k])
-                start = SLOTS * (row * work.values.shape[1] + work.origins[np.uint64(high)] + low)
-                value = load_first(work.basis_values, WIDTH * np.int64(k), WIDTH)
+                start = SLOTS * (row * work.values.shape[1] + work.origins[unsigned(high)] + low)
+                value = load_first(work.basis_values, WIDTH * signed(k), WIDTH)
                 store_first(work.values, start, SLOTS, fused(weighted, value, load_first(work.values, start, SLOTS)))
 
 
@@ -135,7 +135,7 @@ def _add_calibration(block: Block, layout: Layout, order: np.ndarray, source: np
     rows = block.rows
     for index in order:
         at = setting_of(rows, source[index], index)
-        bundle, row = at.bundle, np.int64(at.bundle["row"])
+        bundle, row = at.bundle, signed(at.bundle["row"])
         count = _list_functions(0, layout.along.functions, (along_cells(rows, layout, at, index), work))
         _add_products(row, count, values_of(bundle, block.weight.along, bundle["start"]), work)
         if bundle["across"] >= 0:

@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agis.numerics.statistics import robust_scatter
+from agis.numerics.statistics import MEDIAN_ERROR_FACTOR, robust_scatter
 from agis.options import GateOptions
 from agis.sky.coordinates import PMDEC, PMRA, astrometry_of
 from agis.sky.frame import fit_rotation
 
 # A limit counts as broken only by more than this many errors, so that few quasars do not fail a solution.
 _DOUBT_SIGMA = 3.0
-_MEDIAN_ERROR_FACTOR = np.sqrt(np.pi / 2)
 _CLIP_SIGMA = 3.5
 
 
@@ -43,7 +42,7 @@ def quasar_checks(quasars: np.ndarray, options: GateOptions, acceleration: bool 
     weight = quasars["parallax_error"] ** -2
     parallax_mas = float(np.quantile(quasars["parallax"], 0.5, weights=weight, method="inverted_cdf"))
     scatter = max(robust_scatter((quasars["parallax"] - parallax_mas) * np.sqrt(weight)), 1.0)
-    parallax_error_mas = _MEDIAN_ERROR_FACTOR * scatter / np.sqrt(weight.sum())
+    parallax_error_mas = MEDIAN_ERROR_FACTOR * scatter / np.sqrt(weight.sum())
 
     astrometry = astrometry_of(quasars)
     variance = np.c_[quasars["pmra_error"], quasars["pmdec_error"]][:, None, :] ** 2 * np.eye(2)

@@ -31,7 +31,7 @@ from agis.instrument.rows import (
 )
 from agis.numerics.cholesky import invert_in_place
 from agis.numerics.groups import rows_of
-from agis.numerics.kernel import inlined, kernel
+from agis.numerics.kernel import inlined, kernel, signed, unsigned
 from agis.numerics.lanes import (
     WIDTH,
     Lanes,
@@ -118,7 +118,7 @@ def _less_source(e: Lanes, record: Bundle, place: Lanes, correction: Lanes) -> L
 
 @inlined
 def _prefetch_attitude(rows: Rows, index: int, table: np.ndarray) -> None:
-    later = rows.bundles[np.uint64(min(np.int64(index) + _PREFETCH_AHEAD, len(rows.bundles) - 1))]
+    later = rows.bundles[unsigned(min(signed(index) + _PREFETCH_AHEAD, len(rows.bundles) - 1))]
     prefetch(table, 3 * later["knot"])
     prefetch(table, 3 * later["knot"] + WIDTH)
 
@@ -156,7 +156,7 @@ def _gather(work: _Work, source: int, vector: Tables, residuals: PerEquation) ->
         sums = _add_source_sums(sums, bundle, at.place, e * values_of(bundle, weight.along, bundle["start"]))
 
         if bundle["across"] >= 0:
-            record = rows.across[np.uint32(bundle["across"])]
+            record = rows.across[unsigned(bundle["across"])]
             shift = add_calibration_shift(
                 single(0), layout.across.functions, (across_cells(rows, layout, at), vector.calibration)
             )
@@ -189,7 +189,7 @@ def _scatter(work: _Work, source: int, correction: Lanes, sums: Tables) -> float
         spread_over_spin(layout.spin, at, scratch, own + _SPIN, -amount, sums.spin)
 
         if bundle["across"] >= 0:
-            record = rows.across[np.uint32(bundle["across"])]
+            record = rows.across[unsigned(bundle["across"])]
             left = _less_source(load_first(scratch, own + _ACROSS, WIDTH), record, at.place, correction)
             amount = left * values_of(bundle, weight.across, record["start"])
             square, torque = fused(amount, left, square), moved(torque, amount, by_zeta)

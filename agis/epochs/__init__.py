@@ -1,0 +1,1 @@
+"""Refitting Gaia's epoch astrometry, for one source or for more than fit in memory."""

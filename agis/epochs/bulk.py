@@ -1,0 +1,175 @@
+"""Fitting any amount of epoch astrometry in bounded memory.
+
+Sources mostly lie whole within a batch of rows, so each batch is fitted as it is read. The first and last
+source of a batch may go on in the next: they are set aside on disk, and fitted at the end. If any other
+source turns out to be in two batches, those batches are read again for it.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from agis.epochs.fit import FITTED, RESIDUAL, FitOptions, fit_sources
+from agis.epochs.observations import PIECE, Epochs, Fact
+from agis.epochs.reading import batches_in, epochs_of
+from agis.errors import InputError
+from agis.formats.columns import Columns
+from agis.formats.sorted_runs import SortedRuns
+from agis.numerics.groups import run_starts
+from agis.progress import Progress
+
+Result = TypeVar("Result")
+_APPEARANCE = np.dtype([("source_id", np.int64), ("batch", np.int32), ("file", np.int32), ("set_aside", bool)])
+_ROWS_AT_A_TIME = 100_000
+
+
+class Input(NamedTuple):
+    """A file or a table, which can be read more than once."""
+
+    name: str
+    batches: Callable[[], Iterable[Columns]]
+
+    @classmethod
+    def of_file(cls, path: Path) -> "Input":
+        return cls(str(path), lambda: batches_in(path))
+
+
+class Results(NamedTuple):
+    """Each gives chunks of records, in order of `source_id`."""
+
+    solutions: Callable[[], Iterator[np.ndarray]]
+    residuals: Callable[[], Iterator[np.ndarray]]
+
+
+def in_turn(function: Callable[[Any], Result], items: Iterable[Any], threads: int) -> Iterator[Result]:
+    """Map on threads, in order, taking only a few items ahead."""
+    pending: deque[Future[Result]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+def numbered_batches(
+    inputs: Sequence[Input], progress: Progress, only: Iterable[int] | None = None
+) -> Iterator[tuple[int, int, Columns]]:
+    """Yield the number of each input, that of each batch in it, and the batch."""
+    n_rows = 0
+    for file in range(len(inputs)) if only is None else only:
+        for number, batch in enumerate(inputs[file].batches()):
+            n_rows += len(batch)
+            progress("Reading" if only is None else "Reading again", file, len(inputs), f"{n_rows:,} rows")
+            yield file, number, batch
+    if not n_rows and only is None:
+        raise InputError(f"{inputs[0].name}: the table has no rows.")
+
+
+def in_order(epochs: Epochs, names: Sequence[str]) -> Epochs:
+    """Sort a source's observations in place, and refuse one that is there twice."""
+    if (source := epochs.settle_order()) >= 0:
+        facts = epochs.facts[source]
+        first, last = (names[int(facts[end][Fact.FILE])] for end in ("low", "high"))
+        raise InputError(f"{last}: an observation of source {facts['source_id']} is repeated from {first}.")
+    return epochs
+
+
+@contextmanager
+def fitted(
+    inputs: Sequence[Input],
+    options: FitOptions,
+    wants_residuals: Callable[[np.ndarray], np.ndarray] | None,
+    threads: int,
+    progress: Progress,
+) -> Iterator[Results]:
+    """`wants_residuals` marks the identifiers whose residuals are to be kept."""
+    names = [each.name for each in inputs]
+
+    def read(file: int, batch: Columns) -> Epochs:
+        return epochs_of(batch, file, options.model == "dr4")
+
+    def solve(epochs: Epochs, is_whole: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        fit, ids = fit_sources(in_order(epochs, names), options), epochs.facts["source_id"]
+        wanted = is_whole & (wants_residuals is not None and wants_residuals(ids))
+        residuals = (
+            fit.residuals()[np.repeat(wanted, np.diff(epochs.offsets))] if wanted.any() else np.empty(0, RESIDUAL)
+        )
+        return fit.solutions[is_whole], residuals
+
+    def first_look(item: tuple[int, int, Columns]) -> tuple[np.ndarray, ...]:
+        file, number, batch = item
+        epochs = read(file, batch)
+        seen = np.zeros(len(epochs.facts), _APPEARANCE)
+        seen["source_id"], seen["batch"], seen["file"] = epochs.facts["source_id"], number, file
+        if batch.has("source_id") and len(batch):
+            seen["set_aside"] = np.isin(seen["source_id"], batch.with_rows([0, len(batch) - 1]).integers("source_id"))
+        pieces = epochs.take(seen["set_aside"]).pieces()
+        return seen, pieces, *solve(epochs, ~seen["set_aside"])
+
+    with ExitStack() as stack:
+        seen, pieces, solutions, residuals = first = [
+            stack.enter_context(SortedRuns(dtype)) for dtype in (_APPEARANCE, PIECE, _tagged(FITTED), _tagged(RESIDUAL))
+        ]
+        for found in in_turn(first_look, numbered_batches(inputs, progress), threads):
+            for runs, records in zip(first, (*found[:2], *(_tag(each, False) for each in found[2:])), strict=True):
+                runs.add(records)
+
+        scattered = np.concatenate([np.empty(0, _APPEARANCE), *map(_scattered, seen.chunks(_ROWS_AT_A_TIME))])
+        missed = {key: scattered["source_id"][rows] for key, rows in _by_batch(scattered).items()}
+
+        def second_look(item: tuple[int, int, Columns]) -> np.ndarray:
+            epochs = read(item[0], item[2])
+            return epochs.take(np.isin(epochs.facts["source_id"], missed[item[:2]])).pieces()
+
+        again = (
+            item
+            for item in numbered_batches(inputs, progress, sorted({file for file, _ in missed}))
+            if item[:2] in missed
+        )
+        for records in in_turn(second_look, again, threads):
+            pieces.add(records)
+
+        def solve_pieces(records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            epochs = Epochs.of_pieces(records)
+            return solve(epochs, np.ones(len(epochs.facts), dtype=bool))
+
+        for late in in_turn(solve_pieces, pieces.chunks(_ROWS_AT_A_TIME), threads):
+            for runs, records in zip((solutions, residuals), late, strict=True):
+                runs.add(_tag(records, True))
+        redone = np.unique(scattered["source_id"])
+        yield Results(lambda: _final(solutions, redone), lambda: _final(residuals, redone))
+
+
+def _tagged(dtype: np.dtype) -> np.dtype:
+    return np.dtype([("source_id", np.int64), ("is_late", bool), ("record", dtype)])
+
+
+def _tag(records: np.ndarray, is_late: bool) -> np.ndarray:
+    tagged = np.empty(len(records), _tagged(records.dtype))
+    tagged["source_id"], tagged["is_late"], tagged["record"] = records["source_id"], is_late, records
+    return tagged
+
+
+def _final(runs: SortedRuns, redone: np.ndarray) -> Iterator[np.ndarray]:
+    """Drop the early fits of sources that had more observations elsewhere."""
+    for chunk in runs.chunks(_ROWS_AT_A_TIME // 4):
+        yield chunk["record"][chunk["is_late"] | ~np.isin(chunk["source_id"], redone)]
+
+
+def _scattered(seen: np.ndarray) -> np.ndarray:
+    """Return the appearances of sources that have several, where they were not set aside."""
+    is_new = run_starts(seen["source_id"])
+    return seen[~(is_new & np.r_[is_new[1:], True]) & ~seen["set_aside"]]
+
+
+def _by_batch(seen: np.ndarray) -> dict[tuple[int, int], np.ndarray]:
+    order = np.lexsort((seen["batch"], seen["file"]))
+    groups = np.split(order, np.flatnonzero(run_starts(seen["file"][order], seen["batch"][order]))[1:])
+    return {(int(seen["file"][rows[0]]), int(seen["batch"][rows[0]])): rows for rows in groups if len(rows)}

@@ -1,0 +1,112 @@
+"""Epoch astrometry as the fit holds it: the usable CCD observations of some sources, in order of time."""
+
+from collections.abc import Mapping
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from agis.numerics.groups import offsets_of, run_starts, take_groups
+from agis.numerics.kernel import kernel
+
+DR4_REFERENCE_EPOCH = 2017.5
+CCD = np.dtype(
+    [
+        (name, np.float64)
+        for name in ("years", "scan_angle_deg", "parallax_factor", "colour_factor", "position_mas", "error_mas")
+    ]
+)  # `years` count from DR4's reference epoch
+
+
+CCD_FIELDS = len(CCD.names or ())
+
+
+class Fact(IntEnum):
+    """What a source's rows say of it. Each is kept as its lowest and highest value, which should be the same."""
+
+    RA0 = 0
+    DEC0 = 1
+    AGIS_EXCESS_NOISE = 2
+    G_MAG = 3
+    RADIAL_VELOCITY = 4
+    SMALLEST_ERROR = 5
+    FILE = 6
+
+
+FACTS = np.dtype([("source_id", np.int64), ("low", np.float64, len(Fact)), ("high", np.float64, len(Fact))])
+# Both in one record, for a source that comes in pieces. Each piece has one more, with NaN for the observation.
+PIECE = np.dtype([*FACTS.descr, ("ccd", CCD)])
+
+
+def facts_by_source(rows: np.ndarray) -> np.ndarray:
+    """Combine FACTS records that are sorted by source. NaN is a value that is not known."""
+    (starts,) = np.nonzero(run_starts(rows["source_id"]))
+    facts = np.empty(len(starts), FACTS)
+    facts["source_id"] = rows["source_id"][starts]
+    if len(starts):
+        facts["low"], facts["high"] = np.fmin.reduceat(rows["low"], starts), np.fmax.reduceat(rows["high"], starts)
+    return facts
+
+
+class Epochs(NamedTuple):
+    """Source i, in order of `source_id`, has facts[i] and the CCD records from offsets[i] up to offsets[i + 1]."""
+
+    facts: np.ndarray
+    offsets: np.ndarray
+    ccds: np.ndarray
+
+    @classmethod
+    def of_pieces(cls, pieces: np.ndarray) -> "Epochs":
+        is_facts, source = np.isnan(pieces["ccd"]["years"]), np.cumsum(run_starts(pieces["source_id"])) - 1
+        facts, ccds, source = facts_by_source(pieces[is_facts]), pieces["ccd"][~is_facts], source[~is_facts]
+        return cls(facts, offsets_of(source, len(facts)), ccds.take(np.lexsort((ccds["years"], source))))
+
+    def pieces(self) -> np.ndarray:
+        owner = np.repeat(self.facts, np.diff(self.offsets) + 1)
+        pieces, is_observation = np.empty(len(owner), PIECE), ~run_starts(owner["source_id"])
+        for name in FACTS.names or ():
+            pieces[name] = owner[name]
+        pieces["ccd"] = np.nan
+        pieces["ccd"][is_observation] = self.ccds
+        return pieces
+
+    def packed(self) -> dict[str, np.ndarray]:
+        """Return one column for the store: the number of sources, the offsets, the facts and the CCD records."""
+        parts = np.array([len(self.facts)]), self.offsets, self.facts, self.ccds
+        return {"words": np.concatenate([np.ascontiguousarray(part).view(np.int64) for part in parts])}
+
+    @classmethod
+    def unpacked(cls, columns: Mapping[str, np.ndarray]) -> "Epochs":
+        words = np.array(columns["words"])
+        _, offsets, facts, ccds = np.split(words, np.cumsum([1, words[0] + 1, words[0] * FACTS.itemsize // 8]))
+        return cls(facts.view(FACTS), offsets, ccds.view(CCD))
+
+    def take(self, keep: np.ndarray) -> "Epochs":
+        if keep.all():
+            return self
+        offsets, rows = take_groups(self.offsets, keep)
+        return Epochs(self.facts[keep], offsets, self.ccds.take(np.flatnonzero(rows)))
+
+    def settle_order(self) -> int:
+        """Finish sorting observations that are nearly in order. Returns a source with a repeated one, or −1."""
+        return _settle(self.offsets, self.ccds.view(np.float64).reshape(-1, CCD_FIELDS))
+
+
+_YEARS, _POSITION = ((CCD.names or ()).index(name) for name in ("years", "position_mas"))
+
+
+@kernel
+def _settle(offsets: np.ndarray, values: np.ndarray) -> int:
+    """Sort by time and then by position, so that no bit of a result depends on the order of the input."""
+    for source in range(len(offsets) - 1):
+        for i in range(offsets[source] + 1, offsets[source + 1]):
+            while i > offsets[source] and values[i, _YEARS] <= values[i - 1, _YEARS]:
+                if values[i, _YEARS] == values[i - 1, _YEARS]:
+                    if values[i, _POSITION] == values[i - 1, _POSITION]:
+                        return source
+                    if values[i, _POSITION] > values[i - 1, _POSITION]:
+                        break
+                for k in range(values.shape[1]):
+                    values[i, k], values[i - 1, k] = values[i - 1, k], values[i, k]
+                i -= 1
+    return -1

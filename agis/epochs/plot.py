@@ -1,0 +1,75 @@
+"""One source's path on the sky, and its residuals."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from agis.constants import epoch_ns
+from agis.sky.coordinates import triad
+from agis.sky.ephemeris import BODIES, body_states
+from agis.solver.source_update import OUTLIER_DOWNWEIGHT
+
+_BLUE, _RED, _GREY = "#0072B2", "#D55E00", "#777777"
+_L2_OVER_EARTH = 1.01
+
+
+def source_figure(solution: np.void, residuals: np.ndarray, reference_epoch: float) -> Figure:
+    """Draw a FITTED record and its RESIDUAL records."""
+    figure = Figure(figsize=(11, 4.6), dpi=110, layout="constrained")
+    sky, in_time = figure.subplots(1, 2)
+    figure.suptitle(
+        f"Source {solution['source_id']}: parallax {solution['parallax']:.4f} ± {solution['parallax_error']:.4f} mas, "
+        f"excess noise {solution['astrometric_excess_noise']:.3f} mas"
+    )
+    epoch, good, angle = (
+        residuals["epoch"],
+        residuals["downweight"] >= OUTLIER_DOWNWEIGHT,
+        np.radians(residuals["scan_pos_angle"]),
+    )
+    along = np.array([np.sin(angle), np.cos(angle)])
+    path = _path_mas(solution, grid := np.linspace(epoch.min(), epoch.max(), 600), reference_epoch)
+    model = _path_mas(solution, epoch, reference_epoch)
+    # Only the along-scan place is measured, so each point is drawn where its scan line is nearest the path.
+    measured = model + along * (residuals["centroid_pos_al"] - np.sum(model * along, axis=0))
+    has_place = np.isfinite(solution["ra"])
+    sky.plot(
+        *path,
+        color=_GREY,
+        linewidth=1,
+        label="fitted path" if has_place else "proper motion (no ra0, dec0 for parallax)",
+    )
+    sky.plot(*measured[:, good], ".", markersize=3, color=_BLUE, label="observations")
+    sky.annotate(f"{grid[0]:.1f}", path[:, 0], fontsize="small")
+    sky.annotate(f"{grid[-1]:.1f}", path[:, -1], fontsize="small")
+    sky.set(xlabel="Δα* [mas]", ylabel="Δδ [mas]")
+    sky.set_aspect("equal", "datalim")
+    sky.invert_xaxis()
+    in_time.axhline(0, color=_GREY, linewidth=0.8)
+    for rows, style, colour, label in ((good, ".", _BLUE, "good"), (~good, "x", _RED, "outlier")):
+        if rows.any():
+            own = residuals[rows]
+            in_time.errorbar(
+                own["epoch"],
+                own["residual_al"],
+                own["centroid_pos_error_al"],
+                fmt=style,
+                elinewidth=0.4,
+                color=colour,
+                label=label,
+            )
+    in_time.set(xlabel="Time [Julian year]", ylabel="Along-scan residual [mas]")
+    in_time.ticklabel_format(axis="x", useOffset=False)
+    sky.legend(fontsize="small")
+    in_time.legend(fontsize="small")
+    return figure
+
+
+def _path_mas(solution: np.void, epoch: np.ndarray, reference_epoch: float) -> np.ndarray:
+    offset, motion = (
+        np.nan_to_num([[solution[a]], [solution[b]]]) for a, b in (("ra_offset", "dec_offset"), ("pmra", "pmdec"))
+    )
+    east, north, _ = triad(np.array([solution["ra"]]), np.array([solution["dec"]]))
+    earth_au = body_states(np.array([epoch_ns(each) for each in epoch]))[
+        :, [name for name, _, _ in BODIES].index("Earth"), :3
+    ]
+    shift = np.nan_to_num(-solution["parallax"] * _L2_OVER_EARTH * (np.r_[east, north] @ earth_au.T))
+    return offset + motion * (epoch - reference_epoch) + shift

@@ -1,0 +1,65 @@
+"""More records than fit in memory, given back in order of `source_id`."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import numpy as np
+
+_IN_MEMORY_BYTES = 2**24
+_INDEX_STEP = 256  # rows
+
+
+class _Run(NamedTuple):
+    start: int
+    length: int
+    sampled_ids: np.ndarray
+    last_id: int
+
+
+class SortedRuns:
+    """Takes arrays that are each sorted, and merges them. Its file has no name, so a killed process leaves nothing."""
+
+    def __init__(self, dtype: np.dtype, folder: Path | None = None) -> None:
+        self._dtype, self._runs, self._count = dtype, list[_Run](), 0
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=str(folder) if folder else None)  # noqa: SIM115
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with suppress(OSError):
+            self._file.close()
+
+    def add(self, records: np.ndarray) -> None:
+        if len(records):
+            ids = records["source_id"]
+            self._runs.append(_Run(self._count, len(records), ids[::_INDEX_STEP].copy(), ids[-1]))
+            self._file.seek(self._count * self._dtype.itemsize)
+            self._file.write(np.ascontiguousarray(records).view(np.uint8).data)
+            self._count += len(records)
+
+    def chunks(self, rows: int) -> Iterator[np.ndarray]:
+        """Yield about `rows` records at a time, with all those of a source in one chunk, in the order given."""
+        if not self._runs:
+            return
+        index = np.sort(np.concatenate([run.sampled_ids for run in self._runs]))
+        lows = np.unique(index[:: max(rows // _INDEX_STEP, 1)])
+        first_id, last_id = np.array([(run.sampled_ids[0], run.last_id) for run in self._runs]).T
+        for low, high in zip(lows, [*(lows[1:] - 1), last_id.max()], strict=True):
+            parts = [
+                self._between(self._runs[i], low, high) for i in np.flatnonzero((first_id <= high) & (last_id >= low))
+            ]
+            records = np.frombuffer(bytearray().join(part.view(np.uint8).data for part in parts), self._dtype)
+            yield records.take(np.argsort(records["source_id"], kind="stable"))
+
+    def _between(self, run: _Run, low: int, high: int) -> np.ndarray:
+        first = max(int(np.searchsorted(run.sampled_ids, low)) - 1, 0) * _INDEX_STEP
+        stop = min(int(np.searchsorted(run.sampled_ids, high, side="right")) * _INDEX_STEP, run.length)
+        self._file.seek((run.start + first) * self._dtype.itemsize)
+        records = np.frombuffer(self._file.read((stop - first) * self._dtype.itemsize), self._dtype)
+        return records[
+            np.searchsorted(records["source_id"], low) : np.searchsorted(records["source_id"], high, side="right")
+        ]

@@ -1,0 +1,158 @@
+"""Spatial correlations (Sect. 5.4): the covariance of the quasars' errors against their separation."""
+
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from agis.sky.coordinates import triad
+from agis.validation import charts
+from agis.validation.catalogue import Catalogue
+from agis.validation.pairs import BIN_DEG, N_BINS, pair_sums
+from agis.validation.section import Grid, Headline, LeftOut, Section, number
+
+_FEWEST, _ENOUGH = 100, 10_000
+_SEPARATION_DEG = (np.arange(N_BINS) + 0.5) * BIN_DEG
+_SCALES_DEG = np.geomspace(2, 60, 120)
+# Where no correlation is found, its amplitude is stated at DR2's scale.
+_DR2_SCALE_DEG = {"parallax": 14.0, "proper_motion": 20.0}
+_DETECTED_SIGMA = 4.0
+_TITLES = {"parallax": ("Parallax", "µas"), "proper_motion": ("Proper motion", "µas/yr")}
+_IN_DR2 = {"parallax": ("−29", "5", "17", "43"), "proper_motion": ("10", "13", "28", "66")}
+
+
+class Estimate(NamedTuple):
+    """A variance, and its error if the sources' errors were independent."""
+
+    value: float
+    error: float
+
+    @property
+    def as_rms(self) -> str:
+        if self.value > 2 * self.error:
+            return f"{np.sqrt(self.value):.0f} ± {self.error / 2 / np.sqrt(self.value):.0f}"
+        return f"under {np.sqrt(max(self.value, 0) + 2 * self.error):.0f}" if np.isfinite(self.error) else "no pairs"
+
+
+class Covariance(NamedTuple):
+    """Per bin of separation; `noise` is the standard deviation of one pair's product."""
+
+    pairs: np.ndarray
+    sums: np.ndarray
+    noise: float
+
+    def amplitude(self, shape: np.ndarray) -> Estimate:
+        """Fit a multiple of one value per bin."""
+        power = float(self.pairs @ shape**2)
+        return (
+            Estimate(float(self.sums @ shape) / power, self.noise / np.sqrt(power))
+            if power
+            else Estimate(np.nan, np.inf)
+        )
+
+    def exponential(self, usual_scale_deg: float) -> tuple[Estimate, float, bool]:
+        """Return V₀ and the scale of the best V₀ exp(−θ / scale), and whether it is significant."""
+        fits = [self.amplitude(np.exp(-_SEPARATION_DEG / scale)) for scale in _SCALES_DEG]
+        best = int(np.argmax([value / error for value, error in fits]))
+        if fits[best].value > _DETECTED_SIGMA * fits[best].error:
+            return fits[best], float(_SCALES_DEG[best]), True
+        return self.amplitude(np.exp(-_SEPARATION_DEG / usual_scale_deg)), usual_scale_deg, False
+
+    def large_scales(self) -> Estimate:
+        """Return the variance in spherical harmonics of degrees 1 and 2."""
+        cosine = np.cos(np.radians(_SEPARATION_DEG))
+        first, second = self.amplitude(cosine), self.amplitude(1.5 * cosine**2 - 0.5)
+        return Estimate(first.value + second.value, float(np.hypot(first.error, second.error)))
+
+    def binned(self, width_deg: float, up_to_deg: float) -> charts.Trend:
+        starts = np.arange(0, up_to_deg / BIN_DEG, width_deg / BIN_DEG).astype(int)
+        pairs, sums = (np.add.reduceat(each[: round(up_to_deg / BIN_DEG)], starts) for each in (self.pairs, self.sums))
+        some = pairs >= 30
+        return charts.Trend(
+            starts[some] * BIN_DEG + width_deg / 2, sums[some] / pairs[some], self.noise / np.sqrt(pairs[some])
+        )
+
+
+def covariances(sample: Catalogue, threads: int) -> dict[str, Covariance]:
+    """Return the paper's Eqs. 15 and 17, in µas² and µas²/yr²."""
+    east, north, outward = triad(sample["ra"], sample["dec"])
+    parallax_uas = 1000 * (sample["parallax"] - sample["parallax"].mean())
+    motion_uas = 1000 * (east * sample.get("pmra", 0)[:, None] + north * sample.get("pmdec", 0)[:, None])
+    pairs, scalar, vector = pair_sums(outward, parallax_uas, motion_uas, threads)
+    found = {"parallax": Covariance(pairs, scalar, float(np.mean(parallax_uas**2)) + 1e-12)}
+    if sample.has("pmra", "pmdec"):
+        found["proper_motion"] = Covariance(pairs, vector / 2, 1.5 * float(np.mean(motion_uas**2)) / np.sqrt(2) + 1e-12)
+    return found
+
+
+def covariance_section(strict: Catalogue, offsets: dict[str, float | None], threads: int) -> Section:
+    """`offsets` are the global zero point and spin, in mas and mas/yr."""
+    sample = strict.take(strict["parallax_error"] < 1)
+    if len(sample) < _FEWEST:
+        raise LeftOut(f"{len(sample)} quasars have parallax errors under 1 mas, and {_FEWEST} are needed.")
+    section, found, columns = Section(), covariances(sample, threads), []
+    section.warn_if_few(len(sample), "quasars, where DR2 had 492,928", _ENOUGH)
+    section.text.append(
+        f"Every pair of the {len(sample):,} quasars with parallax errors under 1 mas is counted. Errors are those of "
+        "independent sources; they leave out that the sky holds only so many large patterns."
+    )
+    figure, axes = charts.panels(len(found), 2)
+    small_deg = BIN_DEG if found["parallax"].pairs[0] >= 10_000 else 1.0
+    for (name, covariance), wide, close in zip(found.items(), axes[::2], axes[1::2], strict=True):
+        amplitude, scale_deg, is_detected = covariance.exponential(_DR2_SCALE_DEG[name])
+        large, small = covariance.large_scales(), covariance.amplitude(1.0 * (small_deg > _SEPARATION_DEG))
+        section.figures[f"{name}_covariance"] = {
+            "amplitude": amplitude.value,
+            "amplitude_error": amplitude.error,
+            "scale_deg": scale_deg,
+            "detected": is_detected,
+            "large_scale_variance": large._asdict(),
+            "small_scale_variance": small._asdict() | {"within_deg": small_deg},
+            "bin_deg": BIN_DEG,
+            "pairs": covariance.pairs,
+            "covariance": covariance.sums / np.where(covariance.pairs > 0, covariance.pairs, np.nan),
+        }
+        (title, unit), offset = _TITLES[name], offsets.get(name)
+        finding = f"correlated over {scale_deg:.0f}°" if is_detected else "none detected"
+        in_dr2 = f"{_IN_DR2[name][2]}, over {_DR2_SCALE_DEG[name]:.0f}°"
+        section.headlines.append(
+            Headline(f"{title}: correlated errors, RMS [{unit}]", amplitude.as_rms, in_dr2, finding, is_detected)
+        )
+        columns += [
+            (number(np.nan if offset is None else 1000 * offset, 0), large.as_rms, amplitude.as_rms, small.as_rms),
+            _IN_DR2[name],
+        ]
+        dense = len(sample) > 10 * _ENOUGH
+        for each, width_deg, up_to_deg in (
+            (wide, 1 if dense else 5, 180),
+            (close, BIN_DEG if dense else 1, 7 if dense else 20),
+        ):
+            _draw(each, covariance.binned(width_deg, up_to_deg), amplitude.value, scale_deg, up_to_deg)
+            each.set_ylabel(f"{title} covariance [({unit})²]")
+    scales = (
+        "global (zero point; RMS of the spin)",
+        "about 90° (degrees 1 and 2)",
+        "of the exponential",
+        f"under {small_deg:g}°",
+    )
+    headings = ["Angular scale", *(each for name in found for each in ("{} [{}]".format(*_TITLES[name]), "DR2"))]
+    section.grids.append(
+        Grid(
+            "Systematics as RMS values, with 2σ limits (the paper's Table 4)",
+            headings,
+            list(zip(scales, *columns, strict=True)),
+        )
+    )
+    section.pictures.append(
+        charts.picture("covariance", "Spatial covariance of the quasars, and its exponential fit.", figure)
+    )
+    return section
+
+
+def _draw(axes: Axes, trend: charts.Trend, amplitude: float, scale_deg: float, up_to_deg: float) -> None:
+    angle_deg = np.linspace(0, up_to_deg, 200)
+    charts.level(axes)
+    axes.errorbar(trend.x, trend.median, trend.error, fmt="o", markersize=3, linewidth=0.8, color=charts.BLUE)
+    label = f"{number(amplitude, 0)} exp(−θ / {scale_deg:.0f}°)"
+    axes.plot(angle_deg, amplitude * np.exp(-angle_deg / scale_deg), color=charts.RED, label=label, zorder=3)
+    axes.set_xlabel("Separation θ [deg]")

@@ -1,0 +1,171 @@
+"""A run's own sections: convergence, attitude, calibration and basic angle."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from agis.instrument.mission import InstrumentSolution, Mission
+from agis.instrument.spin import fourier_terms
+from agis.numerics import intervals, spline
+from agis.plots import solution_figure
+from agis.validation import charts
+from agis.validation.section import LeftOut, Picture, Section
+
+_TIMES_DRAWN = 1500
+_TIME_LABEL = "Time [Julian year]"
+
+
+def _year(mission: Mission, time_ns: np.ndarray) -> np.ndarray:
+    return mission.manifest.reference_epoch + mission.years(time_ns)
+
+
+def _even_times(mission: Mission) -> tuple[np.ndarray, np.ndarray]:
+    """Return times over the mission, and a factor that is NaN where the primary solution has no data."""
+    time_ns = np.linspace(mission.span_ns[0, 0], mission.span_ns[0, 1], _TIMES_DRAWN).astype(np.int64)
+    return time_ns, np.where(
+        mission.timeline.is_regular(time_ns) & intervals.contains(mission.knots.segments_ns, time_ns), 1, np.nan
+    )
+
+
+def _over_time(axes: Axes, label: str) -> None:
+    axes.set(xlabel=_TIME_LABEL, ylabel=label)
+    axes.ticklabel_format(axis="x", useOffset=False)
+    axes.locator_params(axis="x", nbins=4)
+
+
+def convergence_section(passes: Mapping[str, Sequence[Mapping[str, Any]]]) -> Section:
+    last, iterations = (
+        passes["primary"][-1],
+        {stage: sum(len(each["updates_uas"]) for each in own) for stage, own in passes.items()},
+    )
+    verdict = "converged" if last["converged"] else "did not converge"
+    return Section(
+        text=[
+            f"The primary solution {verdict}: its last pass changed the parallaxes by {last['change_uas']:.3f} µas RMS."
+        ],
+        pictures=[
+            Picture(
+                "convergence", "The updates of each iteration, and the primaries' residuals.", solution_figure(passes)
+            )
+        ],
+        figures={"converged": last["converged"], "last_change_uas": last["change_uas"], "iterations": iterations},
+    )
+
+
+def attitude_section(mission: Mission, solution: InstrumentSolution) -> Section:
+    section, clanks, bins = Section(), mission.corrective.clanks, mission.noise.bins
+    time_ns, used = _even_times(mission)
+    angles_mas = (
+        spline.evaluate(mission.knots.locate(time_ns), mission.parts(solution.parameters_mas).attitude) * used[:, None]
+    )
+    noise_mas = float(np.median(bins["noise_al"])) if len(bins) else 0.0
+    section.figures = {
+        "clanks": len(clanks),
+        "hits": len(mission.corrective.hits),
+        "bad_intervals": len(mission.noise.left_out_ns),
+    }
+    section.figures |= {"median_excess_noise": noise_mas, "correction_rms": np.nanstd(angles_mas, axis=0)}
+    section.text.append(
+        "{clanks:,} clanks and {hits:,} major hits were found, and {bad_intervals:,} badly fitted intervals "
+        "were left out. "
+        "The median excess attitude noise is {median_excess_noise:.3f} mas.".format(**section.figures)
+    )
+    is_noisy = bool(bins["noise_al"].any())
+    figure, axes = charts.panels(1, 1 + is_noisy + bool(len(clanks)))
+    for axis, colour in enumerate((charts.ORANGE, charts.GREEN, charts.BLUE)):
+        axes[0].plot(_year(mission, time_ns), angles_mas[:, axis], linewidth=0.5, color=colour, label="xyz"[axis])
+    _over_time(axes[0], "Solved less start attitude [mas]")
+    if is_noisy:
+        starts = np.arange(0, len(bins), len(bins) // _TIMES_DRAWN + 1)
+        worst_mas = np.maximum.reduceat(bins["noise_al"], starts)
+        axes[1].plot(_year(mission, bins["start_tcb"][starts]), worst_mas, ".", markersize=3, color=charts.BLUE)
+        _over_time(axes[1], "Excess attitude noise, AL [mas]")
+    if len(clanks):
+        section.warn_if_few(len(clanks), "clanks are in the histogram", 20)
+        axes[-1].hist(clanks["amplitude"], 40, color=charts.BLUE)
+        axes[-1].set(xlabel="Clank amplitude [mas]", ylabel="Clanks per bin")
+    section.pictures.append(charts.picture("attitude", "The attitude.", figure))
+    return section
+
+
+def calibration_section(mission: Mission, solution: InstrumentSolution) -> Section:
+    model, ccds = mission.calibration, mission.focal_plane.ccds
+    values_mas = mission.parts(solution.parameters_mas).calibration.reshape(model.n_ccds, -1)
+    is_large_scale = np.array([not (e.per or e.factor) for e in model.effects], dtype=bool)[model.terms["effect"]]
+    is_offset = is_large_scale & (model.terms["mu_degree"] == 0) & (model.terms["time_degree"] == 0)
+    spans_ns = np.c_[model.terms["start_ns"], model.terms["end_ns"]]
+    is_offset[is_offset] = [
+        len(intervals.without(span[None], mission.timeline.left_out_ns)) > 0 for span in spans_ns[is_offset]
+    ]
+    effects = [model.effects[index] for index in np.unique(model.terms["effect"][is_offset])]
+    if not effects:
+        raise LeftOut("The calibration has no large-scale offsets.")
+    names = np.array([effect.name for effect in model.effects])[model.terms["effect"]]
+    rms_mas = {effect.name: np.sqrt(np.mean(values_mas[:, names == effect.name] ** 2)) for effect in model.effects}
+    figure, axes = charts.panels(len(effects), 3, 2.8)
+    for row, effect in enumerate(effects):
+        own = is_offset & (names == effect.name)
+        offsets_mas, years = values_mas[:, own], _year(mission, spans_ns[own])
+        limit_mas = np.abs(offsets_mas.mean(axis=1)).max()
+        for each, (fov, field, colour) in zip(
+            axes[3 * row :], ((1, "preceding", charts.BLUE), (-1, "following", charts.ORANGE)), strict=False
+        ):
+            in_field = ccds["fov"] == fov
+            plane = np.full((ccds["ccd_row"].max(), ccds["ccd_strip"].max()), np.nan)
+            plane[ccds["ccd_row"][in_field] - 1, ccds["ccd_strip"][in_field] - 1] = offsets_mas[in_field].mean(axis=1)
+            extent = (0.5, plane.shape[1] + 0.5, plane.shape[0] + 0.5, 0.5)
+            shown = each.imshow(plane, "RdBu_r", vmin=-limit_mas, vmax=limit_mas, extent=extent, aspect="auto")
+            each.set(title=f"{effect.name}, {field} field", xlabel="CCD strip", ylabel="CCD row", facecolor="#cccccc")
+            figure.colorbar(shown, ax=each, label="Mean offset [mas]")
+            for ccd in np.flatnonzero(in_field)[:: max(in_field.sum() // 4, 1)][:4]:
+                label = field if ccd == np.argmax(in_field) else None
+                axes[3 * row + 2].plot(
+                    years.ravel(), np.repeat(offsets_mas[ccd], 2), color=colour, linewidth=0.9, label=label
+                )
+        _over_time(axes[3 * row + 2], "Offset of four CCDs per field [mas]")
+    caption = "Large-scale offsets of the CCDs, over the focal plane and over time."
+    return Section(pictures=[charts.picture("calibration", caption, figure)], figures={"rms_by_effect": rms_mas})
+
+
+def basic_angle_section(mission: Mission, solution: InstrumentSolution, error_mas: np.ndarray) -> Section:
+    corrector, terms, (time_ns, used) = mission.basic_angle, mission.spin.terms, _even_times(mission)
+    shown = [i for i, term in enumerate(terms) if term.fov == 0 and term.time_degree == 0]
+    has_monitor = corrector.fourier_mas.size > 0
+    if not (shown or has_monitor):
+        raise LeftOut("The delivery has no monitor samples, and the solution no spin terms.")
+    section = Section(figures={"jumps": len(corrector.jump_ns), "monitor_fourier": corrector.fourier_mas})
+    figure, axes = charts.panels(1, 2 * has_monitor + bool(shown))
+    if has_monitor:
+        section.text.append(f"The monitor shows {len(corrector.jump_ns):,} jumps.")
+        axes[0].plot(_year(mission, time_ns), used * corrector.slow_part_mas(time_ns), color=charts.BLUE)
+        _over_time(axes[0], "Monitor, slow part and jumps [mas]")
+        phase_deg = np.linspace(-180, 180, 181)
+        waves = fourier_terms(np.radians(phase_deg), corrector.fourier_mas.shape[1] // 2)
+        axes[1].plot(phase_deg, waves @ corrector.fourier_mas[0], color=charts.BLUE)
+        axes[1].set(xlabel="Spin phase Ω [deg]", ylabel="Monitor, periodic part at 1 au [mas]")
+    else:
+        section.warnings.append(
+            "The delivery has no monitor samples, so any cos Ω term has become a parallax zero point."
+        )
+    if shown:
+        values_mas = mission.parts(solution.parameters_mas).spin
+        section.figures["corrections"] = {
+            f"{terms[i].function}_{terms[i].harmonic}": {"value": values_mas[i], "error": error_mas[i]} for i in shown
+        }
+        charts.level(axes[-1])
+        for function, colour, shift in (("cos", charts.BLUE, -0.1), ("sin", charts.ORANGE, 0.1)):
+            own = [i for i in shown if terms[i].function == function]
+            harmonic = np.array([terms[i].harmonic for i in own])
+            axes[-1].errorbar(
+                harmonic + shift,
+                1000 * values_mas[own],
+                1000 * np.nan_to_num(error_mas[own]),
+                fmt="o",
+                color=colour,
+                label=function,
+            )
+        axes[-1].set(xlabel="Harmonic of the spin phase", ylabel="Solved correction δΓ [µas]")
+    section.pictures.append(charts.picture("basic-angle", "The basic angle.", figure))
+    return section

@@ -1,0 +1,166 @@
+"""Residual analysis (Sect. 5.3): by magnitude, by pixel column, and by time and across-scan rate."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from agis.instrument.mission import InstrumentSolution, Mission
+from agis.instrument.observations import Shard
+from agis.numerics.groups import medians_by
+from agis.numerics.statistics import MEDIAN_ERROR_FACTOR, robust_scatter
+from agis.sky.coordinates import astrometry_of
+from agis.solver.equations import linearise
+from agis.solver.solutions import FIVE_PARAMETERS
+from agis.validation import charts
+from agis.validation.section import Headline, LeftOut, Section
+
+RESIDUAL = np.dtype(
+    [(name, np.float32) for name in ("residual_mas", "error_mas", "g_mag", "mu", "year")]
+    + [("ccd", np.int16), ("window_class", np.int8), ("drifts_up", bool)]
+)
+_FEWEST = 1000
+_PAPERS_CCD = (4, 7)  # row and strip
+_PER_COLUMN_BIN = 150
+
+
+def post_fit_residuals(
+    shard: Shard, solutions: np.ndarray, mission: Mission, instrument: InstrumentSolution
+) -> np.ndarray:
+    """Return RESIDUAL records for the sources with five parameters."""
+    solved = solutions["astrometric_params_solved"] == FIVE_PARAMETERS
+    shard, solutions = (
+        shard.with_sources(solved, mission.timeline.is_regular(shard.observations.time_ns)),
+        solutions[solved],
+    )
+    equations, observations = (
+        linearise(mission, instrument, shard, astrometry_of(solutions), solutions["nu_eff_used"]),
+        shard.observations,
+    )
+    bundles, records = equations.instrument.bundles, np.empty(len(observations.mu), RESIDUAL)
+    records["residual_mas"], records["error_mas"] = equations.along.residual_mas, observations.error_al_mas
+    records["g_mag"], records["mu"] = shard.sources["phot_g_mean_mag"][observations.source], observations.mu
+    records["year"] = mission.manifest.reference_epoch + mission.years(observations.time_ns)
+    records["ccd"], records["window_class"] = (
+        mission.focal_plane.ccd_of_line[observations.line],
+        observations.window_class,
+    )
+    records["drifts_up"] = np.repeat(bundles["tan_zeta"][:, 1] > 0, bundles["stop_slot"] - bundles["first_slot"])
+    return records
+
+
+def residual_section(parts: Sequence[np.ndarray], mission: Mission) -> Section:
+    records = np.concatenate([np.empty(0, RESIDUAL), *parts])
+    if len(records) < _FEWEST:
+        raise LeftOut(f"There are {len(records)} residuals, and {_FEWEST:,} are needed.")
+    section = Section(text=[f"{len(records):,} along-scan residuals of sources with five parameters are used."])
+    # The paper takes window class 1. A small mission needs its bright stars too.
+    precise = records[records["window_class"] <= 1]
+    precise = precise if len(precise) >= _FEWEST else records
+    section.warn_if_few(len(precise), "residuals show the trends with pixel column and time", 100 * _FEWEST)
+    figure, axes = charts.panels(1, 3, 3.6)
+    _by_magnitude(section, axes[0], records)
+    _by_column(section, axes[1], precise, mission)
+    _by_rate(section, axes[2], precise)
+    caption = (
+        "Left: formal precision and actual scatter. Middle: medians on one CCD. Right: by the sign of the "
+        "across-scan rate."
+    )
+    section.pictures.append(charts.picture("residuals", caption, figure))
+    return section
+
+
+def _by_magnitude(section: Section, axes: Axes, records: np.ndarray) -> None:
+    some = records[:: len(records) // 1_000_000 * 9 + 1]
+    half_mag, residual_mas, error_mas = (
+        np.floor(2 * some["g_mag"]),
+        some["residual_mas"].copy(),
+        some["error_mas"].copy(),
+    )
+    bins = [
+        (g / 2 + 0.25, np.median(error_mas[rows]), robust_scatter(residual_mas[rows]))
+        for g in np.unique(half_mag)
+        if np.sum(rows := half_mag == g) >= 30
+    ]
+    g_mag, formal_mas, scatter_mas = np.array(bins).reshape(-1, 3).T
+    ratio = robust_scatter(residual_mas / error_mas)
+    section.figures |= {
+        "residual_scatter": ratio,
+        "residuals_by_magnitude": {"g_mag": g_mag, "formal": formal_mas, "scatter": scatter_mas},
+    }
+    value = f"{ratio:.3f} ± {ratio / np.sqrt(len(some)):.3f}"
+    finding = "near the photon noise" if ratio < 1.15 else "there is unmodelled noise"
+    section.headlines.append(
+        Headline("Residual scatter over formal precision", value, "1.15 (G > 17) to 5 (G < 12)", finding, ratio >= 1.15)
+    )
+    axes.plot(g_mag, formal_mas, color=charts.RED, label="formal precision (median)")
+    axes.plot(g_mag, scatter_mas, "o", markersize=3.5, color=charts.BLUE, label="robust scatter")
+    axes.set(yscale="log", xlabel="G [mag]", ylabel="Per CCD observation [mas]")
+
+
+def _by_column(section: Section, axes: Axes, records: np.ndarray, mission: Mission) -> None:
+    ccds, (low, high) = mission.focal_plane.ccds, mission.manifest.instrument.mu_range
+    n_bins = int(np.clip(len(records) // (len(ccds) * _PER_COLUMN_BIN), 2, 64))
+    cell = records["ccd"].astype(np.int64) * n_bins + np.clip(
+        (records["mu"] - low) / (high - low) * n_bins, 0, n_bins - 1
+    ).astype(np.int64)
+    # Two halves of the mission have independent noise, so their product keeps only a lasting pattern.
+    late = records["year"] > np.median(records["year"][::97])
+    early_mas, late_mas = medians_by(2 * cell + late, records["residual_mas"], 2 * len(ccds) * n_bins).reshape(-1, 2).T
+    product = (early_mas * late_mas)[np.isfinite(early_mas * late_mas)]
+    variance, error = (product.mean(), product.std() / np.sqrt(len(product))) if len(product) > 1 else (np.nan, np.nan)
+    rms, limit = np.sqrt(max(variance, 0)), np.sqrt(max(variance, 0) + 2 * error)
+    section.figures |= {"pixel_column_variance": variance, "pixel_column_variance_error": error}
+    found = bool(variance > 3 * error)
+    value = f"{rms:.4f} ± {error / 2 / rms:.4f}" if found else f"under {limit:.4f}"
+    section.headlines.append(
+        Headline(
+            "Residual pattern by pixel column, RMS [mas]",
+            value,
+            "0.014",
+            "a lasting pattern" if found else "none detected",
+            found,
+        )
+    )
+
+    shown = np.argmin(np.abs(ccds["ccd_row"] - _PAPERS_CCD[0]) + np.abs(ccds["ccd_strip"] - _PAPERS_CCD[1]))
+    row, strip = ccds[shown]["ccd_row"], ccds[shown]["ccd_strip"]
+    charts.level(axes)
+    for ccd in np.flatnonzero((ccds["ccd_row"] == row) & (ccds["ccd_strip"] == strip)):
+        own, (colour, field) = (
+            records[records["ccd"] == ccd],
+            (charts.BLUE, "preceding") if ccds["fov"][ccd] > 0 else (charts.ORANGE, "following"),
+        )
+        charts.Trend.of(own["mu"], own["residual_mas"], _PER_COLUMN_BIN // 3, n_bins).draw(
+            axes, colour, f"{field} field"
+        )
+    axes.set(xlabel=f"Pixel column on row {row}, strip {strip} [pixel]", ylabel="Median residual [mas]")
+
+
+def _by_rate(section: Section, axes: Axes, records: np.ndarray) -> None:
+    charts.level(axes)
+    medians, variances, year, residual_mas = [], [], records["year"].copy(), records["residual_mas"].copy()
+    for drifts_up, colour, label in ((True, charts.RED, "rate > 0"), (False, charts.BLUE, "rate < 0")):
+        own = records["drifts_up"] == drifts_up
+        if not own.any():
+            return
+        some = slice(None, None, own.sum() // 500_000 * 9 + 1)
+        trend = charts.Trend.of(year[own][some], residual_mas[own][some], 500, 20)
+        trend.draw(axes, colour, label)
+        section.figures[f"residuals_at_{'positive' if drifts_up else 'negative'}_ac_rate"] = {
+            "year": trend.x,
+            "value": trend.median,
+            "error": trend.error,
+        }
+        medians.append(np.median(residual_mas[own]))
+        variances.append((MEDIAN_ERROR_FACTOR * robust_scatter(residual_mas[own][some])) ** 2 / own.sum())
+    split_mas, error_mas = float(medians[0] - medians[1]), max(float(np.sqrt(sum(variances))), 1e-9)
+    section.figures |= {"ac_rate_split": split_mas, "ac_rate_split_error": error_mas}
+    section.headlines.append(
+        Headline.against(
+            "Residuals at positive less negative AC rate [mas]", split_mas, error_mas, "seen, not quantified"
+        )
+    )
+    axes.set(xlabel="Time [Julian year]", ylabel="Median residual [mas]")
+    axes.ticklabel_format(axis="x", useOffset=False)
+    axes.locator_params(axis="x", nbins=4)

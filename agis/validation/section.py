@@ -1,0 +1,67 @@
+"""What a section of the report is made of."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+FEW = 100  # below this many points, a figure comes with a warning
+_SIGNIFICANT_SIGMA = 3.0
+
+
+class LeftOut(Exception):
+    """The section cannot be made; the message says why."""
+
+
+class Picture(NamedTuple):
+    key: str
+    caption: str
+    png: bytes
+
+
+class Grid(NamedTuple):
+    caption: str
+    headings: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+class Headline(NamedTuple):
+    figure: str
+    value: str
+    in_dr2: str
+    finding: str
+    stands_out: bool
+
+    @classmethod
+    def against(
+        cls, figure: str, value: Any, error: Any, in_dr2: str, ideal: float = 0.0, digits: int = 4
+    ) -> "Headline":
+        """Judge a value, or several, by how many errors lie between it and the ideal."""
+        sigma = float(np.max(np.abs(np.asarray(value) - ideal) / error))
+        stands_out = sigma > _SIGNIFICANT_SIGMA
+        finding = f"{sigma:.1f}σ from {ideal:g}" if stands_out else f"consistent with {ideal:g}"
+        text = "\n".join(with_error(*pair, digits) for pair in zip(np.ravel(value), np.ravel(error), strict=True))
+        return cls(figure, text, in_dr2, finding, stands_out)
+
+
+@dataclass
+class Section:
+    text: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    grids: list[Grid] = field(default_factory=list)
+    pictures: list[Picture] = field(default_factory=list)
+    headlines: list[Headline] = field(default_factory=list)
+    figures: dict[str, Any] = field(default_factory=dict)  # for report.json
+
+    def warn_if_few(self, count: int, what: str, enough: int = FEW) -> None:
+        if count < enough:
+            self.warnings.append(f"Only {count:,} {what}: too few to judge by.")
+
+
+def with_error(value: float, error: float, digits: int = 4) -> str:
+    return f"{value:+.{digits}f} ± {error:.{digits}f}".replace("-", "−")
+
+
+def number(value: float, digits: int) -> str:
+    return f"{value:,.{digits}f}".replace("-", "−") if np.isfinite(value) else "–"

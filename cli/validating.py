@@ -1,0 +1,35 @@
+"""`agis validate` and `agis split`."""
+
+import json
+from argparse import Namespace
+
+from agis.validation.inputs import Extras
+from agis.validation.report import HTML_NAME, JSON_NAME
+
+from ..flows.validation import make_report, split_here
+from .terminal import progress_display, say, show_table
+
+
+def validate(arguments: Namespace) -> None:
+    extras = Extras(arguments.vlbi, arguments.against, arguments.truth, arguments.all_quasars)
+    with progress_display() as progress:
+        report = make_report(arguments.subject, arguments.output, extras, progress)
+    say(f"\n{report.verdict}\n", "bold")
+    if report.headlines:
+        show_table(("", ">Here", ">Gaia DR2", "Finding"), (each[:4] for each in report.headlines))
+    say(f"\nThe report is {arguments.output / HTML_NAME}; {len(report.left_out)} sections are left out, as it says.")
+
+
+def split(arguments: Namespace) -> None:
+    with progress_display() as progress:
+        folder = split_here(arguments.run, arguments.workers, progress)
+    figures = json.loads((folder / JSON_NAME).read_text(encoding="utf-8"))
+    if found := figures["sections"].get("split_field"):
+        rows = (
+            (name, f"{1000 * median:+.1f}", f"{found['normalised_scatter'][name]:.2f}")
+            for name, median in found["median_difference"].items()
+        )
+        show_table(("Late − early", ">Median, µas or µas/yr", ">Scatter over the errors"), rows)
+    else:
+        say(figures["left_out"]["split_field"])
+    say(f"\nThe report is {folder / HTML_NAME}")

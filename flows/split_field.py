@@ -1,0 +1,65 @@
+"""Split-field solutions (Lindegren et al. 2018, Sect. 5.5): two runs that share a run's first three steps."""
+
+from contextvars import ContextVar
+
+from prefect import flow
+from prefect.runtime import flow_run
+from sqlalchemy import Connection, Row
+
+from agis.errors import InputError
+from agis.progress import Progress, silent
+from agis.solver.workers import worker_count
+from agis.validation.split_field import HALVES
+
+from ..models import executions, runs
+from ..models.branching import branch_run
+from ..models.settings import load_settings
+from ..models.steps import SOLVED, Status, Step
+from ..tasks.postprocess import postprocess
+from ..tasks.primary import primary_solution
+from ..tasks.regeneration import regenerate_attitude_and_calibration
+from ..tasks.secondary import final_secondary_solutions
+from ..tasks.validation import report_on
+from .execution import executing, resources_of
+from .storage import open_storage
+
+# Set by a command: its number of threads, and its progress bars.
+TERMINAL: ContextVar[tuple[int | None, Progress]] = ContextVar("terminal", default=(None, silent))
+
+
+@flow(name="agis-split-field", flow_run_name="split field of run {run}", persist_result=False)
+def split_field_solutions(run: str) -> None:
+    """Solve a finished run again from strips AF2–5 and from AF6–9, and add their differences to its report.
+
+    Args:
+        run: The name or id of the run.
+    """
+    wanted, progress = TERMINAL.get()
+    threads = worker_count(wanted)
+    with open_storage() as storage:
+        for half, strips in HALVES.items():
+            with storage.catalogue.begin() as db:
+                parent = runs.find_run(db, run, solved=True, lock=True, kind=runs.SOLUTION)
+                child = _half_of(db, parent, half, strips)
+                number = None if child.status in SOLVED else executions.claim(db, child.id, flow_run.id)
+            if number:
+                with executing(storage, child.id, number, threads, progress) as own:
+                    primary_solution(own)
+                    final_secondary_solutions(own)
+                    regenerate_attitude_and_calibration(own)
+                    postprocess(own)
+        with resources_of(storage, threads, progress) as resources:
+            report_on(parent.id, resources)
+
+
+def _half_of(db: Connection, parent: Row, half: str, strips: tuple[int, ...]) -> Row:
+    """Return the run for one half: one that is finished or can be resumed, or else a new one."""
+    if parent.settings["solver"].get("strips"):
+        raise InputError(f"Run {parent.name!r} uses only some strips, so it cannot be split again.")
+    earlier = runs.latest_with_strips(db, parent.id, strips)
+    if earlier and earlier.status != Status.PRUNED:
+        return earlier
+    settings = load_settings({"solver": {"strips": strips}, "validation": {"report": False}}, base=parent.settings)
+    return runs.find_run(
+        db, branch_run(db, parent, Step.PRIMARY, settings, runs.unused_name(db, f"{parent.name[:150]}-{half}"))
+    )

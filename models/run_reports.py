@@ -1,0 +1,112 @@
+"""What the validation report needs to know of a run, loaded from the catalogue as each section asks for it."""
+
+from dataclasses import asdict
+from functools import cached_property
+
+import numpy as np
+from sqlalchemy import Engine, select
+
+from agis.formats.columns import Columns
+from agis.formats.store import ArrayStore
+from agis.instrument.mission import InstrumentSolution, Mission
+from agis.instrument.observations import Observations, Shard
+from agis.solver.workers import Workers
+from agis.validation import instrument as sections
+from agis.validation.catalogue import COLUMNS, Catalogue
+from agis.validation.report import Subject
+from agis.validation.residuals import post_fit_residuals, residual_section
+from agis.validation.section import Section
+from agis.validation.split_field import HALVES, split_field_section
+
+from . import inputs, instrument, runs, sources
+from .bulk import copy_out, fetch_columns
+from .fits import fitted_rows
+from .steps import SOLVED, Stage
+from .tables import catalogue_source, global_parameter
+
+_MOST_SHARDS = 24
+
+
+def subject_of_run(catalogue: Engine, store: ArrayStore, run_id: int, workers: Workers) -> Subject:
+    run = _StoredRun(catalogue, store, run_id, workers)
+    more = {
+        "residuals": run.residuals,
+        "split_field": run.split_field,
+        "convergence": run.convergence,
+        "attitude": lambda: sections.attitude_section(run.mission, run.solution),
+        "calibration": lambda: sections.calibration_section(run.mission, run.solution),
+        "basic_angle": run.basic_angle,
+    }
+    with catalogue.connect() as db:
+        record, digests = runs.find_run(db, run_id), inputs.stored_tables(db, run_id)
+        title = f"run {run_id}, {record.name}"
+        if record.kind == runs.FIT:
+            return Subject(
+                title, Catalogue.of(Columns(f"Run {run_id}", copy_out(db, fitted_rows(run_id))), placed=False)
+            )
+    vlbi, agn = (store.get(digests[name]) for name in ("vlbi", "agn"))
+    return Subject(title, run.rows(run_id), Catalogue(vlbi), Catalogue(agn) if len(agn["ra"]) else None, more=more)
+
+
+class _StoredRun:
+    def __init__(self, catalogue: Engine, store: ArrayStore, run_id: int, workers: Workers) -> None:
+        self._connect, self._store, self._id, self._workers = catalogue.connect, store, run_id, workers
+
+    @cached_property
+    def mission(self) -> Mission:
+        with self._connect() as db:
+            return inputs.load_mission(db, self._store, self._id)
+
+    @cached_property
+    def solution(self) -> InstrumentSolution:
+        with self._connect() as db:
+            return instrument.load_instrument(db, self._id, Stage.PRIMARY)
+
+    def rows(self, run_id: int) -> Catalogue:
+        columns = [column for column in catalogue_source.c if column.name in COLUMNS]
+        with self._connect() as db:
+            query = select(*columns).filter_by(run_id=run_id).order_by(catalogue_source.c.source_id)
+            return Catalogue.of(Columns(f"Run {run_id}", copy_out(db, query)))
+
+    def residuals(self) -> Section:
+        with self._connect() as db:
+            files = inputs.shard_files(db, self._id)
+            items = [
+                (
+                    each.sha256,
+                    sources.load_sources(db, self._id, each.shard),
+                    sources.load_solutions(db, self._id, Stage.FINAL, each.shard),
+                )
+                for each in files[:: -(-len(files) // _MOST_SHARDS)]
+            ]
+        return residual_section(
+            list(self._workers.fetch(_residuals, items, self._store, self.mission, self.solution)), self.mission
+        )
+
+    def split_field(self) -> Section:
+        with self._connect() as db:
+            halves = {name: runs.latest_with_strips(db, self._id, strips) for name, strips in HALVES.items()}
+        return split_field_section(
+            {name: self.rows(each.id) for name, each in halves.items() if each and each.status in SOLVED}
+        )
+
+    def convergence(self) -> Section:
+        with self._connect() as db:
+            passes = {
+                str(stage): instrument.load_passes(db, self._id, stage) for stage in (Stage.PROVISIONAL, Stage.PRIMARY)
+            }
+        return sections.convergence_section({stage: list(map(asdict, own)) for stage, own in passes.items()})
+
+    def basic_angle(self) -> Section:
+        query = select(global_parameter.c.error).filter_by(run_id=self._id, stage=Stage.PRIMARY)
+        with self._connect() as db:
+            error_mas = fetch_columns(db, query.order_by(global_parameter.c.parameter))["error"]
+        return sections.basic_angle_section(self.mission, self.solution, error_mas)
+
+
+def _residuals(
+    item: tuple[str, np.ndarray, np.ndarray], store: ArrayStore, mission: Mission, solution: InstrumentSolution
+) -> np.ndarray:
+    digest, records, solutions = item
+    shard = Shard(records, Observations(**store.get(digest)))
+    return post_fit_residuals(shard.on_lines(mission.used_lines), solutions, mission, solution)

@@ -1,0 +1,83 @@
+"""The two steps of a recorded fit: sort the epoch astrometry into shards, and fit them."""
+
+import numpy as np
+from sqlalchemy import Connection
+
+from agis.epochs.bulk import Input, in_order, in_turn, numbered_batches
+from agis.epochs.fit import KNOWN, FitOptions, fit_sources
+from agis.epochs.observations import PIECE, Epochs
+from agis.epochs.reading import epochs_of
+from agis.epochs.tables import read_known, solution_table
+from agis.errors import InputError
+from agis.formats.delivery import hashed_file
+from agis.formats.sorted_runs import SortedRuns
+from agis.formats.store import ArrayStore
+
+from ..models import fits, inputs, runs
+from ..models.fits import FitManifest
+from ..models.inputs import ShardFile
+from ..models.steps import FitStep, Stage, Status
+from .context import Run
+from .fan_out import solve_shards, tally
+from .step import Outcome, step
+
+_OBSERVATIONS_PER_SHARD = 500_000
+
+
+@step(FitStep.INGEST)
+def ingest_epochs(run: Run) -> Outcome:
+    """Check the files, and sort their observations by source into shards."""
+    manifest, threads = FitManifest.model_validate(run.record.manifest), run.workers.local_threads
+    paths = list(dict.fromkeys(filter(None, (*manifest.files, manifest.sources))))
+    files, names = [hashed_file(path, str(path)) for path in paths], list(map(str, manifest.files))
+    known = read_known(manifest.sources) if manifest.sources else np.empty(0, KNOWN)
+
+    def keep(pieces: np.ndarray) -> tuple[str, int, int]:
+        epochs = in_order(Epochs.of_pieces(pieces), names)
+        return run.store.put(epochs.packed()), len(epochs.facts), len(epochs.ccds)
+
+    run.store.folder.mkdir(parents=True, exist_ok=True)
+    with SortedRuns(PIECE, run.store.folder) as pieces:
+        batches = numbered_batches(list(map(Input.of_file, manifest.files)), run.progress)
+        for records in in_turn(
+            lambda item: epochs_of(item[2], item[0], manifest.model == "dr4").pieces(), batches, threads
+        ):
+            pieces.add(records)
+        shards = [
+            ShardFile(number, *kept)
+            for number, kept in enumerate(in_turn(keep, pieces.chunks(_OBSERVATIONS_PER_SHARD), threads))
+        ]
+    if changed := [file.path for file, path in zip(files, paths, strict=True) if hashed_file(path, str(path)) != file]:
+        raise InputError(f"{changed[0]}: the file changed while it was being read. Is it still being copied?")
+
+    stored = {"known": run.store.put_records(known)}
+    summary = {
+        "sources": sum(each.n_sources for each in shards),
+        "observations": sum(each.n_observations for each in shards),
+    }
+    return Outcome(summary | {"shards": len(shards)}, lambda db: inputs.save_listing(db, run.id, files, stored, shards))
+
+
+@step(FitStep.FIT)
+def fit_epochs(run: Run) -> Outcome:
+    """Fit every source, a shard at a time."""
+    manifest = FitManifest.model_validate(run.record.manifest)
+    options, known = FitOptions(manifest.model, manifest.reference_epoch), run.stored_tables["known"]
+
+    def solve(shard: int) -> None:
+        (solutions,) = run.workers.fetch(_fit, [run.shards[shard].sha256], run.store, known, options)
+        with run.catalogue.begin() as db:
+            fits.save_fitted(db, run.id, shard, solution_table(solutions, options.reference_epoch))
+
+    def conclude(db: Connection) -> None:
+        runs.end_run(db, run.id, Status.COMPLETED)
+
+    solve_shards(run, FitStep.FIT, Stage.FINAL, solve)
+    with run.catalogue.connect() as db:
+        return Outcome(tally(fits.count_fitted(db, run.id)) | {"model": manifest.model}, conclude)
+
+
+def _fit(digest: str, store: ArrayStore, known: str, options: FitOptions) -> np.ndarray:
+    return fit_sources(
+        Epochs.unpacked(store.get(digest)), options._replace(known=store.get_records(known, KNOWN))
+    ).solutions

@@ -1,0 +1,56 @@
+"""The validation report of a run, as the task that ends it."""
+
+import base64
+
+from prefect import get_run_logger, task
+from prefect.artifacts import create_image_artifact
+
+from agis.errors import describe
+from agis.validation.report import build_report, write_report
+
+from ..models.run_reports import subject_of_run
+from ..models.steps import REPORT_TASK
+from .artifacts import at_best, show_table
+from .context import Resources, Run
+from .step import UNCACHED
+
+_SHOWN = ("frame", "zero-point", "residuals", "covariance", "split-field")
+
+
+def validation_report(run: Run) -> None:
+    """End a run with its report. The catalogue is stored by now, and stands even if this fails."""
+    if run.settings.validation.report:
+        try:
+            report_on(run.id, run.resources)
+        except Exception as error:
+            get_run_logger().warning("The report was not made; `agis validate` tries again. %s", describe(error))
+
+
+def report_on(run_id: int, resources: Resources) -> None:
+    """Write a run's validation report, and show its verdict and main plots."""
+
+    @task(name=REPORT_TASK, task_run_name=REPORT_TASK, description=report_on.__doc__, **UNCACHED)
+    def report_task() -> None:
+        subject = subject_of_run(resources.catalogue, resources.store, run_id, resources.workers)
+        report = build_report(subject, resources.workers.local_threads, resources.progress)
+        page = write_report(report, resources.reports / str(run_id))
+        get_run_logger().info("%s The report is %s", report.verdict, page)
+        rows = [
+            {
+                "Figure": each.figure,
+                "Here": each.value.replace("\n", "; "),
+                "Gaia DR2": each.in_dr2,
+                "Finding": each.finding,
+            }
+            for each in report.headlines
+        ]
+        show_table("validation", report.verdict, rows)
+        for picture in report.pictures(_SHOWN):
+            with at_best():
+                create_image_artifact(
+                    f"data:image/png;base64,{base64.b64encode(picture.png).decode()}",
+                    f"validation-{picture.key}",
+                    picture.caption,
+                )
+
+    report_task()
