@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 MAPPED := cli flows tasks models migrations services
 
-.PHONY: install lock demo test test-faults test-service lint format wheel clean
+.PHONY: install lock demo test test-faults test-service bench lint format wheel clean
 
 install: .venv/installed
 
@@ -33,6 +33,15 @@ test: install
 
 test-faults test-service: install
 	$(BIN)/pytest -m $(@:test-%=%)
+
+# gaiasupdate needs older libraries than we do, so it gets an environment of its own.
+build/gaiasupdate/installed: | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/gaiasupdate
+	$(BIN)/uv pip install --quiet --compile-bytecode --python build/gaiasupdate/bin/python gaiasupdate==0.1.2
+	@touch $@
+
+bench: install build/gaiasupdate/installed
+	$(BIN)/python -m benchmarks $(ONLY)
 
 # mypy does not follow setuptools' folder mapping, so it checks the package as a wheel holds it.
 lint: install

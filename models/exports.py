@@ -91,7 +91,9 @@ def _attitude_noise(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
 def _passes(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
     passes = solver_pass.c
     iterations = func.cardinality(passes.updates_uas, type_=passes.number.type).label("iterations")
-    query = _without(solver_pass, run_id, "updates_uas", "residuals_by_magnitude").add_columns(iterations)
+    query = _without(solver_pass, run_id, "updates_uas", "residuals_by_magnitude", "iterating_s").add_columns(
+        iterations
+    )
     return copy_out(db, query.order_by(passes.stage != Stage.PROVISIONAL, passes.stage, passes.number))
 
 

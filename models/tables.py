@@ -249,6 +249,7 @@ solver_pass = Table(
     *_required(Double, "change_uas", "residual_scatter", "outlier_share"),
     *_required(JSONB, "residuals_by_magnitude"),
     *_required(Boolean, "converged"),
+    *_optional(Double, "iterating_s"),
 )
 
 # The solver's state after its last pass, until its solution is stored.

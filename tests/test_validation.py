@@ -166,6 +166,7 @@ def test_dr2s_vlbi_quasars_against_icrf3(real_data):
         {k: v for k, v in figures.items() if k != "sections"}, frame["spin_plain_fit"], frame["orientation_plain_fit"]
     )
     assert frame["orientation_sources"] == 2843
+    assert figures["sections"]["zero_point"]["strict_quasars"] == 2820  # as in Sect. 5.2 of the paper
     assert figures["sections"]["zero_point"]["median_parallax_before_selection"] == pytest.approx(-0.035, abs=5e-4)
     assert figures["parallax_zero_point"] == pytest.approx(-0.035, abs=2e-3)
     assert np.abs([figures["spin"], figures["orientation"]]).max() < 0.03

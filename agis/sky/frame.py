@@ -83,4 +83,6 @@ def _whitened(rows: np.ndarray, covariance: np.ndarray, floor: float) -> np.ndar
     first_mas2 = covariance[:, 0, :1] + floor**2
     slope = covariance[:, 0, 1:] / first_mas2
     second_mas2 = covariance[:, 1, 1:] + floor**2 - slope * covariance[:, 0, 1:]
-    return np.stack([rows[:, 0] / np.sqrt(first_mas2), (rows[:, 1] - slope * rows[:, 0]) / np.sqrt(second_mas2)], axis=1)
+    return np.stack(
+        [rows[:, 0] / np.sqrt(first_mas2), (rows[:, 1] - slope * rows[:, 0]) / np.sqrt(second_mas2)], axis=1
+    )

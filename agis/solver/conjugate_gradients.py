@@ -1,5 +1,6 @@
 """Preconditioned conjugate gradients, stopped by the size of the updates."""
 
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ class Descent(NamedTuple):
     source_response: np.ndarray
     updates_uas: list[float]
     settled: bool
+    seconds: float
 
 
 def descend(
@@ -43,7 +45,7 @@ def descend(
     if not np.isfinite(progress):
         raise SolutionError("The solution diverged: its residuals are no longer finite.")
 
-    updates_uas: list[float] = []
+    start, updates_uas = time.perf_counter(), list[float]()
     response, settled = np.zeros((1, N_ASTROMETRIC)), progress <= 0
     while not settled and len(updates_uas) < max_iterations:
         product = equations.times(direction)
@@ -57,4 +59,4 @@ def descend(
         direction = daxpy(direction, preconditioned, a=progress / previous)
         is_quiet = len(updates_uas) >= QUIET_ITERATIONS and sum(updates_uas[-QUIET_ITERATIONS:]) < tolerance_uas
         settled = is_quiet or progress <= 0
-    return Descent(step, response, updates_uas, bool(settled))
+    return Descent(step, response, updates_uas, bool(settled), time.perf_counter() - start)

@@ -21,6 +21,7 @@ class PassReport:
     outlier_share: float
     residuals_by_magnitude: list[dict[str, float]]
     converged: bool
+    iterating_s: float | None = None
 
 
 def until_converged(

@@ -92,6 +92,7 @@ class PrimarySolver:
             change_uas,
             *ResidualStatistics.of(each.residuals for each in findings),
             converged=robust and descent.settled and change_uas < tolerance_uas,
+            iterating_s=descent.seconds,
         )
         is_final = report.converged and not self.provisional
         errors_mas = global_errors_mas(self.mission, equations) if is_final else np.empty(0)

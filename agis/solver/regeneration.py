@@ -89,6 +89,7 @@ class Regenerator:
             change_uas,
             *ResidualStatistics.of(equations.findings),
             converged=descent.settled and change_uas < tolerance_uas,
+            iterating_s=descent.seconds,
         )
         return instrument._replace(parameters_mas=instrument.parameters_mas + step_mas), report
 

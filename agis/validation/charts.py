@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from agis.numerics.groups import medians_by
-from agis.numerics.statistics import MEDIAN_ERROR_FACTOR, robust_scatter
 from agis.sky.coordinates import sky_cell
 from agis.validation.section import Picture
 
@@ -59,7 +58,10 @@ class Trend(NamedTuple):
 
 
 def median_error(values: np.ndarray) -> float:
-    return MEDIAN_ERROR_FACTOR * robust_scatter(values) / np.sqrt(len(values))
+    """Return the error from the values' density about the median, which holds for a mixture of precisions too."""
+    reach = min(2 / np.sqrt(len(values)), 0.4)
+    low, high = np.quantile(values, [0.5 - reach, 0.5 + reach])
+    return float(high - low) / (4 * reach * np.sqrt(len(values)))
 
 
 def dots(axes: Axes, x: np.ndarray, y: np.ndarray, colour: str = ORANGE, label: str | None = None) -> None:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-
 from scipy.optimize import brentq
+
 from agis.errors import SolutionError
 from agis.sky.coordinates import DEC, PMDEC, PMRA, RA, corrected, difference, nearest_within
 from agis.sky.frame import RotationFit, fit_rotation, rotation_design

@@ -42,7 +42,7 @@ class Headline(NamedTuple):
         stands_out = sigma > _SIGNIFICANT_SIGMA
         finding = f"{sigma:.1f}σ from {ideal:g}" if stands_out else f"consistent with {ideal:g}"
         text = "\n".join(with_error(*pair, digits) for pair in zip(np.ravel(value), np.ravel(error), strict=True))
-        return cls(figure, text, in_dr2, finding, stands_out)
+        return cls(figure, text.removeprefix("+") if ideal else text, in_dr2, finding, stands_out)
 
 
 @dataclass

@@ -90,3 +90,4 @@ def upgrade() -> None:
     op.add_column("calibration_parameter", sa.Column("column_bin", sa.SmallInteger(), nullable=True))
     op.add_column("global_parameter", sa.Column("error", sa.Double(), nullable=True))
     op.add_column("run", sa.Column("kind", sa.Text(), server_default="solution", nullable=False))
+    op.add_column("solver_pass", sa.Column("iterating_s", sa.Double(), nullable=True))

@@ -1,0 +1,157 @@
+"""`agis fit` against ESA's gaiasupdate, file to file, on the DR4 pre-release's sources tiled with fresh noise."""
+
+import subprocess
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet as pq
+from astropy.table import Table
+
+from agis.formats.reading import read_table
+
+from .timing import REAL_DATA, agis, scratch
+
+# What we need, and the three more that gaiasupdate does.
+_COLUMNS = (
+    *("source_id", "obs_time_tcb", "obs_time_bary_corr", "scan_pos_angle", "parallax_factor_al", "colour_factor_al"),
+    *("centroid_pos_al", "centroid_pos_error_al", "used_by_agis_al", "agis_source_excess_noise", "ra0", "dec0"),
+    *("ccd_proc_flags", "ipd_error_al", "nu_eff_used_in_astrometry"),
+)
+_SIZES = {"parquet": (100_000, 10_000), "csv": (10_000,), "ecsv": (10_000,), "fits": (1200,), "vot": (300,)}
+_SAMPLE, _TILES_AT_A_TIME = 120, 100
+_GAIASUPDATE = Path("build/gaiasupdate/bin/python")
+
+
+def _tiled(real: pa.Table, n_sources: int) -> Iterator[pa.Table]:
+    """Every measured number gets noise of its own, so that the file compresses no better than a real one."""
+    ids, source = np.unique(real["source_id"], return_inverse=True)
+    real, source, rng = real.take(np.argsort(source, kind="stable")), np.sort(source), np.random.default_rng(0)
+    for first in range(0, n_sources, _TILES_AT_A_TIME * len(ids)):
+        number = (first + len(ids) * np.arange(_TILES_AT_A_TIME)[:, None] + source).ravel()
+        table = real.take(np.flatnonzero(number < n_sources) % len(real)).combine_chunks()
+        columns = {name: table[name].chunk(0) for name in _COLUMNS} | {
+            "source_id": pa.array(2**60 + 1001 * number[number < n_sources])
+        }
+        sizes = {"centroid_pos_al": 0.05, "centroid_pos_error_al": 1e-4, "ipd_error_al": 1e-4, "colour_factor_al": 1e-5}
+        for name, size in (sizes | {"scan_pos_angle": 1e-5, "obs_time_tcb": 1e6}).items():
+            values = columns[name].flatten()
+            noise = pa.array(rng.normal(0, size, len(values))).cast(values.type, safe=False)
+            columns[name] = pa.LargeListArray.from_arrays(columns[name].offsets, pc.add(values, noise))
+        yield pa.table(columns)
+
+
+def _as_text(table: pa.Table, brackets: str, separator: str, null: str) -> pa.Table:
+    def cells(column: pa.ChunkedArray) -> pa.Array:
+        lists = column.combine_chunks()
+        text = pa.LargeListArray.from_arrays(lists.offsets, lists.flatten().cast(pa.string()).fill_null(null))
+        return pc.binary_join_element_wise(brackets[0], pc.binary_join(text, separator), brackets[1], "")
+
+    return pa.table(
+        {
+            name: cells(table[name]) if pa.types.is_nested(table[name].type) else table[name]
+            for name in table.column_names
+        }
+    )
+
+
+def _write(parts: Iterable[pa.Table], schema: pa.Schema, path: Path) -> None:
+    if path.suffix == ".parquet":
+        with pq.ParquetWriter(path, schema) as writer:
+            for part in parts:
+                writer.write_table(part)
+    elif path.suffix in (".csv", ".ecsv"):
+        _write_text(parts, schema, path)
+    else:
+        table = pa.concat_tables(parts)
+        _to_astropy(table).write(
+            path, **{"format": "votable", "tabledata_format": "binary2"} if path.suffix == ".vot" else {}
+        )
+
+
+def _to_astropy(table: pa.Table) -> Table:
+    """Return variable-length arrays, as the archive has them."""
+    columns = {}
+    for name in table.column_names:
+        column = table[name].combine_chunks()
+        if pa.types.is_nested(column.type):
+            elements = column.flatten()
+            blank = pa.scalar(np.nan if pa.types.is_floating(elements.type) else 0).cast(elements.type)
+            values = elements.fill_null(blank).to_numpy(zero_copy_only=False)
+            columns[name] = np.empty(len(table), dtype=object)
+            columns[name][:] = np.split(
+                values.astype(np.uint8) if values.dtype == bool else values, column.offsets.to_numpy()[1:-1]
+            )
+        else:
+            columns[name] = column.to_numpy(zero_copy_only=False)
+    return Table(columns)
+
+
+def _write_text(parts: Iterable[pa.Table], schema: pa.Schema, path: Path) -> None:
+    is_ecsv = path.suffix == ".ecsv"
+    separator, header = " " if is_ecsv else ",", ["# %ECSV 1.0", "# ---", "# datatype:"] if is_ecsv else []
+    for field in schema if is_ecsv else ():
+        kind = np.dtype(getattr(field.type, "value_type", field.type).to_pandas_dtype()).name
+        described = f"string, subtype: '{kind}[null]'" if pa.types.is_nested(field.type) else kind
+        header.append(f"# - {{name: {field.name}, datatype: {described}}}")
+    with path.open("wb") as file:
+        file.write("\n".join([*header, separator.join(schema.names), ""]).encode())
+        for part in parts:
+            text = _as_text(part, "[]", ",", "null") if is_ecsv else _as_text(part, "()", ", ", "NaN")
+            text = pa.table(
+                {
+                    name: text[name].fill_null(np.nan) if pa.types.is_floating(text[name].type) else text[name]
+                    for name in text.column_names
+                }
+            )
+            pyarrow.csv.write_csv(text, file, pyarrow.csv.WriteOptions(include_header=False, delimiter=separator))
+
+
+def against_gaiasupdate() -> dict[str, Any]:
+    """gaiasupdate is timed from Parquet, its fastest format, without its start-up; `agis fit` as a whole command."""
+    path = REAL_DATA / "epoch-astrometry" / "dr4-prerelease.xml"
+    if not (path.exists() and _GAIASUPDATE.exists()):
+        return {"skipped": "needs AGIS_TEST_DATA, and the environment that `make bench` makes"}
+    warnings.simplefilter("ignore")
+    real = read_table(path, _COLUMNS).table.select(_COLUMNS)
+    figures: dict[str, Any] = {"transits_per_source": len(real) / 12}
+    with scratch() as folder:
+        sample, output = folder / "sample.parquet", folder / "fit.parquet"
+        _write(_tiled(real, _SAMPLE), real.schema, sample)
+
+        def theirs_s() -> float:
+            command = [_GAIASUPDATE, Path(__file__).with_name("gaiasupdate_sample.py"), sample, folder / "theirs.csv"]
+            return float(subprocess.run(command, capture_output=True, check=True, text=True).stdout) / _SAMPLE
+
+        agis("fit", sample, "-o", output)
+        per_source_s = [theirs_s()]
+        apart_mas = (
+            pq.read_table(output)["parallax"].to_numpy()
+            - pyarrow.csv.read_csv(folder / "theirs.csv")["parallax"].to_numpy()
+        )
+        figures["largest_parallax_difference_uas"] = 1000 * float(np.abs(apart_mas).max())
+        runs = {}
+        for kind, sizes in _SIZES.items():
+            for size in sizes:
+                _write(_tiled(real, size), real.schema, file := folder / f"epochs.{kind}")
+                for model in ("dr4", "robust") if size == _SIZES["parquet"][0] else ("dr4",):
+                    runs[kind, size, model] = sorted(
+                        agis("fit", file, "-o", output, "--model", model) for _ in range(3 if model == "dr4" else 1)
+                    )
+                file.unlink()
+            per_source_s.append(theirs_s())
+    figures["gaiasupdate_ms_per_source"] = 1000 * median(per_source_s)
+    for (kind, size, model), used in runs.items():
+        seconds, peak_gib = used[len(used) // 2]
+        ratio = {"ratio": round(median(per_source_s) * size / seconds, 1)} if model == "dr4" else {}
+        figures[f"{kind}, {size:,} sources, {model}"] = {
+            "seconds": round(seconds, 2),
+            "peak_gib": round(peak_gib, 2),
+        } | ratio
+    return figures

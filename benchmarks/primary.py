@@ -1,0 +1,207 @@
+"""The primary solution on a simulated delivery of over ten million observations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from agis.formats.delivery import Delivery
+from agis.formats.mission_tables import MissionTables, basic_angle_of
+from agis.formats.sharding import shards_of
+from agis.instrument.mission import Mission
+from agis.instrument.observations import Shard
+from agis.models.settings import load_settings
+from agis.simulation.simulate import write_simulation
+from agis.sky.coordinates import PARALLAX, astrometry_of, difference
+from agis.solver.conjugate_gradients import Descent, descend
+from agis.solver.division import Division, usual_groups
+from agis.solver.equations import Equations, linearise
+from agis.solver.normal_equations import NormalEquations, ParameterPrior, Weighted, weighted
+from agis.solver.passes import until_converged
+from agis.solver.primary import PrimarySolver, PrimaryState
+from agis.solver.secondary import SecondarySolver
+from agis.solver.selection import select_primaries
+from agis.solver.source_update import Prior, Weighting, update_sources
+from agis.solver.workers import Threads, Workers
+
+from .scipy_solver import Part, ScipyEquations, lsqr_corrections
+from .timing import in_turns, scratch, seconds_of
+
+SETTINGS = load_settings({"simulation": {"sources": 48_000}})
+CORES = 2
+_LSQR_GIVEN_UP_AT = 20
+
+
+def quietly(*_: object) -> None:
+    pass
+
+
+@dataclass(frozen=True)
+class Problem:
+    mission: Mission
+    shards: list[Shard]  # of the primaries
+    solver: PrimarySolver
+    start: PrimaryState
+
+    @property
+    def n_observations(self) -> int:
+        return sum(len(shard.observations.mu) for shard in self.shards)
+
+    @property
+    def prior(self) -> ParameterPrior:
+        return ParameterPrior.weak(self.mission, SETTINGS)
+
+    def equations(self, workers: Workers) -> NormalEquations:
+        """Return the first linearised problem: at the nominal instrument, with the stated errors."""
+        division = self.solver.division._replace(workers=workers)
+        return NormalEquations(
+            self.mission, division, self.prior, self.start.instrument.parameters_mas, _weighted, self.shards
+        )
+
+
+def _linearised(shard: Shard, mission: Mission) -> tuple[Equations, Weighted]:
+    equations = linearise(
+        mission, mission.nominal_solution(), shard, astrometry_of(shard.sources), shard.sources["nu_eff"]
+    )
+    update = update_sources(equations.along, equations.across, Prior.none(len(shard.sources), 5), Weighting.GIVEN)
+    return equations, weighted(equations, update.along, update.across, fixed_sources=False)
+
+
+def _weighted(shard: Shard, mission: Mission) -> Weighted:
+    return _linearised(shard, mission)[1]
+
+
+@cache
+def problem() -> Problem:
+    with scratch() as folder:
+        delivery = Delivery.open(write_simulation(folder, SETTINGS.simulation, SETTINGS, CORES).delivery)
+        mission = MissionTables.of(delivery).mission(SETTINGS)
+        mission = mission.with_basic_angle(basic_angle_of(delivery, mission, SETTINGS.basic_angle).corrector)
+        shards = list(shards_of(delivery, mission, SETTINGS.storage.sources_per_shard, folder, quietly, CORES))
+        vlbi, agn = delivery.vlbi(), delivery.agn()
+    workers, nominal = Threads(CORES), mission.nominal_solution()
+    solutions = np.concatenate(
+        list(workers.fetch(SecondarySolver(mission, nominal, SETTINGS.acceptance).solve, shards))
+    )
+    is_primary, anchors = select_primaries(
+        mission, np.concatenate([each.sources for each in shards]), solutions, vlbi, agn, SETTINGS, True
+    )
+    keep = np.split(is_primary, np.cumsum([len(each.sources) for each in shards])[:-1])
+    shards = [
+        each.with_sources(own, mission.timeline.is_regular(each.observations.time_ns))
+        for each, own in zip(shards, keep, strict=True)
+    ]
+    division = Division(workers, usual_groups(sum(len(each.observations.mu) for each in shards), mission.n_parameters))
+    loaders, sizes = [partial(Shard, *each) for each in shards], [len(each.sources) for each in shards]
+    solver = PrimarySolver(mission, loaders, sizes, anchors.take(is_primary), SETTINGS, division, provisional=True)
+    return Problem(mission, shards, solver, PrimaryState(nominal, astrometry_of(solutions[is_primary])))
+
+
+def iterate(equations: Any, tolerance_uas: float, iterations: int) -> Descent:
+    return descend(equations, lambda product: product.parallax_rms_uas, tolerance_uas, iterations, quietly)
+
+
+def _rms_uas(corrections: np.ndarray, reference: np.ndarray) -> float:
+    return 1000 * float(np.sqrt(np.mean((corrections - reference)[:, PARALLAX] ** 2)))
+
+
+def against_scipy() -> dict[str, Any]:
+    own = problem()
+    ours, tolerance_uas = own.equations(own.solver.division.workers), SETTINGS.solver.tolerance_uas / 3
+    parts = [
+        Part.of(own.mission, (_linearised(each, own.mission) for each in group))
+        for group in Division(Threads(1), 8).groups_of(own.shards)
+    ]
+    serial, threaded = (ScipyEquations(own.mission, ours, own.prior, parts, threads) for threads in (1, CORES))
+    # Ours gets more iterations a turn, so that both are timed over about as long.
+    counts = {"ours": (ours, 20), "scipy": (serial, 2), "scipy_two_threads": (threaded, 4)}
+    times = in_turns({name: partial(iterate, each, 0, count) for name, (each, count) in counts.items()}, turns=7)
+    per_iteration = {name: times[name] / count for name, (_, count) in counts.items()}
+
+    def solve() -> Descent:
+        return iterate(own.equations(own.solver.division.workers), tolerance_uas, 300)
+
+    solution_s, solution, exact = in_turns({"ours": solve}, 3)["ours"], solve(), iterate(ours, 0, 100).source_response
+    spin_scale = np.sqrt(np.diag(ours.preconditioner.global_covariance))
+    by_lsqr: Callable[[int], np.ndarray] = partial(lsqr_corrections, own.mission, own.prior, parts, spin_scale)
+    lsqr_step_s = (seconds_of(partial(by_lsqr, 9)) - seconds_of(partial(by_lsqr, 1))) / 8
+    lsqr_iterations, reached = int(1.1 * _LSQR_GIVEN_UP_AT * solution_s / lsqr_step_s), []
+    lsqr_s = seconds_of(lambda: reached.append(by_lsqr(lsqr_iterations)))
+    return {
+        "observations": own.n_observations,
+        "equations": sum(len(part.residual) for part in parts),
+        "instrument_parameters": own.mission.n_parameters,
+        "non_zeros_per_equation": sum(part.instrument.nnz + part.source.nnz for part in parts)
+        / sum(len(part.residual) for part in parts),
+        **{f"iteration_s_{name}": value for name, value in per_iteration.items()},
+        "iteration_ratio": per_iteration["scipy"] / per_iteration["ours"],
+        "iteration_ratio_to_two_threads": per_iteration["scipy_two_threads"] / per_iteration["ours"],
+        "difference_after_5_iterations_uas": _rms_uas(
+            iterate(ours, 0, 5).source_response, iterate(serial, 0, 5).source_response
+        ),
+        "solution_s_with_equations_and_preconditioner": solution_s,
+        "solution_iterations": len(solution.updates_uas),
+        "solution_error_uas": _rms_uas(solution.source_response, exact),
+        "lsqr_s_without_its_matrices": lsqr_s,
+        "lsqr_iterations": lsqr_iterations,
+        "lsqr_error_uas": _rms_uas(reached[0], exact),
+        "lsqr_ratio_when_stopped": lsqr_s / solution_s,
+    }
+
+
+def truncation() -> dict[str, Any]:
+    """Stop by the rule, and compare with a solution that goes on to three times the iterations."""
+    own = problem()
+
+    def passes(solver: PrimarySolver, state: PrimaryState) -> tuple[PrimaryState, int]:
+        state, reports = until_converged(lambda now, number: solver.run_pass(now, number, quietly), state, 20)
+        return state, sum(len(each.updates_uas) for each in reports)
+
+    provisional, first = passes(own.solver, own.start)
+    stopped, second = passes(replace(own.solver, provisional=False), provisional)
+    endless = load_settings(
+        {"solver": {"tolerance_uas": 1e-9, "max_iterations_per_pass": (2 * (first + second) + 3) // 4}}
+    )
+    further, more = stopped, 0
+    for number in range(3, 7):
+        further, report = replace(own.solver, provisional=False, options=endless).run_pass(further, number, quietly)
+        more += len(report.updates_uas)
+    change_uas = 1000 * difference(further.astrometry, stopped.astrometry)
+    figures = {"iterations": first + second, "iterations_of_the_longer_run": first + second + more}
+    names = ("ra", "dec", "parallax", "pmra", "pmdec")
+    return figures | {
+        f"rms_{name}_uas": float(np.sqrt(np.mean(each**2))) for name, each in zip(names, change_uas.T, strict=True)
+    }
+
+
+def on_dask() -> dict[str, Any]:
+    from distributed import LocalCluster
+
+    from agis.services.dask_workers import DaskWorkers
+
+    own, figures = problem(), {}
+
+    def measure(name: str, workers: Workers) -> None:
+        equations = own.equations(workers)
+        figures[f"iteration_s_{name}"] = in_turns({"": partial(iterate, equations, 0, 10)}, 3)[""] / 10
+        figures[f"equations_s_{name}"] = seconds_of(partial(own.equations, workers))
+
+    for count in (1, CORES):
+        measure(f"{count}_threads", Threads(count))
+        with (
+            scratch() as folder,
+            LocalCluster(
+                n_workers=count,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                local_directory=str(Path(folder)),
+                memory_limit=0,
+            ) as cluster,
+            DaskWorkers(cluster.scheduler_address) as workers,
+        ):
+            measure(f"{count}_dask_workers", workers)
+    return figures
