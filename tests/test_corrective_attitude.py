@@ -75,7 +75,6 @@ def test_the_corrective_attitude_restores_the_bright_stars(shaken):
     settings = load_settings({"corrective": {"enabled": False}, "solver": {"tolerance_uas": 10}})
     without = InMemoryRun(shaken.delivery.folder, settings)
     bright = shaken.sources["phot_g_mean_mag"] < 13
-    print(shaken.scatter_over_photon_noise(bright), without.scatter_over_photon_noise(bright))
     assert shaken.scatter_over_photon_noise(bright) < 1.35
     assert without.scatter_over_photon_noise(bright) > 1.8
 
@@ -112,13 +111,6 @@ def test_the_spline_takes_out_jitter(tmp_path):
     )
     noise_mas, full_noise_mas = (np.median(each.mission.noise.bins["noise_al"]) for each in (run, without))
     bright = run.sources["phot_g_mean_mag"] < 13
-    print(
-        noise_mas,
-        full_noise_mas,
-        len(run.mission.corrective.clanks),
-        run.scatter_over_photon_noise(bright),
-        without.scatter_over_photon_noise(bright),
-    )
     assert len(run.mission.corrective.clanks) < 10
     # The 30 s spline follows a little of it.
     assert 0.22 < full_noise_mas < 0.3
@@ -145,7 +137,6 @@ def test_poor_data_are_not_taken_for_clanks_or_hits(tmp_path, simulation):
     settings = load_settings({"simulation": simulation})
     _, mission, shards = ingest(agis.simulate(tmp_path, config={"simulation": simulation}), settings)
     corrective = corrective_of(mission, shards, settings.corrective)
-    print(len(corrective.clanks), len(corrective.hits), corrective.rest and corrective.rest.coefficients_mas.std())
     assert len(corrective.clanks) <= 3
     assert len(corrective.hits) == 0
     assert corrective.rest is None

@@ -6,6 +6,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 from astropy.table import Table, vstack
 
@@ -130,7 +131,6 @@ def test_bad_epoch_astrometry_is_named():
 @pytest.mark.parametrize(("name", "low", "high"), [("bh3-epochast.dat", 6, 7), ("gaia4-flat.csv", 0.10, 0.14)])
 def test_flat_tables_of_real_binaries_fit_with_their_excess_noise(real_data, name, low, high):
     (row,) = agis.fit_epoch_astrometry(real_data / "epoch-astrometry" / name, model="robust")
-    print(row["parallax"], row["astrometric_excess_noise"])
     assert low < row["astrometric_excess_noise"] < high
     with pytest.raises(agis.InputError, match=r"the model dr4 needs it\. The models robust and dr2 do not"):
         agis.fit_epoch_astrometry(real_data / "epoch-astrometry" / name)
@@ -229,7 +229,7 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
 def test_a_recorded_fit_can_be_resumed_exported_and_validated(agis, tmp_path):
     table = vstack([epoch_table(number, 20 + number % 9) for number in range(1, 60)] + [epoch_table(99, 1)])
     table["phot_g_mean_mag"] = 15.0
-    write_table(read_any(table, table.colnames).table, tmp_path / "epochs.parquet")
+    pq.write_table(read_any(table, table.colnames).table, tmp_path / "epochs.parquet")
     whole = (tmp_path / "epochs.parquet").read_bytes()
     (tmp_path / "epochs.parquet").write_bytes(whole[:5000])
     assert "cannot be read as parquet" in agis(

@@ -18,7 +18,7 @@ from agis.solver.pointing import pointing
 from .support import read_columns, simulated_run
 
 BEYOND_DR2 = {
-    "simulation": {"sources": 4000, "acceleration_mas_per_year": 0.1},
+    "simulation": {"sources": 4000, "acceleration_mas_per_year": 0.1, "table_3_corrections": True},
     "calibration": {"extra_effects": ["al_ac_rate", "al_pixel_column"], "column_bins": 8},
     "quasars": {"acceleration": True},
 }
@@ -30,18 +30,19 @@ def true_parts(config):
     return true.mission.parts(true.instrument.parameters_mas)
 
 
-def test_table_3_is_recovered_and_an_unmonitored_cosine_becomes_a_zero_point(tmp_path):
-    config = {"simulation": {"sources": 4000, "table_3_corrections": True, "unmonitored_cos_mas": -0.033}}
-    run = simulated_run(tmp_path, config)
-    basic_angle = np.array([term.fov == 0 for term in run.mission.spin.terms])
-    true_mas, found_mas = (
-        true_parts(config).spin[basic_angle],
-        run.mission.parts(run.instrument.parameters_mas).spin[basic_angle],
-    )
-    assert len(true_mas) == 31
-    assert true_mas[:3] == pytest.approx([-0.02542, -0.02338, 0.03446])
-    print(np.mean(((found_mas - true_mas) / run.state.global_error_mas[basic_angle]) ** 2))
-    assert np.mean(((found_mas - true_mas) / run.state.global_error_mas[basic_angle]) ** 2) < 2
+def test_the_corrections_of_table_3_are_recovered_within_their_errors(beyond):
+    mission = beyond.mission
+    basic_angle = np.array([term.fov == 0 for term in mission.spin.terms])
+    true_mas = true_parts(BEYOND_DR2).spin
+    chi = (mission.parts(beyond.instrument.parameters_mas).spin - true_mas) / beyond.state.global_error_mas
+    assert basic_angle.sum() == 31
+    assert true_mas[basic_angle][:3] == pytest.approx([-0.02542, -0.02338, 0.03446])
+    assert np.mean(chi[basic_angle] ** 2) < 2
+    assert 0.7 < np.mean(chi[~basic_angle] ** 2) < 2
+
+
+def test_an_unmonitored_cosine_becomes_a_zero_point(tmp_path):
+    run = simulated_run(tmp_path, {"simulation": {"sources": 3000, "unmonitored_cos_mas": -0.033}})
     bright = (run.solutions["astrometric_params_solved"] == 31) & (run.sources["phot_g_mean_mag"] < 16)
     assert np.median(run.errors_mas()[bright, PARALLAX]) == pytest.approx(-0.029, abs=0.003)
 

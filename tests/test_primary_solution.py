@@ -67,21 +67,18 @@ def test_the_iterative_solution_equals_a_direct_least_squares_one(tmp_path):
     normal = (transposed @ design).toarray() + np.diag(np.r_[np.zeros(n), prior.weight])
     constraints = np.zeros((mission.calibration.constraints().shape[0], len(normal)))
     constraints[:, n:][:, mission.calibration_range] = mission.calibration.constraints().toarray()
+    gauge = np.zeros((6, len(normal)))
+    gauge[:, n + 2 : n + mission.calibration_range.start : 3] = equations.preconditioner.gauge.constraints
+    constraints = np.vstack([constraints, gauge])
     bordered = np.block([[normal, constraints.T], [constraints, np.zeros((len(constraints),) * 2)]])
     direct = linalg.solve(bordered, np.r_[transposed @ np.concatenate(residuals), np.zeros(len(constraints))])
 
     assert descent.settled
     assert np.abs(descent.source_response).max() > 3
-    print(
-        np.abs(descent.source_response.ravel() - direct[:n]).max(),
-        np.abs(descent.step_mas - direct[n : len(normal)]).max(),
-        len(descent.updates_uas),
-    )
     assert descent.source_response.ravel() == pytest.approx(direct[:n], abs=1e-4)
     assert descent.step_mas == pytest.approx(direct[n : len(normal)], abs=5e-3)
-    true_error_mas = np.sqrt(np.diag(linalg.inv(bordered)))[len(normal) - mission.spin.size : len(normal)]
-    ratio = global_errors_mas(mission, equations) / true_error_mas
-    print(ratio.round(2))
+    true_error_mas = np.sqrt(np.diag(linalg.inv(bordered))[len(normal) - mission.spin.size : len(normal)])
+    assert global_errors_mas(mission, equations) == pytest.approx(true_error_mas, rel=0.12)
 
 
 def test_noise_free_data_give_back_the_truth_to_a_microarcsecond(tmp_path):

@@ -12,7 +12,6 @@ from sqlalchemy import MetaData, text
 from agis.models.database import alembic_config
 from agis.models.instrument import load_checkpoint
 from agis.models.steps import Stage
-from agis.services.postgres import Postgres
 from agis.solver.primary import PrimaryState
 
 LATER_SECTIONS = ("corrective", "weights", "validation")
@@ -57,7 +56,7 @@ def old(agis, first_run):
         db.execute(text("UPDATE run SET settings = CAST(:settings AS jsonb)"), {"settings": json.dumps(settings)})
         db.execute(text(f"UPDATE step_attempt SET summary = summary - '{LATER_FIGURES}'::text[]"))
         db.execute(text("SELECT setval('run_id_seq', 1000), setval('publication_id_seq', 1000)"))
-    return agis.but(AGIS_DATABASE_URL=Postgres(agis.home).url("first_release").render_as_string(hide_password=False))
+    return agis.but(AGIS_DATABASE_URL=target.url.render_as_string(hide_password=False))
 
 
 @pytest.mark.parametrize("table", ["sources", "attitude", "calibration", "jumps", "passes"])

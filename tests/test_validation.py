@@ -162,9 +162,6 @@ def test_dr2s_vlbi_quasars_against_icrf3(real_data):
     assert np.sum((radio.floats("dec") < 0) & (radio.floats("dec") > -1)) > 20
     figures = agis.validate(folder / "gaiadr2_frame_rotator_type2.csv", vlbi=folder / "icrf3sx.txt")
     frame = figures["sections"]["frame"]
-    print(
-        {k: v for k, v in figures.items() if k != "sections"}, frame["spin_plain_fit"], frame["orientation_plain_fit"]
-    )
     assert frame["orientation_sources"] == 2843
     assert figures["sections"]["zero_point"]["strict_quasars"] == 2820  # as in Sect. 5.2 of the paper
     assert figures["sections"]["zero_point"]["median_parallax_before_selection"] == pytest.approx(-0.035, abs=5e-4)
@@ -243,7 +240,6 @@ def test_split_field_solutions_agree_within_their_errors_and_publish_nothing(agi
 
     agis.here("validate", first_run["id"], "--output", tmp_path, "--truth", small_delivery.parent / "truth.parquet")
     sections = json.loads((tmp_path / "report.json").read_text())["sections"]
-    print(sections["split_field"], sections["truth"])
     assert 0.9 < sections["split_field"]["normalised_scatter"]["parallax"] < 1.6
     assert abs(sections["split_field"]["median_difference"]["parallax"]) < 0.01
     assert abs(sections["truth"]["true_zero_point"]) < 0.005

@@ -10,6 +10,7 @@ from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
 from scipy import sparse
 
 from agis.constants import NS_PER_YEAR, WINDOW_CLASSES
@@ -56,7 +57,7 @@ class Basis(NamedTuple):
 
 def shifted_legendre(fraction: np.ndarray, degree: int) -> np.ndarray:
     """Return P̃₀ to P̃_degree, orthogonal from 0 to 1, one per row."""
-    return np.polynomial.legendre.legvander(2 * fraction - 1, degree).T
+    return legendre.legvander(2 * fraction - 1, degree).T
 
 
 class CalibrationModel:
@@ -212,17 +213,33 @@ class CalibrationModel:
     def constraints(self) -> sparse.csr_array:
         """Return the basic constraints C, with C @ parameters = 0.
 
-        A shift of all observation lines is a change of attitude. So in each granule the ungated
-        offsets of an effect sum to zero: along scan over both fields, across scan in each field.
+        A shift of all observation lines is a change of attitude. So in each granule an effect's shifts
+        average to zero over the CCDs: along scan over both fields, across scan in each field. Only ungated
+        observations of window class 0 count: a class with little or no weight would take up any shift.
         """
-        terms = self.terms
+        terms, mean = self.terms, self._mean_over_ccd()
         is_offset = np.array([effect.factor is None for effect in self.effects], dtype=bool)[terms["effect"]]
-        (column,) = np.nonzero(is_offset & (terms["mu_degree"] == 0) & (terms["gate"] <= 0))
+        (column,) = np.nonzero(is_offset & (np.abs(mean) > 1e-12) & (terms["gate"] <= 0) & (terms["window_class"] <= 0))
         group = np.unique(terms[["effect", "granule", "time_degree"]][column], return_inverse=True)[1]
         own_field = self._across[column] & (self.focal_plane.ccds["fov"] > 0)[:, None]
         sums, row = np.unique((2 * group + own_field).ravel(), return_inverse=True)
         parameter = (column + len(terms) * np.arange(self.n_ccds)[:, None]).ravel()
-        return sparse.csr_array((np.ones(len(row)), (row, parameter)), shape=(len(sums), self.size))
+        return sparse.csr_array((np.tile(mean[column], self.n_ccds), (row, parameter)), shape=(len(sums), self.size))
+
+    def _mean_over_ccd(self) -> np.ndarray:
+        """Return each term's polynomial, averaged over all pixel columns; it is zero outside its own.
+
+        Slopes within stitch blocks have a mean too. Left unconstrained, they would mimic the attitude.
+        """
+        low, high = np.full(len(self.terms), -1.0), np.ones(len(self.terms))
+        for name, edges in self._mu_edges.items():
+            bounds, cell = np.r_[-1, 2 * self.mu_fraction(edges) - 1, 1], self.terms[name]
+            low = np.where(cell < 0, low, np.maximum(low, bounds[cell]))
+            high = np.where(cell < 0, high, np.minimum(high, bounds[cell + 1]))
+        degree = self.terms["mu_degree"]
+        integral = legendre.legint(np.eye(degree.max(initial=0) + 1))[:, degree]
+        end, start = (legendre.legval(each, integral, tensor=False) for each in (np.maximum(high, low), low))
+        return (end - start) / 2
 
     def regenerated(self, timeline: Timeline) -> np.ndarray:
         """Return which parameters step 6 solves: in granules with excluded time, the large-scale and the unseen."""

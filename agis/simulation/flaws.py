@@ -49,9 +49,9 @@ def true_instrument(mission: Mission, options: SimulationOptions, rng: np.random
     solution, model = mission.nominal_solution(), mission.calibration
     parts = mission.parts(solution.parameters_mas)
     drawn = rng.normal(size=model.size) * model.per_parameter([_usual_size_mas(effect) for effect in model.effects])
-    # No parameter is in two constraints, so each is met by taking out a mean.
+    # No parameter is in two constraints, so each can be met on its own.
     constraints = model.constraints()
-    drawn -= (constraints @ drawn / constraints.sum(axis=1)) @ constraints
+    drawn -= (constraints @ drawn / constraints.power(2).sum(axis=1)) @ constraints
     # The across-scan rate shifts the images of all CCDs alike, for the most part.
     is_rate_offset = model.per_parameter([effect.factor == "ac_rate" for effect in model.effects])
     drawn += (

@@ -12,8 +12,8 @@ from agis.solver.normal_equations import NormalEquations, Product
 from agis.solver.normal_kernels import N_ASTROMETRIC
 from agis.solver.passes import OnIteration
 
-# Updates come in bursts, as slow modes are found, so one small update proves nothing.
-QUIET_ITERATIONS = 10
+# Updates can come in bursts, as slow modes are found, so one small update proves nothing.
+QUIET_ITERATIONS = 6
 
 
 class Descent(NamedTuple):
@@ -32,7 +32,7 @@ def descend(
     on_iteration: OnIteration,
     right_side: np.ndarray | None = None,
 ) -> Descent:
-    """Iterate until the last ten updates, each measured by `size_uas`, add up to less than the tolerance.
+    """Iterate until the last six updates, each measured by `size_uas`, add up to less than the tolerance.
 
     A single iteration is a simple one: every block is updated once, by the best common step length.
     """

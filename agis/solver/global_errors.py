@@ -6,8 +6,8 @@ from agis.instrument.mission import Mission
 from agis.solver.conjugate_gradients import descend
 from agis.solver.normal_equations import NormalEquations, Product
 
-# Of the probe's size, for the last ten updates together.
-_TOLERANCE = 0.2
+# Of the probe's size, for the last six updates together.
+_TOLERANCE = 0.1
 _MOST_ITERATIONS = 60
 
 

@@ -133,6 +133,7 @@ class NormalEquations:
         prepare: Callable[..., Weighted],
         items: Sequence[Any],
         *shared: Any,
+        fixed_sources: bool = False,
     ) -> None:
         """`prepare(item, mission, *shared)` gives the equations of each shard's item."""
         workers, groups = division.workers, division.groups_of(items)
@@ -143,7 +144,7 @@ class NormalEquations:
         self.right_side += prior.weight * (prior.mean_mas - parameters_mas)
         sums = summed(workers.fetch(_diagonal_blocks, self._groups, mission))
         self.total_weight = float(sums.total_weight[0])
-        self.preconditioner = Preconditioner(mission, sums, prior.weight, workers.local_threads)
+        self.preconditioner = Preconditioner(mission, sums, prior.weight, workers.local_threads, fixed_sources)
 
     def times(self, step: np.ndarray) -> Product:
         mission = self._mission

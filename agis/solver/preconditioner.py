@@ -1,6 +1,6 @@
 """The preconditioner: the inverse of the attitude's band, of a block per CCD, and of the dense global block.
 
-A step from it keeps the calibration's basic constraints.
+A step from it keeps the calibration's basic constraints, and does not turn the frame.
 """
 
 import numpy as np
@@ -12,6 +12,7 @@ from agis.numerics.envelope import Envelope, diagonal_places, factorise, solve_i
 from agis.numerics.kernel import kernel
 from agis.numerics.spline import ORDER
 from agis.solver.diagonal_blocks import DiagonalBlocks
+from agis.solver.frame_gauge import FrameGauge
 from agis.solver.workers import side_by_side
 
 # Where the product of two axes lies among the six of the band.
@@ -35,7 +36,9 @@ class CalibrationInverse:
 
 
 class Preconditioner:
-    def __init__(self, mission: Mission, sums: DiagonalBlocks, prior_weight: np.ndarray, threads: int) -> None:
+    def __init__(
+        self, mission: Mission, sums: DiagonalBlocks, prior_weight: np.ndarray, threads: int, fixed_sources: bool
+    ) -> None:
         self._mission, self._threads, weights = mission, threads, mission.parts(prior_weight)
         self._attitude = _attitude_envelope(sums.attitude[: mission.knots.size])
         spin = mission.spin.normal_matrix(sums.spin_moments)
@@ -46,6 +49,8 @@ class Preconditioner:
         for matrix, weight in ((self._attitude, weights.attitude), (self._spin, weights.spin)):
             matrix.values[matrix.diagonal] += weight.ravel()
             factorise(matrix)
+        along_weight = sums.attitude[: mission.knots.size, 0, _AXIS_PAIR[2, 2]]
+        self.gauge = None if fixed_sources else FrameGauge(mission, self._attitude, along_weight, threads)
         self._calibration = CalibrationInverse(mission.calibration, sums.calibration, weights.calibration, threads)
         self._constraints = mission.calibration.constraints()
         coupling = sum(side_by_side(self._coupling_in_row, range(len(self._calibration.factors)), threads))
@@ -80,6 +85,8 @@ class Preconditioner:
 
         def solve_attitude() -> None:
             solve_in_place(self._attitude, parts.attitude.reshape(-1))
+            if self.gauge:
+                self.gauge.enforce(parts.attitude, self._mission.parts(residual).attitude)
 
         side_by_side(lambda solve: solve(), (solve_calibration, solve_attitude), self._threads)
         return step
