@@ -14,7 +14,6 @@ import agis
 from agis.cli.main import main
 from agis.constants import NS_PER_YEAR, epoch_ns
 from agis.formats.reading import read_any
-from agis.formats.writing import write_table
 
 from .support import read_columns
 from .test_source_update import ERRORS, ESA_ERRORS, ESA_VALUES, VALUES

@@ -24,6 +24,7 @@ from agis.numerics.lanes import (
     fused,
     lane,
     lane_numbers,
+    load,
     load_first,
     single,
     store_first,
@@ -207,22 +208,36 @@ def value_of(function: BasisFunction, cells: Cells) -> Lanes:
 
 
 @inlined
-def _place_in_table(function: BasisFunction, cells: Cells) -> int:
+def _place_in_table(function: BasisFunction, cells: Cells, last: int) -> int:
+    """Within a cell, a function follows the `last` one."""
+    if function.offset:
+        return last + SLOTS
     return SLOTS * (signed(cells.at.bundle["row"]) * len(cells.granule) + column_of(function, cells))
 
 
 @for_each_row
-def add_calibration_shift(shift: Lanes, function: BasisFunction, context: tuple[Cells, np.ndarray]) -> Lanes:
-    cells, table = context
-    return fused(value_of(function, cells), load_first(table, _place_in_table(function, cells), SLOTS), shift)
+def _add_shift(so_far: tuple[Lanes, int], function: BasisFunction, context: tuple[Cells, np.ndarray]) -> tuple:
+    (shift, last), (cells, table) = so_far, context
+    start = _place_in_table(function, cells, last)
+    return fused(value_of(function, cells), load(table, start, 0, SLOTS), shift), start
+
+
+@inlined
+def calibration_shift(basis: Basis, cells: Cells, table: np.ndarray) -> Lanes:
+    return _add_shift((single(0), 0), basis.functions, (cells, table))[0]
 
 
 @for_each_row
-def spread_over_calibration(amount: Lanes, function: BasisFunction, context: tuple[Cells, np.ndarray]) -> Lanes:
-    cells, sums = context
-    start = _place_in_table(function, cells)
+def _spread(last: int, function: BasisFunction, context: tuple[Cells, Lanes, np.ndarray]) -> int:
+    cells, amount, sums = context
+    start = _place_in_table(function, cells, last)
     store_first(sums, start, SLOTS, load_first(sums, start, SLOTS) + amount * value_of(function, cells))
-    return amount
+    return start
+
+
+@inlined
+def spread_over_calibration(basis: Basis, cells: Cells, amount: Lanes, sums: np.ndarray) -> None:
+    _spread(0, basis.functions, (cells, amount, sums))
 
 
 # The spin-related distortion. Here the lanes hold one observation's features, sixteen at a time.
@@ -320,16 +335,13 @@ def _add_offsets(
     for source in range(len(rows.factors)):
         for index in rows_of(rows.offsets, source):
             at = setting_of(rows, source, index)
-            bundle, context = at.bundle, (along_cells(rows, layout, at, index), tables.calibration)
-            shift = add_calibration_shift(single(0), layout.along.functions, context)
+            bundle = at.bundle
+            shift = calibration_shift(layout.along, along_cells(rows, layout, at, index), tables.calibration)
             if len(tables.spin):
                 fill_spin_rows(layout.spin, at, scratch, 0)
                 shift += spin_shift(layout.spin, at, scratch, 0, tables.spin)
             put_values(bundle, along, bundle["start"], values_of(bundle, along, bundle["start"]) + shift)
             if bundle["across"] >= 0:
-                start, context = (
-                    rows.across[bundle["across"]]["start"],
-                    (across_cells(rows, layout, at), tables.calibration),
-                )
-                shift = add_calibration_shift(single(0), layout.across.functions, context)
+                start = rows.across[bundle["across"]]["start"]
+                shift = calibration_shift(layout.across, across_cells(rows, layout, at), tables.calibration)
                 put_values(bundle, across, start, values_of(bundle, across, start) + shift)

@@ -16,10 +16,10 @@ from agis.instrument.rows import (
     Rows,
     Tables,
     across_cells,
-    add_calibration_shift,
     along_cells,
     attitude_angles,
     by_attitude,
+    calibration_shift,
     fill_spin_rows,
     knot_weights,
     setting_of,
@@ -146,9 +146,7 @@ def _gather(work: _Work, source: int, vector: Tables, residuals: PerEquation) ->
         angles = attitude_angles(at, knots, vector.attitude)
 
         fill_spin_rows(layout.spin, at, scratch, own + _SPIN)
-        shift = add_calibration_shift(
-            single(0), layout.along.functions, (along_cells(rows, layout, at, index), vector.calibration)
-        )
+        shift = calibration_shift(layout.along, along_cells(rows, layout, at, index), vector.calibration)
         e = dot(by_phi, angles) - shift - spin_shift(layout.spin, at, scratch, own + _SPIN, vector.spin)
         if len(residuals.along):
             e = values_of(bundle, residuals.along, bundle["start"])
@@ -157,9 +155,7 @@ def _gather(work: _Work, source: int, vector: Tables, residuals: PerEquation) ->
 
         if bundle["across"] >= 0:
             record = rows.across[unsigned(bundle["across"])]
-            shift = add_calibration_shift(
-                single(0), layout.across.functions, (across_cells(rows, layout, at), vector.calibration)
-            )
+            shift = calibration_shift(layout.across, across_cells(rows, layout, at), vector.calibration)
             e = (
                 values_of(bundle, residuals.across, record["start"])
                 if len(residuals.along)
@@ -183,9 +179,7 @@ def _scatter(work: _Work, source: int, correction: Lanes, sums: Tables) -> float
         left = _less_source(load_first(scratch, own + _ALONG, WIDTH), bundle, at.place, correction)
         amount = left * values_of(bundle, weight.along, bundle["start"])
         square, torque = fused(amount, left, square), scaled(amount, by_phi)
-        spread_over_calibration(
-            -amount, layout.along.functions, (along_cells(rows, layout, at, index), sums.calibration)
-        )
+        spread_over_calibration(layout.along, along_cells(rows, layout, at, index), -amount, sums.calibration)
         spread_over_spin(layout.spin, at, scratch, own + _SPIN, -amount, sums.spin)
 
         if bundle["across"] >= 0:
@@ -193,9 +187,7 @@ def _scatter(work: _Work, source: int, correction: Lanes, sums: Tables) -> float
             left = _less_source(load_first(scratch, own + _ACROSS, WIDTH), record, at.place, correction)
             amount = left * values_of(bundle, weight.across, record["start"])
             square, torque = fused(amount, left, square), moved(torque, amount, by_zeta)
-            spread_over_calibration(
-                -amount, layout.across.functions, (across_cells(rows, layout, at), sums.calibration)
-            )
+            spread_over_calibration(layout.across, across_cells(rows, layout, at), -amount, sums.calibration)
         knots = _three_lanes(scratch, own + _KNOTS) + _three_lanes(scratch, own + _KNOTS + 3 * WIDTH)
         spread_over_attitude(at, knots, torque, sums.attitude)
         own += work.stride

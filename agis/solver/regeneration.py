@@ -71,7 +71,14 @@ class Regenerator:
         options, mission = self.options.solver, self.mission.with_noise(self.noise(instrument))
         prior = ParameterPrior.weak(mission, self.options).freeing_only(self.free, self.primary.parameters_mas)
         equations = NormalEquations(
-            mission, self.division, prior, instrument.parameters_mas, _prepare, self.shards, instrument, fixed_sources=True
+            mission,
+            self.division,
+            prior,
+            instrument.parameters_mas,
+            _prepare,
+            self.shards,
+            instrument,
+            fixed_sources=True,
         )
 
         def size_uas(product: Product) -> float:
