@@ -43,7 +43,7 @@ def in_words(step: AnyStep, summary: Summary) -> str:
         )
     if step == Step.PRIMARY:
         orientation, spin = max(summary["orientation_error_mas"]), max(summary["spin_error_mas_per_year"])
-        sentences.append(f"Frame good to {orientation:.3f} mas and {spin:.3f} mas/yr.")
+        sentences.append(f"Frame good to {1000 * orientation:.1f} µas and {1000 * spin:.1f} µas/yr.")
     if step == Step.POSTPROCESS:
         failed = [check["name"] for check in summary["checks"] if not check["passed"]]
         sentences.append(f"Fails the gate on {' and '.join(failed)}." if failed else "Passes the gate.")

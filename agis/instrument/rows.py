@@ -96,14 +96,25 @@ def knot_weight(at: Setting, coefficient: int) -> Lanes:
 
 
 @inlined
+def _cube_if_positive(x: Lanes) -> Lanes:
+    x = max(x, 0)
+    return x * x * x
+
+
+@inlined
 def knot_weights(at: Setting) -> tuple:
+    """Return all six at once, from the truncated cubes that they share."""
+    place = at.bundle["knot_place"]
+    x = fused(at.place, place[1], place[0])
+    to_1, to_2, to_3 = _cube_if_positive(1 - x), _cube_if_positive(2 - x), _cube_if_positive(3 - x)
+    from_0, from_1, from_2 = _cube_if_positive(x), _cube_if_positive(x - 1), _cube_if_positive(x - 2)
     return (
-        knot_weight(at, 0),
-        knot_weight(at, 1),
-        knot_weight(at, 2),
-        knot_weight(at, 3),
-        knot_weight(at, 4),
-        knot_weight(at, 5),
+        to_1 * (1 / 6),
+        fused(to_1, -4, to_2) * (1 / 6),
+        fused(fused(to_2, -4, to_3), 1 / 6, to_1),
+        fused(fused(from_1, -4, from_0), 1 / 6, from_2),
+        fused(from_2, -4, from_1) * (1 / 6),
+        from_2 * (1 / 6),
     )
 
 

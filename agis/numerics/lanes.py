@@ -24,13 +24,14 @@ WIDTH = 16
 Lanes = Any
 
 _INT = ir.IntType(32)
+_CACHE_LINE_BYTES = 64
 
 
 def aligned_zeros(shape: int | tuple[int, ...], dtype: type) -> np.ndarray:
     """Return zeros that start a cache line: lanes that straddle two lines take twice as long to move."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    space = np.zeros(size + 64, np.uint8)
-    start = -space.ctypes.data % 64
+    space = np.zeros(size + _CACHE_LINE_BYTES, np.uint8)
+    start = -space.ctypes.data % _CACHE_LINE_BYTES
     return space[start : start + size].view(dtype).reshape(shape)
 
 
@@ -281,11 +282,13 @@ def store_first(typing: Any, array: Any, start: Any, count: Any, lanes: Any) -> 
 
 @intrinsic
 def prefetch(typing: Any, array: Any, start: Any) -> Any:
-    """Ask for a flat element to be brought into the cache."""
+    """Ask for a flat element to be brought into the cache, with all the lines of a long record. It need not exist."""
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
-        address = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(3), _INT(1))
+        element = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+        for offset in range(0, context.get_abi_sizeof(element.type.pointee), _CACHE_LINE_BYTES):
+            address = builder.gep(builder.bitcast(element, cgutils.voidptr_t), [_INT(offset)])
+            _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(3), _INT(1))
         return context.get_dummy_value()
 
     return types.none(array, types.int64), lower

@@ -39,6 +39,10 @@ class BlockStore(Generic[Item]):
         if self._file:
             self._file.close()
 
+    def __sizeof__(self) -> int:
+        # Dask goes by this when it decides whether to move the store or the work.
+        return self._held_bytes + (self._file.tell() if self._file else 0)
+
     def __reduce__(self) -> tuple:
         # Dask may move a store to another worker, which has no use for our file.
         return BlockStore, (self._budget,), None, iter(self)

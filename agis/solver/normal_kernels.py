@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.instrument.bundles import Bundle, parabola, values_of
+from agis.instrument.focal_plane import SLOTS
 from agis.instrument.rows import (
     BUNDLE_COEFFICIENTS,
     Layout,
@@ -49,7 +50,8 @@ from agis.numerics.lanes import (
 from agis.numerics.vectors import dot, moved, scaled
 
 N_ASTROMETRIC = 5
-_PREFETCH_AHEAD = 4  # bundles
+# In bundles: the attitude is wanted at once, and the rows when the next source but one begins.
+_ATTITUDE_AHEAD, _ROWS_AHEAD = 4, 64
 
 
 class PerEquation(NamedTuple):
@@ -118,9 +120,24 @@ def _less_source(e: Lanes, record: Bundle, place: Lanes, correction: Lanes) -> L
 
 @inlined
 def _prefetch_attitude(rows: Rows, index: int, table: np.ndarray) -> None:
-    later = rows.bundles[unsigned(min(signed(index) + _PREFETCH_AHEAD, len(rows.bundles) - 1))]
+    later = rows.bundles[unsigned(min(signed(index) + _ATTITUDE_AHEAD, len(rows.bundles) - 1))]
     prefetch(table, 3 * later["knot"])
     prefetch(table, 3 * later["knot"] + WIDTH)
+
+
+@inlined
+def _prefetch_rows(block: Block, index: int) -> None:
+    """The processor's own prefetcher falls idle while a source's rows are read the second time."""
+    rows, later = block.rows, signed(index) + _ROWS_AHEAD
+    bundle, observations_ahead = rows.bundles[index], SLOTS * _ROWS_AHEAD
+    prefetch(rows.bundles, later)
+    prefetch(rows.along_cells, later * rows.along_cells.shape[1])
+    prefetch(rows.place, bundle["start"] + observations_ahead)
+    prefetch(rows.mu, bundle["start"] + observations_ahead)
+    prefetch(block.weight.along, bundle["start"] + observations_ahead)
+    if bundle["across"] >= 0:
+        prefetch(rows.across, bundle["across"] + _ROWS_AHEAD)
+        prefetch(block.weight.across, rows.across[unsigned(bundle["across"])]["start"] + observations_ahead)
 
 
 @inlined
@@ -174,6 +191,7 @@ def _scatter(work: _Work, source: int, correction: Lanes, sums: Tables) -> float
     square, own = single(0), 0
     for index in rows_of(rows.offsets, source):
         _prefetch_attitude(rows, index, sums.attitude)
+        _prefetch_rows(work.block, index)
         at = setting_of(rows, source, index)
         bundle, (by_phi, by_zeta) = at.bundle, by_attitude(layout, at)
         left = _less_source(load_first(scratch, own + _ALONG, WIDTH), bundle, at.place, correction)
