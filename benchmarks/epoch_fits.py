@@ -70,12 +70,12 @@ def _write(parts: Iterable[pa.Table], schema: pa.Schema, path: Path) -> None:
         _write_text(parts, schema, path)
     else:
         table = pa.concat_tables(parts)
-        _to_astropy(table).write(
+        _to_astropy(table, masked=path.suffix == ".vot").write(
             path, **{"format": "votable", "tabledata_format": "binary2"} if path.suffix == ".vot" else {}
         )
 
 
-def _to_astropy(table: pa.Table) -> Table:
+def _to_astropy(table: pa.Table, masked: bool) -> Table:
     """Return variable-length arrays, as the archive has them."""
     columns = {}
     for name in table.column_names:
@@ -85,9 +85,11 @@ def _to_astropy(table: pa.Table) -> Table:
             blank = pa.scalar(np.nan if pa.types.is_floating(elements.type) else 0).cast(elements.type)
             values = elements.fill_null(blank).to_numpy(zero_copy_only=False)
             columns[name] = np.empty(len(table), dtype=object)
-            columns[name][:] = np.split(
+            cells = np.split(
                 values.astype(np.uint8) if values.dtype == bool else values, column.offsets.to_numpy()[1:-1]
             )
+            for row, cell in enumerate(cells):
+                columns[name][row] = np.ma.array(cell, mask=np.zeros(len(cell), bool)) if masked else cell
         else:
             columns[name] = column.to_numpy(zero_copy_only=False)
     return Table(columns)

@@ -1,10 +1,14 @@
 """The entry point: parse, run one command, and turn its failure into a message and an exit status."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
 from collections.abc import Sequence
+from functools import cache
 from importlib import import_module
+from types import ModuleType
 
 from agis.errors import AgisError
 
@@ -24,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     module, function = arguments.handler.split(":")
     try:
         # Imported only now, so that --help does not wait for numba and Prefect.
-        getattr(import_module(f".{module}", __package__), function)(arguments)
+        getattr(_imported(module), function)(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -33,6 +37,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interruption:
         return _fail(f"interrupted. {interruption}".strip(), _INTERRUPTED)
     return 0
+
+
+@cache
+def _imported(module: str) -> ModuleType:
+    """Modules last as long as the process, and searching them for garbage takes a quarter of a short command."""
+    gc.disable()
+    try:
+        return import_module(f".{module}", __package__)
+    finally:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)
 
 
 def _fail(message: str, status: int) -> int:

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from agis.constants import RAD_PER_MAS
 
@@ -80,6 +79,8 @@ def difference(astrometry: np.ndarray, reference: np.ndarray) -> np.ndarray:
 
 def nearest_within(sources: Positions, targets: Positions, radius_arcsec: float) -> np.ndarray:
     """Return for each source the row of the target to which it is the nearest source, or -1."""
+    from scipy.spatial import KDTree  # slow to import, and `agis fit` does without
+
     match = np.full(len(sources["ra"]), -1)
     if len(match) and len(targets["ra"]):
         distance, source = KDTree(directions(sources)).query(directions(targets))
