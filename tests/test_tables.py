@@ -37,6 +37,9 @@ def read(path):
         CLEAN.replace("source_id", "sourceId").replace("error_ac", "ERROR AC").encode(),
         CLEAN.replace("1.5,", "+15E-1,NULL").replace("-0.25", "−0.25").encode(),
         f"Données, août\n# a comment\n\n{CLEAN},,\n\n".encode("cp1252"),
+        f"# made by NumPy\n# {CLEAN}".encode(),
+        CLEAN.replace("ac\n", "ac\n,-,-\n").encode(),
+        CLEAN.replace("4611686018427387905", '"4,611,686,018,427,387,905"').encode(),
     ],
 )
 def test_a_resaved_csv_reads_like_the_clean_one(tmp_path, content):
@@ -53,6 +56,9 @@ def test_a_resaved_csv_reads_like_the_clean_one(tmp_path, content):
         (CLEAN.replace("1.5", '"1,5"'), "`mu`.*'1,5' in row 1 is not a number"),
         (CLEAN + "1,2\n", "cannot be read as csv"),
         (CLEAN.replace("error_ac", "MU"), "`mu`: the name is used by several columns"),
+        (CLEAN.replace("-2,", "#DIV/0!,"), "`source_id`.*'#DIV/0!' in row 2 is not a number"),
+        (CLEAN.replace("-2,", "#N/A,"), "`source_id`.*row 2"),
+        (CLEAN.replace("1.5", '"1,500"'), "`mu`.*'1,500' in row 1 is not a number"),
         ("", "empty"),
     ],
 )
@@ -60,6 +66,13 @@ def test_an_unclear_csv_is_refused(tmp_path, content, message):
     (tmp_path / "t.csv").write_text(content)
     with pytest.raises(InputError, match=f"t.csv.*{message}"):
         read(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize("cells", ["1,234.5|-6.25|7,000", "1.234,5|-6,25|7.000", "1\u00a0234,5|-6,25|7\u00a0000"])
+def test_thousands_are_ungrouped_where_a_cell_shows_the_mark(tmp_path, cells):
+    rows = [f"{number};{cell}" for number, cell in enumerate(cells.split("|"))]
+    (tmp_path / "t.csv").write_text("\n".join(["source_id;mu", *rows]), encoding="utf-8")
+    assert read_table(tmp_path / "t.csv", ["source_id", "mu"]).floats("mu").tolist() == [1234.5, -6.25, 7000]
 
 
 def test_a_votable_may_not_point_at_another_file(tmp_path):
@@ -121,7 +134,7 @@ def test_a_bad_setting_is_named(tmp_path, text, message):
 
 
 def test_settings_survive_windows_and_storage(tmp_path):
-    (tmp_path / "s.toml").write_bytes("[attitude]\r\nknot_interval_s = 45\r\n".encode("utf-16"))
+    (tmp_path / "s.toml").write_bytes("[attitude]\r\nknot_interval_s =\u00a045\r\n".encode("utf-16"))
     settings = load_settings(tmp_path / "s.toml")
     assert settings.attitude.knot_interval_s == 45
     assert Settings.model_validate(settings.of_a_run()) == settings

@@ -116,6 +116,7 @@ class Columns:
             return column
         text = pc.utf8_lower(pc.utf8_trim(column.cast(pa.large_string()), _PADDING))
         text = pc.replace_substring(pc.utf8_ltrim(text, "+"), "\u2212", "-")
+        text = _without_thousands(text, self.decimal_comma)
         if self.decimal_comma:
             # A point elsewhere in the column means that these commas group thousands.
             has_points = pc.any(pc.match_substring(text, ".")).as_py()
@@ -226,6 +227,19 @@ class Columns:
 def is_text(column: pa.Array) -> bool:
     kinds = pa.types.is_string, pa.types.is_large_string, pa.types.is_string_view, pa.types.is_binary
     return any(is_kind(column.type) for is_kind in kinds)
+
+
+def _without_thousands(text: pa.Array, decimal_comma: bool) -> pa.Array:
+    """Ungroup a column's digits if a cell such as 1,234.5 shows which mark groups them, and all others agree."""
+    spaces = "[ '\u00a0\u202f]"
+    choices = [(spaces, "[.,]", spaces), (",", r"\.", ",.*[.,]"), (r"\.", ",", r"\..*[.,]")]
+    for mark, point, proof in choices[: 3 if decimal_comma else 2]:
+        is_grouped = pc.match_substring_regex(text, rf"^-?[1-9]\d{{0,2}}({mark}\d{{3}})+({point}\d*)?$")
+        shows_it = pc.match_substring_regex(text, proof)
+        agrees = pc.or_(is_grouped, pc.invert(pc.match_substring_regex(text, mark)))
+        if pc.any(pc.and_(is_grouped, shows_it)).as_py() and pc.all(agrees).as_py():
+            return pc.replace_substring_regex(text, mark, "")
+    return text
 
 
 def _flags(column: pa.Array, for_null: bool) -> np.ndarray:

@@ -17,7 +17,11 @@ from agis.formats.text import text_blocks
 
 _SEPARATORS = ",;\t|"
 _LINES_SEARCHED_FOR_HEADER = 1000
-_COMMENT_OR_EMPTY_ROW = re.compile(r'^(?:[ \t]*"?#.*|[ \t,;|"]*)(?:\n|\Z)', re.MULTILINE)
+# A row that begins with a spreadsheet's #DIV/0! or #N/A is no comment, and must not vanish.
+_SPREADSHEET_ERROR = r'(?:[^\sa-z,;|]+[!?]|N/[AD]|NV|#{2,})"?[,;\t|]+[^,;\t|\n]'
+_COMMENT_OR_EMPTY_ROW = re.compile(rf'^(?:[ \t]*"?#(?!{_SPREADSHEET_ERROR}).*|[ \t,;|"]*)(?:\n|\Z)', re.MULTILINE)
+_LAST_OPENING_COMMENT = re.compile(r"\A((?:[ \t]*(?:#.*)?\n)*)[ \t]*#+")
+_EMPTY_ROW = re.compile(r'^(?:[ \t]*"?#.*|[ \t,;|"]*)(?:\n|\Z)', re.MULTILINE)
 _EMPTY_ROW = re.compile(r'\n[ \t,;|"]*\n')
 _ECSV_HEADER = re.compile(r"(?:[ \t]*(?:#.*)?\n)*")
 _NUMBER_OR_ARRAY = re.compile(r"\s*[-+−(\[{]*\.?\d[^/ ]*(?:[,\s]+[-+\d.].*)?\s*")
@@ -33,34 +37,44 @@ def _cells(line: str, separator: str) -> list[str]:
     return next(csv.reader([line[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True), [])
 
 
-def csv_batches(path: Path, origin: str, keys: Collection[str]) -> Iterator[Columns]:
-    """The header is the line, and the separator the one, that give the most known names."""
-    blocks = filter(None, map(_without_comments, text_blocks(path, origin)))
-    lines = next(blocks, "").split("\n", _LINES_SEARCHED_FOR_HEADER)
-    if lines == [""]:
-        raise InputError(f"{origin}: the file is empty.")
+def _find_header(block: str, keys: Collection[str]) -> tuple[int, list[str], int, str]:
+    """Return the most known names that a line and a separator give, the block's lines, that line and that separator."""
+    lines = _without_comments(block).split("\n", _LINES_SEARCHED_FOR_HEADER)
 
     def known_names(choice: tuple[int, str]) -> int:
         return len({name_key(split_unit(cell)[0]) for cell in _cells(lines[choice[0]], choice[1])} & set(keys))
 
     worded = [number for number, line in enumerate(lines[:-1]) if any(key in name_key(line[:20_000]) for key in keys)]
-    header, separator = max(((number, each) for number in worded[:50] or [0] for each in _SEPARATORS), key=known_names)
+    best = max(((number, each) for number in worded[:50] or [0] for each in _SEPARATORS), key=known_names)
+    return known_names(best), lines, *best
+
+
+def csv_batches(path: Path, origin: str, keys: Collection[str]) -> Iterator[Columns]:
+    blocks = text_blocks(path, origin)
+    if (opening := next(filter(_without_comments, blocks), None)) is None:
+        raise InputError(f"{origin}: the file is empty.")
+    known, lines, header, separator = _find_header(opening, keys)
+    # NumPy and TOPCAT write the names as a comment.
+    if not known and (commented := _find_header(_LAST_OPENING_COMMENT.sub(r"\1", opening), keys))[0]:
+        _, lines, header, separator = commented
     names, stated = zip(*map(split_unit, _cells(lines[header], separator)), strict=True)
     units = {name_key(name): unit for name, unit in zip(names, stated, strict=True) if unit}
-    if units_row := _row_of_units(names, _cells(lines[header + 1], separator), keys):
+    if (units_row := _row_of_units(names, _cells(lines[header + 1], separator), keys)) is not None:
         units, header = units | units_row, header + 1
     first = Columns(origin, pa.table([]), units, decimal_comma=separator != ",")
-    yield from _parsed(chain(["\n".join(lines[header + 1 :])], blocks), names, separator, keys, first)
+    yield from _parsed(
+        chain(["\n".join(lines[header + 1 :])], map(_without_comments, blocks)), names, separator, keys, first
+    )
 
 
-def _row_of_units(names: Sequence[str], cells: Sequence[str], keys: Collection[str]) -> dict[str, str]:
-    """Return the units if these cells are such: no number among the wanted ones, and a known unit."""
+def _row_of_units(names: Sequence[str], cells: Sequence[str], keys: Collection[str]) -> dict[str, str] | None:
+    """Return the units if these cells are such: no number among the wanted ones, and a known unit or dashes."""
     own = {
         name_key(name): cell.strip(" ()[]") for name, cell in zip(names, cells, strict=False) if name_key(name) in keys
     }
-    has_unit = any(split_unit(f"x [{cell}]")[1] for cell in own.values())
+    has_unit = any(split_unit(f"x [{cell}]")[1] or set(cell) == {"-"} for cell in own.values())
     is_units = len(cells) == len(names) and has_unit and not any(map(_NUMBER_OR_ARRAY.fullmatch, own.values()))
-    return {key: cell for key, cell in own.items() if cell.strip("-")} if is_units else {}
+    return {key: cell for key, cell in own.items() if cell.strip("-")} if is_units else None
 
 
 def ecsv_batches(path: Path, origin: str, keys: Collection[str]) -> Iterator[Columns]:

@@ -1,6 +1,7 @@
 """TOML files checked against a pydantic model, with errors that name the file and the key."""
 
 import difflib
+import re
 import tomllib
 import zlib
 from pathlib import Path
@@ -12,11 +13,13 @@ from agis.errors import InputError
 from agis.formats.text import read_text
 
 Model = TypeVar("Model", bound=BaseModel)
+# No-break spaces, as web pages give them, at the start of a line or beside an equals sign.
+_PASTED_SPACE = re.compile(r"^\u00a0+|(?<==)\u00a0+|\u00a0+(?==)", re.MULTILINE)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(read_text(path))
+        return tomllib.loads(_PASTED_SPACE.sub(" ", read_text(path)))
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', None) or error}.") from error
     except (tomllib.TOMLDecodeError, RecursionError) as error:
