@@ -17,7 +17,8 @@ def validate(arguments: Namespace) -> None:
     say(f"\n{report.verdict}\n", "bold")
     if report.headlines:
         show_table(("", ">Here", ">Gaia DR2", "Finding"), (each[:4] for each in report.headlines))
-    say(f"\nThe report is {arguments.output / HTML_NAME}; {len(report.left_out)} sections are left out, as it says.")
+    left_out = f" Left out: {', '.join(report.left_out).replace('_', ' ')}." if report.left_out else ""
+    say(f"\nThe report is {arguments.output / HTML_NAME}.{left_out}")
 
 
 def split(arguments: Namespace) -> None:

@@ -243,4 +243,4 @@ def test_split_field_solutions_agree_within_their_errors_and_publish_nothing(agi
     assert 0.9 < sections["split_field"]["normalised_scatter"]["parallax"] < 1.6
     assert abs(sections["split_field"]["median_difference"]["parallax"]) < 0.01
     assert abs(sections["truth"]["true_zero_point"]) < 0.005
-    assert abs(sections["residuals"]["ac_rate_split"]) < 4 * sections["residuals"]["ac_rate_split_error"]
+    assert sections["residuals"]["ac_rate_split_variance"] < 4 * sections["residuals"]["ac_rate_split_variance_error"]

@@ -6,6 +6,7 @@ from scipy.spatial.transform import Rotation
 from agis.constants import NS_PER_S, RAD_PER_MAS
 from agis.formats.delivery import Samples
 from agis.instrument.basic_angle import BasicAngleCorrector
+from agis.instrument.calibration import CalibrationModel
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.numerics import intervals
 from agis.numerics.spline import Knots
@@ -44,6 +45,15 @@ def _usual_size_mas(effect: Effect) -> float:
     return 0.1 if effect.per else 0.5
 
 
+def _shared_rate_effect_mas(model: CalibrationModel, rng: np.random.Generator) -> np.ndarray:
+    """The across-scan rate acts through the shape of the image, which all CCDs of a field have in common."""
+    terms = model.terms
+    is_rate = np.array([effect.factor == "ac_rate" for effect in model.effects], dtype=bool)[terms["effect"]]
+    is_offset, by_field_mas = is_rate & (terms["mu_degree"] + terms["time_degree"] == 0), np.zeros((2, len(terms)))
+    by_field_mas[:, is_offset] = rng.normal(_AC_RATE_MAS, _AC_RATE_MAS, (2, is_offset.sum()))
+    return by_field_mas[1 * (model.focal_plane.ccds["fov"] > 0)].ravel()
+
+
 def true_instrument(mission: Mission, options: SimulationOptions, rng: np.random.Generator) -> InstrumentSolution:
     """Draw calibration and spin parameters that obey the basic constraints."""
     solution, model = mission.nominal_solution(), mission.calibration
@@ -52,13 +62,7 @@ def true_instrument(mission: Mission, options: SimulationOptions, rng: np.random
     # No parameter is in two constraints, so each can be met on its own.
     constraints = model.constraints()
     drawn -= (constraints @ drawn / constraints.power(2).sum(axis=1)) @ constraints
-    # The across-scan rate shifts the images of all CCDs alike, for the most part.
-    is_rate_offset = model.per_parameter([effect.factor == "ac_rate" for effect in model.effects])
-    drawn += (
-        _AC_RATE_MAS
-        * is_rate_offset
-        * np.tile((model.terms["mu_degree"] == 0) & (model.terms["time_degree"] == 0), model.n_ccds)
-    )
+    drawn += _shared_rate_effect_mas(model, rng)
     parts.calibration[:] = options.calibration * drawn
     harmonic = np.array([term.harmonic for term in mission.spin.terms])
     parts.spin[:] = options.spin_distortion_mas * rng.normal(size=mission.spin.size) / harmonic

@@ -29,7 +29,7 @@ class Estimate(NamedTuple):
 
     @property
     def as_rms(self) -> str:
-        if self.value > 3 * self.error:
+        if self.value > _DETECTED_SIGMA * self.error:
             return f"{np.sqrt(self.value):.0f} ± {self.error / 2 / np.sqrt(self.value):.0f}"
         return f"under {np.sqrt(max(self.value, 0) + 2 * self.error):.0f}" if np.isfinite(self.error) else "no pairs"
 

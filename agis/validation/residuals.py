@@ -17,11 +17,13 @@ from agis.validation.section import Headline, LeftOut, Section
 
 RESIDUAL = np.dtype(
     [(name, np.float32) for name in ("residual_mas", "error_mas", "g_mag", "mu", "year")]
-    + [("ccd", np.int16), ("window_class", np.int8), ("drifts_up", bool)]
+    + [("ccd", np.int16), ("fov", np.int8), ("window_class", np.int8), ("drifts_up", bool)]
 )
 _FEWEST = 1000
 _PAPERS_CCD = (4, 7)  # row and strip
 _PER_COLUMN_BIN = 150
+_PER_TIME_BIN, _MOST_TIME_BINS = 2000, 20
+_DETECTED_SIGMA = 4.0
 
 
 def post_fit_residuals(
@@ -45,6 +47,7 @@ def post_fit_residuals(
         mission.focal_plane.ccd_of_line[observations.line],
         observations.window_class,
     )
+    records["fov"] = mission.focal_plane.lines["fov"][observations.line]
     records["drifts_up"] = np.repeat(bundles["tan_zeta"][:, 1] > 0, bundles["stop_slot"] - bundles["first_slot"])
     return records
 
@@ -58,13 +61,15 @@ def residual_section(parts: Sequence[np.ndarray], mission: Mission) -> Section:
     precise = records[records["window_class"] <= 1]
     precise = precise if len(precise) >= _FEWEST else records
     section.warn_if_few(len(precise), "residuals show the trends with pixel column and time", 100 * _FEWEST)
-    figure, axes = charts.panels(1, 3, 3.6)
+    figure, axes = charts.panels(2, 2)
     _by_magnitude(section, axes[0], records)
     _by_column(section, axes[1], precise, mission)
-    _by_rate(section, axes[2], precise)
+    # The attitude takes up what the classes share, so what is left in one may cancel what is left in another.
+    one_class = records[records["window_class"] == 1]
+    _by_rate(section, axes[2:], one_class if len(one_class) >= _FEWEST else precise)
     caption = (
-        "Left: formal precision and actual scatter. Middle: medians on one CCD. Right: by the sign of the "
-        "across-scan rate."
+        "Top: formal precision and actual scatter, and medians on one CCD. Bottom: medians of window class 1, "
+        "by the sign of the across-scan rate."
     )
     section.pictures.append(charts.picture("residuals", caption, figure))
     return section
@@ -98,6 +103,13 @@ def _by_magnitude(section: Section, axes: Axes, records: np.ndarray) -> None:
     axes.set(yscale="log", xlabel="G [mag]", ylabel="Per CCD observation [mas]")
 
 
+def _pattern(title: str, variance: float, error: float, in_dr2: str) -> Headline:
+    if variance > _DETECTED_SIGMA * error:
+        rms = np.sqrt(variance)
+        return Headline(title, f"{rms:.4f} ± {error / 2 / rms:.4f}", in_dr2, "a pattern", True)
+    return Headline(title, f"under {np.sqrt(max(variance, 0) + 2 * error):.4f}", in_dr2, "none detected", False)
+
+
 def _by_column(section: Section, axes: Axes, records: np.ndarray, mission: Mission) -> None:
     ccds, (low, high) = mission.focal_plane.ccds, mission.manifest.instrument.mu_range
     n_bins = int(np.clip(len(records) // (len(ccds) * _PER_COLUMN_BIN), 2, 64))
@@ -109,19 +121,8 @@ def _by_column(section: Section, axes: Axes, records: np.ndarray, mission: Missi
     early_mas, late_mas = medians_by(2 * cell + late, records["residual_mas"], 2 * len(ccds) * n_bins).reshape(-1, 2).T
     product = (early_mas * late_mas)[np.isfinite(early_mas * late_mas)]
     variance, error = (product.mean(), product.std() / np.sqrt(len(product))) if len(product) > 1 else (np.nan, np.nan)
-    rms, limit = np.sqrt(max(variance, 0)), np.sqrt(max(variance, 0) + 2 * error)
     section.figures |= {"pixel_column_variance": variance, "pixel_column_variance_error": error}
-    found = bool(variance > 3 * error)
-    value = f"{rms:.4f} ± {error / 2 / rms:.4f}" if found else f"under {limit:.4f}"
-    section.headlines.append(
-        Headline(
-            "Residual pattern by pixel column, RMS [mas]",
-            value,
-            "0.014",
-            "a lasting pattern" if found else "none detected",
-            found,
-        )
-    )
+    section.headlines.append(_pattern("Residual pattern by pixel column, RMS [mas]", variance, error, "0.014"))
 
     shown = np.argmin(np.abs(ccds["ccd_row"] - _PAPERS_CCD[0]) + np.abs(ccds["ccd_strip"] - _PAPERS_CCD[1]))
     row, strip = ccds[shown]["ccd_row"], ccds[shown]["ccd_strip"]
@@ -137,30 +138,28 @@ def _by_column(section: Section, axes: Axes, records: np.ndarray, mission: Missi
     axes.set(xlabel=f"Pixel column on row {row}, strip {strip} [pixel]", ylabel="Median residual [mas]")
 
 
-def _by_rate(section: Section, axes: Axes, records: np.ndarray) -> None:
-    charts.level(axes)
-    medians, variances, year, residual_mas = [], [], records["year"].copy(), records["residual_mas"].copy()
-    for drifts_up, colour, label in ((True, charts.RED, "rate > 0"), (False, charts.BLUE, "rate < 0")):
-        own = records["drifts_up"] == drifts_up
-        if not own.any():
-            return
-        some = slice(None, None, own.sum() // 500_000 * 9 + 1)
-        trend = charts.Trend.of(year[own][some], residual_mas[own][some], 500, 20)
-        trend.draw(axes, colour, label)
-        section.figures[f"residuals_at_{'positive' if drifts_up else 'negative'}_ac_rate"] = {
-            "year": trend.x,
-            "value": trend.median,
-            "error": trend.error,
-        }
-        medians.append(np.median(residual_mas[own]))
-        variances.append((MEDIAN_ERROR_FACTOR * robust_scatter(residual_mas[own][some])) ** 2 / own.sum())
-    split_mas, error_mas = float(medians[0] - medians[1]), max(float(np.sqrt(sum(variances))), 1e-9)
-    section.figures |= {"ac_rate_split": split_mas, "ac_rate_split_error": error_mas}
-    section.headlines.append(
-        Headline.against(
-            "Residuals at positive less negative AC rate [mas]", split_mas, error_mas, "seen, not quantified"
-        )
-    )
-    axes.set(xlabel="Time [Julian year]", ylabel="Median residual [mas]")
-    axes.ticklabel_format(axis="x", useOffset=False)
-    axes.locator_params(axis="x", nbins=4)
+def _by_rate(section: Section, panels: Sequence[Axes], records: np.ndarray) -> None:
+    """The split is the median residual at a positive rate less that at a negative one, per field and time bin."""
+    n_bins = int(np.clip(len(records) // (4 * _PER_TIME_BIN), 1, _MOST_TIME_BINS))
+    edges = np.quantile(records["year"][:: len(records) // 100_000 + 1], np.linspace(0, 1, n_bins + 1))
+    cell = n_bins * (2 * (records["fov"] < 0) + ~records["drifts_up"]) + np.searchsorted(edges[1:-1], records["year"])
+    counts, year = np.bincount(cell, minlength=4 * n_bins).reshape(2, 2, -1), (edges[1:] + edges[:-1]) / 2
+    median_mas = medians_by(cell, records["residual_mas"], 4 * n_bins).reshape(counts.shape)
+    scatter_mas = robust_scatter(records["residual_mas"][:: len(records) // 500_000 + 1])
+    error_mas = MEDIAN_ERROR_FACTOR * scatter_mas / np.sqrt(np.maximum(counts, 1))
+    for axes, field, medians, errors in zip(panels, ("Preceding", "Following"), median_mas, error_mas, strict=True):
+        charts.level(axes)
+        for i, (colour, label) in enumerate(((charts.RED, "rate > 0"), (charts.BLUE, "rate < 0"))):
+            charts.Trend(year, medians[i], errors[i]).draw(axes, colour, label)
+        axes.set(xlabel="Time [Julian year]", ylabel=f"{field} field:\nmedian residual [mas]")
+        axes.ticklabel_format(axis="x", useOffset=False)
+        axes.locator_params(axis="x", nbins=4)
+
+    split_mas, noise_mas2 = median_mas[:, 0] - median_mas[:, 1], np.sum(error_mas**2, axis=1)
+    if (seen := np.isfinite(split_mas)).any():
+        weight = noise_mas2[seen] ** -2
+        variance, error = np.average((split_mas**2 - noise_mas2)[seen], weights=weight), np.sqrt(2 / weight.sum())
+        section.figures |= {"ac_rate_split_variance": variance, "ac_rate_split_variance_error": error}
+        section.figures["ac_rate_split"] = {"year": year, "preceding": split_mas[0], "following": split_mas[1]}
+        title = "Residuals split by the sign of the AC rate, RMS [mas]"
+        section.headlines.append(_pattern(title, variance, error, "seen, not quantified"))
