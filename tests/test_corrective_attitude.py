@@ -118,6 +118,13 @@ def test_the_spline_takes_out_jitter(tmp_path):
     assert run.scatter_over_photon_noise(bright) < without.scatter_over_photon_noise(bright)
 
 
+def test_the_bright_stars_own_noise_is_not_taken_for_the_attitudes(tmp_path):
+    run = simulated_run(tmp_path, {"simulation": {"sources": 3000, "unmodelled_noise": True}})
+    assert np.median(run.mission.noise.bins["noise_al"]) == pytest.approx(0.15, abs=0.03)
+    at_15 = np.abs(run.sources["phot_g_mean_mag"] - 15) < 0.5
+    assert np.nanmedian(run.solutions["parallax_error"][at_15]) == pytest.approx(0.038, rel=0.15)  # Table B.1
+
+
 def test_a_quiet_mission_gets_no_correction_and_no_noise(small_run):
     assert small_run.mission.corrective.is_zero
     assert len(small_run.mission.corrective.hits) == 0

@@ -8,6 +8,7 @@ from agis.models import tables
 from agis.models.settings import Settings, differences, load_settings
 
 ROOT = Path(__file__).parent.parent
+TRUTH_FILES = {"truth.parquet", "truth_clanks.parquet", "truth_hits.parquet"}
 
 
 def page(name):
@@ -20,11 +21,9 @@ def examples(name, language):
 
 def test_every_setting_is_documented_and_the_examples_load():
     keys = {*differences({}, Settings().model_dump()), "simulation.scale"}
-    assert set(re.findall(r"`(\w+\.\w+)`", page("settings.md"))) - {"truth.parquet"} == keys
-    assert [load_settings(tomllib.loads(text)) != Settings() for text in examples("settings.md", "toml")] == [
-        True,
-        True,
-    ]
+    assert set(re.findall(r"`(\w+\.\w+)`", page("settings.md"))) - TRUTH_FILES == keys
+    texts = examples("settings.md", "toml") + examples("studies.md", "toml")
+    assert [load_settings(tomllib.loads(text)) != Settings() for text in texts] == [True] * 4
 
 
 def test_every_table_is_documented_and_the_example_queries_return_rows(agis, first_run):

@@ -38,8 +38,9 @@ def source_figure(solution: np.void, residuals: np.ndarray, reference_epoch: flo
         label="fitted path" if has_place else "proper motion (no ra0, dec0 for parallax)",
     )
     sky.plot(*measured[:, good], ".", markersize=3, color=_BLUE, label="observations")
-    sky.annotate(f"{grid[0]:.1f}", path[:, 0], fontsize="small")
-    sky.annotate(f"{grid[-1]:.1f}", path[:, -1], fontsize="small")
+    for end in (0, -1):
+        sky.annotate(f"{grid[end]:.1f}", path[:, end], (0, 10), textcoords="offset points", ha="center", size="small")
+    sky.margins(0.08)
     sky.set(xlabel="Δα* [mas]", ylabel="Δδ [mas]")
     sky.set_aspect("equal", "datalim")
     sky.invert_xaxis()

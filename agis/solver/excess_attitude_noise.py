@@ -2,6 +2,9 @@
 
 Four in five normal residuals lie within 1.28 σ. Each residual needs some least ε_a to do so, and the
 estimate is the 80th percentile of these. It is read from histograms, which add up over shards.
+
+Bright stars have noise of their own, which must not be laid on the rest: where window class 1 needs less than all
+observations do over the whole mission, every bin's variance is lowered by the difference.
 """
 
 import math
@@ -32,15 +35,19 @@ _DOUBT_SIGMA = 3.0
 # Level 0 needs no noise; above it, each level doubles the variance.
 _LEVELS, _SMALLEST_NOISE_MAS = 40, 0.005
 _BAD_OVER_USUAL = 5.0
+_FEWEST_IN_CLASS_1 = 30_000
 
 
 class Residuals(NamedTuple):
     time_ns: np.ndarray
     residual_mas: np.ndarray
     variance_mas2: np.ndarray
+    window_class: np.ndarray
 
 
 class _Histograms(NamedTuple):
+    """A row per bin, and a last one for all of window class 1."""
+
     along: np.ndarray
     across: np.ndarray
 
@@ -71,7 +78,7 @@ def estimate_noise(
     )
     groups, later_starts_ns = division.groups_of(items), bins["start_tcb"][1:].copy()
     counts = summed(division.workers.fetch(_histograms, groups, later_starts_ns, residuals_of, mission, *shared))
-    bins["noise_al"], bins["noise_ac"] = map(_noise_mas, counts)
+    bins["noise_al"], bins["noise_ac"] = map(_shared_noise_mas, counts)
     return AttitudeNoise(bins)
 
 
@@ -91,23 +98,21 @@ def post_fit_residuals(
     load, astrometry = item
     shard = load()
     along, across, _, measured = linearise(mission, instrument, shard, astrometry, shard.sources["nu_eff"])
-    update, time_ns = (
-        update_sources(along, across, Prior.none(len(astrometry), 5), Weighting.ROBUST),
-        shard.observations.time_ns,
-    )
+    update = update_sources(along, across, Prior.none(len(astrometry), 5), Weighting.ROBUST)
+    time_ns, window_class = shard.observations.time_ns, shard.observations.window_class
     return (
-        Residuals(time_ns, update.along.residual_mas, along.variance_mas2),
-        Residuals(time_ns[measured], update.across.residual_mas, across.variance_mas2),
+        Residuals(time_ns, update.along.residual_mas, along.variance_mas2, window_class),
+        Residuals(time_ns[measured], update.across.residual_mas, across.variance_mas2, window_class[measured]),
     )
 
 
 def _histograms(
     items: Sequence[Any], edges_ns: np.ndarray, residuals_of: Callable[..., tuple], *shared: Any
 ) -> _Histograms:
-    counts = _Histograms(*np.zeros((2, len(edges_ns) + 1, _LEVELS), np.int32))
+    counts = _Histograms(*np.zeros((2, len(edges_ns) + 2, _LEVELS), np.int64))
     for item in items:
         for residuals, own in zip(residuals_of(item, *shared), counts, strict=True):
-            _tally(residuals._replace(time_ns=read_only(residuals.time_ns)), edges_ns, own)
+            _tally(Residuals(*map(read_only, residuals)), edges_ns, own)
     return counts
 
 
@@ -119,7 +124,15 @@ def _tally(residuals: Residuals, edges_ns: np.ndarray, counts: np.ndarray) -> No
         needed = (
             (residuals.residual_mas[i] / _SIGMAS_WITHIN) ** 2 - residuals.variance_mas2[i]
         ) / _SMALLEST_NOISE_MAS**2
-        counts[place, int(min(math.log2(needed) + 1, _LEVELS - 1)) if needed >= 1 else 0] += 1
+        level = int(min(math.log2(needed) + 1, _LEVELS - 1)) if needed >= 1 else 0
+        counts[place, level] += 1
+        counts[len(counts) - 1, level] += residuals.window_class[i] == 1
+
+
+def _shared_noise_mas(counts: np.ndarray) -> np.ndarray:
+    of_all, of_class_1 = _noise_mas(np.array([counts[:-1].sum(axis=0), counts[-1]]))
+    surplus_mas2 = max(of_all**2 - of_class_1**2, 0) if counts[-1].sum() >= _FEWEST_IN_CLASS_1 else 0
+    return np.sqrt(np.maximum(_noise_mas(counts[:-1]) ** 2 - surplus_mas2, 0))
 
 
 def _noise_mas(counts: np.ndarray) -> np.ndarray:

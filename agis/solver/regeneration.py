@@ -114,10 +114,11 @@ def _residuals(
     load: Callable[[], FixedSources], mission: Mission, instrument: InstrumentSolution
 ) -> tuple[Residuals, Residuals]:
     fixed = load()
-    (along, across, _, measured), time_ns = _equations(fixed, mission, instrument), fixed.shard.observations.time_ns
+    along, across, _, measured = _equations(fixed, mission, instrument)
+    time_ns, window_class = fixed.shard.observations.time_ns, fixed.shard.observations.window_class
     return (
-        Residuals(time_ns, along.residual_mas, along.variance_mas2),
-        Residuals(time_ns[measured], across.residual_mas, across.variance_mas2),
+        Residuals(time_ns, along.residual_mas, along.variance_mas2, window_class),
+        Residuals(time_ns[measured], across.residual_mas, across.variance_mas2, window_class[measured]),
     )
 
 

@@ -135,7 +135,8 @@ def sky_map(
         )
     axes.set_axis_off()
     axes.set(xlim=(-2.86, 2.86), ylim=(-1.44, 1.44))
-    axes.figure.colorbar(shown, ax=axes, location="bottom", shrink=0.7, aspect=30, pad=0.02, label=label)
+    bar = axes.figure.colorbar(shown, ax=axes, location="bottom", shrink=0.7, aspect=30, pad=0.02, label=label)
+    bar.ax.locator_params(axis="x", nbins=4)
     return per_cell
 
 
