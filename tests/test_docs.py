@@ -20,7 +20,12 @@ def examples(name, language):
 
 
 def test_every_setting_is_documented_and_the_examples_load():
-    keys = {*differences({}, Settings().model_dump()), "simulation.scale"}
+    keys = {
+        *differences({}, Settings().model_dump()),
+        "simulation.scale",
+        "simulation.orbit_file",
+        "simulation.gap_file",
+    }
     assert set(re.findall(r"`(\w+\.\w+)`", page("settings.md"))) - TRUTH_FILES == keys
     texts = examples("settings.md", "toml") + examples("studies.md", "toml")
     assert [load_settings(tomllib.loads(text)) != Settings() for text in texts] == [True] * 4

@@ -119,6 +119,19 @@ def test_the_ui_shows_the_steps_and_the_plot_and_retries_a_failed_run(served, pa
     )
 
 
+def test_the_report_opens_without_a_network_or_an_error(served, page):
+    agis, _ = served
+    (report,) = agis.home.root.glob("reports/*/1/report.html")
+    own, trouble = page.context.browser.new_page(offline=True), []
+    own.on("console", lambda message: trouble.append(message.text))
+    own.on("pageerror", trouble.append)
+    own.on("request", lambda request: request.url.startswith(("file:", "data:")) or trouble.append(request.url))
+    own.goto(report.as_uri())
+    widths = own.evaluate("[...document.images].map(each => each.naturalWidth)")
+    assert len(widths) > 10 and min(widths) > 400
+    assert trouble == []
+
+
 def test_the_form_starts_a_run_and_one_that_is_killed_shows_as_crashed(served, page, small_delivery):
     agis, api = served
     page.goto(
