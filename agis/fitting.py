@@ -16,7 +16,7 @@ from agis.epochs.observations import DR4_REFERENCE_EPOCH
 from agis.epochs.tables import read_known, residual_table, solution_table
 from agis.errors import InputError
 from agis.formats.packing import expanded_paths
-from agis.formats.reading import FilePath, read_any
+from agis.formats.reading import FilePath, read_any, read_batches
 from agis.formats.writing import to_astropy
 from agis.progress import silent
 from agis.solver.workers import worker_count
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     Data: TypeAlias = Table | FilePath | Sequence[FilePath]
+
+_OUTPUT_COLUMNS = ("astrometric_params_solved", "residual_al")
 
 
 def fit_epoch_astrometry(
@@ -89,7 +91,13 @@ def fit_options(model: Model, reference_epoch: float, sources: "Table | FilePath
 
 
 def epoch_files(given: Iterable[FilePath], outputs: Collection[Path] = ()) -> list[Path]:
-    if not (paths := expanded_paths(map(Path, given), reading.is_epoch_file, outputs)):
+    """An output of an earlier fit may lie among the inputs. Any other file stays one, and is not overwritten."""
+
+    def is_earlier_output(path: Path) -> bool:
+        is_output = any(path.resolve() == each.resolve() for each in outputs)
+        return is_output and any(map(next(read_batches(path, _OUTPUT_COLUMNS)).has, _OUTPUT_COLUMNS))
+
+    if not (paths := expanded_paths(map(Path, given), reading.is_epoch_file, is_earlier_output)):
         raise InputError("No file was given.")
     return paths
 
@@ -106,13 +114,17 @@ def solution_tables(
     chunks: Iterable[np.ndarray], options: FitOptions, origin: str, reasons: Counter[str]
 ) -> Iterator[pa.Table]:
     """Yield the output's rows, and count them by their reason. If all have bad values, the input is at fault."""
+    is_listed = False
     for solutions in chunks:
+        is_listed = is_listed or bool(np.isin(solutions["source_id"], options.known["source_id"]).any())
         reasons.update(
             {REASONS[code]: int(count) for code, count in enumerate(np.bincount(solutions["reason"])) if count}
         )
         yield solution_table(solutions, options.reference_epoch)
     if reasons.keys() <= set(REASONS[FIRST_BAD_VALUE:]):
         raise InputError(f"{origin}, {next(iter(reasons))}, for every source.")
+    if len(options.known) and not is_listed:
+        raise InputError(f"{origin}: none of its sources is in the list of sources. Check the `source_id` of both.")
 
 
 def residual_tables(results: Results) -> Iterator[pa.Table]:

@@ -76,7 +76,7 @@ def _whole_run(n_sources: int) -> dict[str, Any]:
         "ns_per_observation_and_iteration": round(
             1e9 * sum(each["iterating_s"] for each in passes) / iterations / observations, 1
         ),
-        "scatter_over_photon_noise": {band.band: round(band.over_photon_noise, 3) for band in measured.bands},
+        "scatter_over_photon_noise": {band.band: round(float(band.over_photon_noise), 3) for band in measured.bands},
     }
 
 

@@ -58,13 +58,12 @@ def _fit_here(arguments: Namespace, files: list[Path], options: FitOptions) -> N
         progress_display() as progress,
         fitted(inputs, options, wanted, worker_count(arguments.workers), progress) as results,
     ):
-        figure = arguments.plot and fitting.figure_of(results, arguments.source, options.reference_epoch)
         write_tables(fitting.solution_tables(results.solutions(), options, inputs[0].name, reasons), arguments.output)
         if arguments.residuals:
             write_tables(fitting.residual_tables(results), arguments.residuals)
-    if figure:
-        figure.savefig(arguments.plot)
-    _tell(reasons, options, f"into {arguments.output}")
+        _tell(reasons, options, f"into {arguments.output}")
+        if arguments.plot:
+            fitting.figure_of(results, arguments.source, options.reference_epoch).savefig(arguments.plot)
 
 
 def _fit_recorded(arguments: Namespace, files: list[Path], options: FitOptions) -> None:

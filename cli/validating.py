@@ -15,6 +15,8 @@ def validate(arguments: Namespace) -> None:
     with progress_display() as progress:
         report = make_report(arguments.subject, arguments.output, extras, progress)
     say(f"\n{report.verdict}\n", "bold")
+    for warning in report.warnings:
+        say(warning)
     if report.headlines:
         show_table(("", ">Here", ">Gaia DR2", "Finding"), (each[:4] for each in report.headlines))
     left_out = f" Left out: {', '.join(report.left_out).replace('_', ' ')}." if report.left_out else ""

@@ -54,7 +54,7 @@ def split_field_solutions(run: str) -> None:
 
 def _half_of(db: Connection, parent: Row, half: str, strips: tuple[int, ...]) -> Row:
     """Return the run for one half: one that is finished or can be resumed, or else a new one."""
-    if parent.settings["solver"].get("strips"):
+    if runs.strips_of(parent):
         raise InputError(f"Run {parent.name!r} uses only some strips, so it cannot be split again.")
     earlier = runs.latest_with_strips(db, parent.id, strips)
     if earlier and earlier.status != Status.PRUNED:

@@ -56,6 +56,7 @@ def _attitude(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
     quaternion = mission.attitude_at(load_instrument(db, run_id, stage), time_ns)
     excluded = mission.is_excluded_segment[mission.knots.segment_of_coefficient[mission.knots.locate(time_ns).first]]
     excluded |= intervals.contains(mission.noise.left_out_ns, time_ns)
+    excluded |= intervals.contains(mission.corrective.hit_spans_ns, time_ns)
     return table_of(Samples(time_ns, quaternion).columns(QUATERNION) | {"excluded": excluded})
 
 

@@ -41,7 +41,11 @@ def choose(db: Connection, references: Sequence[str], keep: int | None) -> list[
     # After the runs, as step 7 takes them: the other order could deadlock with it.
     hold(db, Lock.PUBLICATION)
     named = {runs.find_run(db, reference).id for reference in references}
-    wanted = [each for each in everything if each.id in named] if keep is None else list(everything[keep:])
+    # Split-field solutions do not count, and stay as long as the run that they are of.
+    halves = {each.id: each.parent_id for each in everything if each.parent_id and runs.strips_of(each)}
+    newest = [each.id for each in everything if each.id not in halves][:keep]
+    older = [each for each in everything if halves.get(each.id, each.id) not in newest]
+    wanted = [each for each in everything if each.id in named] if keep is None else older
 
     needed = dict.fromkeys(published_runs(db).values(), "it is published")
     needed |= {each.id: f"it is {each.status}" for each in everything if each.status in ACTIVE}

@@ -23,7 +23,7 @@ def conclude(db: Connection, record: Row, objections: list[str]) -> None:
     if objections:
         runs.end_run(db, record.id, Status.WITHHELD, " ".join(objections))
         return
-    if strips := record.settings["solver"].get("strips"):
+    if strips := runs.strips_of(record):
         runs.end_run(
             db, record.id, Status.COMPLETED, f"Not published, as it uses only strips {', '.join(map(str, strips))}."
         )
@@ -47,6 +47,8 @@ def _recency(db: Connection, run_id: int) -> tuple[datetime, int]:
 def publish_again(db: Connection, reference: str, force: bool) -> Row:
     hold(db, Lock.PUBLICATION)
     record = runs.find_run(db, reference, solved=True, kind=runs.SOLUTION)
+    if runs.strips_of(record):
+        raise InputError(f"Run {record.name!r} uses only some strips, and cannot be published.")
     if record.status == Status.WITHHELD and not force:
         raise InputError(
             f"Run {record.name!r} failed the publication gate. {record.reason} --force publishes it anyway."

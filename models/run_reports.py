@@ -21,7 +21,7 @@ from agis.validation.split_field import HALVES, split_field_section
 from . import inputs, instrument, runs, sources
 from .bulk import copy_out, fetch_columns
 from .fits import fitted_rows
-from .steps import SOLVED, Stage
+from .steps import SOLVED, Stage, Status
 from .tables import catalogue_source, global_parameter
 
 _MOST_SHARDS = 24
@@ -86,9 +86,11 @@ class _StoredRun:
     def split_field(self) -> Section:
         with self._connect() as db:
             halves = {name: runs.latest_with_strips(db, self._id, strips) for name, strips in HALVES.items()}
-        return split_field_section(
-            {name: self.rows(each.id) for name, each in halves.items() if each and each.status in SOLVED}
-        )
+        solved = {name: each for name, each in halves.items() if each and each.status in SOLVED}
+        section = split_field_section({name: self.rows(each.id) for name, each in solved.items()})
+        failed = (each for each in solved.values() if each.status == Status.WITHHELD)
+        section.warnings += [f"Run {each.name} failed the publication gate. {each.reason}" for each in failed]
+        return section
 
     def convergence(self) -> Section:
         with self._connect() as db:

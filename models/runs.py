@@ -98,6 +98,11 @@ def find_run(
     return found
 
 
+def strips_of(record: Row) -> list[int]:
+    """Return the strips of a split-field solution, and none for any other run."""
+    return record.settings["solver"].get("strips", [])
+
+
 def _strips() -> ColumnElement:
     return func.coalesce(run.c.settings["solver"]["strips"], literal([], JSONB))
 

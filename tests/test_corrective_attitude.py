@@ -89,6 +89,8 @@ def test_noisy_spells_are_left_out_and_step_6_recovers_them(shaken):
     bins = solver.noise(regenerated).bins
     inside = intervals.contains(spells_ns, bins["start_tcb"]) & intervals.contains(spells_ns, bins["end_tcb"])
     assert np.median(bins["noise_al"][inside]) == pytest.approx(5, rel=0.15)
+    beside = ~intervals.contains(spells_ns, bins["start_tcb"]) & ~intervals.contains(spells_ns, bins["end_tcb"])
+    assert bins["noise_al"][beside].max() < 1
 
     shard = shaken.shards[0].with_observations(mission.timeline.is_regular(shaken.shards[0].observations.time_ns))
     only_attitude = shaken.instrument._replace(parameters_mas=shaken.instrument.parameters_mas.copy())

@@ -210,9 +210,62 @@ def test_folders_patterns_gzip_and_datalinks_zip_give_the_same(tmp_path):
         assert agis.fit_epoch_astrometry(data)["parallax_error"].tolist() == expected["parallax_error"].tolist()
 
 
-def test_a_pandas_frame_is_fitted_like_a_table():
+def flat(table):
+    columns = {name: np.broadcast_to(np.array(table[name]).T, (10, len(table))).T.ravel() for name in table.colnames}
+    return Table(columns)
+
+
+@pytest.mark.parametrize("layout", [flat, Table])
+def test_the_masks_that_astropy_writes_to_parquet_are_heeded(tmp_path, layout):
+    table = layout(epoch_table())
+    is_masked = np.random.default_rng(0).random(table["centroid_pos_al"].shape) < 0.1
+    table["centroidPosAl"] = np.ma.array(np.where(is_masked, 0, table["centroid_pos_al"]), mask=is_masked)
+    del table["centroid_pos_al"]
+    table.write(tmp_path / "masked.parquet")
+    (row,) = agis.fit_epoch_astrometry(tmp_path / "masked.parquet")
+    assert row["astrometric_n_obs_al"] == np.sum(table["used_by_agis_al"] & ~is_masked)
+    assert row["parallax"] == pytest.approx(3, abs=1e-9)
+
+
+def test_an_earlier_output_among_the_inputs_is_replaced_and_an_input_is_not(tmp_path):
+    for number in (1, 2):
+        flat(epoch_table(number)).write(tmp_path / f"{number}.csv")
+    before = (tmp_path / "2.csv").read_bytes()
+    statuses = [main(["fit", str(tmp_path), "-o", str(tmp_path / name)]) for name in ("2.csv", "fit.csv", "fit.csv")]
+    assert statuses == [2, 0, 0]
+    assert (tmp_path / "2.csv").read_bytes() == before
+
+
+def test_sources_without_identifiers_are_never_merged(tmp_path):
+    for name, table in {"a.csv": epoch_table(), "b.csv": epoch_table(transits=30), "1.csv": epoch_table(1, 20)}.items():
+        flat(table)[table.colnames[name != "1.csv" :]].write(tmp_path / name)
+    assert agis.fit_epoch_astrometry([tmp_path / "a.csv", tmp_path / "b.csv"])["source_id"].tolist() == [1, 2]
+    with pytest.raises(agis.InputError, match="numbered 1, which is also a real identifier"):
+        agis.fit_epoch_astrometry([tmp_path / "a.csv", tmp_path / "1.csv"])
+    with zipfile.ZipFile(tmp_path / "both.zip", "w") as archive:
+        for name in ("a.csv", "b.csv"):
+            archive.write(tmp_path / name, name)
+    with pytest.raises(agis.InputError, match="several of its tables have no `source_id`"):
+        agis.fit_epoch_astrometry(tmp_path / "both.zip")
+
+
+def test_a_list_of_sources_that_matches_none_is_refused():
+    with pytest.raises(agis.InputError, match="none of its sources is in the list"):
+        agis.fit_epoch_astrometry(epoch_table(), sources=Table({"source_id": [5], "radial_velocity": [1.0]}))
+
+
+def test_ccds_that_share_a_rounded_time_and_position_are_no_repeats():
     table = epoch_table()
-    frame = read_any(table, table.colnames).table.to_pandas().set_index("source_id")
+    table["obs_time_tcb"] = table["obs_time_tcb"][:, :1].repeat(10, axis=1)
+    table["centroid_pos_al"] = table["centroid_pos_al"].round(3)
+    table["centroid_pos_error_al"] += 0.001 * np.arange(10)
+    assert agis.fit_epoch_astrometry(table)["astrometric_n_obs_al"].tolist() == [360]
+
+
+@pytest.mark.parametrize("drop", [True, False])
+def test_a_pandas_frame_is_fitted_like_a_table(drop):
+    table = epoch_table()
+    frame = read_any(table, table.colnames).table.to_pandas().set_index("source_id", drop=drop)
     (ours,), (expected,) = agis.fit_epoch_astrometry(frame), agis.fit_epoch_astrometry(table)
     assert (ours["source_id"], ours["parallax"]) == (2**62 + 1, expected["parallax"])
 

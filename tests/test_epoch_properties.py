@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from astropy.table import Table, vstack
+from astropy.table import vstack
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -18,7 +18,7 @@ import agis
 from agis.epochs import reading
 from agis.formats.reading import read_any
 
-from .test_epoch_fit import epoch_table
+from .test_epoch_fit import epoch_table, flat
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=40)
 FORMATS = ("parquet", "fits", "vot", "ecsv", "csv", "flat.csv", "csv.gz")
@@ -39,8 +39,7 @@ def content(table, kind):
     if kind == "csv.gz":
         return gzip.compress(content(table, "csv"), mtime=0)
     if kind == "flat.csv":
-        flat = {name: np.broadcast_to(np.array(table[name]).T, (10, len(table))).T.ravel() for name in table.colnames}
-        return content(Table(flat), "csv")
+        return content(flat(table), "csv")
     if kind == "csv":
         rows = (
             ",".join(f'"{cell}"' for cell in row)

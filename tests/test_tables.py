@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from astropy.io import fits, votable
 from astropy.table import Table
 
 from agis.errors import InputError
@@ -37,6 +38,7 @@ def read(path):
         CLEAN.replace("source_id", "sourceId").replace("error_ac", "ERROR AC").encode(),
         CLEAN.replace("1.5,", "+15E-1,NULL").replace("-0.25", "−0.25").encode(),
         f"Données, août\n# a comment\n\n{CLEAN},,\n\n".encode("cp1252"),
+        CLEAN.replace("source_id", "source_id (DR4)").encode(),
         f"# made by NumPy\n# {CLEAN}".encode(),
         CLEAN.replace("ac\n", "ac\n,-,-\n").encode(),
         CLEAN.replace("4611686018427387905", '"4,611,686,018,427,387,905"').encode(),
@@ -59,6 +61,8 @@ def test_a_resaved_csv_reads_like_the_clean_one(tmp_path, content):
         (CLEAN.replace("-2,", "#DIV/0!,"), "`source_id`.*'#DIV/0!' in row 2 is not a number"),
         (CLEAN.replace("-2,", "#N/A,"), "`source_id`.*row 2"),
         (CLEAN.replace("1.5", '"1,500"'), "`mu`.*'1,500' in row 1 is not a number"),
+        ('source_id,mu,error_ac\n1,2,"\n3,4,5\n6,7,"\n', "stray quote"),
+        ("source_id\n1457486023639230000\n457486023639231000\n2333182709435780000", "end in zeros after 15 digits"),
         ("", "empty"),
     ],
 )
@@ -73,6 +77,19 @@ def test_thousands_are_ungrouped_where_a_cell_shows_the_mark(tmp_path, cells):
     rows = [f"{number};{cell}" for number, cell in enumerate(cells.split("|"))]
     (tmp_path / "t.csv").write_text("\n".join(["source_id;mu", *rows]), encoding="utf-8")
     assert read_table(tmp_path / "t.csv", ["source_id", "mu"]).floats("mu").tolist() == [1234.5, -6.25, 7000]
+
+
+def test_the_table_with_the_wanted_columns_is_picked_from_several(tmp_path):
+    notes, data = Table({"note": [1.0]}), Table({"mu": [2.5]})
+    for name, tables in {"one": (notes, data, notes), "two": (data, data)}.items():
+        fits.HDUList([fits.PrimaryHDU(), *map(fits.table_to_hdu, tables)]).writeto(tmp_path / f"{name}.fits")
+        document = votable.from_table(tables[0])
+        document.resources[0].tables.extend(votable.from_table(each).get_first_table() for each in tables[1:])
+        document.to_xml(str(tmp_path / f"{name}.vot"))
+    for kind in ("fits", "vot"):
+        assert read_table(tmp_path / f"one.{kind}", ["mu"]).floats("mu").tolist() == [2.5]
+        with pytest.raises(InputError, match="2 tables of this kind"):
+            read_table(tmp_path / f"two.{kind}", ["mu"])
 
 
 def test_a_votable_may_not_point_at_another_file(tmp_path):

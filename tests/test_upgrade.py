@@ -74,6 +74,8 @@ def test_an_old_run_has_no_clanks_and_no_errors_of_its_global_parameters(old, fi
 
 def test_an_old_run_is_shown_and_can_be_redone(old, first_run):
     assert "The rest are the defaults" in old.here("show", first_run["id"])
+    settings = old.json("show", first_run["id"])["settings"]
+    assert (settings["corrective"]["enabled"], settings["weights"]["attitude_noise"]) == (False, False)
     assert "completed" in old("resume", first_run["id"], "--from", "secondary")
 
 

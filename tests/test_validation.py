@@ -6,14 +6,15 @@ import re
 
 import numpy as np
 import pytest
-from astropy.table import Table
+from astropy.table import Table, vstack
+from matplotlib.figure import Figure
 
 import agis
 from agis.cli.main import main
 from agis.formats.icrf import read_icrf
 from agis.sky.coordinates import corrected, ra_dec_deg, triad
-from agis.validation.charts import hammer_aitoff
 from agis.validation.pairs import BIN_DEG, N_BINS, pair_sums
+from agis.validation.sky_maps import hammer_aitoff, sky_map
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::astropy.units.UnitsWarning")
 SPIN, ORIENTATION = np.array([0.1, -0.2, 0.05]), np.array([-0.3, 0.1, 0.2])
@@ -208,6 +209,42 @@ def test_a_thin_table_says_what_is_left_out_and_names_stay_text(tmp_path, column
     assert "<img src=x>" not in (tmp_path / "report.html").read_text()
 
 
+def test_repeated_rows_are_no_correlation():
+    table = quasar_table(1500)
+    once, twice = agis.validate(table), agis.validate(vstack([table, table]))
+    assert twice["warnings"] == ["Rows that repeat a source are left out: 1,500."]
+    assert twice["sections"] == once["sections"]
+
+
+def test_a_patch_of_sky_is_called_one_and_gives_no_large_scales():
+    table, rng = quasar_table(1500), np.random.default_rng(4)
+    table["ra"], table["dec"] = rng.uniform(-1, 1, 1500) % 360, rng.uniform(-61, -59, 1500)
+    figures = agis.validate(table)
+    assert "one patch of sky" in figures["warnings"][0]
+    assert figures["sections"]["covariance"]["parallax_covariance"]["large_scale_variance"]["value"] is None
+    density = sky_map(Figure().subplots(), table, None, "")
+    assert np.median(density[density > 0]) == pytest.approx(1500 / 2, rel=0.3)
+
+
+def test_a_glide_counts_as_a_large_pattern_and_a_spin_does_not():
+    table, glide = quasar_table(2000, error_mas=0.02), np.array([0.06, 0, 0])
+    east, north, _ = triad(table["ra"], table["dec"])
+    motion = turned(table["ra"], table["dec"], SPIN / 4) + np.c_[east @ glide, north @ glide]
+    table["pmra"], table["pmdec"] = table["pmra"] + motion[:, 0], table["pmdec"] + motion[:, 1]
+    table["pmra_error"] = table["pmdec_error"] = 0.05
+    found = agis.validate(table)["sections"]["covariance"]["proper_motion_covariance"]
+    assert found["large_scale_variance"]["value"] == pytest.approx(60**2 / 3, rel=0.15)
+
+
+def test_a_table_without_positions_or_errors_gets_what_it_can():
+    table = quasar_table(200)
+    assert not agis.select_sources(table["parallax", "parallax_error"], "N").any()
+    assert "properties" in agis.validate(table["parallax", "parallax_error", "phot_g_mean_mag"])["sections"]
+    assert (
+        "parallax_error" in agis.validate(table["ra", "dec", "parallax", "phot_g_mean_mag"])["left_out"]["properties"]
+    )
+
+
 def test_every_run_has_a_report_and_shows_it_in_prefect(agis, first_run):
     page = open(first_run["report"], encoding="utf-8").read()  # noqa: SIM115, PTH123
     assert "<b>é" not in page
@@ -234,6 +271,7 @@ def test_split_field_solutions_agree_within_their_errors_and_publish_nothing(agi
     assert "parallax" in agis("split", first_run["id"])
     assert agis.sql("SELECT max(id) FROM publication") == before
     assert agis.sql("SELECT state_name FROM flow_run WHERE name LIKE 'split field%'", "prefect") == [("Completed",)]
+    assert "cannot be published" in agis.here("publish", first_run["name"] + "-late", status=2)
     halves = "SELECT avg(astrometric_n_obs_al) FROM catalogue_source c JOIN run r ON r.id = run_id WHERE r.name = :name"
     whole, early = (float(agis.sql(halves, name=first_run["name"] + suffix)[0][0]) for suffix in ("", "-early"))
     assert early / whole == pytest.approx(4 / 9, abs=0.02)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
 
@@ -74,10 +74,15 @@ def numbered_batches(
 
 def in_order(epochs: Epochs, names: Sequence[str]) -> Epochs:
     """Sort a source's observations in place, and refuse one that is there twice."""
-    if (source := epochs.settle_order()) >= 0:
-        facts = epochs.facts[source]
+
+    def refuse(facts: np.void, problem: str) -> NoReturn:
         first, last = (names[int(facts[end][Fact.FILE])] for end in ("low", "high"))
-        raise InputError(f"{last}: an observation of source {facts['source_id']} is repeated from {first}.")
+        raise InputError(f"{last}: {problem.format(facts['source_id'])} {first}.")
+
+    for facts in epochs.facts[epochs.facts["low"][:, Fact.IS_NAMELESS] < epochs.facts["high"][:, Fact.IS_NAMELESS]]:
+        refuse(facts, "a file without `source_id` is numbered {}, which is also a real identifier. Fit it apart from")
+    if (source := epochs.settle_order()) >= 0:
+        refuse(epochs.facts[source], "an observation of source {} is repeated from")
     return epochs
 
 

@@ -1,5 +1,6 @@
 """Epoch astrometry as the fit holds it: the usable CCD observations of some sources, in order of time."""
 
+import math
 from collections.abc import Mapping
 from enum import IntEnum
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.numerics.groups import offsets_of, run_starts, take_groups
-from agis.numerics.kernel import kernel
+from agis.numerics.kernel import inlined, kernel
 
 DR4_REFERENCE_EPOCH = 2017.5
 CCD = np.dtype(
@@ -31,6 +32,7 @@ class Fact(IntEnum):
     RADIAL_VELOCITY = 4
     SMALLEST_ERROR = 5
     FILE = 6
+    IS_NAMELESS = 7  # 1 if its table has no `source_id`
 
 
 FACTS = np.dtype([("source_id", np.int64), ("low", np.float64, len(Fact)), ("high", np.float64, len(Fact))])
@@ -92,21 +94,32 @@ class Epochs(NamedTuple):
         return _settle(self.offsets, self.ccds.view(np.float64).reshape(-1, CCD_FIELDS))
 
 
-_YEARS, _POSITION = ((CCD.names or ()).index(name) for name in ("years", "position_mas"))
+_SORT_KEYS = tuple((CCD.names or ()).index(name) for name in ("years", "position_mas", "error_mas", "scan_angle_deg"))
+# Another format may have kept fewer digits of a repeated observation's error and angle.
+_TOLERANCES = (0.0, 0.0, 1e-6, 1e-6)
+
+
+@inlined
+def _comparison(values: np.ndarray, i: int) -> int:
+    """Return 1 if observation i belongs after the one before it, −1 if ahead of it, and 0 if it repeats it."""
+    for place in range(len(_SORT_KEYS)):
+        own, before = values[i, _SORT_KEYS[place]], values[i - 1, _SORT_KEYS[place]]
+        if math.fabs(own - before) > _TOLERANCES[place] * math.fabs(own):
+            return 1 if own > before else -1
+    return 0
 
 
 @kernel
 def _settle(offsets: np.ndarray, values: np.ndarray) -> int:
-    """Sort by time and then by position, so that no bit of a result depends on the order of the input."""
+    """Sort by time and then by the rest, so that no bit of a result depends on the order of the input."""
     for source in range(len(offsets) - 1):
-        for i in range(offsets[source] + 1, offsets[source + 1]):
-            while i > offsets[source] and values[i, _YEARS] <= values[i - 1, _YEARS]:
-                if values[i, _YEARS] == values[i - 1, _YEARS]:
-                    if values[i, _POSITION] == values[i - 1, _POSITION]:
-                        return source
-                    if values[i, _POSITION] > values[i - 1, _POSITION]:
-                        break
+        for last in range(offsets[source] + 1, offsets[source + 1]):
+            for i in range(last, offsets[source], -1):
+                comparison = _comparison(values, i)
+                if comparison == 0:
+                    return source
+                if comparison > 0:
+                    break
                 for k in range(values.shape[1]):
                     values[i, k], values[i - 1, k] = values[i - 1, k], values[i, k]
-                i -= 1
     return -1

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from agis.constants import NS_PER_YEAR, TIME_ORIGIN_JD, TIME_ORIGIN_YEAR
 from agis.epochs.observations import CCD, CCD_FIELDS, DR4_REFERENCE_EPOCH, FACTS, Epochs, Fact, facts_by_source
+from agis.errors import InputError
 from agis.formats import limits
 from agis.formats.columns import Columns, is_text
 from agis.formats.reading import format_of, is_zip, read_batches, read_plain_table
@@ -53,8 +54,14 @@ def is_epoch_file(path: Path) -> bool:
 
 def batches_in(path: Path) -> Iterator[Columns]:
     if Path(path.name.lower().removesuffix(".gz")).suffix in _PLAIN_SUFFIXES:
-        return iter([read_plain_table(path, _PLAIN)])
-    return read_batches(path, COLUMNS, BATCH_ROWS, product="EPOCH_ASTROMETRY")
+        yield read_plain_table(path, _PLAIN)
+        return
+    nameless: set[str] = set()
+    for batch in read_batches(path, COLUMNS, BATCH_ROWS, product="EPOCH_ASTROMETRY"):
+        nameless |= set() if batch.has("source_id") else {batch.origin}
+        if len(nameless) > 1:
+            raise InputError(f"{path}: several of its tables have no `source_id`. Unpack it, to fit each on its own.")
+        yield batch
 
 
 class _Cells(NamedTuple):
@@ -206,6 +213,7 @@ def epochs_of(table: Columns, file: int, for_archive_model: bool) -> Epochs:
     rows = np.empty(len(table), FACTS)
     rows["source_id"], rows["low"] = source_id, np.nan
     rows["low"][:, Fact.SMALLEST_ERROR], rows["low"][:, Fact.FILE] = smallest_error, file
+    rows["low"][:, Fact.IS_NAMELESS] = not table.has("source_id")
     for fact, (names, unit) in _FACTS.items():
         if given := next(filter(table.has, names), None):
             rows["low"][:, fact] = table.floats(given, unit, nullable=True)

@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 from xml.parsers import expat
@@ -13,48 +13,57 @@ import pyarrow as pa
 
 from agis.errors import InputError
 from agis.formats import limits
-from agis.formats.columns import Columns, name_key
+from agis.formats.columns import Columns, is_wanted, name_key
 
 
 def read_with_astropy(path: Path, origin: str, kind: str, keys: Collection[str]) -> Columns:
     limits.check_whole(origin, path.stat().st_size)
     # The archive's own files draw warnings for their unit strings.
     with warnings.catch_warnings(action="ignore"):
-        return from_memory(origin, (_read_fits if kind == "fits" else _read_votable)(path, origin), keys)
+        return from_memory(origin, (_read_fits if kind == "fits" else _read_votable)(path, origin, keys), keys)
 
 
-def _read_fits(path: Path, origin: str) -> Any:
+def _table_to_read(origin: str, names: Sequence[Iterable[str]], keys: Collection[str]) -> int:
+    """Return the place of the table with the most wanted columns; the others may describe it."""
+    counts = [sum(name_key(name) in keys for name in own) for own in names]
+    if not counts:
+        raise InputError(f"{origin}: there is no table in it.")
+    if max(counts) and (alike := counts.count(max(counts))) > 1:
+        raise InputError(f"{origin}: it holds {alike} tables of this kind, and must hold one.")
+    return int(np.argmax(counts))
+
+
+def _read_fits(path: Path, origin: str, keys: Collection[str]) -> Any:
     from astropy.io import fits
     from astropy.table import Table
 
     with fits.open(path, memmap=False, character_as_bytes=False) as parts:
         tables = [part for part in parts if isinstance(part, fits.BinTableHDU | fits.TableHDU)]
-        if len(tables) != 1:
-            raise InputError(f"{origin}: it holds {len(tables)} tables, and must hold one.")
-        if tables[0].fileinfo()["datLoc"] + tables[0].size > path.stat().st_size:
+        table = tables[_table_to_read(origin, [each.columns.names for each in tables], keys)]
+        if table.fileinfo()["datLoc"] + table.size > path.stat().st_size:
             raise InputError(f"{origin}: the file is cut short.")
-        for column in tables[0].columns:
+        for column in table.columns:
             if not str(column.format).endswith("A"):
                 limits.check_array_length(
                     origin, column.name, max(map(int, re.findall(r"\d+", column.format)), default=1)
                 )
-        return Table.read(tables[0])
+        return Table.read(table)
 
 
-def _read_votable(path: Path, origin: str) -> Any:
+def _read_votable(path: Path, origin: str, keys: Collection[str]) -> Any:
     from astropy.io import votable
 
-    _check_votable(path, origin)
-    return votable.parse_single_table(str(path), verify="ignore").to_table(use_names_over_ids=True)
+    number = _table_to_read(origin, _checked_fields(path, origin), keys)
+    return votable.parse_single_table(str(path), table_number=number, verify="ignore").to_table(use_names_over_ids=True)
 
 
-def _check_votable(path: Path, origin: str) -> None:
-    """Refuse what would make astropy open another file or address, or set aside more memory than there are data."""
-    depth = n_tables = 0
+def _checked_fields(path: Path, origin: str) -> list[list[str]]:
+    """Return each table's names. Refuse what would make astropy open another file or address, or waste memory."""
+    depth, names = 0, list[list[str]]()
     width, rows = 0, 1
 
     def start(tag: str, attributes: dict[str, str]) -> None:
-        nonlocal depth, n_tables, width, rows
+        nonlocal depth, width, rows
         tag, depth = tag.rpartition(":")[2], depth + 1
         if depth > limits.XML_DEPTH:
             raise limits.beyond(origin, "its elements are nested too deeply", f"{limits.XML_DEPTH} levels")
@@ -70,9 +79,11 @@ def _check_votable(path: Path, origin: str) -> None:
             width += length * (tag == "FIELD")
         if tag == "TABLE":
             rows = max(rows, int(attributes.get("nrows", 1)))
+            names.append([])
+        if tag == "FIELD" and names:
+            names[-1].append(attributes.get("name", ""))
         if tag == "TR":
             rows += 1
-        n_tables += tag == "DATA"
 
     def end(_: str) -> None:
         nonlocal depth
@@ -86,14 +97,14 @@ def _check_votable(path: Path, origin: str) -> None:
     with path.open("rb") as file:
         parser.ParseFile(file)
     limits.check_unpacked(origin, rows * width, path.stat().st_size)
-    if n_tables > 1:
-        raise InputError(f"{origin}: it holds {n_tables} tables, and must hold one.")
+    return names
 
 
 def from_memory(origin: str, table: Any, keys: Collection[str]) -> Columns:
     """Convert the wanted columns of an astropy table or a pandas frame. The rest keep only their names."""
     if _is_pandas(table):
-        frame = table.reset_index() if any(table.index.names) else table
+        levels = [name for name in table.index.names if name and name not in table.columns]
+        frame = table.reset_index(levels) if levels else table
         columns, units = [(str(name), frame.iloc[:, place]) for place, name in enumerate(frame.columns)], {}
     else:
         from astropy.table import Table
@@ -109,7 +120,7 @@ def from_memory(origin: str, table: Any, keys: Collection[str]) -> Columns:
     arrays = []
     for name, column in columns:
         try:
-            arrays.append(_to_arrow(column) if name_key(name) in keys else pa.nulls(len(column)))
+            arrays.append(_to_arrow(column) if is_wanted(name, keys) else pa.nulls(len(column)))
         except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
             raise InputError(f"{origin}, column `{name}`: its values are not of one plain type ({error}).") from error
     return Columns(origin, pa.table(arrays, [name for name, _ in columns]), units)

@@ -1,7 +1,7 @@
 """A user's table, and its columns as checked NumPy arrays. Every error names the file and the column."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -19,6 +19,8 @@ _FALSE_WORDS = pa.array(["false", "f", "0", "0.0", "no"])
 _NUMBER = r"^-?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
 _WHOLE_NUMBER = r"^-?\d{1,19}$"
 _HEADING_WITH_UNIT = re.compile(r"(.+?)\s*[(\[]([^()\[\]]{1,30})[)\]]\s*")
+_MASK = ".mask"
+_SPREADSHEET_DIGITS = 15
 _PADDING = " \t\u00a0\u202f\u200b\ufeff'\""
 
 
@@ -27,13 +29,20 @@ def name_key(name: str) -> str:
     return re.sub(r"[\W_]", "", name).lower()
 
 
-def split_unit(heading: str) -> tuple[str, str]:
-    """Part a heading such as `ra [rad]` or `Parallax (mas)` into its name and its unit, if it has a known one."""
+def is_wanted(name: str, keys: Collection[str]) -> bool:
+    """Say whether a column is one of those with these keys, or the mask that astropy keeps beside it."""
+    return name_key(name.removesuffix(_MASK)) in keys
+
+
+def split_unit(heading: str, keys: Collection[str] = ()) -> tuple[str, str]:
+    """Part a heading such as `ra [rad]` or `Parallax (mas)` into name and unit, if either of them is known."""
     if found := _HEADING_WITH_UNIT.fullmatch(heading):
         from astropy import units
 
         with suppress(ValueError):
             return found[1], found[2] if units.Unit(found[2]) != units.one else ""
+        if name_key(found[1]) in keys:
+            return found[1], found[2]
     return heading, ""
 
 
@@ -100,14 +109,21 @@ class Columns:
         if not self.has(name):
             found = ", ".join(self.table.column_names)
             self.fail(name, f"the column is missing. The table has: {found[:300]}{'...' * (len(found) > 300)}")
-        first, *repeats = (self.table.column(place) for place in self._places[name_key(name)])
+        places = self._places[name_key(name)]
+        first, *repeats = map(self.table.column, places)
         if not all(first.equals(repeat) for repeat in repeats):
             self.fail(name, "the name is used by several columns that differ.")
         column = first.chunk(0) if first.num_chunks == 1 else first.combine_chunks()
-        # astropy keeps a column's mask beside it, when asked to and in Parquet.
-        if f"{name}.mask" in self.table.column_names and not hasattr(column.type, "value_type"):
-            column = pc.if_else(self.booleans(f"{name}.mask"), None, column)
-        return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+        column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+        mask = self.table.column_names[places[0]] + _MASK
+        return self._masked(column, mask) if mask in self.table.column_names else column
+
+    def _masked(self, column: pa.Array, mask: str) -> pa.Array:
+        if not hasattr(column.type, "value_type"):
+            return pc.if_else(self.booleans(mask), None, column)
+        ends = np.cumsum(pc.list_value_length(column).fill_null(0).to_numpy())
+        elements = pc.if_else(pc.list_flatten(self.raw(mask)), None, pc.list_flatten(column))
+        return pa.LargeListArray.from_arrays(np.r_[0, ends], elements)
 
     def _cells(self, name: str) -> pa.Array:
         """Return a column, with text trimmed, in lower case and null where it says so."""
@@ -193,7 +209,12 @@ class Columns:
             self.fail(name, "it holds true and false, as 8-bit integers do after astropy writes FITS; use 16 bits.")
         elif pa.types.is_temporal(column.type):
             self.fail(name, f"it holds {column.type}, and must hold whole numbers.")
-        return self._cast(name, column, pa.int64(), safe=True).to_numpy(zero_copy_only=False)
+        whole = self._cast(name, column, pa.int64(), safe=True).to_numpy(zero_copy_only=False)
+        if name == "source_id" and is_text(self.raw(name)) and _end_in_zeros(whole):
+            self.fail(
+                name, f"its values end in zeros after {_SPREADSHEET_DIGITS} digits, as a spreadsheet's floats do."
+            )
+        return whole
 
     def booleans(self, name: str) -> np.ndarray:
         """Return truth values, with False for null."""
@@ -227,6 +248,13 @@ class Columns:
 def is_text(column: pa.Array) -> bool:
     kinds = pa.types.is_string, pa.types.is_large_string, pa.types.is_string_view, pa.types.is_binary
     return any(is_kind(column.type) for is_kind in kinds)
+
+
+def _end_in_zeros(identifiers: np.ndarray) -> bool:
+    """Say whether several long identifiers have all been cut to a spreadsheet's digits, and were not round before."""
+    long = identifiers[identifiers >= 10 ** (_SPREADSHEET_DIGITS + 2)]
+    lost = np.where(long >= 10 ** (_SPREADSHEET_DIGITS + 3), 10_000, 1000)
+    return not np.any(long % lost) and len(np.unique(long[long % 10**8 > 0])) >= 3
 
 
 def _without_thousands(text: pa.Array, decimal_comma: bool) -> pa.Array:

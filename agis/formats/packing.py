@@ -4,7 +4,7 @@ import glob
 import gzip
 import tempfile
 import zipfile
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO
@@ -27,10 +27,10 @@ def files_below(folder: Path) -> list[Path]:
 
 
 def expanded_paths(
-    given: Iterable[Path], is_wanted: Callable[[Path], bool], outputs: Collection[Path] = ()
+    given: Iterable[Path], is_wanted: Callable[[Path], bool], is_passed_over: Callable[[Path], bool]
 ) -> list[Path]:
-    """Return the files that names, folders and patterns stand for. A folder gives its wanted files but no output."""
-    found, written = [], {path.resolve() for path in outputs}
+    """Return the files that names, folders and patterns stand for. `is_wanted` picks those of a folder."""
+    found = []
     for path in given:
         if path.is_file():
             found.append(path)
@@ -41,7 +41,7 @@ def expanded_paths(
         files = [
             file for each in matches for file in (filter(is_wanted, files_below(each)) if each.is_dir() else [each])
         ]
-        if not (files := [file for file in dict.fromkeys(files) if file.resolve() not in written]):
+        if not (files := [file for file in dict.fromkeys(files) if not is_passed_over(file)]):
             raise InputError(f"{path}: there is no table in it.")
         found += files
     return found

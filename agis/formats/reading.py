@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from agis.errors import InputError
 from agis.formats import limits
 from agis.formats.astropy_tables import from_memory, read_with_astropy
-from agis.formats.columns import Columns, name_key
+from agis.formats.columns import Columns, is_wanted, name_key
 from agis.formats.packing import unpacked, zip_members
 from agis.formats.separated import csv_batches, ecsv_batches, spaced_table
 
@@ -117,7 +117,7 @@ def _parquet_batches(path: Path, origin: str, keys: set[str], batch_rows: int) -
         path, buffer_size=_PARQUET_BUFFER_BYTES, pre_buffer=False, page_checksum_verification=True
     ) as file:
         schema = file.schema_arrow
-        units, wanted = _parquet_units(schema), [name for name in schema.names if name_key(name) in keys]
+        units, wanted = _parquet_units(schema), [name for name in schema.names if is_wanted(name, keys)]
         _check_parquet(file.metadata, origin, wanted, path.stat().st_size)
         if file.metadata.num_rows == 0:
             yield Columns(origin, schema.empty_table(), units)

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from agis.errors import InputError
-from agis.formats.columns import Columns, name_key, split_unit
+from agis.formats.columns import Columns, is_wanted, name_key, split_unit
 from agis.formats.text import text_blocks
 
 _SEPARATORS = ",;\t|"
@@ -42,7 +42,7 @@ def _find_header(block: str, keys: Collection[str]) -> tuple[int, list[str], int
     lines = _without_comments(block).split("\n", _LINES_SEARCHED_FOR_HEADER)
 
     def known_names(choice: tuple[int, str]) -> int:
-        return len({name_key(split_unit(cell)[0]) for cell in _cells(lines[choice[0]], choice[1])} & set(keys))
+        return len({name_key(split_unit(cell, keys)[0]) for cell in _cells(lines[choice[0]], choice[1])} & set(keys))
 
     worded = [number for number, line in enumerate(lines[:-1]) if any(key in name_key(line[:20_000]) for key in keys)]
     best = max(((number, each) for number in worded[:50] or [0] for each in _SEPARATORS), key=known_names)
@@ -57,7 +57,9 @@ def csv_batches(path: Path, origin: str, keys: Collection[str]) -> Iterator[Colu
     # NumPy and TOPCAT write the names as a comment.
     if not known and (commented := _find_header(_LAST_OPENING_COMMENT.sub(r"\1", opening), keys))[0]:
         _, lines, header, separator = commented
-    names, stated = zip(*map(split_unit, _cells(lines[header], separator)), strict=True)
+    headings = _cells(lines[header], separator)
+    absent = set(keys) - set(map(name_key, headings))
+    names, stated = zip(*(split_unit(heading, absent) for heading in headings), strict=True)
     units = {name_key(name): unit for name, unit in zip(names, stated, strict=True) if unit}
     if (units_row := _row_of_units(names, _cells(lines[header + 1], separator), keys)) is not None:
         units, header = units | units_row, header + 1
@@ -107,7 +109,7 @@ def _parsed(
 ) -> Iterator[Columns]:
     """Columns that are not wanted keep only their names."""
     places = [str(number) for number in range(len(names))]
-    wanted = [place for place, name in zip(places, names, strict=True) if name_key(name.removesuffix(".mask")) in keys]
+    wanted = [place for place, name in zip(places, names, strict=True) if is_wanted(name, keys)]
     first_row = 0
     for block in filter(None, blocks):
         # Arrow would take a quote that follows a space for part of the cell.
@@ -120,11 +122,17 @@ def _parsed(
                 column_types=dict.fromkeys(places, pa.string()), include_columns=wanted or places[:1]
             ),
         )
+        if block.count("\n") > len(table) and _whole_lines(block, separator, len(names)) > len(table):
+            raise InputError(f'{like.origin}: a stray quote (") has joined several rows into one.')
         arrays = [table[place] if place in wanted else pa.nulls(len(table)) for place in places]
         yield replace(like, table=pa.table(arrays, list(names)), first_row=first_row)
         first_row += len(table)
     if not first_row:
         yield replace(like, table=pa.table([pa.array([], pa.string())] * len(names), list(names)))
+
+
+def _whole_lines(block: str, separator: str, n_columns: int) -> int:
+    return sum(line.count(separator) == n_columns - 1 for line in block.splitlines())
 
 
 def spaced_table(path: Path, origin: str, names: Sequence[str]) -> Columns:

@@ -19,11 +19,17 @@ class _Run(NamedTuple):
     last_id: int
 
 
+def _merged(parts: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
+    records = np.frombuffer(bytearray().join(np.ascontiguousarray(part).view(np.uint8).data for part in parts), dtype)
+    return records.take(np.argsort(records["source_id"], kind="stable"))
+
+
 class SortedRuns:
     """Takes arrays that are each sorted, and merges them. Its file has no name, so a killed process leaves nothing."""
 
     def __init__(self, dtype: np.dtype, folder: Path | None = None) -> None:
         self._dtype, self._runs, self._count = dtype, list[_Run](), 0
+        self._pending, self._pending_bytes = list[np.ndarray](), 0
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=str(folder) if folder else None)  # noqa: SIM115
 
     def __enter__(self) -> Self:
@@ -34,15 +40,23 @@ class SortedRuns:
             self._file.close()
 
     def add(self, records: np.ndarray) -> None:
-        if len(records):
-            ids = records["source_id"]
+        self._pending.append(records)
+        self._pending_bytes += records.nbytes
+        if self._pending_bytes >= _IN_MEMORY_BYTES:
+            self._end_run()
+
+    def _end_run(self) -> None:
+        """Runs must be long: where identifiers come in no order, every chunk reads a part of every run."""
+        records, self._pending, self._pending_bytes = _merged(self._pending, self._dtype), [], 0
+        if len(ids := records["source_id"]):
             self._runs.append(_Run(self._count, len(records), ids[::_INDEX_STEP].copy(), ids[-1]))
             self._file.seek(self._count * self._dtype.itemsize)
-            self._file.write(np.ascontiguousarray(records).view(np.uint8).data)
+            self._file.write(records.view(np.uint8).data)
             self._count += len(records)
 
     def chunks(self, rows: int) -> Iterator[np.ndarray]:
         """Yield about `rows` records at a time, with all those of a source in one chunk, in the order given."""
+        self._end_run()
         if not self._runs:
             return
         index = np.sort(np.concatenate([run.sampled_ids for run in self._runs]))
@@ -52,8 +66,7 @@ class SortedRuns:
             parts = [
                 self._between(self._runs[i], low, high) for i in np.flatnonzero((first_id <= high) & (last_id >= low))
             ]
-            records = np.frombuffer(bytearray().join(part.view(np.uint8).data for part in parts), self._dtype)
-            yield records.take(np.argsort(records["source_id"], kind="stable"))
+            yield _merged(parts, self._dtype)
 
     def _between(self, run: _Run, low: int, high: int) -> np.ndarray:
         first = max(int(np.searchsorted(run.sampled_ids, low)) - 1, 0) * _INDEX_STEP

@@ -20,6 +20,7 @@ from agis.instrument.observations import Shard
 from agis.numerics import intervals
 from agis.numerics.kernel import kernel, read_only
 from agis.numerics.search import edges_up_to
+from agis.numerics.spline import Knots
 from agis.options import WeightOptions
 from agis.solver.division import Division, summed
 from agis.solver.equations import linearise
@@ -66,10 +67,7 @@ def estimate_noise(
         intervals.duration_ns(spans_ns) * _OBSERVATIONS_PER_BIN / max(n_observations, 1),
         _FEWEST_KNOT_INTERVALS * mission.knots.interval_ns.max(),
     )
-    edges = [
-        start + np.linspace(0, end - start, max(int((end - start) / length_ns), 1) + 1).astype(np.int64)
-        for start, end in spans_ns
-    ]
+    edges = [_edges_on_knots(mission.knots, start_ns, end_ns, length_ns) for start_ns, end_ns in spans_ns]
     for each, (_, end_ns) in zip(edges, spans_ns, strict=True):
         each[-1] = end_ns
     bins = np.zeros(sum(len(each) - 1 for each in edges), NOISE_BIN)
@@ -80,6 +78,14 @@ def estimate_noise(
     counts = summed(division.workers.fetch(_histograms, groups, later_starts_ns, residuals_of, mission, *shared))
     bins["noise_al"], bins["noise_ac"] = map(_shared_noise_mas, counts)
     return AttitudeNoise(bins)
+
+
+def _edges_on_knots(knots: Knots, start_ns: int, end_ns: int, length_ns: float) -> np.ndarray:
+    """A bin that is left out must end on knots, or the data beside it would barely touch a coefficient inside."""
+    segment = np.searchsorted(knots.segments_ns[:, 0], start_ns, side="right") - 1
+    n_intervals = max(round((end_ns - start_ns) / knots.interval_ns[segment]), 1)
+    steps = np.round(np.linspace(0, n_intervals, max(int((end_ns - start_ns) / length_ns), 1) + 1))
+    return start_ns + (steps / n_intervals * (end_ns - start_ns)).astype(np.int64)
 
 
 def with_bad_intervals(noise: AttitudeNoise, options: WeightOptions) -> AttitudeNoise:

@@ -22,6 +22,9 @@ from agis.solver.passes import OnIteration, PassReport
 from agis.solver.residuals import ResidualSample, ResidualStatistics
 from agis.solver.source_update import RowFit, fill_downweights
 
+# Intervals end on knots, give or take their rounding.
+_OFF_KNOT_NS = 1000
+
 
 class FixedSources(NamedTuple):
     """A shard's observations in the excluded intervals, and its sources' final SOLUTION records."""
@@ -49,7 +52,8 @@ class Regenerator:
         parts = mission.parts(free)
         parts.attitude[:] = True
         used_ns = intervals.without(knots.segments_ns, mission.timeline.excluded_ns)
-        for first, last in zip(knots.locate(used_ns[:, 0]).first, knots.locate(used_ns[:, 1] - 1).first, strict=True):
+        ends = (knots.locate(each).first for each in (used_ns + np.array([_OFF_KNOT_NS, -_OFF_KNOT_NS])).T)
+        for first, last in zip(*ends, strict=True):
             parts.attitude[first : last + 4] = False
         parts.calibration[:] = mission.calibration.regenerated(mission.manifest.timeline)
         return free

@@ -44,7 +44,8 @@ class Catalogue:
         if not len(table):
             raise InputError(f"{table.origin}: the table has no rows.")
         columns = {"source_id": table.integers("source_id")} if table.has("source_id") else {}
-        columns |= sky_positions(table, partial(table.floats, nullable=not placed))
+        if table.has("ra") or table.has("dec") or not table.has("parallax"):
+            columns |= sky_positions(table, partial(table.floats, nullable=not placed))
         for name in _NUMBERS:
             given = name if table.has(name) else _LATER_NAMES.get(name, name)
             if table.has(given):
@@ -59,7 +60,9 @@ class Catalogue:
             columns["bp_rp"] = columns["phot_bp_mean_mag"] - columns["phot_rp_mean_mag"]
         if "bp_rp" in columns:
             columns["nu_eff"] = effective_wavenumber(columns["bp_rp"])
-        return cls({name: values for name, values in columns.items() if not np.isnan(values).all()})
+        if not (filled := {name: values for name, values in columns.items() if not np.isnan(values).all()}):
+            raise InputError(f"{table.origin}: its columns have no values.")
+        return cls(filled)
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -80,6 +83,14 @@ class Catalogue:
 
     def take(self, rows: np.ndarray) -> "Catalogue":
         return Catalogue({name: values[rows] for name, values in self.columns.items()})
+
+    def without_repeats(self) -> "Catalogue":
+        """Keep a source's first row. A join leaves repeats, which would pass for errors that neighbours share."""
+        if not (self.has("source_id") or self.has("ra", "dec")):
+            return self
+        key = self["source_id"] if self.has("source_id") else self["ra"] + 1j * self["dec"]
+        first = np.unique(key, return_index=True, equal_nan=False)[1]
+        return self if len(first) == len(self) else self.take(np.sort(first))
 
     def with_values(self, *names: str) -> "Catalogue":
         """Return the rows in which none of these columns is null."""

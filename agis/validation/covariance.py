@@ -58,11 +58,13 @@ class Covariance(NamedTuple):
             return fits[best], float(_SCALES_DEG[best]), True
         return self.amplitude(np.exp(-_SEPARATION_DEG / usual_scale_deg)), usual_scale_deg, False
 
-    def large_scales(self) -> Estimate:
-        """Return the variance in spherical harmonics of degrees 1 and 2."""
-        cosine = np.cos(np.radians(_SEPARATION_DEG))
-        first, second = self.amplitude(cosine), self.amplitude(1.5 * cosine**2 - 0.5)
-        return Estimate(first.value + second.value, float(np.hypot(first.error, second.error)))
+    def large_scales(self, degrees: range, global_variance: float) -> Estimate:
+        """Return the variance in Legendre polynomials of these degrees, less what the global offset explains."""
+        if not self.pairs[_SEPARATION_DEG > 150].any():
+            return Estimate(np.nan, np.inf)
+        shapes = np.polynomial.legendre.legvander(np.cos(np.radians(_SEPARATION_DEG)), degrees[-1]).T[degrees.start :]
+        values, errors = np.array(list(map(self.amplitude, shapes))).T
+        return Estimate(float(values.sum()) - global_variance, float(np.linalg.norm(errors)))
 
     def binned(self, width_deg: float, up_to_deg: float) -> charts.Trend:
         starts = np.arange(0, up_to_deg / BIN_DEG, width_deg / BIN_DEG).astype(int)
@@ -100,7 +102,13 @@ def covariance_section(strict: Catalogue, offsets: dict[str, float | None], thre
     small_deg = BIN_DEG if found["parallax"].pairs[0] >= 10_000 else 1.0
     for (name, covariance), wide, close in zip(found.items(), axes[::2], axes[1::2], strict=True):
         amplitude, scale_deg, is_detected = covariance.exponential(_DR2_SCALE_DEG[name])
-        large, small = covariance.large_scales(), covariance.amplitude(1.0 * (small_deg > _SEPARATION_DEG))
+        (title, unit), offset = _TITLES[name], offsets.get(name)
+        # The mean parallax has been taken out. The spin has not, and a glide has a part of degree 0.
+        degrees, explained = (range(1, 3), 0.0) if name == "parallax" else (range(3), (1000 * (offset or 0)) ** 2)
+        large, small = (
+            covariance.large_scales(degrees, explained),
+            covariance.amplitude(1.0 * (small_deg > _SEPARATION_DEG)),
+        )
         section.figures[f"{name}_covariance"] = {
             "amplitude": amplitude.value,
             "amplitude_error": amplitude.error,
@@ -112,7 +120,6 @@ def covariance_section(strict: Catalogue, offsets: dict[str, float | None], thre
             "pairs": covariance.pairs,
             "covariance": covariance.sums / np.where(covariance.pairs > 0, covariance.pairs, np.nan),
         }
-        (title, unit), offset = _TITLES[name], offsets.get(name)
         finding = f"correlated over {scale_deg:.0f}°" if is_detected else "none detected"
         in_dr2 = f"{_IN_DR2[name][2]}, over {_DR2_SCALE_DEG[name]:.0f}°"
         section.headlines.append(
@@ -131,7 +138,7 @@ def covariance_section(strict: Catalogue, offsets: dict[str, float | None], thre
             each.set_ylabel(f"{title} covariance [({unit})²]")
     scales = (
         "global (zero point; RMS of the spin)",
-        "about 90° (degrees 1 and 2)",
+        "about 90° (up to degree 2)",
         "of the exponential",
         f"under {small_deg:g}°",
     )

@@ -89,8 +89,8 @@ def _against_vlbi(catalogue: Catalogue, vlbi: Catalogue | None) -> Offsets:
 def _against_stars(catalogue: Catalogue, other: Catalogue) -> tuple[Offsets, Offsets]:
     """Return the differences in proper motion, and those in position at the other catalogue's epochs."""
     ours, theirs = (each.with_values("ra", "dec", *MOTION, "ra_error", "dec_error") for each in (catalogue, other))
-    epoch = float(np.median(ours.get("ref_epoch", 2015.5)))
-    years = theirs.get("ref_epoch", epoch) - epoch
+    epoch = float(np.nanmedian(ours["ref_epoch"])) if ours.has("ref_epoch") else np.nan
+    years = np.nan_to_num(theirs.get("ref_epoch", epoch) - epoch)
 
     def moved(astrometry: np.ndarray, by_years: np.ndarray) -> np.ndarray:
         return corrected(
@@ -116,6 +116,11 @@ def frame_section(catalogue: Catalogue, quasars: Catalogue, vlbi: Catalogue | No
         ("orientation", "Orientation against VLBI", "mas", "within ±0.02", lambda: _against_vlbi(catalogue, vlbi)),
     ]
     if other is not None:
+        if not (catalogue.has("ref_epoch") and other.has("ref_epoch")):
+            section.warnings.append(
+                "A catalogue has no ref_epoch, so both are taken to be of one epoch. If they are not, the stars' "
+                "mean motion shows as an orientation."
+            )
         fits += [
             (
                 "bright_spin",

@@ -11,7 +11,7 @@ from agis.instrument.spin import fourier_terms
 from agis.numerics import intervals, spline
 from agis.plots import solution_figure
 from agis.validation import charts
-from agis.validation.section import LeftOut, Picture, Section
+from agis.validation.section import Headline, LeftOut, Picture, Section
 
 _TIMES_DRAWN = 1500
 _TIME_LABEL = "Time [Julian year]"
@@ -41,10 +41,10 @@ def convergence_section(passes: Mapping[str, Sequence[Mapping[str, Any]]]) -> Se
         {stage: sum(len(each["updates_uas"]) for each in own) for stage, own in passes.items()},
     )
     verdict = "converged" if last["converged"] else "did not converge"
+    change = f"{last['change_uas']:.3f}"
     return Section(
-        text=[
-            f"The primary solution {verdict}: its last pass changed the parallaxes by {last['change_uas']:.3f} µas RMS."
-        ],
+        headlines=[Headline("Parallax change in the last pass, RMS [µas]", change, "", verdict, not last["converged"])],
+        text=[f"The primary solution {verdict}: its last pass changed the parallaxes by {change} µas RMS."],
         pictures=[
             Picture(
                 "convergence", "The updates of each iteration, and the primaries' residuals.", solution_figure(passes)

@@ -10,6 +10,7 @@ from agis.numerics.groups import medians_by
 from agis.validation import charts
 from agis.validation.catalogue import Catalogue
 from agis.validation.section import Grid, Headline, LeftOut, Section, number
+from agis.validation.sky_maps import MAP_NOTE, sky_map
 
 _MAGNITUDES = range(12, 22)
 _FEWEST_IN_A_BIN, _FEWEST_FOR_MAPS, _ENOUGH_AT_15 = 5, 100, 5000
@@ -88,6 +89,9 @@ def _available(rows: Catalogue, quantities: tuple[_Quantity, ...]) -> list[tuple
 
 def properties_section(catalogue: Catalogue) -> Section:
     catalogue = catalogue.with_values("phot_g_mean_mag")
+    # A table of two-parameter solutions alone has position errors, and nothing else that only five parameters give.
+    if not catalogue.has("ra_error") or catalogue.has("parallax") or catalogue.has("pmra"):
+        catalogue.require("parallax_error")
     is_full, section = np.isfinite(catalogue.get("parallax_error", np.nan)), Section()
     section.text.append(
         f"{is_full.sum():,} sources have a full solution, and {np.sum(~is_full):,} a position only. Medians are over "
@@ -192,9 +196,9 @@ def _add_maps(section: Section, full: Catalogue) -> None:
                 f"{label.partition(' [')[0]} / usual at its G",
             )
         statistic = _means_by if quantity is _MEAN_NOISE else medians_by
-        charts.sky_map(each, rows.columns, values, label, quantity in _CORRELATIONS, statistic)
+        sky_map(each, rows.columns, values, label, quantity in _CORRELATIONS, statistic)
     for unused in axes[len(maps) :]:
         unused.remove()
     which = "at G = 15 ± 0.5" if is_large else "of all magnitudes, as there are too few at G = 15"
     section.warn_if_few(len(rows), "sources make the sky maps", 1000)
-    section.pictures.append(charts.picture("property-maps", f"Medians for sources {which}. {charts.MAP_NOTE}", figure))
+    section.pictures.append(charts.picture("property-maps", f"Medians for sources {which}. {MAP_NOTE}", figure))

@@ -20,6 +20,7 @@ from agis.validation.frame import frame_section
 from agis.validation.properties import properties_section
 from agis.validation.section import Headline, LeftOut, Picture, Section
 from agis.validation.selections import selection_section
+from agis.validation.sky_maps import is_patch
 from agis.validation.truth import truth_section
 from agis.validation.zero_point import strict_quasars, zero_point_section
 
@@ -64,6 +65,7 @@ class Report(NamedTuple):
     n_sources: int
     sections: dict[str, Section]
     left_out: dict[str, str]
+    warnings: list[str]
 
     @property
     def headlines(self) -> list[Headline]:
@@ -89,11 +91,16 @@ class Report(NamedTuple):
             own = self.sections[key].figures if key in self.sections else {}
             top |= {each: own.get(each) for name in names for each in (name, f"{name}_error")}
         sections = {key: section.figures | {"warnings": section.warnings} for key, section in self.sections.items()}
-        return _plain(top | {"sections": sections, "left_out": self.left_out})
+        return _plain(top | {"warnings": self.warnings, "sections": sections, "left_out": self.left_out})
 
 
 def build_report(subject: Subject, threads: int, progress: Progress = silent) -> Report:
-    catalogue, report = subject.catalogue, Report(subject.title, len(subject.catalogue), {}, {})
+    catalogue = subject.catalogue.without_repeats()
+    report = Report(subject.title, len(catalogue), {}, {}, [])
+    if repeats := len(subject.catalogue) - len(catalogue):
+        report.warnings.append(f"Rows that repeat a source are left out: {repeats:,}.")
+    if catalogue.has("ra", "dec") and len(catalogue) > 1 and is_patch(catalogue.columns):
+        report.warnings.append("The sources lie in one patch of sky, so no figure here holds for the whole sky.")
     quasars = catalogue.take(subject.all_quasars | (catalogue.get("frame_rotator_object_type", 0) != 0))
 
     def strict() -> Catalogue:

@@ -66,9 +66,10 @@ def residual_section(parts: Sequence[np.ndarray], mission: Mission) -> Section:
     _by_column(section, axes[1], precise, mission)
     # The attitude takes up what the classes share, so what is left in one may cancel what is left in another.
     one_class = records[records["window_class"] == 1]
-    _by_rate(section, axes[2:], one_class if len(one_class) >= _FEWEST else precise)
+    sample, which = (one_class, "of window class 1") if len(one_class) >= _FEWEST else (precise, "of several classes")
+    _by_rate(section, axes[2:], sample)
     caption = (
-        "Top: formal precision and actual scatter, and medians on one CCD. Bottom: medians of window class 1, "
+        f"Top: formal precision and actual scatter, and medians on one CCD. Bottom: medians {which}, "
         "by the sign of the across-scan rate."
     )
     section.pictures.append(charts.picture("residuals", caption, figure))
@@ -96,7 +97,13 @@ def _by_magnitude(section: Section, axes: Axes, records: np.ndarray) -> None:
     value = f"{ratio:.3f} ± {ratio / np.sqrt(len(some)):.3f}"
     finding = "near the photon noise" if ratio < 1.15 else "there is unmodelled noise"
     section.headlines.append(
-        Headline("Residual scatter over formal precision", value, "1.15 (G > 17) to 5 (G < 12)", finding, ratio >= 1.15)
+        Headline(
+            "Residual scatter over formal precision",
+            value,
+            "1.15 (G > 17); 0.3 mas more (G < 12)",
+            finding,
+            ratio >= 1.15,
+        )
     )
     axes.plot(g_mag, formal_mas, color=charts.RED, label="formal precision (median)")
     axes.plot(g_mag, scatter_mas, "o", markersize=3.5, color=charts.BLUE, label="robust scatter")

@@ -8,6 +8,7 @@ from agis.solver.solutions import ERRORS
 from agis.validation import charts
 from agis.validation.catalogue import Catalogue
 from agis.validation.section import Grid, Headline, LeftOut, Section, number, with_error
+from agis.validation.sky_maps import MAP_NOTE, sky_map
 
 HALVES = {"early": (2, 3, 4, 5), "late": (6, 7, 8, 9)}
 _BANDS = {"G < 13": (-np.inf, 13), "13 < G < 16": (13, 16), "16 < G < 19": (16, 19)}
@@ -78,10 +79,8 @@ def split_field_section(halves: dict[str, Catalogue]) -> Section:
         section.figures["map_rms"] = {}
         for each, (name, own) in zip(axes, bands.items(), strict=True):
             centred = change[own, 2] - np.median(change[own, 2])
-            cells = charts.sky_map(
-                each, early.take(own).columns, centred, f"{name}: late less early [mas]", about_zero=True
-            )
+            cells = sky_map(each, early.take(own).columns, centred, f"{name}: late less early [mas]", about_zero=True)
             section.figures["map_rms"][name] = np.nanstd(cells)
-        caption = f"Median parallax differences, less their global median. {charts.MAP_NOTE}"
+        caption = f"Median parallax differences, less their global median. {MAP_NOTE}"
         section.pictures.append(charts.picture("split-field-maps", caption, figure))
     return section

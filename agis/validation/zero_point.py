@@ -13,6 +13,7 @@ from agis.validation import charts
 from agis.validation.catalogue import Catalogue
 from agis.validation.frame import MOTION, quasar_motions, vlbi_rows
 from agis.validation.section import Grid, Headline, LeftOut, Section, number
+from agis.validation.sky_maps import MAP_NOTE, sky_map
 
 _FEWEST = 10
 _IN_DR2 = {"parallax": 1.081, "pmra": 1.093, "pmdec": 1.115}
@@ -71,11 +72,11 @@ def zero_point_section(quasars: Catalogue, strict: Catalogue) -> Section:
     _add_trends(section, strict, zero_point)
 
     figure, (density, offsets) = charts.panels(1, 2, 3.4)
-    charts.sky_map(density, strict.columns, None, "Quasars per deg²")
-    charts.sky_map(
+    sky_map(density, strict.columns, None, "Quasars per deg²")
+    sky_map(
         offsets, strict.columns, parallax - zero_point, "Median parallax less the zero point [mas]", about_zero=True
     )
-    section.pictures.append(charts.picture("quasar-maps", f"The quasars on the sky. {charts.MAP_NOTE}", figure))
+    section.pictures.append(charts.picture("quasar-maps", f"The quasars on the sky. {MAP_NOTE}", figure))
     return section
 
 

@@ -91,3 +91,8 @@ def upgrade() -> None:
     op.add_column("global_parameter", sa.Column("error", sa.Double(), nullable=True))
     op.add_column("run", sa.Column("kind", sa.Text(), server_default="solution", nullable=False))
     op.add_column("solver_pass", sa.Column("iterating_s", sa.Double(), nullable=True))
+    # Earlier runs had neither, and would otherwise be read with the new defaults.
+    op.execute(
+        """UPDATE run SET settings = settings
+        || '{"corrective": {"enabled": false}, "weights": {"attitude_noise": false}}'::jsonb"""
+    )
