@@ -97,6 +97,6 @@ def _patch(axes: Axes, positions: Positions, wanted_cells: float) -> tuple[np.nd
     reach_deg, side = 1.001 * np.abs(offsets_deg).max() + 1e-6, round(np.sqrt(wanted_cells))
     column, row = ((offsets_deg / reach_deg + 1) * side / 2).astype(int).T
     axes.set(xlim=(reach_deg, -reach_deg), ylim=(-reach_deg, reach_deg), facecolor=_EMPTY)
-    axes.set(xlabel=f"East of α = {ra_deg[0]:.2f}° [deg]", ylabel=f"North of δ = {dec_deg[0]:.2f}° [deg]")
+    axes.set(xlabel=f"Δα* [deg] from ({ra_deg[0]:.2f}°, {dec_deg[0]:+.2f}°)", ylabel="Δδ [deg]")
     cells = np.arange(side * side).reshape(side, side)
     return cells[row, column], cells, (2 * reach_deg / side) ** 2, (-reach_deg, reach_deg) * 2
