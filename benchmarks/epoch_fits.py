@@ -1,5 +1,6 @@
 """`agis fit` against ESA's gaiasupdate, file to file, on the DR4 pre-release's sources tiled with fresh noise."""
 
+import os
 import subprocess
 import warnings
 from collections.abc import Iterable, Iterator
@@ -16,7 +17,7 @@ from astropy.table import Table
 
 from agis.formats.reading import read_table
 
-from .timing import REAL_DATA, agis, scratch
+from .timing import REAL_DATA, Usage, agis, scratch
 
 # What we need, and the three more that gaiasupdate does.
 _COLUMNS = (
@@ -132,28 +133,34 @@ def against_gaiasupdate() -> dict[str, Any]:
             return float(subprocess.run(command, capture_output=True, check=True, text=True).stdout) / _SAMPLE
 
         agis("fit", sample, "-o", output)
-        per_source_s = [theirs_s()]
+        theirs_s()
         apart_mas = (
             pq.read_table(output)["parallax"].to_numpy()
             - pyarrow.csv.read_csv(folder / "theirs.csv")["parallax"].to_numpy()
         )
         figures["largest_parallax_difference_uas"] = 1000 * float(np.abs(apart_mas).max())
-        runs = {}
         for kind, sizes in _SIZES.items():
             for size in sizes:
                 _write(_tiled(real, size), real.schema, file := folder / f"epochs.{kind}")
-                for model in ("dr4", "robust") if size == _SIZES["parquet"][0] else ("dr4",):
-                    runs[kind, size, model] = sorted(
-                        agis("fit", file, "-o", output, "--model", model) for _ in range(3 if model == "dr4" else 1)
+                os.sync()
+                is_largest = size == _SIZES["parquet"][0]
+                # In turns, so that a change in the machine's speed hits both alike.
+                turns = [(theirs_s(), agis("fit", file, "-o", output)) for _ in range(7 if is_largest else 3)]
+                ratios = [round(theirs * size / ours.seconds, 1) for theirs, ours in turns]
+                figures[f"{kind}, {size:,} sources, dr4"] = _rounded(
+                    sorted(ours for _, ours in turns)[len(turns) // 2]
+                ) | {
+                    "gaiasupdate_ms_per_source": round(1000 * median(theirs for theirs, _ in turns), 1),
+                    "ratio": median(ratios),
+                    "range_of_ratios": [min(ratios), max(ratios)],
+                }
+                if is_largest:
+                    figures[f"{kind}, {size:,} sources, robust"] = _rounded(
+                        agis("fit", file, "-o", output, "--model", "robust")
                     )
                 file.unlink()
-            per_source_s.append(theirs_s())
-    figures["gaiasupdate_ms_per_source"] = 1000 * median(per_source_s)
-    for (kind, size, model), used in runs.items():
-        seconds, peak_gib = used[len(used) // 2]
-        ratio = {"ratio": round(median(per_source_s) * size / seconds, 1)} if model == "dr4" else {}
-        figures[f"{kind}, {size:,} sources, {model}"] = {
-            "seconds": round(seconds, 2),
-            "peak_gib": round(peak_gib, 2),
-        } | ratio
     return figures
+
+
+def _rounded(usage: Usage) -> dict[str, Any]:
+    return {name: round(value, 2) for name, value in usage._asdict().items()}

@@ -8,7 +8,7 @@ from sqlalchemy import Connection
 from agis.formats.gaia_source import archive_rows
 from agis.sky.coordinates import astrometry_of
 from agis.solver import gate
-from agis.solver.acceptance import resolve_duplicates
+from agis.solver.duplicates import resolve_duplicates
 from agis.solver.quasars import NOT_A_QUASAR
 from agis.solver.solutions import FIVE_PARAMETERS, REJECTED
 

@@ -12,6 +12,7 @@ from agis.options import AcceptanceOptions, QuasarOptions
 from agis.sky.coordinates import directions, ra_dec_deg
 from agis.sky.frame import Frame, fit_rotation
 from agis.solver import acceptance
+from agis.solver.duplicates import resolve_duplicates
 from agis.solver.quasars import AGN, VLBI, find_quasars
 from agis.solver.selection import balanced_choice, select_primaries
 from agis.solver.solutions import CORRELATIONS, ERRORS, SOLUTION
@@ -173,7 +174,7 @@ def test_duplicates_keep_the_quasar_then_five_parameters_then_the_better_one():
         astrometric_params_solved=[31, 3, 3, 31, 31, 31, 31, 31, 31, 31, 31, 0, 3],
         astrometric_sigma5d_max=[0.1, 9, 0.1, 0.9, 0.2, 0.1, 1, 1, 0.1, 0.2, 0.3, 1, 2],
     )
-    keep, duplicated = acceptance.resolve_duplicates(solutions, np.arange(13) == 1, 0.4)
+    keep, duplicated = resolve_duplicates(solutions, np.arange(13) == 1, 0.4)
     assert np.flatnonzero(keep).tolist() == [1, 3, 5, 6, 7, 8, 10, 12]
     assert np.flatnonzero(duplicated).tolist() == [1, 3, 5, 8, 12]
 

@@ -96,6 +96,7 @@ def fitted(
 ) -> Iterator[Results]:
     """`wants_residuals` marks the identifiers whose residuals are to be kept."""
     names = [each.name for each in inputs]
+    _keep_freed_memory()
 
     def read(file: int, batch: Columns) -> Epochs:
         return epochs_of(batch, file, options.model == "dr4")
@@ -150,6 +151,11 @@ def fitted(
                 runs.add(_tag(records, True))
         redone = np.unique(scattered["source_id"])
         yield Results(lambda: _final(solutions, redone), lambda: _final(residuals, redone))
+
+
+def _keep_freed_memory() -> None:
+    """Until glibc has freed a block this large, it gives each batch's memory back, and faults it in again."""
+    np.empty(31 * 2**20, np.uint8)
 
 
 def _tagged(dtype: np.dtype) -> np.dtype:

@@ -1,22 +1,20 @@
 """Tables of epoch astrometry: a row per transit with arrays of CCD values, as in Gaia DR4, or a row per CCD."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from agis.constants import NS_PER_YEAR, TIME_ORIGIN_JD, TIME_ORIGIN_YEAR
-from agis.epochs.observations import CCD, CCD_FIELDS, DR4_REFERENCE_EPOCH, FACTS, Epochs, Fact, facts_by_source
+from agis.epochs.cells import Arrays, Cells
+from agis.epochs.observations import CCD, CCD_FIELDS, DR4_REFERENCE_EPOCH, FACTS, Epochs, Fact
 from agis.errors import InputError
-from agis.formats import limits
-from agis.formats.columns import Columns, is_text
+from agis.formats.columns import Columns
 from agis.formats.reading import format_of, is_zip, read_batches, read_plain_table
 from agis.numerics.groups import run_starts
-from agis.numerics.kernel import inlined, kernel, read_only, unsigned
+from agis.numerics.kernel import inlined, kernel, unsigned
+from agis.numerics.lanes import prefetch
 
 _DAYS = ("epoch", "mjd", "jd", "bjd")
 _PER_CCD = ("scan_pos_angle", "parallax_factor_al", "colour_factor_al", "centroid_pos_al", "centroid_pos_error_al")
@@ -43,9 +41,12 @@ _PLAIN = (
     "outlier_flag",
 )
 _PLAIN_SUFFIXES = (".dat", ".txt")
-BATCH_ROWS = 20_000
+BATCH_ROWS = 40_000
 _MJD_ORIGIN_JD = 2_400_000.5
 _EARLIEST_YEARS, _LATEST_YEARS = -7.0, 9.0  # from DR4's reference epoch; Gaia observed until 2025
+_SINCE_ORIGIN_YEARS = DR4_REFERENCE_EPOCH - TIME_ORIGIN_YEAR
+_MISSION_ENDS_YEARS = _SINCE_ORIGIN_YEARS + _LATEST_YEARS
+_ROWS_AHEAD, _PER_CACHE_LINE = 8, 8
 
 
 def is_epoch_file(path: Path) -> bool:
@@ -64,125 +65,52 @@ def batches_in(path: Path) -> Iterator[Columns]:
         yield batch
 
 
-class _Cells(NamedTuple):
-    """Element k of row i is values[start[i] + k × step[i]]. A cell that is empty starts at −1."""
+class _Clock(NamedTuple):
+    """The years from DR4's reference epoch are (ticks + delay) / ticks_per_year − _SINCE_ORIGIN_YEARS."""
 
-    values: np.ndarray
-    start: np.ndarray
-    step: np.ndarray
-
-
-class _Arrays:
-    """A table's columns as elements, whether its cells hold arrays or single values."""
-
-    def __init__(self, table: Columns) -> None:
-        self.table, self._lengths = table, dict[str, np.ndarray]()
-
-    def elements(self, name: str) -> Columns:
-        table, lists = self.table, _as_lists(self.table, name)
-        if lists is None:
-            return table
-        self._lengths[name] = lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
-        limits.check_array_length(table.origin, name, lengths.max(initial=0))
-        if pa.types.is_nested(lists.type.value_type):
-            table.fail(name, "it holds arrays of arrays, and the limit is one level.")
-        return replace(table, table=pa.table({name: pc.list_flatten(lists)}), cell_ends=np.cumsum(lengths))
-
-    def cells(self, name: str, values: np.ndarray) -> _Cells:
-        n, values = len(self.table), read_only(values.astype(np.float64, copy=False))
-        if (lengths := self._lengths.get(name)) is None:
-            return _Cells(values, np.arange(n), np.zeros(n, np.int8))
-        return _Cells(values, np.where(lengths > 0, np.cumsum(lengths) - lengths, -1), np.ones(n, np.int8))
-
-    def floats(self, name: str, unit: str | None = None) -> _Cells:
-        return self.cells(name, self.elements(name).floats(name, unit, nullable=True))
-
-    def constant(self, value: float) -> _Cells:
-        return self.cells("", np.full(len(self.table), value))
-
-    @property
-    def has_arrays(self) -> bool:
-        return bool(self._lengths)
-
-    def ccds_per_row(self) -> np.ndarray:
-        counts = np.maximum.reduce([np.ones(len(self.table), np.int64), *self._lengths.values()])
-        for name, lengths in self._lengths.items():
-            self.table.require(name, (lengths == 0) | (lengths == counts), "is shorter than the row's other arrays")
-        return counts
+    ticks: Cells
+    delay: Cells
+    ticks_per_year: float
 
 
-def _as_lists(table: Columns, name: str) -> pa.Array | None:
-    """Return a column of arrays as lists, or None for a column of single values."""
-    column = table.raw(name)
-    if not is_text(column):
-        return column if hasattr(column.type, "value_type") else None
-    text = pc.ascii_trim_whitespace(column.cast(pa.large_string()))
-    opens = pc.is_in(pc.utf8_slice_codeunits(text, 0, 1), pa.array(["(", "[", "{"], pa.large_string()))
-    if not pc.any(opens).as_py():
-        return None
-    closes = pc.or_(pc.or_(pc.ends_with(text, ")"), pc.ends_with(text, "]")), pc.ends_with(text, "}"))
-    table.require(
-        name,
-        pc.equal(opens, closes.fill_null(False)).to_numpy(zero_copy_only=False),
-        "is an array without one of its brackets",
-    )
-    if pc.any(pc.or_(pc.starts_with(text, "[["), pc.starts_with(text, "(("))).as_py():
-        table.fail(name, "it holds arrays of arrays, and the limit is one level.")
-    inside = pc.ascii_trim(text, "()[]{} \t\n")
-    inside = pc.if_else(pc.and_(opens, pc.greater(pc.binary_length(inside), 0)), inside, None)
-    bare = pc.if_else(opens, None, text)
-    table.require(
-        name,
-        np.isnan(replace(table, table=pa.table({name: bare})).floats(name, nullable=True)),
-        "is not an array like the rest of its column",
-    )
-    return (
-        pc.split_pattern(inside, ",")
-        if pc.any(pc.match_substring(inside, ",")).as_py()
-        else pc.ascii_split_whitespace(inside)
-    )
-
-
-def _times(arrays: _Arrays) -> tuple[_Cells, _Cells, str, str]:
-    """Return two parts that add up to years from DR4's reference epoch, the column's name, and what it should hold."""
-    table, since_origin = arrays.table, DR4_REFERENCE_EPOCH - TIME_ORIGIN_YEAR
+def _times(arrays: Arrays) -> tuple[_Clock, str, str]:
+    """Return the times, their column's name, and what it should hold."""
+    table = arrays.table
     name = "obs_time_tcb" if table.has("obs_time_tcb") else next(filter(table.has, _DAYS), "obs_time_tcb")
     elements = arrays.elements(name)
     if elements.is_single(name):
         elements.fail(name, "it has single precision, which is too coarse; write it as 64-bit numbers.")
     if name == "obs_time_tcb":
         # Only the parallax and proper motion depend on the time, so a float's 32 ns is ample.
-        years, meaning = (
-            elements.floats(name, "ns", nullable=True) / NS_PER_YEAR - since_origin,
+        ticks = arrays.cells(name, elements.floats(name, "ns", nullable=True))
+        return (
+            _Clock(ticks, arrays.floats("obs_time_bary_corr", "ns"), float(NS_PER_YEAR)),
+            name,
             "nanoseconds since 2010",
         )
-        delay = arrays.floats("obs_time_bary_corr", "ns")
-    else:
-        days, meaning, delay = elements.floats(name, nullable=True), "a Julian date or an MJD", arrays.constant(0)
-        years = (
-            days - np.where(days < _MJD_ORIGIN_JD, TIME_ORIGIN_JD - _MJD_ORIGIN_JD, TIME_ORIGIN_JD)
-        ) / 365.25 - since_origin
-    return arrays.cells(name, years), delay._replace(values=read_only(delay.values / NS_PER_YEAR)), name, meaning
+    days = elements.floats(name, nullable=True)
+    days = days - np.where(days < _MJD_ORIGIN_JD, TIME_ORIGIN_JD - _MJD_ORIGIN_JD, TIME_ORIGIN_JD)
+    return _Clock(arrays.cells(name, days), arrays.constant(0.0), 365.25), name, "a Julian date or an MJD"
 
 
-def _flags(arrays: _Arrays) -> _Cells:
+def _flags(arrays: Arrays) -> Cells:
     if arrays.table.has("outlier_flag") and not arrays.table.has("used_by_agis_al"):
         return arrays.cells("outlier_flag", arrays.elements("outlier_flag").floats("outlier_flag", nullable=True) == 0)
     if arrays.table.has("used_by_agis_al") or arrays.has_arrays:
         return arrays.cells("used_by_agis_al", arrays.elements("used_by_agis_al").booleans("used_by_agis_al"))
-    return arrays.constant(1)
+    return arrays.constant(True)
 
 
 def epochs_of(table: Columns, file: int, for_archive_model: bool) -> Epochs:
     """Return what a table holds. If it names no source, it is all one, whose identifier is the file's number."""
-    arrays = _Arrays(table)
-    years, delay, time_name, time_meaning = _times(arrays)
+    arrays = Arrays(table)
+    clock, time_name, time_meaning = _times(arrays)
     for name in ("colour_factor_al", "agis_source_excess_noise") if for_archive_model else ():
         if not table.has(name):
             table.fail(name, "the column is missing, and the model dr4 needs it. The models robust and dr2 do not.")
     units = dict(zip(_PER_CCD, ("deg", None, None, "mas", "mas"), strict=True))
     angle, factor, colour, position, error = [
-        arrays.floats(name, unit) if name != "colour_factor_al" or for_archive_model else arrays.constant(0)
+        arrays.floats(name, unit) if name != "colour_factor_al" or for_archive_model else arrays.constant(0.0)
         for name, unit in units.items()
     ]
     used, counts = _flags(arrays), arrays.ccds_per_row()
@@ -190,72 +118,99 @@ def epochs_of(table: Columns, file: int, for_archive_model: bool) -> Epochs:
         table.integers("source_id") if table.has("source_id") or arrays.has_arrays else np.full(len(table), file + 1)
     )
 
-    first_years = np.where(
-        years.start >= 0, np.r_[years.values, np.nan][years.start + years.step * (counts // 2)], np.nan
-    )
-    in_order = np.all(
-        (source_id[1:] > source_id[:-1]) | ((source_id[1:] == source_id[:-1]) & ~(np.diff(first_years) < 0))
-    )
-    order = np.arange(len(table)) if in_order else np.lexsort((first_years, source_id))
+    order = _by_source_and_time(source_id, clock.ticks.at(counts // 2) / clock.ticks_per_year)
     values, ends, smallest_error = (
         np.empty((counts.sum(), CCD_FIELDS)),
         np.empty(len(table), np.int64),
         np.empty(len(table)),
     )
     wrong_row = _collect(
-        _Table(years, delay, angle, factor, colour, position, error, used, counts), order, values, ends, smallest_error
+        _Table(clock, angle, factor, colour, position, error, used, counts), order, values, ends, smallest_error
     )
     if wrong_row >= 0:
         table.require(
             time_name, np.arange(len(table)) != wrong_row, f"is not a time of Gaia's mission in {time_meaning}"
         )
+    (starts,) = np.nonzero(run_starts(source_id[order]))
+    facts = _facts(table, file, smallest_error, order, starts)
+    facts["source_id"], offsets = source_id[order[starts]], np.r_[0, ends][np.r_[starts, len(table)]]
+    return Epochs(facts, offsets, values[: offsets[-1]].view(CCD).ravel())
 
-    rows = np.empty(len(table), FACTS)
-    rows["source_id"], rows["low"] = source_id, np.nan
-    rows["low"][:, Fact.SMALLEST_ERROR], rows["low"][:, Fact.FILE] = smallest_error, file
-    rows["low"][:, Fact.IS_NAMELESS] = not table.has("source_id")
+
+def _by_source_and_time(source_id: np.ndarray, years: np.ndarray) -> np.ndarray:
+    """Order the rows on one key, which is far faster than on two. `Epochs.settle_order` mends what it rounds off."""
+    if np.all(source_id[1:] >= source_id[:-1]):
+        rank = np.cumsum(run_starts(source_id))
+    else:
+        rank = np.unique(source_id, return_inverse=True)[1]
+    return np.argsort(rank * (2 * _MISSION_ENDS_YEARS) + np.fmin(np.fmax(years, 0), _MISSION_ENDS_YEARS))
+
+
+def _facts(table: Columns, file: int, smallest_error: np.ndarray, order: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Return FACTS records, without their identifiers. A source's rows begin at each of `starts` in `order`."""
+    columns = {Fact.SMALLEST_ERROR: smallest_error}
     for fact, (names, unit) in _FACTS.items():
         if given := next(filter(table.has, names), None):
-            rows["low"][:, fact] = table.floats(given, unit, nullable=True)
-    rows["high"] = rows["low"]
-    rows = rows if in_order else rows.take(order)
-    offsets = np.r_[0, ends][np.r_[np.flatnonzero(run_starts(rows["source_id"])), len(rows)]]
-    return Epochs(facts_by_source(rows), offsets, values[: offsets[-1]].view(CCD).ravel())
+            columns[fact] = table.floats(given, unit, nullable=True)
+    facts = np.empty(len(starts), FACTS)
+    for end, extreme in (("low", np.fmin), ("high", np.fmax)):
+        facts[end] = np.nan
+        facts[end][:, Fact.FILE], facts[end][:, Fact.IS_NAMELESS] = file, not table.has("source_id")
+        for fact, column in columns.items():
+            facts[end][:, fact] = extreme.reduceat(column.take(order), starts)
+    return facts
 
 
 class _Table(NamedTuple):
-    years: _Cells
-    delay_years: _Cells
-    scan_angle_deg: _Cells
-    parallax_factor: _Cells
-    colour_factor: _Cells
-    position_mas: _Cells
-    error_mas: _Cells
-    used: _Cells
+    clock: _Clock
+    scan_angle_deg: Cells
+    parallax_factor: Cells
+    colour_factor: Cells
+    position_mas: Cells
+    error_mas: Cells
+    used: Cells
     ccds_per_row: np.ndarray
 
 
 @inlined
-def _element(cells: _Cells, row: int, k: int) -> float:
-    return cells.values[unsigned(cells.start[row] + k * cells.step[row])] if cells.start[row] >= 0 else np.nan
+def _element(cells: Cells, start: int, k: int) -> float:
+    return cells.values[unsigned(start + k * cells.step)] if start >= 0 else np.nan
+
+
+@inlined
+def _start(cells: Cells, row: int, coming_row: int) -> int:
+    """Rows are taken out of their order in memory, where the processor cannot guess what comes next."""
+    prefetch(cells.values, cells.start[coming_row])
+    prefetch(cells.values, cells.start[coming_row] + _PER_CACHE_LINE)
+    return cells.start[row]
 
 
 @kernel
 def _collect(table: _Table, order: np.ndarray, out: np.ndarray, ends: np.ndarray, smallest_error: np.ndarray) -> int:
     """Write the observations that are used and whole as CCD records. Returns a row with an absurd time, or −1."""
-    count = unsigned(0)
+    clock, count = table.clock, unsigned(0)
+    years_per_tick = 1 / clock.ticks_per_year
     for place in range(len(order)):
-        row, smallest = unsigned(order[place]), np.inf
+        row, coming, smallest = (
+            unsigned(order[place]),
+            unsigned(order[min(place + _ROWS_AHEAD, len(order) - 1)]),
+            np.inf,
+        )
+        times, delays, flags = _start(clock.ticks, row, coming), clock.delay.start[row], table.used.start[row]
+        angles, factors = _start(table.scan_angle_deg, row, coming), table.parallax_factor.start[row]
+        positions, errors = _start(table.position_mas, row, coming), _start(table.error_mas, row, coming)
+        colours = _start(table.colour_factor, row, coming)
         for k in range(table.ccds_per_row[row]):
-            years = _element(table.years, row, k) + _element(table.delay_years, row, k)
-            angle, factor = _element(table.scan_angle_deg, row, k), _element(table.parallax_factor, row, k)
-            position, error = _element(table.position_mas, row, k), _element(table.error_mas, row, k)
-            if _element(table.used, row, k) == 1 and not np.isnan(years + angle + factor + position + error):
+            ticks = _element(clock.ticks, times, k) + _element(clock.delay, delays, k)
+            years = ticks * years_per_tick - _SINCE_ORIGIN_YEARS
+            angle, factor = _element(table.scan_angle_deg, angles, k), _element(table.parallax_factor, factors, k)
+            position, error = _element(table.position_mas, positions, k), _element(table.error_mas, errors, k)
+            if _element(table.used, flags, k) == 1 and not np.isnan(years + angle + factor + position + error):
                 if not _EARLIEST_YEARS < years < _LATEST_YEARS:
                     return order[place]
-                colour = _element(table.colour_factor, row, k)
+                colour = _element(table.colour_factor, colours, k)
                 out[count, 0], out[count, 1], out[count, 2] = years, angle, factor
                 out[count, 3], out[count, 4], out[count, 5] = 0.0 if np.isnan(colour) else colour, position, error
-                count, smallest = count + unsigned(1), min(smallest, error)
+                count, smallest = count + unsigned(1), error if error < smallest else smallest
         ends[place], smallest_error[row] = count, smallest
     return -1

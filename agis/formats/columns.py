@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NoReturn
 
 import numpy as np
@@ -24,6 +24,7 @@ _SPREADSHEET_DIGITS = 15
 _PADDING = " \t\u00a0\u202f\u200b\ufeff'\""
 
 
+@lru_cache(maxsize=4096)
 def name_key(name: str) -> str:
     """Return what `source_id`, `sourceId` and ` SOURCE ID` have in common."""
     return re.sub(r"[\W_]", "", name).lower()
@@ -157,7 +158,8 @@ class Columns:
         if pa.types.is_temporal(column.type):
             self.fail(name, f"it holds {column.type}, and must hold numbers.")
         values = self._cast(name, column, pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-        self.require(name, ~np.isinf(values), "is not finite")
+        if not pa.types.is_integer(column.type):
+            self.require(name, ~np.isinf(values), "is not finite")
         if not nullable:
             self.require(name, ~np.isnan(values), "is empty, and needs a number")
         if name_key(name) in self.singles:

@@ -1,19 +1,19 @@
 """Tables in text: CSV with any separator, ECSV, and columns parted by spaces. Every cell is read as text."""
 
 import csv
-import io
 import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
 from agis.errors import InputError
 from agis.formats.columns import Columns, is_wanted, name_key, split_unit
-from agis.formats.text import text_blocks
+from agis.formats.text import places_of, text_blocks
 
 _SEPARATORS = ",;\t|"
 _LINES_SEARCHED_FOR_HEADER = 1000
@@ -21,7 +21,6 @@ _LINES_SEARCHED_FOR_HEADER = 1000
 _SPREADSHEET_ERROR = r'(?:[^\sa-z,;|]+[!?]|N/[AD]|NV|#{2,})"?[,;\t|]+[^,;\t|\n]'
 _COMMENT_OR_EMPTY_ROW = re.compile(rf'^(?:[ \t]*"?#(?!{_SPREADSHEET_ERROR}).*|[ \t,;|"]*)(?:\n|\Z)', re.MULTILINE)
 _LAST_OPENING_COMMENT = re.compile(r"\A((?:[ \t]*(?:#.*)?\n)*)[ \t]*#+")
-_EMPTY_ROW = re.compile(r'^(?:[ \t]*"?#.*|[ \t,;|"]*)(?:\n|\Z)', re.MULTILINE)
 _EMPTY_ROW = re.compile(r'\n[ \t,;|"]*\n')
 _ECSV_HEADER = re.compile(r"(?:[ \t]*(?:#.*)?\n)*")
 _NUMBER_OR_ARRAY = re.compile(r"\s*[-+−(\[{]*\.?\d[^/ ]*(?:[,\s]+[-+\d.].*)?\s*")
@@ -112,23 +111,29 @@ def _parsed(
     wanted = [place for place, name in zip(places, names, strict=True) if is_wanted(name, keys)]
     first_row = 0
     for block in filter(None, blocks):
-        # Arrow would take a quote that follows a space for part of the cell.
-        content = block.replace(f'{separator} "', f'{separator}"').encode()
+        content = _without_space_before_quotes(block.encode(), separator.encode())
         table = pyarrow.csv.read_csv(
-            io.BytesIO(content),
+            pa.BufferReader(content),
             pyarrow.csv.ReadOptions(column_names=places, block_size=len(content) + 1, use_threads=False),
             pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True),
             pyarrow.csv.ConvertOptions(
-                column_types=dict.fromkeys(places, pa.string()), include_columns=wanted or places[:1]
+                column_types=dict.fromkeys(places, pa.string()), include_columns=wanted or places[:1], check_utf8=False
             ),
         )
-        if block.count("\n") > len(table) and _whole_lines(block, separator, len(names)) > len(table):
+        if len(places_of("\n", content)) > len(table) and _whole_lines(block, separator, len(names)) > len(table):
             raise InputError(f'{like.origin}: a stray quote (") has joined several rows into one.')
         arrays = [table[place] if place in wanted else pa.nulls(len(table)) for place in places]
         yield replace(like, table=pa.table(arrays, list(names)), first_row=first_row)
         first_row += len(table)
     if not first_row:
         yield replace(like, table=pa.table([pa.array([], pa.string())] * len(names), list(names)))
+
+
+def _without_space_before_quotes(content: bytes, separator: bytes) -> bytes:
+    """Arrow would take a quote that follows a space for part of the cell."""
+    codes, quotes = np.frombuffer(content, np.uint8), places_of('"', content)
+    is_spaced = (codes[quotes - 1] == ord(" ")) & (codes[quotes - 2] == separator[-1])
+    return content.replace(separator + b' "', separator + b'"') if is_spaced.any() else content
 
 
 def _whole_lines(block: str, separator: str, n_columns: int) -> int:

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TextIO
 
+import numpy as np
+
 from agis.formats import limits
 from agis.formats.packing import unpacked
 
@@ -29,13 +31,18 @@ def _open_text(path: Path) -> TextIO:
     return path.open(encoding=encoding, errors="replace")
 
 
+def places_of(character: str, content: bytes) -> np.ndarray:
+    """Find an ASCII character, many times as fast as Python's own search and without the GIL."""
+    return np.flatnonzero(np.frombuffer(content, np.uint8) == ord(character))
+
+
 def text_blocks(path: Path, origin: str) -> Iterator[str]:
     """Yield a plain file's text in large blocks of whole lines, which end in "\\n"."""
     with _open_text(path) as file:
         while block := file.read(_BLOCK_CHARACTERS):
             rest = file.readline(limits.LINE_BYTES)
             # A quoted cell may hold line ends. A stray quote is given up on.
-            for _ in range(100 if (block.count('"') + rest.count('"')) % 2 else 0):
+            for _ in range(100 if (len(places_of('"', block.encode())) + rest.count('"')) % 2 else 0):
                 rest += (line := file.readline(limits.LINE_BYTES))
                 if line.count('"') % 2 or len(rest) >= limits.LINE_BYTES:
                     break

@@ -1,6 +1,7 @@
 """The one way out for tables. Units ride in each Arrow field's `unit` metadata."""
 
 import csv
+import json
 import tempfile
 import warnings
 from collections.abc import Iterable, Mapping
@@ -108,16 +109,33 @@ def _write_with_astropy(table: "Table", path: Path, kind: str) -> None:
 
 
 def _with_astropy_header(table: pa.Table) -> pa.Table:
-    """Add the header from which astropy's own Parquet reader takes units and the lengths of text."""
-    from astropy.table.meta import get_yaml_from_table
+    """Add the header from which astropy's own Parquet reader takes units and the lengths of text.
 
+    It is YAML, which JSON is too. astropy's writer would take longer to import than a small fit takes.
+    """
     metadata = dict(table.schema.metadata or {})
-    metadata[b"table_meta_yaml"] = "\n".join(get_yaml_from_table(to_astropy(table.slice(0, 0)))).encode()
+    described = [
+        {"name": field.name, "datatype": _astropy_type(field.type)} | ({"unit": unit} if (unit := _unit(field)) else {})
+        for field in table.schema
+    ]
+    metadata[b"table_meta_yaml"] = json.dumps({"datatype": described, "meta": _meta(table)}).encode()
     for field in table.schema:
         if pa.types.is_string(field.type):
             longest = max(pc.max(pc.utf8_length(table[field.name])).as_py() or 1, _LONGEST_TEXT.get(field.name, 1))
             metadata[f"table::len::{field.name}".encode()] = str(longest).encode()
     return table.replace_schema_metadata(metadata)
+
+
+def _astropy_type(kind: pa.DataType) -> str:
+    return "string" if pa.types.is_string(kind) else np.dtype(kind.to_pandas_dtype()).name
+
+
+def _unit(field: pa.Field) -> str | None:
+    return (field.metadata or {}).get(b"unit", b"").decode() or None
+
+
+def _meta(table: pa.Table) -> dict[str, str]:
+    return {key.decode(): value.decode() for key, value in (table.schema.metadata or {}).items()}
 
 
 def to_astropy(table: pa.Table) -> "Table":
@@ -126,7 +144,7 @@ def to_astropy(table: pa.Table) -> "Table":
 
     columns = []
     for field, column in zip(table.schema, table.columns, strict=True):
-        unit = (field.metadata or {}).get(b"unit", b"").decode() or None
+        unit = _unit(field)
         if pa.types.is_string(field.type):
             values = column.fill_null("").to_numpy().astype(str)
         else:
@@ -141,4 +159,4 @@ def to_astropy(table: pa.Table) -> "Table":
             columns.append(MaskedColumn(values, field.name, mask, fill_value=fill, unit=unit))
         else:
             columns.append(Column(values, field.name, unit=unit))
-    return Table(columns, meta={key.decode(): value.decode() for key, value in (table.schema.metadata or {}).items()})
+    return Table(columns, meta=_meta(table))

@@ -1,13 +1,11 @@
-"""Which solution a source gets, and which duplicate stays (Lindegren et al. 2018, Sect. 4.3)."""
+"""Which solution a source gets (Lindegren et al. 2018, Sect. 4.3)."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from agis.constants import GALACTIC_CENTRE, GALACTIC_POLE, NS_PER_DAY, RAD_PER_MAS
+from agis.constants import GALACTIC_CENTRE, GALACTIC_POLE, NS_PER_DAY
 from agis.numerics.groups import run_starts
 from agis.options import AcceptanceOptions
 from agis.sky.coordinates import directions
-from agis.solver.solutions import FIVE_PARAMETERS, REJECTED
 
 _POSITION_PRIOR_MAS = 1000.0
 _PRIOR_WIDENING = 10.0
@@ -70,28 +68,3 @@ def fall_back_sigmas(sources: np.ndarray) -> np.ndarray:
     parallax = _PRIOR_WIDENING * galactic_parallax_mas(directions(sources), sources["phot_g_mean_mag"])
     position, motion = np.full(len(sources), _POSITION_PRIOR_MAS), _MOTION_PER_PARALLAX_PER_YEAR * parallax
     return np.c_[position, position, parallax, motion, motion]
-
-
-def resolve_duplicates(
-    solutions: np.ndarray, fixes_frame: np.ndarray, radius_arcsec: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return which SOLUTION records to publish, and which of those had a twin.
-
-    A twin that failed the acceptance criteria still flags the survivor, whose observations it took.
-    """
-    solved = solutions["astrometric_params_solved"]
-    keep, duplicated = solved != REJECTED, np.zeros(len(solutions), dtype=bool)
-    (observed,) = np.nonzero(solutions["matched_observations"] > 0)
-    pairs = KDTree(directions(solutions[observed])).query_pairs(
-        1000 * RAD_PER_MAS * radius_arcsec, output_type="ndarray"
-    )
-
-    best_first = np.lexsort(
-        (solutions["source_id"], solutions["astrometric_sigma5d_max"], solved != FIVE_PARAMETERS, ~fixes_frame, ~keep)
-    )
-    ranked_pairs = np.unique(np.sort(np.argsort(best_first)[observed[pairs]], axis=1), axis=0)
-    # In order of merit, so that a source which has been dropped drops no other.
-    for better, worse in best_first[ranked_pairs]:
-        if keep[better] and not (fixes_frame[worse] and keep[worse]):
-            keep[worse], duplicated[better] = False, True
-    return keep, duplicated
