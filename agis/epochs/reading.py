@@ -174,7 +174,7 @@ class _Table(NamedTuple):
 
 @inlined
 def _element(cells: Cells, start: int, k: int) -> float:
-    return cells.values[unsigned(start + k * cells.step)] if start >= 0 else np.nan
+    return cells.values[unsigned(start + k * cells.step)]
 
 
 @inlined
@@ -200,7 +200,8 @@ def _collect(table: _Table, order: np.ndarray, out: np.ndarray, ends: np.ndarray
         angles, factors = _start(table.scan_angle_deg, row, coming), table.parallax_factor.start[row]
         positions, errors = _start(table.position_mas, row, coming), _start(table.error_mas, row, coming)
         colours = _start(table.colour_factor, row, coming)
-        for k in range(table.ccds_per_row[row]):
+        has_empty_cell = min(times, delays, flags, angles, factors, positions, errors) < 0
+        for k in range(0 if has_empty_cell else table.ccds_per_row[row]):
             ticks = _element(clock.ticks, times, k) + _element(clock.delay, delays, k)
             years = ticks * years_per_tick - _SINCE_ORIGIN_YEARS
             angle, factor = _element(table.scan_angle_deg, angles, k), _element(table.parallax_factor, factors, k)
@@ -208,7 +209,7 @@ def _collect(table: _Table, order: np.ndarray, out: np.ndarray, ends: np.ndarray
             if _element(table.used, flags, k) == 1 and not np.isnan(years + angle + factor + position + error):
                 if not _EARLIEST_YEARS < years < _LATEST_YEARS:
                     return order[place]
-                colour = _element(table.colour_factor, colours, k)
+                colour = _element(table.colour_factor, colours, k) if colours >= 0 else 0.0
                 out[count, 0], out[count, 1], out[count, 2] = years, angle, factor
                 out[count, 3], out[count, 4], out[count, 5] = 0.0 if np.isnan(colour) else colour, position, error
                 count, smallest = count + unsigned(1), error if error < smallest else smallest

@@ -13,7 +13,7 @@ import numpy as np
 
 from agis.numerics.cholesky import invert_in_place
 from agis.numerics.groups import rows_of, take_groups
-from agis.numerics.kernel import inlined, kernel
+from agis.numerics.kernel import Unrolled, inlined, kernel, unrolled
 from agis.numerics.lanes import (
     WIDTH,
     Lanes,
@@ -23,6 +23,7 @@ from agis.numerics.lanes import (
     lane_numbers,
     load,
     load_first,
+    prefetch,
     store,
     store_first,
     total,
@@ -35,6 +36,7 @@ _GROSS_OUTLIER_SIGMA = 4.0
 _ROBUST_ROUNDS = 30
 _NOISE_ROUNDS = 10
 _TOLERANCE = 1e-6
+_ROWS_AHEAD = 64
 
 
 class Weighting(IntEnum):
@@ -128,7 +130,7 @@ def update_sources(
     )
     scratch = np.empty(max(np.diff(along.offsets).max(initial=0), n_parameters))
     sums = aligned_zeros(WIDTH * n_parameters * (n_parameters + 1), np.float64)
-    _update_all(_Problem(along, across, prior, update, n_parameters, dof_bug, scratch, sums), int(weighting))
+    _update_all(_Problem(along, across, prior, update, unrolled(n_parameters), dof_bug, scratch, sums), int(weighting))
     update.correction[~update.solved] = 0
     update.covariance[~update.solved] = np.nan
     return update
@@ -145,7 +147,7 @@ class _Problem(NamedTuple):
     across: SourceRows
     prior: Prior
     update: SourceUpdate
-    n_parameters: int
+    parameters: Unrolled
     dof_bug: bool
     scratch: np.ndarray
     sums: np.ndarray  # lanes for each element of the normal matrix, with the right-hand side as one more row
@@ -187,12 +189,23 @@ def _inverse_variance(rows: SourceRows, start: int, count: int, excess_mas2: flo
 
 
 @inlined
+def _fetch_ahead(rows: SourceRows, fit: RowFit, n_parameters: int, start: int) -> None:
+    """These are more streams than the processor follows on its own."""
+    for row in (start, start + WIDTH // 2):
+        for column in (rows.residual_mas, rows.variance_mas2, fit.residual_mas, fit.downweight, fit.weight):
+            prefetch(column, row)
+        for j in range(n_parameters):
+            prefetch(rows.design, j * len(rows.residual_mas) + row)
+
+
+@inlined
 def _add_normal_sums(problem: _Problem, rows: SourceRows, fit: RowFit, source: int, excess_mas2: float) -> None:
-    n, n_rows, sums, stop = problem.n_parameters, len(rows.residual_mas), problem.sums, rows.offsets[source + 1]
+    n, n_rows, sums, stop = len(problem.parameters), len(rows.residual_mas), problem.sums, rows.offsets[source + 1]
     for start in range(rows.offsets[source], stop, WIDTH):
         count = stop - start
         weight = load(fit.downweight, start, 0, count) * _inverse_variance(rows, start, count, excess_mas2)
         store(fit.weight, start, 0, count, weight)
+        _fetch_ahead(rows, fit, n, start + _ROWS_AHEAD)
         for j in range(n + 1):
             factor = (
                 load(rows.design, j * n_rows + start, 0, count) if j < n else load(rows.residual_mas, start, 0, count)
@@ -231,7 +244,7 @@ def _post_fit(rows: SourceRows, fit: RowFit, source: int, correction: np.ndarray
 @kernel
 def _fit(problem: _Problem, source: int, excess_mas2: float) -> _Misfit:
     """Solve one source with its present downweights, and leave the result in `problem.update`."""
-    n, prior, update, right_side = problem.n_parameters, problem.prior, problem.update, problem.scratch
+    n, prior, update, right_side = len(problem.parameters), problem.prior, problem.update, problem.scratch
     matrix, correction = update.covariance[source], update.correction[source]
     _add_normal_sums(problem, problem.along, update.along, source, excess_mas2)
     _add_normal_sums(problem, problem.across, update.across, source, excess_mas2)
@@ -336,7 +349,8 @@ def _update_all(problem: _Problem, weighting: int) -> None:
                 update.excess_noise_mas[source] = math.sqrt(_find_excess_noise(problem, source, misfit))
         if weighting == Weighting.GIVEN and update.excess_noise_mas[source] > 0:
             _fit(problem, source, update.excess_noise_mas[source] ** 2)
+        n_good, chi2 = 0, 0.0
         for i in rows_of(problem.along.offsets, source):
             if update.along.downweight[i] >= OUTLIER_DOWNWEIGHT:
-                update.n_good_al[source] += 1
-                update.chi2_al[source] += update.along.residual_mas[i] ** 2 / problem.along.variance_mas2[i]
+                n_good, chi2 = n_good + 1, chi2 + update.along.residual_mas[i] ** 2 / problem.along.variance_mas2[i]
+        update.n_good_al[source], update.chi2_al[source] = n_good, chi2
