@@ -23,7 +23,7 @@ from agis.numerics.search import edges_up_to
 from agis.numerics.spline import Knots
 from agis.options import WeightOptions
 from agis.solver.division import Division, summed
-from agis.solver.equations import linearise
+from agis.solver.equations import Equations, linearise
 from agis.solver.source_update import Prior, Weighting, update_sources
 
 _OBSERVATIONS_PER_BIN = 1000
@@ -68,8 +68,6 @@ def estimate_noise(
         _FEWEST_KNOT_INTERVALS * mission.knots.interval_ns.max(),
     )
     edges = [_edges_on_knots(mission.knots, start_ns, end_ns, length_ns) for start_ns, end_ns in spans_ns]
-    for each, (_, end_ns) in zip(edges, spans_ns, strict=True):
-        each[-1] = end_ns
     bins = np.zeros(sum(len(each) - 1 for each in edges), NOISE_BIN)
     bins["start_tcb"], bins["end_tcb"] = (
         np.concatenate([each[part] for each in edges]) for part in (np.s_[:-1], np.s_[1:])
@@ -85,7 +83,7 @@ def _edges_on_knots(knots: Knots, start_ns: int, end_ns: int, length_ns: float) 
     segment = np.searchsorted(knots.segments_ns[:, 0], start_ns, side="right") - 1
     n_intervals = max(round((end_ns - start_ns) / knots.interval_ns[segment]), 1)
     steps = np.round(np.linspace(0, n_intervals, max(int((end_ns - start_ns) / length_ns), 1) + 1))
-    return start_ns + (steps / n_intervals * (end_ns - start_ns)).astype(np.int64)
+    return np.r_[start_ns + (steps[:-1] / n_intervals * (end_ns - start_ns)).astype(np.int64), end_ns]
 
 
 def with_bad_intervals(noise: AttitudeNoise, options: WeightOptions) -> AttitudeNoise:
@@ -103,12 +101,19 @@ def post_fit_residuals(
     """Return the residuals of a shard of primaries after a robust update of each."""
     load, astrometry = item
     shard = load()
-    along, across, _, measured = linearise(mission, instrument, shard, astrometry, shard.sources["nu_eff"])
-    update = update_sources(along, across, Prior.none(len(astrometry), 5), Weighting.ROBUST)
+    equations = linearise(mission, instrument, shard, astrometry, shard.sources["nu_eff"])
+    update = update_sources(equations.along, equations.across, Prior.none(len(astrometry), 5), Weighting.ROBUST)
+    return along_and_across(shard, equations, update.along.residual_mas, update.across.residual_mas)
+
+
+def along_and_across(
+    shard: Shard, equations: Equations, along_mas: np.ndarray, across_mas: np.ndarray
+) -> tuple[Residuals, Residuals]:
+    along, across, _, measured = equations
     time_ns, window_class = shard.observations.time_ns, shard.observations.window_class
     return (
-        Residuals(time_ns, update.along.residual_mas, along.variance_mas2, window_class),
-        Residuals(time_ns[measured], update.across.residual_mas, across.variance_mas2, window_class[measured]),
+        Residuals(time_ns, along_mas, along.variance_mas2, window_class),
+        Residuals(time_ns[measured], across_mas, across.variance_mas2, window_class[measured]),
     )
 
 

@@ -16,7 +16,7 @@ from agis.sky.coordinates import astrometry_of
 from agis.solver.conjugate_gradients import descend
 from agis.solver.division import Division
 from agis.solver.equations import Equations, linearise
-from agis.solver.excess_attitude_noise import Residuals, estimate_noise
+from agis.solver.excess_attitude_noise import Residuals, along_and_across, estimate_noise
 from agis.solver.normal_equations import NormalEquations, ParameterPrior, Product, Weighted, weighted
 from agis.solver.passes import OnIteration, PassReport
 from agis.solver.residuals import ResidualSample, ResidualStatistics
@@ -118,12 +118,8 @@ def _residuals(
     load: Callable[[], FixedSources], mission: Mission, instrument: InstrumentSolution
 ) -> tuple[Residuals, Residuals]:
     fixed = load()
-    along, across, _, measured = _equations(fixed, mission, instrument)
-    time_ns, window_class = fixed.shard.observations.time_ns, fixed.shard.observations.window_class
-    return (
-        Residuals(time_ns, along.residual_mas, along.variance_mas2, window_class),
-        Residuals(time_ns[measured], across.residual_mas, across.variance_mas2, window_class[measured]),
-    )
+    equations = _equations(fixed, mission, instrument)
+    return along_and_across(fixed.shard, equations, equations.along.residual_mas, equations.across.residual_mas)
 
 
 def _prepare(load: Callable[[], FixedSources], mission: Mission, instrument: InstrumentSolution) -> Weighted:
