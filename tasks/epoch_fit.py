@@ -34,7 +34,7 @@ def ingest_epochs(run: Run) -> Outcome:
 
     def keep(pieces: np.ndarray) -> tuple[str, int, int]:
         epochs = in_order(Epochs.of_pieces(pieces), names)
-        return run.store.put(epochs.packed()), len(epochs.facts), len(epochs.ccds)
+        return run.store.put(epochs.packed()), len(epochs.facts), len(epochs.ccds.years)
 
     run.store.folder.mkdir(parents=True, exist_ok=True)
     with SortedRuns(PIECE, run.store.folder) as pieces:

@@ -6,6 +6,8 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from astropy.table import Table, vstack
@@ -98,16 +100,56 @@ def test_a_source_split_over_files_and_in_other_units_is_fitted_whole(tmp_path, 
 
 
 def test_a_source_that_cannot_be_solved_gets_a_reason_and_stops_no_other():
-    tables = [epoch_table(number, transits=1 if number == 1 else 40) for number in range(1, 7)]
+    tables = [epoch_table(number, transits=1 if number == 1 else 40) for number in range(1, 8)]
     tables[2]["used_by_agis_al"] = False
     tables[3]["centroid_pos_error_al"][6, 3] = 0
     tables[4]["agis_source_excess_noise"] = np.nan
     tables[5]["dec0"][5] = 61
+    tables[6]["obs_time_tcb"][6] //= 1000
     fitted = agis.fit_epoch_astrometry(vstack(tables))
-    assert fitted["astrometric_params_solved"].tolist() == [0, 31, 0, 0, 0, 0]
-    assert fitted["parallax"].mask.tolist() == [True, False, True, True, True, True]
-    words = ("too few", "", "no usable", "not positive", "agis_source_excess_noise", "more than one origin")
+    assert fitted["astrometric_params_solved"].tolist() == [0, 31, 0, 0, 0, 0, 0]
+    assert fitted["parallax"].mask.tolist() == [True, False, True, True, True, True, True]
+    words = ("too few", "", "no usable", "not positive", "agis_source_excess_noise", "more than one origin", "mission")
     assert all(word in reason for word, reason in zip(words, fitted["reason"].filled(""), strict=True))
+
+
+@pytest.mark.parametrize("model", ["dr4", "dr2"])
+@pytest.mark.parametrize("value", [np.inf, -np.inf, 1e300])
+def test_an_absurd_value_costs_only_its_source(model, value):
+    names = ["scan_pos_angle", "parallax_factor_al", "centroid_pos_al", "centroid_pos_error_al", "ra0", "obs_time_tcb"]
+    tables = [epoch_table(number) for number in range(len(names) + 1)]
+    for table, name in zip(tables, names, strict=False):
+        table[name] = table[name].astype(float)
+        table[name][slice(None) if name == "ra0" else 6] = value
+    fitted = agis.fit_epoch_astrometry(vstack(tables), model=model)
+    assert fitted["astrometric_params_solved"].tolist() == [0] * len(names) + [31]
+    assert fitted["parallax"][-1] == pytest.approx(3, abs=1e-9)
+    assert all(word in reason for word, reason in zip([*names[:-1], "mission"], fitted["reason"], strict=False))
+
+
+@pytest.mark.parametrize("lists", [pa.list_, pa.large_list, "fixed"])
+@pytest.mark.parametrize("length", [1, 5, 16, 40])
+def test_arrays_of_any_length_and_with_any_holes_fit_like_their_flat_rows(monkeypatch, tmp_path, lists, length):
+    monkeypatch.setattr("agis.epochs.reading.BATCH_ROWS", 13)
+    rng, rows, columns = np.random.default_rng(length), flat(epoch_table()), {}
+    rows["centroid_pos_al"] += rng.normal(0, 0.1, len(rows))
+    is_whole = np.array(rows["used_by_agis_al"])
+    for name in rows.colnames:
+        if name in ("source_id", "ra0", "dec0", "agis_source_excess_noise"):
+            columns[name] = np.array(rows[name][::length])
+            continue
+        may_miss = name != "colour_factor_al"
+        no_element = may_miss & (rng.random(len(rows)) < 0.03)
+        no_cell = (may_miss and lists != "fixed") & (rng.random(len(rows) // length) < 0.02)
+        elements = pa.array(rows[name], mask=no_element)
+        cells = pa.FixedSizeListArray.from_arrays(elements, length, mask=pa.array(no_cell))
+        columns[name] = cells if lists == "fixed" else pa.array(cells.to_pylist(), lists(elements.type))
+        is_whole &= ~no_element & ~no_cell.repeat(length)
+    pq.write_table(pa.table(columns), tmp_path / "holes.parquet")
+    expected = agis.epoch_residuals(rows[is_whole])
+    assert len(expected) == is_whole.sum() > 150
+    for data in (tmp_path / "holes.parquet", pa.table(columns).to_pandas(types_mapper=pd.ArrowDtype)):
+        assert agis.epoch_residuals(data).as_array().tolist() == expected.as_array().tolist()
 
 
 def test_bad_epoch_astrometry_is_named():
@@ -119,8 +161,8 @@ def test_bad_epoch_astrometry_is_named():
     table["centroid_pos_error_al"][6, 3] = 0
     with pytest.raises(agis.InputError, match=r"`centroid_pos_error_al`: an error is not positive, for every source"):
         agis.fit_epoch_astrometry(table)
-    table["obs_time_tcb"][6] //= 1000
-    with pytest.raises(agis.InputError, match=r"`obs_time_tcb`.*row 7 is not a time of Gaia's mission"):
+    table["obs_time_tcb"] //= 1000
+    with pytest.raises(agis.InputError, match=r"`obs_time_tcb`.*row 1 is not a time of Gaia's mission"):
         agis.fit_epoch_astrometry(table)
     del table["scan_pos_angle"]
     with pytest.raises(agis.InputError, match="`scan_pos_angle`: the column is missing"):

@@ -9,6 +9,8 @@ import pytest
 from alembic import command
 from sqlalchemy import MetaData, text
 
+from agis.epochs.fit import FitOptions, fit_sources
+from agis.epochs.observations import Epochs
 from agis.models.database import alembic_config
 from agis.models.instrument import load_checkpoint
 from agis.models.steps import Stage
@@ -97,3 +99,15 @@ def test_an_old_checkpoint_continues(old, first_run, small_run):
         loaded = load_checkpoint(db, first_run["id"], Stage.PRIMARY, like=PrimaryState(state.instrument, np.empty(0)))
     assert np.array_equal(loaded.astrometry, state.astrometry)
     assert np.array_equal(loaded.alignment.spin.used, state.alignment.spin.used)
+
+
+def test_an_old_shard_of_epoch_astrometry_is_fitted():
+    """Its words: a count, offsets, an identifier with 8 lowest and 8 highest facts, and 6 numbers an observation."""
+    years, angle_deg, factor = np.linspace(-2, 2, 30), 77.0 * np.arange(30), np.sin(np.arange(30))
+    position_mas = 3 * factor + 4 * years * np.sin(np.radians(angle_deg))
+    facts = np.array([10.0, 60.0, 0.0, 15.0, np.nan, 0.1, 0.0, 0.0])
+    ccds = np.c_[years, angle_deg, factor, np.zeros(30), position_mas, np.full(30, 0.1)]
+    words = np.r_[1, 0, 30, 77, np.r_[facts, facts, ccds.ravel()].view(np.int64)]
+    (row,) = fit_sources(Epochs.unpacked({"words": words}), FitOptions()).solutions
+    found = [row[name] for name in ("source_id", "ra", "dec", "phot_g_mean_mag", "parallax", "pmra")]
+    assert found == pytest.approx([77, 10, 60, 15, 3, 4], abs=1e-9)

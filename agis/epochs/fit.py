@@ -6,11 +6,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from agis.constants import AU_PER_YEAR_PER_KM_PER_S, RAD_PER_MAS, S_PER_DAY
-from agis.epochs.observations import DR4_REFERENCE_EPOCH, Epochs, Fact
+from agis.epochs.faults import FAULTS, faults_of
+from agis.epochs.observations import DR4_REFERENCE_EPOCH, Ccds, Epochs, Fact
 from agis.numerics.groups import take_groups
 from agis.numerics.kernel import kernel, unsigned
+from agis.numerics.lanes import WIDTH, load, store
+from agis.numerics.trigonometry import sin_cos
 from agis.options import AcceptanceOptions
-from agis.sky.coordinates import DEC, PARALLAX, PMDEC, PMRA, RA, corrected
+from agis.sky.coordinates import PARALLAX, PMDEC, corrected
 from agis.solver import acceptance
 from agis.solver.solutions import CORRELATIONS, ERRORS, FIVE_PARAMETERS, POSITION_ONLY, REJECTED, fit_columns
 from agis.solver.source_update import OUTLIER_DOWNWEIGHT, Prior, SourceRows, SourceUpdate, Weighting, update_sources
@@ -49,9 +52,7 @@ REASONS = (
     "fails the criteria for five parameters",
     "fails the criteria for five parameters, and for a position",
     "fails the criteria for five parameters, and a fall-back needs a magnitude and a position",
-    "column `centroid_pos_error_al`: an error is not positive",
-    "column `agis_source_excess_noise`: the model dr4 needs one value of zero or more",
-    "columns `ra0` and `dec0`: there is more than one origin",
+    *FAULTS,
 )
 _UNOBSERVED, _SINGULAR, _FALLS_BACK, _FAILS_BOTH, _NO_PRIOR, FIRST_BAD_VALUE = range(1, 7)
 
@@ -59,8 +60,6 @@ _COLOUR_PRIOR_PER_UM = 0.085
 _CRITERIA = AcceptanceOptions()
 _SOLAR_ASPECT_ANGLE_DEG, _DR2_COVERAGE_YEARS = 45.0, 1.75115
 _TRANSIT_GAP_YEARS, _VISIBILITY_GAP_YEARS = 120 / S_PER_DAY / 365.25, _CRITERIA.visibility_gap_days / 365.25
-# Within this of the last angle whose sine was taken, a short series gives the sine to the last digit.
-_SMALL_ANGLE_RAD = 1e-3
 
 
 class FitOptions(NamedTuple):
@@ -77,21 +76,20 @@ class Fit(NamedTuple):
     def residuals(self) -> np.ndarray:
         """Return RESIDUAL records. Those of a source without a solution have NaN for what the fit gives."""
         ccds, counts = self.epochs.ccds, np.diff(self.epochs.offsets)
-        records = np.empty(len(ccds), RESIDUAL)
+        records = np.empty(len(ccds.years), RESIDUAL)
         records["source_id"], records["epoch"] = (
             np.repeat(self.solutions["source_id"], counts),
-            DR4_REFERENCE_EPOCH + ccds["years"],
+            DR4_REFERENCE_EPOCH + ccds.years,
         )
-        for name, own in zip(
-            (RESIDUAL.names or ())[2:6], ("scan_angle_deg", "parallax_factor", "position_mas", "error_mas"), strict=True
-        ):
-            records[name] = ccds[own]
+        records["scan_pos_angle"], records["parallax_factor_al"] = ccds.scan_angle_deg, ccds.parallax_factor
+        records["centroid_pos_al"], records["centroid_pos_error_al"] = ccds.position_mas, ccds.error_mas
         is_solved = np.repeat(self.solutions["astrometric_params_solved"] != REJECTED, counts)
         for name, values in zip(("residual_al", "downweight", "weight"), self.update.along, strict=True):
             records[name] = np.where(is_solved, values, np.nan)
         return records
 
 
+@np.errstate(all="ignore")  # a source with absurd values gets its reason at the end
 def fit_sources(epochs: Epochs, options: FitOptions) -> Fit:
     """Fit every source, or say why not.
 
@@ -137,29 +135,27 @@ def _known(epochs: Epochs, listed: np.ndarray) -> np.ndarray:
 
 
 def _rows(epochs: Epochs, options: FitOptions) -> SourceRows:
-    n = len(epochs.ccds)
-    rows = SourceRows(epochs.offsets, np.empty((5 + (options.model == "dr4"), n)), np.empty(n), np.empty(n))
+    n = len(epochs.ccds.years)
+    rows = SourceRows(
+        epochs.offsets, np.empty((5 + (options.model == "dr4"), n)), epochs.ccds.position_mas, np.empty(n)
+    )
     _fill_rows(epochs.ccds, options.reference_epoch - DR4_REFERENCE_EPOCH, rows)
     return rows
 
 
 @kernel
-def _fill_rows(ccds: np.ndarray, epoch_years: float, rows: SourceRows) -> None:
-    for source in range(len(rows.offsets) - 1):
-        known_rad, known_sin, known_cos = math.inf, 0.0, 0.0
-        for i in range(unsigned(rows.offsets[source]), unsigned(rows.offsets[source + 1])):
-            ccd = ccds[i]
-            angle_rad, years = math.radians(ccd["scan_angle_deg"]), ccd["years"] - epoch_years
-            if abs(angle_rad - known_rad) > _SMALL_ANGLE_RAD:
-                known_rad, known_sin, known_cos = angle_rad, math.sin(angle_rad), math.cos(angle_rad)
-            step = angle_rad - known_rad
-            step_sin, step_cos = step * (1 - step * step * (1 / 6)), 1 - step * step * (0.5 - step * step * (1 / 24))
-            sin, cos = known_sin * step_cos + known_cos * step_sin, known_cos * step_cos - known_sin * step_sin
-            rows.design[RA, i], rows.design[DEC, i], rows.design[PARALLAX, i] = sin, cos, ccd["parallax_factor"]
-            rows.design[PMRA, i], rows.design[PMDEC, i] = years * sin, years * cos
-            if len(rows.design) > 5:
-                rows.design[5, i] = -ccd["colour_factor"]
-            rows.residual_mas[i], rows.variance_mas2[i] = ccd["position_mas"], ccd["error_mas"] ** 2
+def _fill_rows(ccds: Ccds, epoch_years: float, rows: SourceRows) -> None:
+    n = len(ccds.years)
+    for start in range(0, n, WIDTH):
+        count = min(n - start, WIDTH)
+        years, error_mas = load(ccds.years, start, 0, count) - epoch_years, load(ccds.error_mas, start, 0, count)
+        sin, cos = sin_cos(load(ccds.scan_angle_deg, start, 0, count))
+        factor, colour = load(ccds.parallax_factor, start, 0, count), load(ccds.colour_factor, start, 0, count)
+        partials = sin, cos, factor, years * sin, years * cos, -colour
+        for parameter in range(len(partials)):
+            if parameter < len(rows.design):
+                store(rows.design, parameter * n + start, 0, count, partials[parameter])
+        store(rows.variance_mas2, start, 0, count, error_mas * error_mas)
 
 
 def _with_perspective(
@@ -169,7 +165,7 @@ def _with_perspective(
     growth_per_year = np.repeat(km_per_s_times_mas * (AU_PER_YEAR_PER_KM_PER_S * RAD_PER_MAS), np.diff(rows.offsets))
     design = rows.design.copy()
     design[PARALLAX : PMDEC + 1] /= 1 + growth_per_year * (
-        epochs.ccds["years"] + DR4_REFERENCE_EPOCH - options.reference_epoch
+        epochs.ccds.years + DR4_REFERENCE_EPOCH - options.reference_epoch
     )
     return rows._replace(design=design)
 
@@ -178,26 +174,21 @@ def _solutions(epochs: Epochs, update: SourceUpdate, known: np.ndarray, model: M
     solutions, correction, n_obs = np.zeros(len(known), FITTED), update.correction[:, :5], np.diff(epochs.offsets)
     origin = np.c_[epochs.facts["low"][:, [Fact.RA0, Fact.DEC0]], np.zeros((len(known), 3))]
     groups = np.zeros((2, len(known)), np.int64)
-    _count_groups(epochs.offsets, epochs.ccds, update.along.downweight, groups)
-    with np.errstate(all="ignore"):
-        columns = fit_columns(update, epochs.offsets) | dict(
-            zip(("ra", "dec"), corrected(origin, correction).T, strict=False)
-        )
-        columns["parallax_over_error"] = correction[:, PARALLAX] / columns["parallax_error"]
+    _count_groups(epochs.offsets, epochs.ccds.years, update.along.downweight, groups)
+    columns = fit_columns(update, epochs.offsets)
+    columns["ra"], columns["dec"], *_ = corrected(origin, correction).T
+    columns["parallax_over_error"] = correction[:, PARALLAX] / columns["parallax_error"]
     columns |= dict(zip(("ra_offset", "dec_offset", "parallax", "pmra", "pmdec"), correction.T, strict=True))
     columns |= {"astrometric_matched_observations": groups[0], "visibility_periods_used": groups[1]}
-    columns |= {
-        "source_id": epochs.facts["source_id"],
-        "phot_g_mean_mag": known["phot_g_mean_mag"],
-        "astrometric_sigma5d_max": np.nan,
-    }
+    columns |= {"source_id": epochs.facts["source_id"], "phot_g_mean_mag": known["phot_g_mean_mag"]}
+    solutions["astrometric_sigma5d_max"] = np.nan
     for name, values in columns.items():
         solutions[name] = values
     is_solved = update.solved & np.isfinite(correction).all(axis=1)
     solutions["astrometric_params_solved"] = is_solved * FIVE_PARAMETERS
     solutions["reason"] = np.select([n_obs == 0, ~is_solved], [_UNOBSERVED, _SINGULAR])
     if model == "dr2":
-        years = np.r_[epochs.ccds["years"], 0]
+        years = np.r_[epochs.ccds.years, 0]
         coverage_years = np.maximum(years[epochs.offsets[1:] - 1] - years[epochs.offsets[:-1]], _DR2_COVERAGE_YEARS)
         solutions["astrometric_sigma5d_max"] = acceptance.sigma5d_max_mas(
             update.covariance, _SOLAR_ASPECT_ANGLE_DEG, coverage_years
@@ -206,12 +197,12 @@ def _solutions(epochs: Epochs, update: SourceUpdate, known: np.ndarray, model: M
 
 
 @kernel
-def _count_groups(offsets: np.ndarray, ccds: np.ndarray, downweight: np.ndarray, out: np.ndarray) -> None:
+def _count_groups(offsets: np.ndarray, years: np.ndarray, downweight: np.ndarray, out: np.ndarray) -> None:
     """Count each source's transits, and the visibility periods of its good observations."""
     for source in range(len(offsets) - 1):
         last, last_good, transits, periods = -math.inf, -math.inf, 0, 0
         for i in range(unsigned(offsets[source]), unsigned(offsets[source + 1])):
-            transits, last = transits + (ccds[i]["years"] - last > _TRANSIT_GAP_YEARS), ccds[i]["years"]
+            transits, last = transits + (years[i] - last > _TRANSIT_GAP_YEARS), years[i]
             if downweight[i] >= OUTLIER_DOWNWEIGHT:
                 periods, last_good = periods + (last - last_good >= _VISIBILITY_GAP_YEARS), last
         out[0, source], out[1, source] = transits, periods
@@ -242,12 +233,9 @@ def _fall_back(
 
 
 def _mark_bad_values(epochs: Epochs, solutions: np.ndarray, model: Model) -> None:
-    low, differs = epochs.facts["low"], epochs.facts["low"] < epochs.facts["high"]
-    faults = (
-        low[:, Fact.SMALLEST_ERROR] <= 0,
-        (model == "dr4") & (differs[:, Fact.AGIS_EXCESS_NOISE] | ~(low[:, Fact.AGIS_EXCESS_NOISE] >= 0)),
-        differs[:, Fact.RA0] | differs[:, Fact.DEC0],
+    fault = faults_of(epochs, needs_excess_noise=model == "dr4")
+    is_bad = (fault >= 0) & (solutions["reason"] != _UNOBSERVED)
+    solutions["astrometric_params_solved"][is_bad], solutions["reason"][is_bad] = (
+        REJECTED,
+        FIRST_BAD_VALUE + fault[is_bad],
     )
-    for reason, is_bad in enumerate(faults, start=FIRST_BAD_VALUE):
-        own = is_bad & (solutions["reason"] != _UNOBSERVED)
-        solutions["astrometric_params_solved"][own], solutions["reason"][own] = REJECTED, reason

@@ -5,16 +5,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from agis.constants import NS_PER_YEAR, TIME_ORIGIN_JD, TIME_ORIGIN_YEAR
-from agis.epochs.cells import Arrays, Cells
-from agis.epochs.observations import CCD, CCD_FIELDS, DR4_REFERENCE_EPOCH, FACTS, Epochs, Fact
+from agis.epochs.cells import Arrays, Cells, bits_at, fetch_ahead, values_at
+from agis.epochs.observations import DR4_REFERENCE_EPOCH, EARLIEST_YEARS, FACTS, LATEST_YEARS, Ccds, Epochs, Fact
 from agis.errors import InputError
 from agis.formats.columns import Columns
 from agis.formats.reading import format_of, is_zip, read_batches, read_plain_table
 from agis.numerics.groups import run_starts
-from agis.numerics.kernel import inlined, kernel, unsigned
-from agis.numerics.lanes import prefetch
+from agis.numerics.kernel import inlined, kernel
+from agis.numerics.lanes import WIDTH, Lanes, bits_of, lane_numbers, lowest_bit, store, where
 
 _DAYS = ("epoch", "mjd", "jd", "bjd")
 _PER_CCD = ("scan_pos_angle", "parallax_factor_al", "colour_factor_al", "centroid_pos_al", "centroid_pos_error_al")
@@ -43,10 +44,9 @@ _PLAIN = (
 _PLAIN_SUFFIXES = (".dat", ".txt")
 BATCH_ROWS = 40_000
 _MJD_ORIGIN_JD = 2_400_000.5
-_EARLIEST_YEARS, _LATEST_YEARS = -7.0, 9.0  # from DR4's reference epoch; Gaia observed until 2025
 _SINCE_ORIGIN_YEARS = DR4_REFERENCE_EPOCH - TIME_ORIGIN_YEAR
-_MISSION_ENDS_YEARS = _SINCE_ORIGIN_YEARS + _LATEST_YEARS
-_ROWS_AHEAD, _PER_CACHE_LINE = 8, 8
+_MISSION_ENDS_YEARS = _SINCE_ORIGIN_YEARS + LATEST_YEARS
+_ROWS_AHEAD = 128
 
 
 def is_epoch_file(path: Path) -> bool:
@@ -82,23 +82,24 @@ def _times(arrays: Arrays) -> tuple[_Clock, str, str]:
         elements.fail(name, "it has single precision, which is too coarse; write it as 64-bit numbers.")
     if name == "obs_time_tcb":
         # Only the parallax and proper motion depend on the time, so a float's 32 ns is ample.
-        ticks = arrays.cells(name, elements.floats(name, "ns", nullable=True))
+        ticks = arrays.cells(name, elements.numbers(name, "ns"))
         return (
             _Clock(ticks, arrays.floats("obs_time_bary_corr", "ns"), float(NS_PER_YEAR)),
             name,
             "nanoseconds since 2010",
         )
-    days = elements.floats(name, nullable=True)
+    days = elements.numbers(name).to_numpy(zero_copy_only=False)
     days = days - np.where(days < _MJD_ORIGIN_JD, TIME_ORIGIN_JD - _MJD_ORIGIN_JD, TIME_ORIGIN_JD)
-    return _Clock(arrays.cells(name, days), arrays.constant(0.0), 365.25), name, "a Julian date or an MJD"
+    return _Clock(arrays.cells(name, pa.array(days)), arrays.zeros(), 365.25), name, "a Julian date or an MJD"
 
 
 def _flags(arrays: Arrays) -> Cells:
     if arrays.table.has("outlier_flag") and not arrays.table.has("used_by_agis_al"):
-        return arrays.cells("outlier_flag", arrays.elements("outlier_flag").floats("outlier_flag", nullable=True) == 0)
+        is_plain = arrays.elements("outlier_flag").floats("outlier_flag", nullable=True) == 0
+        return arrays.cells("outlier_flag", pa.array(is_plain))
     if arrays.table.has("used_by_agis_al") or arrays.has_arrays:
-        return arrays.cells("used_by_agis_al", arrays.elements("used_by_agis_al").booleans("used_by_agis_al"))
-    return arrays.constant(True)
+        return arrays.cells("used_by_agis_al", arrays.elements("used_by_agis_al").flags("used_by_agis_al"))
+    return arrays.all_true()
 
 
 def epochs_of(table: Columns, file: int, for_archive_model: bool) -> Epochs:
@@ -110,7 +111,7 @@ def epochs_of(table: Columns, file: int, for_archive_model: bool) -> Epochs:
             table.fail(name, "the column is missing, and the model dr4 needs it. The models robust and dr2 do not.")
     units = dict(zip(_PER_CCD, ("deg", None, None, "mas", "mas"), strict=True))
     angle, factor, colour, position, error = [
-        arrays.floats(name, unit) if name != "colour_factor_al" or for_archive_model else arrays.constant(0.0)
+        arrays.floats(name, unit) if name != "colour_factor_al" or for_archive_model else arrays.zeros()
         for name, unit in units.items()
     ]
     used, counts = _flags(arrays), arrays.ccds_per_row()
@@ -118,23 +119,22 @@ def epochs_of(table: Columns, file: int, for_archive_model: bool) -> Epochs:
         table.integers("source_id") if table.has("source_id") or arrays.has_arrays else np.full(len(table), file + 1)
     )
 
-    order = _by_source_and_time(source_id, clock.ticks.at(counts // 2) / clock.ticks_per_year)
-    values, ends, smallest_error = (
-        np.empty((counts.sum(), CCD_FIELDS)),
-        np.empty(len(table), np.int64),
-        np.empty(len(table)),
-    )
-    wrong_row = _collect(
-        _Table(clock, angle, factor, colour, position, error, used, counts), order, values, ends, smallest_error
-    )
-    if wrong_row >= 0:
-        table.require(
-            time_name, np.arange(len(table)) != wrong_row, f"is not a time of Gaia's mission in {time_meaning}"
-        )
+    order = _by_source_and_time(source_id, clock.ticks.middles() / clock.ticks_per_year)
+    ccds, ends = Ccds(*np.empty((len(Ccds._fields), counts.sum()))), np.zeros(len(table) + 1, np.int64)
+    _collect(_Table(clock, angle, factor, colour, position, error, used, counts), order, ccds, ends[1:])
+    ccds = ccds.rows(slice(ends[-1]))
+    if ends[-1] and not _any_in_mission(ccds.years):
+        is_used = np.isin(np.arange(len(table)), order[np.diff(ends) > 0])
+        table.require(time_name, ~is_used, f"is not a time of Gaia's mission in {time_meaning}")
     (starts,) = np.nonzero(run_starts(source_id[order]))
-    facts = _facts(table, file, smallest_error, order, starts)
-    facts["source_id"], offsets = source_id[order[starts]], np.r_[0, ends][np.r_[starts, len(table)]]
-    return Epochs(facts, offsets, values[: offsets[-1]].view(CCD).ravel())
+    facts = _facts(table, file, order, starts)
+    facts["source_id"] = source_id[order[starts]]
+    return Epochs(facts, ends[np.r_[starts, len(table)]], ccds)
+
+
+def _any_in_mission(years: np.ndarray) -> bool:
+    """One absurd time costs its source. If all are absurd, the column has another unit or origin."""
+    return EARLIEST_YEARS < years[0] < LATEST_YEARS or bool(np.any((years > EARLIEST_YEARS) & (years < LATEST_YEARS)))
 
 
 def _by_source_and_time(source_id: np.ndarray, years: np.ndarray) -> np.ndarray:
@@ -146,18 +146,18 @@ def _by_source_and_time(source_id: np.ndarray, years: np.ndarray) -> np.ndarray:
     return np.argsort(rank * (2 * _MISSION_ENDS_YEARS) + np.fmin(np.fmax(years, 0), _MISSION_ENDS_YEARS))
 
 
-def _facts(table: Columns, file: int, smallest_error: np.ndarray, order: np.ndarray, starts: np.ndarray) -> np.ndarray:
+def _facts(table: Columns, file: int, order: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """Return FACTS records, without their identifiers. A source's rows begin at each of `starts` in `order`."""
-    columns = {Fact.SMALLEST_ERROR: smallest_error}
-    for fact, (names, unit) in _FACTS.items():
-        if given := next(filter(table.has, names), None):
-            columns[fact] = table.floats(given, unit, nullable=True)
     facts = np.empty(len(starts), FACTS)
-    for end, extreme in (("low", np.fmin), ("high", np.fmax)):
+    for end in ("low", "high"):
         facts[end] = np.nan
         facts[end][:, Fact.FILE], facts[end][:, Fact.IS_NAMELESS] = file, not table.has("source_id")
-        for fact, column in columns.items():
-            facts[end][:, fact] = extreme.reduceat(column.take(order), starts)
+    for fact, (names, unit) in _FACTS.items():
+        if given := next(filter(table.has, names), None):
+            values = table.numbers(given, unit).to_numpy(zero_copy_only=False).take(order)
+            facts["low"][:, fact], facts["high"][:, fact] = (
+                each.reduceat(values, starts) for each in (np.fmin, np.fmax)
+            )
     return facts
 
 
@@ -173,45 +173,47 @@ class _Table(NamedTuple):
 
 
 @inlined
-def _element(cells: Cells, start: int, k: int) -> float:
-    return cells.values[unsigned(start + k * cells.step)]
+def _is_number(value: Lanes) -> Lanes:
+    return abs(value) > -1
 
 
 @inlined
-def _start(cells: Cells, row: int, coming_row: int) -> int:
-    """Rows are taken out of their order in memory, where the processor cannot guess what comes next."""
-    prefetch(cells.values, cells.start[coming_row])
-    prefetch(cells.values, cells.start[coming_row] + _PER_CACHE_LINE)
-    return cells.start[row]
+def _append_usable(table: _Table, row: int, first: int, out: Ccds, count: int) -> int:
+    """Write a row's CCDs from `first` on that are used and whole, after the `count` in `out`. Returns the new count."""
+    ticks = values_at(table.clock.ticks, row, first) + values_at(table.clock.delay, row, first)
+    years = ticks * (1 / table.clock.ticks_per_year) - _SINCE_ORIGIN_YEARS
+    angle, factor = values_at(table.scan_angle_deg, row, first), values_at(table.parallax_factor, row, first)
+    position, error = values_at(table.position_mas, row, first), values_at(table.error_mas, row, first)
+    colour = values_at(table.colour_factor, row, first)
+    fields = years, angle, factor, where(_is_number(colour), colour, 0.0), position, error
+    is_whole = _is_number(abs(years) + abs(angle) + abs(factor) + abs(position) + abs(error))
+    is_in_row = table.ccds_per_row[row] - first > lane_numbers()
+    usable = bits_at(table.used, row, first) & bits_of(is_whole) & bits_of(is_in_row)
+    while usable:
+        # Neighbouring CCDs go together, and mostly that is all of them.
+        start = lowest_bit(usable)
+        stop = lowest_bit(usable + (1 << start))
+        for field in range(len(fields)):
+            store(out[field], count - start, start, stop, fields[field])
+        count, usable = count + stop - start, usable >> stop << stop
+    return count
 
 
 @kernel
-def _collect(table: _Table, order: np.ndarray, out: np.ndarray, ends: np.ndarray, smallest_error: np.ndarray) -> int:
-    """Write the observations that are used and whole as CCD records. Returns a row with an absurd time, or −1."""
-    clock, count = table.clock, unsigned(0)
-    years_per_tick = 1 / clock.ticks_per_year
+def _collect(table: _Table, order: np.ndarray, out: Ccds, ends: np.ndarray) -> None:
+    """Write the usable observations of the rows in `order`, and where each row's end."""
+    count = 0
     for place in range(len(order)):
-        row, coming, smallest = (
-            unsigned(order[place]),
-            unsigned(order[min(place + _ROWS_AHEAD, len(order) - 1)]),
-            np.inf,
-        )
-        times, delays, flags = _start(clock.ticks, row, coming), clock.delay.start[row], table.used.start[row]
-        angles, factors = _start(table.scan_angle_deg, row, coming), table.parallax_factor.start[row]
-        positions, errors = _start(table.position_mas, row, coming), _start(table.error_mas, row, coming)
-        colours = _start(table.colour_factor, row, coming)
-        has_empty_cell = min(times, delays, flags, angles, factors, positions, errors) < 0
-        for k in range(0 if has_empty_cell else table.ccds_per_row[row]):
-            ticks = _element(clock.ticks, times, k) + _element(clock.delay, delays, k)
-            years = ticks * years_per_tick - _SINCE_ORIGIN_YEARS
-            angle, factor = _element(table.scan_angle_deg, angles, k), _element(table.parallax_factor, factors, k)
-            position, error = _element(table.position_mas, positions, k), _element(table.error_mas, errors, k)
-            if _element(table.used, flags, k) == 1 and not np.isnan(years + angle + factor + position + error):
-                if not _EARLIEST_YEARS < years < _LATEST_YEARS:
-                    return order[place]
-                colour = _element(table.colour_factor, colours, k) if colours >= 0 else 0.0
-                out[count, 0], out[count, 1], out[count, 2] = years, angle, factor
-                out[count, 3], out[count, 4], out[count, 5] = 0.0 if np.isnan(colour) else colour, position, error
-                count, smallest = count + unsigned(1), error if error < smallest else smallest
-        ends[place], smallest_error[row] = count, smallest
-    return -1
+        # A source's rows mostly lie together, but are taken in an order that the processor cannot guess.
+        coming = min(place + _ROWS_AHEAD, len(order) - 1)
+        for cells in (
+            table.clock.ticks,
+            table.scan_angle_deg,
+            table.colour_factor,
+            table.position_mas,
+            table.error_mas,
+        ):
+            fetch_ahead(cells, coming)
+        for first in range(0, table.ccds_per_row[order[place]], WIDTH):
+            count = _append_usable(table, order[place], first, out, count)
+        ends[place] = count

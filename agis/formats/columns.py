@@ -72,9 +72,13 @@ class Columns:
         return replace(self, table=pa.concat_tables([self.table.slice(row, 1) for row in rows]))
 
     @cached_property
+    def _names(self) -> list[str]:
+        return self.table.column_names
+
+    @cached_property
     def _places(self) -> dict[str, list[int]]:
         places: dict[str, list[int]] = {}
-        for place, name in enumerate(self.table.column_names):
+        for place, name in enumerate(self._names):
             places.setdefault(name_key(name), []).append(place)
         return places
 
@@ -108,7 +112,7 @@ class Columns:
 
     def raw(self, name: str) -> pa.Array:
         if not self.has(name):
-            found = ", ".join(self.table.column_names)
+            found = ", ".join(self._names)
             self.fail(name, f"the column is missing. The table has: {found[:300]}{'...' * (len(found) > 300)}")
         places = self._places[name_key(name)]
         first, *repeats = map(self.table.column, places)
@@ -116,8 +120,8 @@ class Columns:
             self.fail(name, "the name is used by several columns that differ.")
         column = first.chunk(0) if first.num_chunks == 1 else first.combine_chunks()
         column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
-        mask = self.table.column_names[places[0]] + _MASK
-        return self._masked(column, mask) if mask in self.table.column_names else column
+        mask = self._names[places[0]] + _MASK
+        return self._masked(column, mask) if mask in self._names else column
 
     def _masked(self, column: pa.Array, mask: str) -> pa.Array:
         if not hasattr(column.type, "value_type"):
@@ -149,23 +153,27 @@ class Columns:
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
             self.fail(name, f"its values of type {column.type} cannot be read as {to} ({error}).")
 
-    def floats(self, name: str, unit: str | None = None, nullable: bool = False) -> np.ndarray:
-        """Return finite values in `unit`, converted if the file states another, with NaN for null."""
+    def numbers(self, name: str, unit: str | None = None) -> pa.Array:
+        """Return float64 values in `unit`, converted if the file states another. They may be null or infinite."""
         column = self._plain_numbers(name, pa.float64())
         if is_text(column):
             column = self._cells(name)
             self._require_match(name, column, _NUMBER, "is not a number")
         if pa.types.is_temporal(column.type):
             self.fail(name, f"it holds {column.type}, and must hold numbers.")
-        values = self._cast(name, column, pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-        if not pa.types.is_integer(column.type):
-            self.require(name, ~np.isinf(values), "is not finite")
+        column = self._cast(name, column, pa.float64(), safe=False)
+        if name_key(name) in self.singles:
+            column = column.cast(pa.float32(), safe=False).cast(pa.float64())
+        factor = self._unit_factor(name, unit)
+        return column if factor == 1 else pc.multiply(column, factor)
+
+    def floats(self, name: str, unit: str | None = None, nullable: bool = False) -> np.ndarray:
+        """Return finite `numbers`, with NaN for null."""
+        values = self.numbers(name, unit).to_numpy(zero_copy_only=False)
+        self.require(name, ~np.isinf(values), "is not finite")
         if not nullable:
             self.require(name, ~np.isnan(values), "is empty, and needs a number")
-        if name_key(name) in self.singles:
-            values = values.astype(np.float32).astype(np.float64)
-        factor = self._unit_factor(name, unit)
-        return values if factor == 1 else values * factor
+        return values
 
     def _plain_numbers(self, name: str, kind: pa.DataType) -> pa.Array:
         """Convert text that needs no tidying, which is several times as fast. Other text is returned as it is."""
@@ -217,6 +225,11 @@ class Columns:
                 name, f"its values end in zeros after {_SPREADSHEET_DIGITS} digits, as a spreadsheet's floats do."
             )
         return whole
+
+    def flags(self, name: str) -> pa.Array:
+        """Return `booleans` as Arrow's bits. They may be null."""
+        column = self.raw(name)
+        return column if pa.types.is_boolean(column.type) else pa.array(self.booleans(name))
 
     def booleans(self, name: str) -> np.ndarray:
         """Return truth values, with False for null."""

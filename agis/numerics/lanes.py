@@ -116,6 +116,10 @@ def _comparison(symbol: str) -> Callable[..., ir.Value]:
     return lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(symbol, a, b), a.type)
 
 
+def _as_mask(builder: ir.IRBuilder, held: ir.Value) -> ir.Value:
+    return builder.fcmp_ordered(">", held, ir.Constant(held.type, None))
+
+
 def _extreme(symbol: str) -> Callable[..., ir.Value]:
     return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, a, b), a, b)
 
@@ -145,7 +149,7 @@ def where(typing: Any, condition: Any, a: Any, b: Any) -> Any:
     """Return `a` in the lanes where a comparison held, and `b` in the rest."""
 
     def emit(builder: ir.IRBuilder, held: ir.Value, a: ir.Value, b: ir.Value) -> ir.Value:
-        return builder.select(builder.fcmp_ordered(">", held, ir.Constant(held.type, None)), a, b)
+        return builder.select(_as_mask(builder, held), a, b)
 
     return _widest(condition, a, b)(condition, a, b), _lane_by_lane(emit)  # type: ignore[misc]
 
@@ -168,6 +172,33 @@ def lane_numbers(typing: Any) -> Any:
         return ir.Constant(context.get_value_type(signature.return_type), [float(lane) for lane in range(WIDTH)])
 
     return _LanesType(types.float64)(), lower
+
+
+@intrinsic
+def lanes_of_bits(typing: Any, bits: Any) -> Any:
+    """Return an integer's lowest bits as 0 or 1, the lowest in the first lane."""
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        flags = builder.bitcast(builder.trunc(arguments[0], ir.IntType(WIDTH)), ir.VectorType(ir.IntType(1), WIDTH))
+        return builder.uitofp(flags, context.get_value_type(signature.return_type))
+
+    return _LanesType(types.float64)(types.int64), lower
+
+
+@intrinsic
+def bits_of(typing: Any, condition: Any) -> Any:
+    """Return the lanes where a comparison held as an integer's bits: the inverse of `lanes_of_bits`."""
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        return builder.zext(builder.bitcast(_as_mask(builder, arguments[0]), ir.IntType(WIDTH)), ir.IntType(64))
+
+    return types.int64(condition), lower
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """Return the place of the lowest bit that is set."""
+    return types.int64(types.int64), lambda _, builder, __, arguments: builder.cttz(*arguments, cgutils.false_bit)
 
 
 @intrinsic

@@ -25,9 +25,8 @@ def sigma5d_max_mas(
     """Return the longest semi-axis of the scaled five-dimensional error ellipsoid, NaN if there is none."""
     scale = np.ones((len(covariance), 5))
     scale[:, 2], scale[:, 3:] = np.sin(np.radians(solar_aspect_angle_deg)), np.reshape(coverage_years, (-1, 1)) / 2
-    largest = np.linalg.eigvalsh(np.nan_to_num(covariance, posinf=0, neginf=0) * scale[:, :, None] * scale[:, None, :])[
-        :, -1
-    ]
+    scaled = np.nan_to_num(covariance * scale[:, :, None] * scale[:, None, :], posinf=0, neginf=0)
+    largest = np.linalg.eigvalsh(scaled)[:, -1]
     return np.sqrt(np.where(largest > 0, largest, np.nan))
 
 

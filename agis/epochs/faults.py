@@ -1,0 +1,50 @@
+"""Values in epoch astrometry that cost their source its solution, and no other."""
+
+import numpy as np
+
+from agis.epochs.observations import EARLIEST_YEARS, LATEST_YEARS, Epochs, Fact
+from agis.numerics.groups import rows_of
+from agis.numerics.kernel import kernel
+
+_NO_BOUND, _HUGE, _IS_HUGE = np.nan, 1e12, "a value is infinite or absurdly large"
+# A field of the observations, the bounds that it must lie strictly between, and what it means if it does not.
+_RANGES = (
+    ("years", EARLIEST_YEARS, LATEST_YEARS, "a time is outside Gaia's mission"),
+    ("error_mas", 0.0, _NO_BOUND, "column `centroid_pos_error_al`: an error is not positive"),
+    ("error_mas", _NO_BOUND, _HUGE, f"column `centroid_pos_error_al`: {_IS_HUGE}"),
+    ("position_mas", -_HUGE, _HUGE, f"column `centroid_pos_al`: {_IS_HUGE}"),
+    ("scan_angle_deg", -_HUGE, _HUGE, f"column `scan_pos_angle`: {_IS_HUGE}"),
+    ("parallax_factor", -_HUGE, _HUGE, f"column `parallax_factor_al`: {_IS_HUGE}"),
+    ("colour_factor", -_HUGE, _HUGE, f"column `colour_factor_al`: {_IS_HUGE}"),
+)
+FAULTS = (
+    "columns `ra0` and `dec0`: there is more than one origin",
+    "column `agis_source_excess_noise`: the model dr4 needs one value of zero or more",
+    f"column `ra0`, `dec0`, `phot_g_mean_mag` or `radial_velocity`: {_IS_HUGE}",
+    *(meaning for *_, meaning in _RANGES),
+)
+
+
+def faults_of(epochs: Epochs, needs_excess_noise: bool) -> np.ndarray:
+    """Return the place in FAULTS of each source's first fault, or −1."""
+    low, high = epochs.facts["low"], epochs.facts["high"]
+    differs, is_huge, noise = low < high, (low <= -_HUGE) | (high >= _HUGE), Fact.AGIS_EXCESS_NOISE
+    found = [
+        differs[:, Fact.RA0] | differs[:, Fact.DEC0],
+        needs_excess_noise & (differs[:, noise] | is_huge[:, noise] | ~(low[:, noise] >= 0)),
+        is_huge[:, [Fact.RA0, Fact.DEC0, Fact.G_MAG, Fact.RADIAL_VELOCITY]].any(axis=1),
+    ]
+    for field, least, most, _ in _RANGES:
+        is_outside = np.empty(len(low), bool)
+        _mark_outside(epochs.offsets, getattr(epochs.ccds, field), least, most, is_outside)
+        found.append(is_outside)
+    return np.select(found, range(len(FAULTS)), -1)
+
+
+@kernel
+def _mark_outside(offsets: np.ndarray, values: np.ndarray, low: float, high: float, out: np.ndarray) -> None:
+    for source in range(len(out)):
+        outside = 0
+        for i in rows_of(offsets, source):
+            outside += (values[i] <= low) | (values[i] >= high)
+        out[source] = outside > 0
