@@ -92,6 +92,43 @@ def test_the_table_with_the_wanted_columns_is_picked_from_several(tmp_path):
             read_table(tmp_path / f"two.{kind}", ["mu"])
 
 
+def write_heap_table(path, cells, form, **keywords):
+    """Odd bytes come first, so that no element is aligned."""
+    columns = {"bytes": ("PB()", [np.ones(3, np.uint8)] * len(cells)), "mu": (form, cells)}
+    table = fits.BinTableHDU.from_columns([fits.Column(name, kind, array=own) for name, (kind, own) in columns.items()])
+    table.writeto(path)
+    for keyword, value in keywords.items():
+        fits.setval(path, keyword, value=value, ext=1)
+    return path
+
+
+@pytest.mark.parametrize("form", ["PL", "PB", "PI", "QJ", "PK", "PE", "QD"])
+@pytest.mark.parametrize("lengths", [(3, 0, 1, 12), (0, 0), ()])
+def test_fits_arrays_of_variable_length_are_those_that_astropy_reads(tmp_path, form, lengths):
+    kind, rng = dict(zip("LBIJKED", "?Bhiqfd", strict=True))[form[1]], np.random.default_rng(0)
+    cells = [rng.integers(0, 2 if kind == "?" else 2**62, length).astype(kind) for length in lengths]
+    path = write_heap_table(tmp_path / "t.fits", cells, f"{form}()")
+    expected = [cell.tolist() for cell in Table.read(path)["mu"]]
+    assert read_table(path, ["mu"]).raw("mu").to_pylist() == expected == [cell.tolist() for cell in cells]
+
+
+def test_fits_arrays_of_variable_length_have_nulls_and_scales(tmp_path):
+    path = write_heap_table(tmp_path / "t.fits", [[1, -99], [3]], "PI()", TNULL2=-99, TSCAL2=0.5, TZERO2=32768)
+    assert read_table(path, ["mu"]).raw("mu").to_pylist() == [[32768.5, None], [32769.5]]
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [((2, 17), "row 1 points outside"), ((-1, 0), "outside"), ((1, -8), "outside"), ((10**6, 0), "elements")],
+)
+def test_a_fits_array_that_is_not_in_the_heap_is_refused(tmp_path, cell, message):
+    path = write_heap_table(tmp_path / "t.fits", [[1.0, 2.0]], "PD()")
+    whole, at = path.read_bytes(), 2 * 2880 + 8
+    path.write_bytes(whole[:at] + np.array(cell, ">i4").tobytes() + whole[at + 8 :])
+    with pytest.raises(InputError, match=message):
+        read_table(path, ["mu"])
+
+
 def test_a_votable_may_not_point_at_another_file(tmp_path):
     (tmp_path / "other").write_bytes(bytes(8))
     (tmp_path / "t.vot").write_text(

@@ -4,6 +4,7 @@ import math
 import re
 import warnings
 from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from xml.parsers import expat
@@ -14,13 +15,14 @@ import pyarrow as pa
 from agis.errors import InputError
 from agis.formats import limits
 from agis.formats.columns import Columns, is_wanted, name_key
+from agis.formats.fits_heap import detach_heap
 
 
 def read_with_astropy(path: Path, origin: str, kind: str, keys: Collection[str]) -> Columns:
     limits.check_whole(origin, path.stat().st_size)
     # The archive's own files draw warnings for their unit strings.
     with warnings.catch_warnings(action="ignore"):
-        return from_memory(origin, (_read_fits if kind == "fits" else _read_votable)(path, origin, keys), keys)
+        return (_read_fits if kind == "fits" else _read_votable)(path, origin, keys)
 
 
 def _table_to_read(origin: str, names: Sequence[Iterable[str]], keys: Collection[str]) -> int:
@@ -33,28 +35,36 @@ def _table_to_read(origin: str, names: Sequence[Iterable[str]], keys: Collection
     return int(np.argmax(counts))
 
 
-def _read_fits(path: Path, origin: str, keys: Collection[str]) -> Any:
+def _read_fits(path: Path, origin: str, keys: Collection[str]) -> Columns:
     from astropy.io import fits
     from astropy.table import Table
 
     with fits.open(path, memmap=False, character_as_bytes=False) as parts:
         tables = [part for part in parts if isinstance(part, fits.BinTableHDU | fits.TableHDU)]
-        table = tables[_table_to_read(origin, [each.columns.names for each in tables], keys)]
-        if table.fileinfo()["datLoc"] + table.size > path.stat().st_size:
+        table = tables[_table_to_read(origin, [each.header["TTYPE*"].values() for each in tables], keys)]
+        header, start = table.header, table.fileinfo()["datLoc"]
+        if start + table.size > path.stat().st_size:
             raise InputError(f"{origin}: the file is cut short.")
+        in_heap = [column for column in detach_heap(header) if is_wanted(column.name, keys)]
         for column in table.columns:
             if not str(column.format).endswith("A"):
-                limits.check_array_length(
-                    origin, column.name, max(map(int, re.findall(r"\d+", column.format)), default=1)
-                )
-        return Table.read(table)
+                length = max(map(int, re.findall(r"\d+", column.format)), default=1)
+                limits.check_array_length(origin, column.name, length)
+        rows, before_heap = Table.read(table), header.get("THEAP", header["NAXIS1"] * header["NAXIS2"])
+        heap = np.fromfile(path, np.uint8, table.size, offset=start)[before_heap:] if in_heap else np.empty(0)
+    columns = from_memory(origin, rows, keys)
+    for each in in_heap:
+        place, lists = rows.index_column(each.name), each.lists(origin, rows[each.name], heap)
+        columns = replace(columns, table=columns.table.set_column(place, each.name, lists))
+    return columns
 
 
-def _read_votable(path: Path, origin: str, keys: Collection[str]) -> Any:
+def _read_votable(path: Path, origin: str, keys: Collection[str]) -> Columns:
     from astropy.io import votable
 
     number = _table_to_read(origin, _checked_fields(path, origin), keys)
-    return votable.parse_single_table(str(path), table_number=number, verify="ignore").to_table(use_names_over_ids=True)
+    table = votable.parse_single_table(str(path), table_number=number, verify="ignore")
+    return from_memory(origin, table.to_table(use_names_over_ids=True), keys)
 
 
 def _checked_fields(path: Path, origin: str) -> list[list[str]]:
