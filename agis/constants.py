@@ -33,6 +33,9 @@ WINDOW_CLASSES = 3
 # The amplitude of the across-scan rate in the nominal scanning law, which is the unit of the factor `ac_rate`.
 AC_RATE_UNIT_MAS_PER_S = 173.0
 
+# Lindegren et al. 2018, Sect. 4.3: the gap that parts two visibility periods.
+VISIBILITY_GAP_DAYS = 4.0
+
 # Lindegren et al. 2018, Sect. 5.3: the 10 to 90% range of a normal distribution, in standard deviations.
 RSE_PER_INTERDECILE_RANGE = 0.390152
 

@@ -4,6 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
+from agis.constants import VISIBILITY_GAP_DAYS
+
 Positive = Annotated[float, Field(gt=0, strict=True)]
 NonNegative = Annotated[float, Field(ge=0, strict=True)]
 Count = Annotated[int, Field(ge=1, strict=True)]
@@ -187,7 +189,7 @@ class SolverOptions(Options):
 class FiveParameterCriteria(Options):
     max_g_mag: Positive = 21.0
     min_visibility_periods: Count = 6
-    visibility_gap_days: Positive = 4.0
+    visibility_gap_days: Positive = VISIBILITY_GAP_DAYS
     max_sigma5d_mas: Positive = 1.2
 
 

@@ -25,7 +25,7 @@ _COLUMNS = (
     *("centroid_pos_al", "centroid_pos_error_al", "used_by_agis_al", "agis_source_excess_noise", "ra0", "dec0"),
     *("ccd_proc_flags", "ipd_error_al", "nu_eff_used_in_astrometry"),
 )
-_SIZES = {"parquet": (100_000, 10_000), "csv": (10_000,), "ecsv": (10_000,), "fits": (1200,), "vot": (300,)}
+_FILES = (("parquet", 100_000), ("parquet", 10_000), ("csv", 10_000), ("ecsv", 10_000), ("fits", 3000), ("vot", 300))
 _SAMPLE, _TILES_AT_A_TIME = 120, 100
 _GAIASUPDATE = Path("build/gaiasupdate/bin/python")
 
@@ -116,6 +116,29 @@ def _write_text(parts: Iterable[pa.Table], schema: pa.Schema, path: Path) -> Non
             pyarrow.csv.write_csv(text, file, pyarrow.csv.WriteOptions(include_header=False, delimiter=separator))
 
 
+def _gaiasupdate_s_per_source(sample: Path) -> float:
+    command = [_GAIASUPDATE, Path(__file__).with_name("gaiasupdate_sample.py"), sample, sample.with_suffix(".csv")]
+    return float(subprocess.run(command, capture_output=True, check=True, text=True).stdout) / _SAMPLE
+
+
+def _largest_parallax_difference_uas(sample: Path, output: Path) -> float:
+    agis("fit", sample, "-o", output)
+    _gaiasupdate_s_per_source(sample)
+    ours, theirs = pq.read_table(output), pyarrow.csv.read_csv(sample.with_suffix(".csv"))
+    return 1000 * float(np.abs(ours["parallax"].to_numpy() - theirs["parallax"].to_numpy()).max())
+
+
+def _race(file: Path, size: int, sample: Path, output: Path, n_turns: int) -> dict[str, Any]:
+    """Time both in turns, so that a change in the machine's speed hits them alike."""
+    turns = [(_gaiasupdate_s_per_source(sample), agis("fit", file, "-o", output)) for _ in range(n_turns)]
+    ratios = [round(theirs * size / ours.seconds, 1) for theirs, ours in turns]
+    return _rounded(sorted(ours for _, ours in turns)[n_turns // 2]) | {
+        "gaiasupdate_ms_per_source": round(1000 * median(theirs for theirs, _ in turns), 1),
+        "ratio": median(ratios),
+        "range_of_ratios": [min(ratios), max(ratios)],
+    }
+
+
 def against_gaiasupdate() -> dict[str, Any]:
     """gaiasupdate is timed from Parquet, its fastest format, without its start-up; `agis fit` as a whole command."""
     path = REAL_DATA / "epoch-astrometry" / "dr4-prerelease.xml"
@@ -127,38 +150,15 @@ def against_gaiasupdate() -> dict[str, Any]:
     with scratch() as folder:
         sample, output = folder / "sample.parquet", folder / "fit.parquet"
         _write(_tiled(real, _SAMPLE), real.schema, sample)
-
-        def theirs_s() -> float:
-            command = [_GAIASUPDATE, Path(__file__).with_name("gaiasupdate_sample.py"), sample, folder / "theirs.csv"]
-            return float(subprocess.run(command, capture_output=True, check=True, text=True).stdout) / _SAMPLE
-
-        agis("fit", sample, "-o", output)
-        theirs_s()
-        apart_mas = (
-            pq.read_table(output)["parallax"].to_numpy()
-            - pyarrow.csv.read_csv(folder / "theirs.csv")["parallax"].to_numpy()
-        )
-        figures["largest_parallax_difference_uas"] = 1000 * float(np.abs(apart_mas).max())
-        for kind, sizes in _SIZES.items():
-            for size in sizes:
-                _write(_tiled(real, size), real.schema, file := folder / f"epochs.{kind}")
-                os.sync()
-                is_largest = size == _SIZES["parquet"][0]
-                # In turns, so that a change in the machine's speed hits both alike.
-                turns = [(theirs_s(), agis("fit", file, "-o", output)) for _ in range(7 if is_largest else 3)]
-                ratios = [round(theirs * size / ours.seconds, 1) for theirs, ours in turns]
-                figures[f"{kind}, {size:,} sources, dr4"] = _rounded(
-                    sorted(ours for _, ours in turns)[len(turns) // 2]
-                ) | {
-                    "gaiasupdate_ms_per_source": round(1000 * median(theirs for theirs, _ in turns), 1),
-                    "ratio": median(ratios),
-                    "range_of_ratios": [min(ratios), max(ratios)],
-                }
-                if is_largest:
-                    figures[f"{kind}, {size:,} sources, robust"] = _rounded(
-                        agis("fit", file, "-o", output, "--model", "robust")
-                    )
-                file.unlink()
+        figures["largest_parallax_difference_uas"] = _largest_parallax_difference_uas(sample, output)
+        for kind, size in _FILES:
+            _write(_tiled(real, size), real.schema, file := folder / f"epochs.{kind}")
+            os.sync()
+            name, is_largest = f"{kind}, {size:,} sources", (kind, size) == _FILES[0]
+            figures[f"{name}, dr4"] = _race(file, size, sample, output, 7 if is_largest else 3)
+            if is_largest:
+                figures[f"{name}, robust"] = _rounded(agis("fit", file, "-o", output, "--model", "robust"))
+            file.unlink()
     return figures
 
 

@@ -1,5 +1,6 @@
 """The primary solution on a simulated delivery of over ten million observations."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -108,6 +109,17 @@ def _rms_uas(corrections: np.ndarray, reference: np.ndarray) -> float:
     return 1000 * float(np.sqrt(np.mean((corrections - reference)[:, PARALLAX] ** 2)))
 
 
+def _run_for(solve: Callable[[int], np.ndarray], at_least_s: float) -> tuple[int, float, np.ndarray]:
+    """Return the iterations, time and result of a long enough run. lsqr cannot be stopped by the clock."""
+    iterations = 20
+    while True:
+        start = time.perf_counter()
+        reached = solve(iterations)
+        if (seconds := time.perf_counter() - start) >= at_least_s:
+            return iterations, seconds, reached
+        iterations = int(1.2 * iterations * at_least_s / seconds)
+
+
 def against_scipy() -> dict[str, Any]:
     own = problem()
     ours, tolerance_uas = own.equations(own.solver.division.workers), SETTINGS.solver.tolerance_uas / 3
@@ -127,9 +139,7 @@ def against_scipy() -> dict[str, Any]:
     solution_s, solution, exact = in_turns({"ours": solve}, 3)["ours"], solve(), iterate(ours, 0, 100).source_response
     spin_scale = np.sqrt(np.diag(ours.preconditioner.global_covariance))
     by_lsqr: Callable[[int], np.ndarray] = partial(lsqr_corrections, own.mission, own.prior, parts, spin_scale)
-    lsqr_step_s = (seconds_of(partial(by_lsqr, 9)) - seconds_of(partial(by_lsqr, 1))) / 8
-    lsqr_iterations, reached = int(1.1 * _LSQR_GIVEN_UP_AT * solution_s / lsqr_step_s), []
-    lsqr_s = seconds_of(lambda: reached.append(by_lsqr(lsqr_iterations)))
+    lsqr_iterations, lsqr_s, reached = _run_for(by_lsqr, _LSQR_GIVEN_UP_AT * solution_s)
     return {
         "observations": own.n_observations,
         "equations": sum(len(part.residual) for part in parts),
@@ -147,7 +157,7 @@ def against_scipy() -> dict[str, Any]:
         "solution_error_uas": _rms_uas(solution.source_response, exact),
         "lsqr_s_without_its_matrices": lsqr_s,
         "lsqr_iterations": lsqr_iterations,
-        "lsqr_error_uas": _rms_uas(reached[0], exact),
+        "lsqr_error_uas": _rms_uas(reached, exact),
         "lsqr_ratio_when_stopped": lsqr_s / solution_s,
     }
 

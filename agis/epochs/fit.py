@@ -5,14 +5,13 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from agis.constants import AU_PER_YEAR_PER_KM_PER_S, RAD_PER_MAS, S_PER_DAY
+from agis.constants import AU_PER_YEAR_PER_KM_PER_S, RAD_PER_MAS, S_PER_DAY, VISIBILITY_GAP_DAYS
 from agis.epochs.faults import FAULTS, faults_of
 from agis.epochs.observations import DR4_REFERENCE_EPOCH, Ccds, Epochs, Fact
 from agis.numerics.groups import take_groups
 from agis.numerics.kernel import kernel, unsigned
 from agis.numerics.lanes import WIDTH, load, store
 from agis.numerics.trigonometry import sin_cos
-from agis.options import AcceptanceOptions
 from agis.sky.coordinates import PARALLAX, PMDEC, corrected
 from agis.solver import acceptance
 from agis.solver.solutions import CORRELATIONS, ERRORS, FIVE_PARAMETERS, POSITION_ONLY, REJECTED, fit_columns
@@ -57,9 +56,8 @@ REASONS = (
 _UNOBSERVED, _SINGULAR, _FALLS_BACK, _FAILS_BOTH, _NO_PRIOR, FIRST_BAD_VALUE = range(1, 7)
 
 _COLOUR_PRIOR_PER_UM = 0.085
-_CRITERIA = AcceptanceOptions()
 _SOLAR_ASPECT_ANGLE_DEG, _DR2_COVERAGE_YEARS = 45.0, 1.75115
-_TRANSIT_GAP_YEARS, _VISIBILITY_GAP_YEARS = 120 / S_PER_DAY / 365.25, _CRITERIA.visibility_gap_days / 365.25
+_TRANSIT_GAP_YEARS, _VISIBILITY_GAP_YEARS = 120 / S_PER_DAY / 365.25, VISIBILITY_GAP_DAYS / 365.25
 
 
 class FitOptions(NamedTuple):
@@ -212,7 +210,10 @@ def _fall_back(
     epochs: Epochs, rows: SourceRows, known: np.ndarray, update: SourceUpdate, solutions: np.ndarray
 ) -> None:
     """Refit, in place, the sources that fail the criteria. One of unknown magnitude is judged as a bright one."""
-    failed = ~acceptance.accepts_five_parameters(solutions, np.nan_to_num(known["phot_g_mean_mag"]), _CRITERIA)
+    from agis.options import AcceptanceOptions  # pydantic would add a tenth to the start of every other fit
+
+    criteria = AcceptanceOptions()
+    failed = ~acceptance.accepts_five_parameters(solutions, np.nan_to_num(known["phot_g_mean_mag"]), criteria)
     failed &= solutions["reason"] != _UNOBSERVED
     solutions["astrometric_params_solved"][failed], solutions["reason"][failed] = REJECTED, _NO_PRIOR
     failed &= np.isfinite(known["ra"] + known["dec"] + known["phot_g_mean_mag"])
@@ -222,7 +223,7 @@ def _fall_back(
     )
     again = update_sources(own_rows, own_rows.without_rows(), prior, Weighting.ROBUST)
     own = _solutions(epochs.take(failed), again, known[failed], "dr2")
-    accepted = acceptance.accepts_position(own, _CRITERIA)
+    accepted = acceptance.accepts_position(own, criteria)
     own["astrometric_params_solved"], own["reason"] = (
         accepted * POSITION_ONLY,
         np.where(accepted, _FALLS_BACK, _FAILS_BOTH),

@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agis.constants import NS_PER_S, NS_PER_YEAR, epoch_ns
+from agis.constants import NS_PER_S, NS_PER_YEAR, VISIBILITY_GAP_DAYS, epoch_ns
 from agis.instrument.manifest import Manifest
 from agis.numerics import intervals
 from agis.numerics.groups import offsets_of
 from agis.numerics.track import Track
-from agis.options import AcceptanceOptions
 from agis.simulation import satellite
 from agis.simulation.scanning_law import PHASE_RESET_NS, SPIN_RATE_RAD_PER_S, nominal_attitude
 from agis.simulation.transits import Scan, find_transits
@@ -111,9 +110,7 @@ class Forecaster:
         coverage_years = (self.end_ns - first_used_ns) / NS_PER_YEAR
         return {
             "astrometric_matched_observations": np.diff(rows.offsets),
-            "visibility_periods_used": visibility_periods(
-                source, time_ns, n_sources, AcceptanceOptions().visibility_gap_days
-            ),
+            "visibility_periods_used": visibility_periods(source, time_ns, n_sources, VISIBILITY_GAP_DAYS),
             **{name: columns[name] for name in (*ERRORS, *CORRELATIONS)},
             "astrometric_sigma5d_max": sigma5d_max_mas(
                 update.covariance, self.manifest.instrument.solar_aspect_angle, coverage_years

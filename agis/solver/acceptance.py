@@ -1,11 +1,15 @@
 """Which solution a source gets (Lindegren et al. 2018, Sect. 4.3)."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from agis.constants import GALACTIC_CENTRE, GALACTIC_POLE, NS_PER_DAY
 from agis.numerics.groups import run_starts
-from agis.options import AcceptanceOptions
 from agis.sky.coordinates import directions
+
+if TYPE_CHECKING:
+    from agis.options import AcceptanceOptions
 
 _POSITION_PRIOR_MAS = 1000.0
 _PRIOR_WIDENING = 10.0
@@ -30,7 +34,7 @@ def sigma5d_max_mas(
     return np.sqrt(np.where(largest > 0, largest, np.nan))
 
 
-def accepts_five_parameters(solutions: np.ndarray, g_mag: np.ndarray, options: AcceptanceOptions) -> np.ndarray:
+def accepts_five_parameters(solutions: np.ndarray, g_mag: np.ndarray, options: "AcceptanceOptions") -> np.ndarray:
     """Apply the paper's Eq. 11."""
     allowance = np.maximum(1, 10 ** (0.2 * (g_mag - 18)))
     return (
@@ -40,7 +44,7 @@ def accepts_five_parameters(solutions: np.ndarray, g_mag: np.ndarray, options: A
     )
 
 
-def accepts_position(solutions: np.ndarray, options: AcceptanceOptions) -> np.ndarray:
+def accepts_position(solutions: np.ndarray, options: "AcceptanceOptions") -> np.ndarray:
     """Apply the paper's Eq. 12."""
     east, north = solutions["ra_error"] ** 2, solutions["dec_error"] ** 2
     elongation = np.hypot(north - east, 2 * solutions["ra_dec_corr"] * np.sqrt(east * north))
