@@ -163,7 +163,7 @@ def _as_lists(table: Columns, name: str) -> pa.Array | None:
     table.require(
         name,
         np.isnan(replace(table, table=pa.table({name: bare})).floats(name, nullable=True)),
-        "is not an array like the rest of its column",
+        "is not an array like others in its column, where brackets mean an array and never a minus sign",
     )
     return (
         pc.split_pattern(inside, ",")

@@ -9,7 +9,7 @@ from agis.numerics.kernel import kernel
 _NO_BOUND, _HUGE, _IS_HUGE = np.nan, 1e12, "a value is infinite or absurdly large"
 # A field of the observations, the bounds that it must lie strictly between, and what it means if it does not.
 _RANGES = (
-    ("years", EARLIEST_YEARS, LATEST_YEARS, "a time is outside Gaia's mission"),
+    ("years", EARLIEST_YEARS, LATEST_YEARS, "column `obs_time_tcb` or its stand-in: a time is outside Gaia's mission"),
     ("error_mas", 0.0, _NO_BOUND, "column `centroid_pos_error_al`: an error is not positive"),
     ("error_mas", _NO_BOUND, _HUGE, f"column `centroid_pos_error_al`: {_IS_HUGE}"),
     ("position_mas", -_HUGE, _HUGE, f"column `centroid_pos_al`: {_IS_HUGE}"),
