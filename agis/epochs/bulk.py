@@ -102,8 +102,8 @@ def fitted(
         return epochs_of(batch, file, options.model == "dr4")
 
     def solve(epochs: Epochs, is_whole: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        fit, ids = fit_sources(in_order(epochs, names), options), epochs.facts["source_id"]
-        wanted = is_whole & (wants_residuals is not None and wants_residuals(ids))
+        wanted = is_whole & (wants_residuals is not None and wants_residuals(epochs.facts["source_id"]))
+        fit = fit_sources(in_order(epochs, names), options, with_residuals=bool(wanted.any()))
         residuals = (
             fit.residuals()[np.repeat(wanted, np.diff(epochs.offsets))] if wanted.any() else np.empty(0, RESIDUAL)
         )

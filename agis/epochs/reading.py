@@ -15,7 +15,7 @@ from agis.formats.columns import Columns
 from agis.formats.reading import format_of, is_zip, read_batches, read_plain_table
 from agis.numerics.groups import run_starts
 from agis.numerics.kernel import inlined, kernel
-from agis.numerics.lanes import WIDTH, Lanes, bits_of, lane_numbers, lowest_bit, store, where
+from agis.numerics.lanes import WIDTH, Lanes, bits_of, lowest_bit, prefetch, store_first, where
 
 _DAYS = ("epoch", "mjd", "jd", "bjd")
 _PER_CCD = ("scan_pos_angle", "parallax_factor_al", "colour_factor_al", "centroid_pos_al", "centroid_pos_error_al")
@@ -120,7 +120,7 @@ def epochs_of(table: Columns, file: int, for_archive_model: bool) -> Epochs:
     )
 
     order = _by_source_and_time(source_id, clock.ticks.middles() / clock.ticks_per_year)
-    ccds, ends = Ccds(*np.empty((len(Ccds._fields), counts.sum()))), np.zeros(len(table) + 1, np.int64)
+    ccds, ends = Ccds(*np.empty((len(Ccds._fields), counts.sum() + WIDTH))), np.zeros(len(table) + 1, np.int64)
     _collect(_Table(clock, angle, factor, colour, position, error, used, counts), order, ccds, ends[1:])
     ccds = ccds.rows(slice(ends[-1]))
     if ends[-1] and not _any_in_mission(ccds.years):
@@ -178,30 +178,36 @@ def _is_number(value: Lanes) -> Lanes:
 
 
 @inlined
-def _append_usable(table: _Table, row: int, first: int, out: Ccds, count: int) -> int:
-    """Write a row's CCDs from `first` on that are used and whole, after the `count` in `out`. Returns the new count."""
+def _append_run(table: _Table, row: int, first: int, out: Ccds, count: int) -> int:
+    """Write a row's CCDs from `first` on after the `count` in `out`. Returns how many in a row are used and whole."""
     ticks = values_at(table.clock.ticks, row, first) + values_at(table.clock.delay, row, first)
     years = ticks * (1 / table.clock.ticks_per_year) - _SINCE_ORIGIN_YEARS
     angle, factor = values_at(table.scan_angle_deg, row, first), values_at(table.parallax_factor, row, first)
     position, error = values_at(table.position_mas, row, first), values_at(table.error_mas, row, first)
     colour = values_at(table.colour_factor, row, first)
     fields = years, angle, factor, where(_is_number(colour), colour, 0.0), position, error
+    for field in range(len(fields)):
+        store_first(out[field], count, WIDTH, fields[field])
     is_whole = _is_number(abs(years) + abs(angle) + abs(factor) + abs(position) + abs(error))
-    is_in_row = table.ccds_per_row[row] - first > lane_numbers()
-    usable = bits_at(table.used, row, first) & bits_of(is_whole) & bits_of(is_in_row)
-    while usable:
-        # Neighbouring CCDs go together, and mostly that is all of them.
-        start = lowest_bit(usable)
-        stop = lowest_bit(usable + (1 << start))
-        for field in range(len(fields)):
-            store(out[field], count - start, start, stop, fields[field])
-        count, usable = count + stop - start, usable >> stop << stop
+    return lowest_bit(~(bits_at(table.used, row, first) & bits_of(is_whole)))
+
+
+@inlined
+def _append_usable(table: _Table, row: int, out: Ccds, count: int) -> int:
+    """Returns the new count. Mostly, all of a row's usable CCDs are one run."""
+    first, stop = 0, table.ccds_per_row[row]
+    while first < stop:
+        if bits_at(table.used, row, first) & 1:
+            run = min(_append_run(table, row, first, out, count), stop - first)
+            count, first = count + run, first + max(run, 1)
+        else:
+            first += 1
     return count
 
 
 @kernel
 def _collect(table: _Table, order: np.ndarray, out: Ccds, ends: np.ndarray) -> None:
-    """Write the usable observations of the rows in `order`, and where each row's end."""
+    """Write the usable observations of the rows in `order`, and where each row's end. `out` has WIDTH to spare."""
     count = 0
     for place in range(len(order)):
         # A source's rows mostly lie together, but are taken in an order that the processor cannot guess.
@@ -214,6 +220,7 @@ def _collect(table: _Table, order: np.ndarray, out: Ccds, ends: np.ndarray) -> N
             table.error_mas,
         ):
             fetch_ahead(cells, coming)
-        for first in range(0, table.ccds_per_row[order[place]], WIDTH):
-            count = _append_usable(table, order[place], first, out, count)
-        ends[place] = count
+        for column in out:
+            prefetch(column, count + _ROWS_AHEAD)
+            prefetch(column, count + _ROWS_AHEAD + WIDTH // 2)
+        ends[place] = count = _append_usable(table, order[place], out, count)

@@ -278,7 +278,14 @@ def store(typing: Any, array: Any, start: Any, first: Any, stop: Any, lanes: Any
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
         value = _as_lanes(context, builder, arguments[4], lanes, _LanesType(array.dtype))
         address, mask = _address(context, builder, signature, arguments), _mask(builder, *arguments[2:4])
-        _call(builder, f"llvm.masked.store.{_suffix(value.type)}.p0", ir.VoidType(), value, address, _INT(1), mask)
+        is_whole = builder.icmp_signed("==", builder.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(WIDTH)(-1))
+        # A masked store is slow on AMD's processors without AVX-512.
+        with builder.if_else(is_whole) as (whole, part):
+            with whole:
+                builder.store(value, address, align=1)
+            with part:
+                name = f"llvm.masked.store.{_suffix(value.type)}.p0"
+                _call(builder, name, ir.VoidType(), value, address, _INT(1), mask)
         return context.get_dummy_value()
 
     return types.none(array, *[types.int64] * 3, lanes), lower

@@ -84,6 +84,10 @@ class RowFit(NamedTuple):
     downweight: np.ndarray
     weight: np.ndarray
 
+    @classmethod
+    def before(cls, rows: SourceRows) -> "RowFit":
+        return cls(rows.residual_mas.copy(), np.ones_like(rows.residual_mas), np.zeros_like(rows.residual_mas))
+
 
 class SourceUpdate(NamedTuple):
     """Per source. Where `solved` is False the equations are singular, and the rest means nothing."""
@@ -103,6 +107,46 @@ class SourceUpdate(NamedTuple):
         return np.sqrt(np.diagonal(self.covariance, axis1=1, axis2=2))
 
 
+class Problem(NamedTuple):
+    """What `update_source` reads and writes."""
+
+    along: SourceRows
+    across: SourceRows
+    prior: Prior
+    weighting: int
+    update: SourceUpdate
+    parameters: Unrolled
+    dof_bug: bool
+    scratch: np.ndarray
+    sums: np.ndarray  # lanes for each element of the normal matrix, with the right-hand side as one more row
+
+    @classmethod
+    def of(
+        cls,
+        along: SourceRows,
+        across: SourceRows,
+        prior: Prior,
+        weighting: Weighting,
+        excess_noise_mas: np.ndarray | float,
+        dof_bug: bool = False,
+    ) -> "Problem":
+        n_sources, n_parameters = prior.mean.shape
+        update = SourceUpdate(
+            solved=np.zeros(n_sources, dtype=bool),
+            correction=np.zeros((n_sources, n_parameters)),
+            covariance=np.zeros((n_sources, n_parameters, n_parameters)),
+            excess_noise_mas=np.full(n_sources, excess_noise_mas if weighting == Weighting.GIVEN else 0.0),
+            excess_noise_sig=np.zeros(n_sources),
+            chi2_al=np.zeros(n_sources),
+            n_good_al=np.zeros(n_sources, dtype=np.int64),
+            along=RowFit.before(along),
+            across=RowFit.before(across),
+        )
+        scratch = np.empty(max(np.diff(along.offsets).max(initial=0), n_parameters))
+        sums = aligned_zeros(WIDTH * n_parameters * (n_parameters + 1), np.float64)
+        return cls(along, across, prior, int(weighting), update, unrolled(n_parameters), dof_bug, scratch, sums)
+
+
 def update_sources(
     along: SourceRows,
     across: SourceRows,
@@ -112,45 +156,15 @@ def update_sources(
     dof_bug: bool = False,
 ) -> SourceUpdate:
     """Solve every source's equations. `excess_noise_mas` counts only with `Weighting.GIVEN`."""
-    n_sources, n_parameters = prior.mean.shape
-
-    def row_fit(rows: SourceRows) -> RowFit:
-        return RowFit(rows.residual_mas.copy(), np.ones_like(rows.residual_mas), np.zeros_like(rows.residual_mas))
-
-    update = SourceUpdate(
-        solved=np.zeros(n_sources, dtype=bool),
-        correction=np.zeros((n_sources, n_parameters)),
-        covariance=np.zeros((n_sources, n_parameters, n_parameters)),
-        excess_noise_mas=np.full(n_sources, excess_noise_mas if weighting == Weighting.GIVEN else 0.0),
-        excess_noise_sig=np.zeros(n_sources),
-        chi2_al=np.zeros(n_sources),
-        n_good_al=np.zeros(n_sources, dtype=np.int64),
-        along=row_fit(along),
-        across=row_fit(across),
-    )
-    scratch = np.empty(max(np.diff(along.offsets).max(initial=0), n_parameters))
-    sums = aligned_zeros(WIDTH * n_parameters * (n_parameters + 1), np.float64)
-    _update_all(_Problem(along, across, prior, update, unrolled(n_parameters), dof_bug, scratch, sums), int(weighting))
-    update.correction[~update.solved] = 0
-    update.covariance[~update.solved] = np.nan
-    return update
+    problem = Problem.of(along, across, prior, weighting, excess_noise_mas, dof_bug)
+    _update_all(problem)
+    return problem.update
 
 
 def goodness_of_fit(chi2: np.ndarray, degrees_of_freedom: np.ndarray) -> np.ndarray:
     """Return the archive's `astrometric_gof_al`: χ² mapped to a unit normal (Wilson and Hilferty 1931)."""
     nu = np.where(degrees_of_freedom > 0, degrees_of_freedom, np.nan)
     return np.sqrt(4.5 * nu) * (np.cbrt(chi2 / nu) + 2 / (9 * nu) - 1)
-
-
-class _Problem(NamedTuple):
-    along: SourceRows
-    across: SourceRows
-    prior: Prior
-    update: SourceUpdate
-    parameters: Unrolled
-    dof_bug: bool
-    scratch: np.ndarray
-    sums: np.ndarray  # lanes for each element of the normal matrix, with the right-hand side as one more row
 
 
 class _Misfit(NamedTuple):
@@ -179,7 +193,7 @@ def fill_downweights(normalised_residual: np.ndarray, out: np.ndarray) -> None:
 
 
 @inlined
-def _directions(problem: _Problem) -> tuple[tuple[SourceRows, RowFit], tuple[SourceRows, RowFit]]:
+def _directions(problem: Problem) -> tuple[tuple[SourceRows, RowFit], tuple[SourceRows, RowFit]]:
     return (problem.along, problem.update.along), (problem.across, problem.update.across)
 
 
@@ -199,7 +213,7 @@ def _fetch_ahead(rows: SourceRows, fit: RowFit, n_parameters: int, start: int) -
 
 
 @inlined
-def _add_normal_sums(problem: _Problem, rows: SourceRows, fit: RowFit, source: int, excess_mas2: float) -> None:
+def _add_normal_sums(problem: Problem, rows: SourceRows, fit: RowFit, source: int, excess_mas2: float) -> None:
     n, n_rows, sums, stop = len(problem.parameters), len(rows.residual_mas), problem.sums, rows.offsets[source + 1]
     for start in range(rows.offsets[source], stop, WIDTH):
         count = stop - start
@@ -242,7 +256,7 @@ def _post_fit(rows: SourceRows, fit: RowFit, source: int, correction: np.ndarray
 
 
 @kernel
-def _fit(problem: _Problem, source: int, excess_mas2: float) -> _Misfit:
+def _fit(problem: Problem, source: int, excess_mas2: float) -> _Misfit:
     """Solve one source with its present downweights, and leave the result in `problem.update`."""
     n, prior, update, right_side = len(problem.parameters), problem.prior, problem.update, problem.scratch
     matrix, correction = update.covariance[source], update.correction[source]
@@ -273,7 +287,7 @@ def _next_excess_mas2(excess_mas2: float, misfit: _Misfit) -> float:
 
 
 @kernel
-def _set_downweights(problem: _Problem, source: int, excess_mas2: float) -> None:
+def _set_downweights(problem: Problem, source: int, excess_mas2: float) -> None:
     for rows, fit in _directions(problem):
         for i in rows_of(rows.offsets, source):
             residual_mas, variance_mas2 = fit.residual_mas[i], rows.variance_mas2[i] + excess_mas2
@@ -282,7 +296,7 @@ def _set_downweights(problem: _Problem, source: int, excess_mas2: float) -> None
 
 
 @kernel
-def _start_from_pre_fit_residuals(problem: _Problem, source: int) -> float:
+def _start_from_pre_fit_residuals(problem: Problem, source: int) -> float:
     """Put back the pre-fit residuals, which no outlier has pulled, and return their robust variance."""
     for rows, fit in _directions(problem):
         for i in rows_of(rows.offsets, source):
@@ -296,7 +310,7 @@ def _start_from_pre_fit_residuals(problem: _Problem, source: int) -> float:
 
 
 @inlined
-def _find_downweights(problem: _Problem, source: int) -> None:
+def _find_downweights(problem: Problem, source: int) -> None:
     """Alternate a step of the excess noise with new downweights."""
     excess_mas2 = _start_from_pre_fit_residuals(problem, source)
     _set_downweights(problem, source, excess_mas2)
@@ -313,7 +327,7 @@ def _find_downweights(problem: _Problem, source: int) -> None:
 
 
 @inlined
-def _find_excess_noise(problem: _Problem, source: int, misfit: _Misfit) -> float:
+def _find_excess_noise(problem: Problem, source: int, misfit: _Misfit) -> float:
     """Return the excess variance that brings Q down to ν, starting from the fit without any."""
     excess_mas2 = 0.0
     for _ in range(_NOISE_ROUNDS):
@@ -326,7 +340,7 @@ def _find_excess_noise(problem: _Problem, source: int, misfit: _Misfit) -> float
 
 
 @inlined
-def _has_across_outlier(problem: _Problem, source: int) -> bool:
+def _has_across_outlier(problem: Problem, source: int) -> bool:
     """Q is blind to across-scan outliers, which would go on to bend the attitude."""
     worst = 0.0
     for i in rows_of(problem.across.offsets, source):
@@ -334,23 +348,33 @@ def _has_across_outlier(problem: _Problem, source: int) -> bool:
     return worst > _GROSS_OUTLIER_SIGMA**2
 
 
-@kernel
-def _update_all(problem: _Problem, weighting: int) -> None:
-    update = problem.update
-    for source in range(len(update.solved)):
+@inlined
+def update_source(problem: Problem, source: int) -> None:
+    update, weighting = problem.update, problem.weighting
+    misfit = _fit(problem, source, 0.0)
+    can_be_judged = weighting == Weighting.ROBUST and update.solved[source] and misfit.nu > 0
+    if can_be_judged and (misfit.q > misfit.nu or _has_across_outlier(problem, source)):
+        _find_downweights(problem, source)
         misfit = _fit(problem, source, 0.0)
-        can_be_judged = weighting == Weighting.ROBUST and update.solved[source] and misfit.nu > 0
-        if can_be_judged and (misfit.q > misfit.nu or _has_across_outlier(problem, source)):
-            _find_downweights(problem, source)
-            misfit = _fit(problem, source, 0.0)
-        if update.solved[source] and 0 < misfit.nu < misfit.q:
-            update.excess_noise_sig[source] = (misfit.q - misfit.nu) / math.sqrt(2 * misfit.nu)
-            if weighting != Weighting.GIVEN:
-                update.excess_noise_mas[source] = math.sqrt(_find_excess_noise(problem, source, misfit))
-        if weighting == Weighting.GIVEN and update.excess_noise_mas[source] > 0:
-            _fit(problem, source, update.excess_noise_mas[source] ** 2)
-        n_good, chi2 = 0, 0.0
-        for i in rows_of(problem.along.offsets, source):
-            if update.along.downweight[i] >= OUTLIER_DOWNWEIGHT:
-                n_good, chi2 = n_good + 1, chi2 + update.along.residual_mas[i] ** 2 / problem.along.variance_mas2[i]
-        update.n_good_al[source], update.chi2_al[source] = n_good, chi2
+    if update.solved[source] and 0 < misfit.nu < misfit.q:
+        update.excess_noise_sig[source] = (misfit.q - misfit.nu) / math.sqrt(2 * misfit.nu)
+        if weighting != Weighting.GIVEN:
+            update.excess_noise_mas[source] = math.sqrt(_find_excess_noise(problem, source, misfit))
+    if weighting == Weighting.GIVEN and update.excess_noise_mas[source] > 0:
+        _fit(problem, source, update.excess_noise_mas[source] ** 2)
+    n_good, chi2 = 0, 0.0
+    for i in rows_of(problem.along.offsets, source):
+        if update.along.downweight[i] >= OUTLIER_DOWNWEIGHT:
+            n_good, chi2 = n_good + 1, chi2 + update.along.residual_mas[i] ** 2 / problem.along.variance_mas2[i]
+    update.n_good_al[source], update.chi2_al[source] = n_good, chi2
+    if not update.solved[source]:
+        for j in range(len(problem.parameters)):
+            update.correction[source, j] = 0.0
+            for k in range(len(problem.parameters)):
+                update.covariance[source, j, k] = math.nan
+
+
+@kernel
+def _update_all(problem: Problem) -> None:
+    for source in range(len(problem.update.solved)):
+        update_source(problem, source)

@@ -1,0 +1,96 @@
+"""The equations of epoch astrometry, solved on the kernel of the secondary solutions.
+
+Each source's equations are made just before they are solved, in the same small arrays. Those of a whole
+batch would not stay in the processor's cache.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from agis.constants import S_PER_DAY, VISIBILITY_GAP_DAYS
+from agis.epochs.observations import Ccds, Epochs, Fact
+from agis.numerics.kernel import inlined, kernel, unsigned
+from agis.numerics.lanes import WIDTH, load, prefetch, store
+from agis.numerics.trigonometry import sin_cos
+from agis.solver.source_update import (
+    OUTLIER_DOWNWEIGHT,
+    Prior,
+    Problem,
+    RowFit,
+    SourceRows,
+    SourceUpdate,
+    Weighting,
+    update_source,
+)
+
+_TRANSIT_GAP_YEARS, _VISIBILITY_GAP_YEARS = 120 / S_PER_DAY / 365.25, VISIBILITY_GAP_DAYS / 365.25
+_ROWS_AHEAD = 128
+
+
+class Motion(NamedTuple):
+    epoch_years: float  # the reference epoch, from DR4's
+    growth_per_year: np.ndarray  # of each source's distance; its parallax and displacement shrink with it
+
+
+class Solved(NamedTuple):
+    update: SourceUpdate
+    transits: np.ndarray
+    visibility_periods: np.ndarray  # of the good observations
+
+
+def solve(epochs: Epochs, motion: Motion, prior: Prior, weighting: Weighting, keep_rows: bool) -> Solved:
+    """A sixth parameter in `prior` is the colour's. Without `keep_rows`, the update has no residuals or weights."""
+    (n_sources, n_parameters), longest = prior.mean.shape, np.diff(epochs.offsets).max(initial=0)
+    rows = SourceRows(epochs.offsets.copy(), np.empty((n_parameters, longest)), *np.empty((2, longest)))
+    problem = Problem.of(rows, rows.without_rows(), prior, weighting, epochs.facts["low"][:, Fact.AGIS_EXCESS_NOISE])
+    kept = RowFit(*np.empty((3, epochs.offsets[-1] if keep_rows else 0)))
+    solved = Solved(problem.update._replace(along=kept), *np.empty((2, n_sources), np.int64))
+    _solve_each(epochs.offsets, epochs.ccds, motion, problem, solved)
+    return solved
+
+
+@kernel
+def _solve_each(offsets: np.ndarray, ccds: Ccds, motion: Motion, problem: Problem, out: Solved) -> None:
+    own, kept = problem.update.along, out.update.along
+    for source in range(len(out.transits)):
+        first, n = offsets[source], offsets[source + 1] - offsets[source]
+        problem.along.offsets[source], problem.along.offsets[source + 1] = 0, n
+        _fill_rows(ccds, first, n, motion.epoch_years, motion.growth_per_year[source], problem)
+        update_source(problem, source)
+        out.transits[source], out.visibility_periods[source] = _count_groups(ccds.years, first, n, own.downweight)
+        for field in range(len(own)):
+            for i in range(n if len(kept.weight) else 0):
+                kept[field][unsigned(first + i)] = own[field][unsigned(i)]
+
+
+@inlined
+def _fill_rows(ccds: Ccds, first: int, n: int, epoch_years: float, growth_per_year: float, problem: Problem) -> None:
+    rows = problem.along
+    for row in range(0, n, WIDTH):
+        at, count = first + row, n - row
+        for column in ccds:
+            prefetch(column, at + _ROWS_AHEAD)
+            prefetch(column, at + _ROWS_AHEAD + WIDTH // 2)
+        years, error_mas = load(ccds.years, at, 0, count) - epoch_years, load(ccds.error_mas, at, 0, count)
+        sin, cos = sin_cos(load(ccds.scan_angle_deg, at, 0, count))
+        factor, colour = load(ccds.parallax_factor, at, 0, count), load(ccds.colour_factor, at, 0, count)
+        nearness = 1 / (1 + growth_per_year * years)
+        partials = sin, cos, nearness * factor, nearness * years * sin, nearness * years * cos, -colour
+        for parameter in range(len(problem.parameters)):
+            store(rows.design, parameter * len(rows.residual_mas) + row, 0, count, partials[parameter])
+        store(rows.residual_mas, row, 0, count, load(ccds.position_mas, at, 0, count))
+        store(rows.variance_mas2, row, 0, count, error_mas * error_mas)
+        store(problem.update.along.downweight, row, 0, count, 1.0)
+
+
+@inlined
+def _count_groups(years: np.ndarray, first: int, n: int, downweight: np.ndarray) -> tuple[int, int]:
+    last, last_good, transits, periods = -math.inf, -math.inf, 0, 0
+    for i in range(n):
+        now = years[unsigned(first + i)]
+        transits, last = transits + (now - last > _TRANSIT_GAP_YEARS), now
+        if downweight[unsigned(i)] >= OUTLIER_DOWNWEIGHT:
+            periods, last_good = periods + (now - last_good >= _VISIBILITY_GAP_YEARS), now
+    return transits, periods
