@@ -13,7 +13,7 @@ import pyarrow.csv
 
 from agis.errors import InputError
 from agis.formats.columns import Columns, is_wanted, name_key, split_unit
-from agis.formats.text import places_of, text_blocks
+from agis.formats.text import text_blocks, where_is
 
 _SEPARATORS = ",;\t|"
 _LINES_SEARCHED_FOR_HEADER = 1000
@@ -120,7 +120,8 @@ def _parsed(
                 column_types=dict.fromkeys(places, pa.string()), include_columns=wanted or places[:1], check_utf8=False
             ),
         )
-        if len(places_of("\n", content)) > len(table) and _whole_lines(block, separator, len(names)) > len(table):
+        n_lines = np.count_nonzero(where_is("\n", content))
+        if n_lines > len(table) and _whole_lines(block, separator, len(names)) > len(table):
             raise InputError(f'{like.origin}: a stray quote (") has joined several rows into one.')
         arrays = [table[place] if place in wanted else pa.nulls(len(table)) for place in places]
         yield replace(like, table=pa.table(arrays, list(names)), first_row=first_row)
@@ -131,7 +132,7 @@ def _parsed(
 
 def _without_space_before_quotes(content: bytes, separator: bytes) -> bytes:
     """Arrow would take a quote that follows a space for part of the cell."""
-    codes, quotes = np.frombuffer(content, np.uint8), places_of('"', content)
+    codes, quotes = np.frombuffer(content, np.uint8), np.flatnonzero(where_is('"', content))
     is_spaced = (codes[quotes - 1] == ord(" ")) & (codes[quotes - 2] == separator[-1])
     return content.replace(separator + b' "', separator + b'"') if is_spaced.any() else content
 

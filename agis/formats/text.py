@@ -31,9 +31,9 @@ def _open_text(path: Path) -> TextIO:
     return path.open(encoding=encoding, errors="replace")
 
 
-def places_of(character: str, content: bytes) -> np.ndarray:
-    """Find an ASCII character, many times as fast as Python's own search and without the GIL."""
-    return np.flatnonzero(np.frombuffer(content, np.uint8) == ord(character))
+def where_is(character: str, content: bytes) -> np.ndarray:
+    """Mark an ASCII character, many times as fast as Python's own search and without the GIL."""
+    return np.frombuffer(content, np.uint8) == ord(character)
 
 
 def text_blocks(path: Path, origin: str) -> Iterator[str]:
@@ -41,8 +41,9 @@ def text_blocks(path: Path, origin: str) -> Iterator[str]:
     with _open_text(path) as file:
         while block := file.read(_BLOCK_CHARACTERS):
             rest = file.readline(limits.LINE_BYTES)
+            quotes = np.count_nonzero(where_is('"', block.encode())) + rest.count('"')
             # A quoted cell may hold line ends. A stray quote is given up on.
-            for _ in range(100 if (len(places_of('"', block.encode())) + rest.count('"')) % 2 else 0):
+            for _ in range(100 if quotes % 2 else 0):
                 rest += (line := file.readline(limits.LINE_BYTES))
                 if line.count('"') % 2 or len(rest) >= limits.LINE_BYTES:
                     break
