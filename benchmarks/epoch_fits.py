@@ -150,6 +150,7 @@ def against_gaiasupdate() -> dict[str, Any]:
     with scratch() as folder:
         sample, output = folder / "sample.parquet", folder / "fit.parquet"
         _write(_tiled(real, _SAMPLE), real.schema, sample)
+        agis("fit", sample, "-o", output, "--model", "robust")  # compiles its kernels
         figures["largest_parallax_difference_uas"] = _largest_parallax_difference_uas(sample, output)
         for kind, size in _FILES:
             _write(_tiled(real, size), real.schema, file := folder / f"epochs.{kind}")
