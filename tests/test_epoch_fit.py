@@ -210,6 +210,10 @@ def test_the_dr2_model_falls_back_where_magnitude_and_position_are_known():
     assert fitted["ra_offset"][:3].tolist() == pytest.approx([1, 1, 1], abs=0.05)
     assert "needs a magnitude" in fitted["reason"][3]
     assert "and for a position" in fitted["reason"][4]
+    rows = agis.epoch_residuals(table, model="dr2", sources=known)
+    fell_back = rows[rows["source_id"] == 3]
+    assert np.sum((fell_back["residual_al"] / 0.1) ** 2) == pytest.approx(fitted["astrometric_chi2_al"][2], rel=1e-9)
+    assert fitted["astrometric_chi2_al"][2] > 1e-6
 
 
 def test_residuals_and_weights_are_those_of_a_plain_least_squares_fit(tmp_path):
