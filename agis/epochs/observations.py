@@ -9,9 +9,11 @@ import numpy as np
 
 from agis.numerics.groups import offsets_of, run_starts, take_groups
 from agis.numerics.kernel import inlined, kernel, unsigned
+from agis.numerics.lanes import WIDTH, prefetch
 
 DR4_REFERENCE_EPOCH = 2017.5
 EARLIEST_YEARS, LATEST_YEARS = -7.0, 9.0  # from that epoch; Gaia observed until 2025
+_CCDS_AHEAD = 128
 
 
 class Ccds(NamedTuple):
@@ -36,6 +38,13 @@ class Ccds(NamedTuple):
 
 
 CCD = np.dtype([(name, np.float64) for name in Ccds._fields])
+
+
+@inlined
+def fetch_ccds_ahead(ccds: Ccds, at: int) -> None:
+    for column in ccds:
+        prefetch(column, at + _CCDS_AHEAD)
+        prefetch(column, at + _CCDS_AHEAD + WIDTH // 2)
 
 
 class Fact(IntEnum):

@@ -9,13 +9,22 @@ import pyarrow as pa
 
 from agis.constants import NS_PER_YEAR, TIME_ORIGIN_JD, TIME_ORIGIN_YEAR
 from agis.epochs.cells import Arrays, Cells, bits_at, fetch_ahead, values_at
-from agis.epochs.observations import DR4_REFERENCE_EPOCH, EARLIEST_YEARS, FACTS, LATEST_YEARS, Ccds, Epochs, Fact
+from agis.epochs.observations import (
+    DR4_REFERENCE_EPOCH,
+    EARLIEST_YEARS,
+    FACTS,
+    LATEST_YEARS,
+    Ccds,
+    Epochs,
+    Fact,
+    fetch_ccds_ahead,
+)
 from agis.errors import InputError
 from agis.formats.columns import Columns
 from agis.formats.reading import format_of, is_zip, read_batches, read_plain_table
 from agis.numerics.groups import run_starts
 from agis.numerics.kernel import inlined, kernel
-from agis.numerics.lanes import WIDTH, Lanes, bits_of, lowest_bit, prefetch, store_first, where
+from agis.numerics.lanes import WIDTH, Lanes, bits_of, lowest_bit, store_first, where
 
 _DAYS = ("epoch", "mjd", "jd", "bjd")
 _PER_CCD = ("scan_pos_angle", "parallax_factor_al", "colour_factor_al", "centroid_pos_al", "centroid_pos_error_al")
@@ -220,7 +229,5 @@ def _collect(table: _Table, order: np.ndarray, out: Ccds, ends: np.ndarray) -> N
             table.error_mas,
         ):
             fetch_ahead(cells, coming)
-        for column in out:
-            prefetch(column, count + _ROWS_AHEAD)
-            prefetch(column, count + _ROWS_AHEAD + WIDTH // 2)
+        fetch_ccds_ahead(out, count)
         ends[place] = count = _append_usable(table, order[place], out, count)

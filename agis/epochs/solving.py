@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.constants import S_PER_DAY, VISIBILITY_GAP_DAYS
-from agis.epochs.observations import Ccds, Epochs, Fact
+from agis.epochs.observations import Ccds, Epochs, Fact, fetch_ccds_ahead
 from agis.numerics.kernel import inlined, kernel, unsigned
-from agis.numerics.lanes import WIDTH, load, prefetch, store
+from agis.numerics.lanes import WIDTH, load, store
 from agis.numerics.trigonometry import sin_cos
 from agis.solver.source_update import (
     OUTLIER_DOWNWEIGHT,
@@ -26,7 +26,6 @@ from agis.solver.source_update import (
 )
 
 _TRANSIT_GAP_YEARS, _VISIBILITY_GAP_YEARS = 120 / S_PER_DAY / 365.25, VISIBILITY_GAP_DAYS / 365.25
-_ROWS_AHEAD = 128
 
 
 class Motion(NamedTuple):
@@ -56,6 +55,7 @@ def _solve_each(offsets: np.ndarray, ccds: Ccds, motion: Motion, problem: Proble
     own, kept = problem.update.along, out.update.along
     for source in range(len(out.transits)):
         first, n = offsets[source], offsets[source + 1] - offsets[source]
+        # Every source in turn takes the first rows of the small arrays.
         problem.along.offsets[source], problem.along.offsets[source + 1] = 0, n
         _fill_rows(ccds, first, n, motion.epoch_years, motion.growth_per_year[source], problem)
         update_source(problem, source)
@@ -70,9 +70,7 @@ def _fill_rows(ccds: Ccds, first: int, n: int, epoch_years: float, growth_per_ye
     rows = problem.along
     for row in range(0, n, WIDTH):
         at, count = first + row, n - row
-        for column in ccds:
-            prefetch(column, at + _ROWS_AHEAD)
-            prefetch(column, at + _ROWS_AHEAD + WIDTH // 2)
+        fetch_ccds_ahead(ccds, at)
         years, error_mas = load(ccds.years, at, 0, count) - epoch_years, load(ccds.error_mas, at, 0, count)
         sin, cos = sin_cos(load(ccds.scan_angle_deg, at, 0, count))
         factor, colour = load(ccds.parallax_factor, at, 0, count), load(ccds.colour_factor, at, 0, count)

@@ -1,4 +1,4 @@
-"""Arrays of variable length in a FITS table, as Gaia's archive writes them (FITS 4.0, Sect. 7.3.5).
+"""Arrays of variable length in a FITS table, as Gaia's archive writes them.
 
 astropy would make a Python object of every cell, which takes twenty times as long, and it fails on `TNULL`.
 """
