@@ -1,0 +1,67 @@
+"""The commands that take an astronomer's own tables."""
+
+from pathlib import Path
+
+from .common import FORMATS, RUN, Commands, add_workers, command
+
+
+def add_analysis(commands: Commands) -> None:
+    predict = command(commands, "predict", "forecasting:predict", "forecast Gaia's transits and errors for positions")
+    predict.add_argument("file", type=Path, metavar="FILE", help="a table with `ra` and `dec` in degrees")
+    predict.add_argument("--output", "-o", type=Path, required=True, metavar="FILE", help=f"the transits: {FORMATS}")
+    predict.add_argument(
+        "--summary",
+        type=Path,
+        metavar="FILE",
+        help="the forecast per source (default: the output's name with _sources)",
+    )
+    predict.add_argument("--start", metavar="DATE", help="a date or a Julian year (default: 2014-07-25)")
+    predict.add_argument("--end", metavar="DATE", help="up to 2017-02-08 (default: 2016-05-23, as in DR2)")
+    predict.add_argument("--orbit", type=Path, metavar="FILE", help="Gaia's real orbit (default: a model near L2)")
+    predict.add_argument(
+        "--gaps", type=Path, metavar="FILE", help="data gaps, with `start` and `end` in OBMT revolutions"
+    )
+
+    validate = command(commands, "validate", "validating:validate", "write a report on a catalogue's systematics")
+    validate.add_argument("subject", metavar="RUN|FILE", help=f"{RUN}, or a file of `gaia_source` rows")
+    validate.add_argument(
+        "--output", "-o", type=Path, required=True, metavar="DIR", help="gets report.html and report.json"
+    )
+    validate.add_argument(
+        "--vlbi", type=Path, metavar="FILE", help="radio positions: a `vlbi` table, or ICRF3's text file"
+    )
+    validate.add_argument("--against", type=Path, metavar="FILE", help="a second catalogue, for the bright frame")
+    validate.add_argument("--truth", type=Path, metavar="FILE", help="the truth of a simulated mission")
+    validate.add_argument("--all-quasars", action="store_true", help="take every row for a quasar")
+
+    split = command(commands, "split", "validating:split", "solve a run again from each half of the field, and compare")
+    split.add_argument("run", metavar="RUN", help=RUN)
+    add_workers(split)
+
+
+def add_fit(commands: Commands) -> None:
+    fit = command(commands, "fit", "fitting:fit", "fit sources to Gaia's epoch astrometry")
+    fit.add_argument(
+        "files", type=Path, nargs="+", metavar="FILE", help=f"{FORMATS}, also in .gz or .zip; a folder; or a pattern"
+    )
+    fit.add_argument("--output", "-o", type=Path, metavar="FILE", help=FORMATS)
+    models = (
+        "dr4 (default) repeats the archive's solution; robust finds outliers and excess noise itself; dr2 adds "
+        "DR2's criteria and fall-back"
+    )
+    fit.add_argument("--model", choices=("dr4", "robust", "dr2"), default="dr4", help=models)
+    fit.add_argument(
+        "--reference-epoch", type=float, default=2017.5, metavar="YEAR", help="of the positions (default: 2017.5)"
+    )
+    fit.add_argument(
+        "--sources",
+        type=Path,
+        metavar="FILE",
+        help="`source_id` with `radial_velocity`, `phot_g_mean_mag`, `ra` or `dec`",
+    )
+    fit.add_argument("--residuals", type=Path, metavar="FILE", help="write each observation's residual and weight")
+    fit.add_argument("--plot", type=Path, metavar="FILE", help="draw one source's sky path and residuals")
+    fit.add_argument("--source", type=int, metavar="ID", help="the source to plot, if there are several")
+    fit.add_argument("--record", action="store_true", help="run as a flow, and keep the results in the catalogue")
+    fit.add_argument("--name", help="with --record: a name for the run")
+    add_workers(fit)
