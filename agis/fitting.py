@@ -102,11 +102,12 @@ def epoch_files(given: Iterable[FilePath], outputs: Collection[Path] = ()) -> li
     return paths
 
 
-def inputs_of(data: "Data") -> list[Input]:
+def inputs_of(data: "Data", more: Collection[str] = (), every_column: bool = False) -> list[Input]:
+    """The batches hold the columns that a fit needs and `more`, or every column."""
     given = [data] if isinstance(data, str | os.PathLike) else data
     if isinstance(given, Sequence):
-        return list(map(Input.of_file, epoch_files(given)))
-    table = read_any(data, reading.COLUMNS)
+        return [Input.of_file(path, more, every_column) for path in epoch_files(given)]
+    table = read_any(data, (*reading.COLUMNS, *more), every_column)
     return [Input(table.origin, lambda: table.in_batches(reading.BATCH_ROWS))]
 
 

@@ -6,9 +6,10 @@ from astropy.io import fits, votable
 from astropy.table import Table
 
 from agis.errors import InputError
+from agis.fitting import inputs_of
 from agis.formats import gaia_source
 from agis.formats.reading import read_table
-from agis.formats.writing import table_of, write_table
+from agis.formats.writing import table_of, to_astropy, write_table
 from agis.models.settings import Settings, load_settings
 
 CLEAN = "source_id,mu,error_ac\n4611686018427387905,1.5,\n-2,-0.25,3\n"
@@ -192,3 +193,13 @@ def test_settings_survive_windows_and_storage(tmp_path):
     settings = load_settings(tmp_path / "s.toml")
     assert settings.attitude.knot_interval_s == 45
     assert Settings.model_validate(settings.of_a_run()) == settings
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".ecsv", ".fits", ".vot", ".parquet"])
+def test_further_columns_are_read_only_on_request(tmp_path, suffix):
+    table = table_of({"source_id": np.array([1]), "mu": np.array([2.5]), "note": np.array([7])})
+    write_table(table, tmp_path / f"t{suffix}")
+    for data in (tmp_path / f"t{suffix}", to_astropy(table)):
+        for request, with_values in (({}, []), ({"more": ["mu"]}, ["mu"]), ({"every_column": True}, ["mu", "note"])):
+            (batch,) = inputs_of(data, **request)[0].batches()
+            assert [name for name in ("mu", "note") if not batch.raw(name).null_count] == with_values

@@ -6,7 +6,7 @@ source turns out to be in two batches, those batches are read again for it.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -35,8 +35,8 @@ class Input(NamedTuple):
     batches: Callable[[], Iterable[Columns]]
 
     @classmethod
-    def of_file(cls, path: Path) -> "Input":
-        return cls(str(path), lambda: batches_in(path))
+    def of_file(cls, path: Path, more: Collection[str] = (), every_column: bool = False) -> "Input":
+        return cls(str(path), lambda: batches_in(path, more, every_column))
 
 
 class Results(NamedTuple):

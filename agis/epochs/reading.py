@@ -1,6 +1,6 @@
 """Tables of epoch astrometry: a row per transit with arrays of CCD values, as in Gaia DR4, or a row per CCD."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -62,12 +62,13 @@ def is_epoch_file(path: Path) -> bool:
     return format_of(path) is not None or is_zip(path)
 
 
-def batches_in(path: Path) -> Iterator[Columns]:
+def batches_in(path: Path, more: Collection[str] = (), every_column: bool = False) -> Iterator[Columns]:
+    """Yield the columns that a fit needs and `more`, or every column. The others keep only their names."""
     if Path(path.name.lower().removesuffix(".gz")).suffix in _PLAIN_SUFFIXES:
         yield read_plain_table(path, _PLAIN)
         return
     nameless: set[str] = set()
-    for batch in read_batches(path, COLUMNS, BATCH_ROWS, product="EPOCH_ASTROMETRY"):
+    for batch in read_batches(path, (*COLUMNS, *more), BATCH_ROWS, "EPOCH_ASTROMETRY", every_column):
         nameless |= set() if batch.has("source_id") else {batch.origin}
         if len(nameless) > 1:
             raise InputError(f"{path}: several of its tables have no `source_id`. Unpack it, to fit each on its own.")

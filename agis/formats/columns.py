@@ -30,9 +30,17 @@ def name_key(name: str) -> str:
     return re.sub(r"[\W_]", "", name).lower()
 
 
+class EveryColumn(frozenset[str]):
+    """The keys by which a table is recognised, where all its other columns are wanted too."""
+
+
+def keys_of(names: Collection[str], every_column: bool = False) -> frozenset[str]:
+    return (EveryColumn if every_column else frozenset)(map(name_key, names))
+
+
 def is_wanted(name: str, keys: Collection[str]) -> bool:
     """Say whether a column is one of those with these keys, or the mask that astropy keeps beside it."""
-    return name_key(name.removesuffix(_MASK)) in keys
+    return isinstance(keys, EveryColumn) or name_key(name.removesuffix(_MASK)) in keys
 
 
 def split_unit(heading: str, keys: Collection[str] = ()) -> tuple[str, str]:

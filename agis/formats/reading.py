@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from agis.errors import InputError
 from agis.formats import limits
 from agis.formats.astropy_tables import from_memory, read_with_astropy
-from agis.formats.columns import Columns, is_wanted, name_key
+from agis.formats.columns import Columns, is_wanted, keys_of, name_key
 from agis.formats.packing import unpacked, zip_members
 from agis.formats.separated import csv_batches, ecsv_batches, spaced_table
 
@@ -50,13 +50,13 @@ def unknown_format(path: Path) -> InputError:
 
 
 def read_batches(
-    path: Path, names: Collection[str], batch_rows: int = 1_000_000, product: str = ""
+    path: Path, names: Collection[str], batch_rows: int = 1_000_000, product: str = "", every_column: bool = False
 ) -> Iterator[Columns]:
-    """Yield a table, or those in a zip file, in pieces. Columns other than `names` may be left out.
+    """Yield a table, or those in a zip file, in pieces. Only `names` have values, unless `every_column`.
 
     `product` is how the names of the wanted tables begin in a zip file from the archive.
     """
-    keys, kind = {name_key(name) for name in names}, "zip" if is_zip(path) else format_of(path)
+    keys, kind = keys_of(names, every_column), "zip" if is_zip(path) else format_of(path)
     with naming_the_file(path, str(kind)):
         if kind is None:
             raise unknown_format(path)
@@ -69,7 +69,7 @@ def read_batches(
                 yield from _plain_batches(plain, origin, str(format_of(name)), keys, batch_rows)
 
 
-def _plain_batches(path: Path, origin: str, kind: str, keys: set[str], batch_rows: int) -> Iterator[Columns]:
+def _plain_batches(path: Path, origin: str, kind: str, keys: Collection[str], batch_rows: int) -> Iterator[Columns]:
     if kind == "parquet":
         yield from _parquet_batches(path, origin, keys, batch_rows)
     elif kind in ("csv", "ecsv"):
@@ -78,19 +78,19 @@ def _plain_batches(path: Path, origin: str, kind: str, keys: set[str], batch_row
         yield from read_with_astropy(path, origin, kind, keys).in_batches(batch_rows)
 
 
-def read_table(path: Path, names: Collection[str]) -> Columns:
+def read_table(path: Path, names: Collection[str], every_column: bool = False) -> Columns:
     """Return a whole table."""
-    first, *rest = read_batches(path, names)
+    first, *rest = read_batches(path, names, every_column=every_column)
     if any(batch.origin != first.origin for batch in rest):
         raise InputError(f"{path}: it holds several tables, and must hold one.")
     return replace(first, table=pa.concat_tables([batch.table for batch in (first, *rest)]))
 
 
-def read_any(data: "Table | FilePath", names: Collection[str]) -> Columns:
+def read_any(data: "Table | FilePath", names: Collection[str], every_column: bool = False) -> Columns:
     """Return a file's table, or an astropy table or a pandas frame."""
     if isinstance(data, str | os.PathLike):
-        return read_table(Path(data), names)
-    return from_memory("The table", data, {name_key(name) for name in names})
+        return read_table(Path(data), names, every_column)
+    return from_memory("The table", data, keys_of(names, every_column))
 
 
 def read_plain_table(path: Path, names: Sequence[str]) -> Columns:
@@ -112,7 +112,7 @@ def naming_the_file(path: Path, kind: str, origin: str | None = None) -> Iterato
         raise InputError(f"{origin or path}: cannot be read as {kind}: {str(error)[:300]}") from error
 
 
-def _parquet_batches(path: Path, origin: str, keys: set[str], batch_rows: int) -> Iterator[Columns]:
+def _parquet_batches(path: Path, origin: str, keys: Collection[str], batch_rows: int) -> Iterator[Columns]:
     with pq.ParquetFile(
         path, buffer_size=_PARQUET_BUFFER_BYTES, pre_buffer=False, page_checksum_verification=True
     ) as file:
