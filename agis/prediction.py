@@ -15,16 +15,17 @@ from agis.formats.flight_files import read_gaps
 from agis.formats.mission_tables import orbit_track
 from agis.formats.reading import FilePath, read_any
 from agis.formats.writing import table_of, to_astropy
+from agis.instrument.releases import Release, release_named
+from agis.instrument.scanning_law import LAW_END_NS
 from agis.simulation import satellite
 from agis.simulation.forecast import Forecaster
-from agis.simulation.scanning_law import LAW_END_NS
 from agis.solver.workers import side_by_side, worker_count
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
 _COLUMNS = ("source_id", "ra", "dec", "parallax", "pmra", "pmdec", "ref_epoch", "phot_g_mean_mag")
-_UNITS = gaia_source.UNITS | {"obs_time_tcb": "ns", "zeta": "deg", "scan_pos_angle": "deg"}
+_UNITS = gaia_source.UNITS | {"obs_time_tcb": "ns", "gate_delay": "s", "zeta": "deg", "scan_pos_angle": "deg"}
 _USUAL_G_MAG = 15.0
 _SOURCES_AT_A_TIME = 5000
 
@@ -37,6 +38,7 @@ class Prediction(NamedTuple):
 def predict(
     positions: "Table | FilePath",
     *,
+    release: str = "dr2",
     start: str | float | None = None,
     end: str | float | None = None,
     orbit: FilePath | None = None,
@@ -44,9 +46,10 @@ def predict(
 ) -> Prediction:
     """Return Gaia's transits over the `ra` and `dec` (deg) of a table, and the errors that they would give.
 
-    `start` and `end` are dates or Julian years, by default those of DR2. `orbit` and `gaps` are files.
+    `release` picks the span, the gaps and the reference epoch. `start` and `end` are dates or Julian years that
+    change the span. `orbit` and `gaps` are files.
     """
-    return Prediction(*map(to_astropy, predicted_tables(positions, start, end, orbit, gaps)))
+    return Prediction(*map(to_astropy, predicted_tables(positions, start, end, orbit, gaps, release)))
 
 
 def predicted_tables(
@@ -55,10 +58,12 @@ def predicted_tables(
     end: str | float | None,
     orbit: FilePath | None,
     gaps: FilePath | None,
+    release: str = "dr2",
 ) -> tuple[pa.Table, pa.Table]:
-    start_ns, end_ns = _span_ns(start, end)
+    flown = release_named(release)
+    start_ns, end_ns = _span_ns(flown, start, end)
     table = read_any(positions, _COLUMNS)
-    manifest = satellite.manifest("DR2", 1.0, read_gaps(Path(gaps)).tolist() if gaps else ())
+    manifest = satellite.flown_manifest(flown, read_gaps(Path(gaps)).tolist() if gaps else ())
     track = orbit_track(satellite.orbit(start_ns, end_ns, Path(orbit) if orbit else None))
     forecaster = Forecaster(start_ns, end_ns, track, manifest)
     labels, astrometry, epoch, g_mag = _sources_of(table, manifest.reference_epoch)
@@ -72,6 +77,7 @@ def predicted_tables(
         {name: np.concatenate([each[name] for each in part]) for name in part[0]}
         for part in zip(*forecasts, strict=True)
     )
+    transits["gate_delay"] = satellite.gate_delay_s(g_mag)[source]
     transit_labels = {name: values[source] for name, values in labels.items()}
     return table_of(transit_labels | transits, _UNITS), table_of(labels | {"phot_g_mean_mag": g_mag} | errors, _UNITS)
 
@@ -102,18 +108,22 @@ def _sources_of(table: Columns, usual_epoch: float) -> tuple[dict[str, np.ndarra
     return named | place, astrometry, float(epoch[0]), g_mag
 
 
-def _span_ns(start: str | float | None, end: str | float | None) -> tuple[int, int]:
-    first_ns, last_ns = satellite.dr2_span_ns()
+def _span_ns(release: Release, start: str | float | None, end: str | float | None) -> tuple[int, int]:
+    first_ns, last_ns = release.span_ns
     start_ns, end_ns = first_ns if start is None else _time_ns(start), last_ns if end is None else _time_ns(end)
     for given, time_ns in ((start, start_ns), (end, end_ns)):
-        if not first_ns - NS_PER_DAY // 2 <= time_ns <= LAW_END_NS:
-            raise InputError(f"The scanning law is known from 2014-07-25 to 2017-02-08, and not for {given}.")
+        if not first_ns - NS_PER_DAY // 2 <= time_ns <= LAW_END_NS + NS_PER_DAY:
+            raise InputError(f"The scanning law is known from 2014-07-25 to 2025-01-15, and not for {given}.")
     if end_ns <= max(start_ns, first_ns):
         raise InputError(
-            f"The end must be later than the start; by default they are 2014-07-25 and 2016-05-23, not {start} "
-            f"and {end}."
+            f"The end must be later than the start; they are {_date(start_ns)} and {_date(end_ns)}. "
+            "Give --end, or a later --release."
         )
-    return max(start_ns, first_ns), end_ns
+    return max(start_ns, first_ns), min(end_ns, LAW_END_NS)
+
+
+def _date(time_ns: int) -> str:
+    return str(np.datetime_as_string(np.datetime64("2010-01-01") + np.timedelta64(time_ns, "ns"), "D"))
 
 
 def _time_ns(given: str | float) -> int:

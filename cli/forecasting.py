@@ -17,7 +17,7 @@ def predict(arguments: Namespace) -> None:
     if summary.resolve() == output.resolve():
         raise InputError("--output and --summary must be two files.")
     transits, sources = predicted_tables(
-        arguments.file, arguments.start, arguments.end, arguments.orbit, arguments.gaps
+        arguments.file, arguments.start, arguments.end, arguments.orbit, arguments.gaps, arguments.release
     )
     write_table(transits, output)
     write_table(sources, summary)

@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
-from astropy.table import Table, unique
+from astropy.table import Table, unique, vstack
 from astropy.time import Time
 
 import agis
 from agis.cli.main import main
-from agis.constants import NS_PER_DAY, TIME_ORIGIN_JD
+from agis.constants import NS_PER_DAY, NS_PER_YEAR, TIME_ORIGIN_JD
+from agis.errors import InputError
+from agis.instrument.scanning_law import ns_of_jd, scan_phases_rad, sun_longitude_rad
 from agis.simulation import satellite
 
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.units.UnitsWarning")
@@ -37,23 +39,75 @@ def gaps(real_data):
 @pytest.mark.parametrize(("orbit", "factor_tolerance"), [("gaia.eph", 3e-4), (None, 5e-3)])
 def test_the_real_transits_of_the_pre_release_are_found(real_data, orbit, factor_tolerance):
     real = Table.read(real_data / "epoch-astrometry" / "dr4-prerelease.xml")
-    positions = unique(Table({"source_id": real["source_id"], "ra": real["ra0"], "dec": real["dec0"]}), "source_id")
-    transits = agis.predict(positions, orbit=orbit and real_data / "scanning" / orbit).transits
-    start_ns, end_ns = satellite.dr2_span_ns()
-    late_s, angles, factors = [], [], []
-    for row in real:
-        time_ns = np.ma.filled(row["obs_time_tcb"], 0)[5]
-        if start_ns <= time_ns <= end_ns:
-            (ours,) = nearest(transits[transits["source_id"] == row["source_id"]], np.array([time_ns]))
-            gate_s = (4494 - GATE_LINES[row["gates"][5]]) / 2 * 0.0009828
-            late_s.append((time_ns - ours["obs_time_tcb"]) / 1e9 - gate_s)
-            angles.append(angle_between(ours["scan_pos_angle"], np.ma.filled(row["scan_pos_angle"], np.nan)[5]))
-            factors.append(np.ma.filled(abs(ours["parallax_factor_al"] - row["parallax_factor_al"]), np.nan))
-    found = np.abs(late_s) < 0.5
-    assert len(found) == 332
-    assert found.mean() >= 0.97
-    assert np.nanmax(np.array(angles)[found]) < 0.05
-    assert np.nanmax(np.array(factors)[found]) < factor_tolerance
+    columns = {"source_id": "source_id", "ra": "ra0", "dec": "dec0", "phot_g_mean_mag": "g_mag"}
+    positions = unique(Table({name: real[given] for name, given in columns.items()}), "source_id")
+    transits = agis.predict(positions, release="dr5", orbit=orbit and real_data / "scanning" / orbit).transits
+    ours = vstack(
+        [nearest(transits[transits["source_id"] == row["source_id"]], row["obs_time_tcb"][5:6].data) for row in real]
+    )
+    time_ns, gate, angle_deg = (
+        np.array([cell.data[5] for cell in real[name]]) for name in ("obs_time_tcb", "gates", "scan_pos_angle")
+    )
+    late_s = (time_ns - np.array(ours["obs_time_tcb"])) / 1e9
+    found = np.abs(late_s - [(4494 - GATE_LINES[each]) / 2 * 0.0009828 for each in gate]) < 0.7
+    assert len(found) == 1008
+    assert found.mean() >= 0.99
+    assert (
+        np.mean(np.abs(late_s - np.array(ours["gate_delay"])) < 1) >= 0.97
+    )  # a source does not always get its usual gate
+    assert np.nanmax(angle_between(ours["scan_pos_angle"], angle_deg)[found]) < 0.05
+    assert np.abs(ours["parallax_factor_al"] - real["parallax_factor_al"])[found].max() < factor_tolerance
+    # What the built-in gaps and the first month leave out, ESA's solution did not use either.
+    left_out = real["used_by_agis_al"][found & ~ours["used"]]
+    assert len(left_out) > 20
+    assert not any(cell.any() for cell in left_out)
+
+
+def test_esas_forecasts_for_the_whole_mission_are_found(real_data):
+    gost = Table.read(real_data / "scanning" / "gost-200-positions.parquet")
+    transits = agis.predict(unique(gost["source_id", "ra", "dec"], "source_id"), release="dr5").transits
+    n_found = 0
+    for own in gost.group_by("source_id").groups:
+        time_ns = (np.array(own["barycentric_jyear_tcb"]) - 2010) * NS_PER_YEAR
+        ours = nearest(transits[transits["source_id"] == own["source_id"][0]], time_ns)
+        # Their times are at the barycentre, up to 510 light seconds away.
+        is_near = np.abs(ours["obs_time_tcb"] - time_ns) < 540e9
+        n_found += np.sum(is_near & (angle_between(ours["scan_pos_angle"], np.degrees(own["scan_angle_rad"])) < 0.05))
+    assert n_found >= 0.99 * len(gost)
+    assert len(transits) - n_found < 0.04 * len(gost)
+
+
+@pytest.mark.parametrize(
+    ("jd", "phases_deg"),
+    [
+        (2457206.375, (100.44879, 293.72856, 86.4712)),
+        (2457936.875, (100.43681, 162.77186, 342.89240)),
+        (2458849.5, (279.73441, 9.16368, 351.42604)),
+        (2460310.5, (279.70790, 188.22474, 347.53453)),
+    ],
+)
+def test_each_segment_of_the_law_has_the_phases_of_an_independent_integration(jd, phases_deg):
+    time_ns = np.array([ns_of_jd(jd)])
+    ours_deg = np.degrees(np.r_[sun_longitude_rad(time_ns), *scan_phases_rad(time_ns, 1.0)])
+    assert angle_between(ours_deg, phases_deg).max() < 2e-4
+
+
+def test_the_law_is_not_extrapolated():
+    with pytest.raises(InputError, match="ends on 2025-01-15"):
+        scan_phases_rad(np.array([ns_of_jd(2460800)]), 1.0)
+
+
+def test_each_release_has_its_span_and_the_decontamination_of_2016_is_a_gap():
+    stars = Table({"ra": np.arange(0.0, 360, 10), "dec": np.full(36, 45.0)})
+    errors = []
+    for release, last_year in (("dr2", 2016.392), ("dr3", 2017.403), ("dr4", 2020.053), ("DR5", 2025.040)):
+        transits, sources = agis.predict(stars, release=release)
+        years = 2010 + np.array(transits["obs_time_tcb"]) / NS_PER_YEAR
+        assert last_year - 0.04 < years.max() < last_year + 0.001
+        assert not transits["used"][(years > 2016.64) & (years < 2016.685)].any()
+        errors.append(np.median(sources["pmra_error"].data))
+    assert np.sum((years > 2016.64) & (years < 2016.685)) > 5
+    assert errors[3] < errors[2] / 2 < errors[0] / 8
 
 
 @pytest.mark.parametrize("star", ["HIP027321", "HIP049699"])
@@ -112,7 +166,8 @@ def test_a_short_span_gives_transits_but_no_errors():
 @pytest.mark.parametrize(
     ("dates", "message"),
     [
-        ({"end": "2018-01-01"}, "known from 2014-07-25 to 2017-02-08, and not for 2018-01-01"),
+        ({"end": "2026-01-01"}, "known from 2014-07-25 to 2025-01-15, and not for 2026-01-01"),
+        ({"release": "dr9"}, "one of dr2, dr3, dr4, dr5"),
         ({"start": 2014.0}, "not for 2014.0"),
         ({"start": "2016-12-01"}, "later than the start"),
         ({"start": "soon"}, "neither a date"),

@@ -8,11 +8,11 @@ from agis.formats.delivery import Samples
 from agis.instrument.basic_angle import BasicAngleCorrector
 from agis.instrument.calibration import CalibrationModel
 from agis.instrument.mission import InstrumentSolution, Mission
+from agis.instrument.scanning_law import SPIN_RATE_RAD_PER_S
 from agis.numerics import intervals
 from agis.numerics.spline import Knots
 from agis.options import Effect
 from agis.simulation.options import SimulationOptions
-from agis.simulation.scanning_law import SPIN_RATE_RAD_PER_S
 from agis.sky.frame import Frame
 
 # Lindegren et al. 2018, Table 3, columns "BAM", in µas and µas/yr: C₁, S₁, C₂, S₂, ...

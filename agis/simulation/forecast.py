@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.constants import NS_PER_S, NS_PER_YEAR, VISIBILITY_GAP_DAYS, epoch_ns
+from agis.formats.mission_tables import orbit_track
 from agis.instrument.manifest import Manifest
+from agis.instrument.releases import Release
+from agis.instrument.scanning_law import PHASE_RESETS_NS, SPIN_RATE_RAD_PER_S, nominal_attitude
 from agis.numerics import intervals
 from agis.numerics.groups import offsets_of
 from agis.numerics.track import Track
 from agis.simulation import satellite
-from agis.simulation.scanning_law import PHASE_RESET_NS, SPIN_RATE_RAD_PER_S, nominal_attitude
 from agis.simulation.transits import Scan, find_transits
 from agis.sky.ephemeris import SolarSystem, solar_system
 from agis.sky.source_model import Motions, Sightings, proper_directions
@@ -38,13 +40,19 @@ class Forecaster:
     orbit: Track
     manifest: Manifest  # at scale 1, for its gaps and its instrument
 
+    @classmethod
+    def for_release(cls, release: Release) -> "Forecaster":
+        """Return one for a release's span and gaps, on the model orbit."""
+        track = orbit_track(satellite.orbit(*release.span_ns))
+        return cls(*release.span_ns, track, satellite.flown_manifest(release))
+
     @cached_property
     def _bodies(self) -> SolarSystem:
         return solar_system(self.start_ns, self.end_ns)
 
     @cached_property
     def _scan(self) -> Scan:
-        spans_ns = intervals.cut(np.array([[self.start_ns, self.end_ns]]), np.array([PHASE_RESET_NS])) - [0, 1]
+        spans_ns = intervals.cut(np.array([[self.start_ns, self.end_ns]]), PHASE_RESETS_NS) - [0, 1]
         return Scan.along(
             spans_ns,
             lambda time_ns: nominal_attitude(time_ns, 1.0),
@@ -70,7 +78,8 @@ class Forecaster:
         for _ in range(_NEWTON_STEPS):
             attitude = nominal_attitude(time_ns, 1.0)
             x, y, z = attitude.apply(direction, inverse=True).T
-            time_ns = time_ns + ((np.arctan2(y, x) - wanted_rad) * (NS_PER_S / SPIN_RATE_RAD_PER_S)).astype(np.int64)
+            step_ns = ((np.arctan2(y, x) - wanted_rad) * (NS_PER_S / SPIN_RATE_RAD_PER_S)).astype(np.int64)
+            time_ns = time_ns + step_ns
 
         along_scan = np.cross(attitude.apply([0, 0, 1]), motions.outward[source])
         along_scan /= np.linalg.norm(along_scan, axis=1, keepdims=True)
@@ -89,6 +98,8 @@ class Forecaster:
             "used": self.manifest.timeline.is_regular(time_ns),
         }
         seen = (row >= 1) & (row <= satellite.ROWS) & (time_ns >= self.start_ns) & (time_ns <= self.end_ns)
+        # A source that was about to cross when the phases were reset never does.
+        seen &= np.abs(step_ns) < NS_PER_S
         return {name: values[seen] for name, values in columns.items()}
 
     def _errors(self, used: dict[str, np.ndarray], g_mag: np.ndarray) -> dict[str, np.ndarray]:
@@ -105,7 +116,7 @@ class Forecaster:
         update = update_sources(rows, rows.without_rows(), Prior.none(n_sources, 5), Weighting.GIVEN)
         columns, first_used_ns = (
             fit_columns(update, rows.offsets),
-            max(self.start_ns, self.manifest.timeline.excluded_ns.max()),
+            self.manifest.timeline.excluded_ns.max(initial=self.start_ns),
         )
         coverage_years = (self.end_ns - first_used_ns) / NS_PER_YEAR
         return {

@@ -8,12 +8,12 @@ import numpy as np
 from agis.constants import MAS_PER_RAD, NS_PER_DAY, NS_PER_S
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.observations import Observations, Shard
+from agis.instrument.scanning_law import SPIN_RATE_RAD_PER_S
 from agis.numerics import intervals
 from agis.numerics.groups import take_groups
 from agis.simulation import satellite
 from agis.simulation.disturbances import NOISY_SPELL_MAS
 from agis.simulation.options import SimulationOptions
-from agis.simulation.scanning_law import SPIN_RATE_RAD_PER_S
 from agis.simulation.transits import Scan, Transits, find_transits
 from agis.simulation.universe import Universe
 from agis.sky.coordinates import DEC, RA, astrometry_of, directions

@@ -12,8 +12,9 @@ from agis.formats.delivery import Samples
 from agis.formats.flight_files import read_orbit
 from agis.instrument.focal_plane import LINE, FocalPlane
 from agis.instrument.manifest import Instrument, Manifest, Timeline
+from agis.instrument.releases import DR2, FIRST_MONTH_NS, Release
+from agis.instrument.scanning_law import NOMINAL_LAW_START_NS, SOLAR_ASPECT_ANGLE_DEG
 from agis.numerics import intervals
-from agis.simulation.scanning_law import NOMINAL_LAW_START_NS, SOLAR_ASPECT_ANGLE_DEG
 from agis.sky.ephemeris import BODIES, SUN, body_states
 
 ROWS, STRIPS = 7, 9
@@ -41,7 +42,36 @@ AC_OVER_AL_ERROR = 5.0
 
 
 def dr2_span_ns() -> tuple[int, int]:
-    return ns_of_obmt(1078.38), ns_of_obmt(3750.56)
+    return DR2.span_ns
+
+
+def instrument(scale: float) -> Instrument:
+    return Instrument(
+        basic_angle=106.5,
+        solar_aspect_angle=SOLAR_ASPECT_ANGLE_DEG,
+        scale=scale,
+        mu_range=_MU_RANGE,
+        stitch_edges=tuple(121.5 + 250 * k for k in range(8)),
+    )
+
+
+def flown_manifest(release: Release, more_gaps_ns: Iterable[Iterable[int]] = ()) -> Manifest:
+    """Return the real satellite over a release's span, with its known gaps, as one granule."""
+    span_ns = release.span_ns
+    timeline = Timeline(
+        gaps=intervals.merged([*release.gaps_ns.tolist(), *more_gaps_ns]).tolist(),
+        excluded=(FIRST_MONTH_NS,),
+        fine=span_ns,
+        coarse=span_ns,
+        precession=span_ns,
+    )
+    return Manifest(
+        format=1,
+        name=release.name,
+        reference_epoch=release.reference_epoch,
+        instrument=instrument(1.0),
+        timeline=timeline,
+    )
 
 
 def manifest(name: str, scale: float, more_gaps_ns: Iterable[Iterable[int]] = ()) -> Manifest:
@@ -57,17 +87,11 @@ def manifest(name: str, scale: float, more_gaps_ns: Iterable[Iterable[int]] = ()
     return Manifest(
         format=1,
         name=name,
-        reference_epoch=2015.5,
-        instrument=Instrument(
-            basic_angle=106.5,
-            solar_aspect_angle=SOLAR_ASPECT_ANGLE_DEG,
-            scale=scale,
-            mu_range=_MU_RANGE,
-            stitch_edges=tuple(121.5 + 250 * k for k in range(8)),
-        ),
+        reference_epoch=DR2.reference_epoch,
+        instrument=instrument(scale),
         timeline=Timeline(
             gaps=intervals.merged([change_of_law, *decontaminations, *more_gaps_ns]).tolist(),
-            excluded=((start_ns, NOMINAL_LAW_START_NS),),
+            excluded=(FIRST_MONTH_NS,),
             fine=axis(243, *((a + b) // 2 for a, b in decontaminations)),
             coarse=axis(14),
             precession=axis(10),
@@ -123,6 +147,12 @@ def orbit(start_ns: int, end_ns: int, file: Path | None = None) -> Samples:
 def gate_for(onboard_mag: np.ndarray) -> np.ndarray:
     gates, _, limits_mag = map(np.array, zip(*_GATES, strict=True))
     return gates[np.sum(onboard_mag[:, None] < limits_mag, axis=1) - 1].astype(np.int8)
+
+
+def gate_delay_s(g_mag: np.ndarray) -> np.ndarray:
+    """Return how much later than the ungated line a source crosses the line of its usual gate."""
+    _, integrated, limits_mag = map(np.array, zip(*_GATES, strict=True))
+    return (integrated[0] - integrated[np.sum(g_mag[:, None] < limits_mag, axis=1) - 1]) / 2 * _LINE_S
 
 
 def window_class_for(onboard_mag: np.ndarray) -> np.ndarray:

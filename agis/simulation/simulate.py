@@ -18,12 +18,12 @@ from agis.formats.mission_tables import MissionTables
 from agis.formats.records import columns_of
 from agis.instrument.focal_plane import LINE_KEY
 from agis.instrument.mission import InstrumentSolution, Mission
+from agis.instrument.scanning_law import SPIN_RATE_RAD_PER_S, nominal_attitude
 from agis.options import SolutionOptions
 from agis.progress import Progress, silent
 from agis.simulation import disturbances, flaws, satellite
 from agis.simulation.observing import Telescope
 from agis.simulation.options import SimulationOptions
-from agis.simulation.scanning_law import SPIN_RATE_RAD_PER_S, nominal_attitude
 from agis.simulation.transits import Scan
 from agis.simulation.universe import Universe, agn_columns, make_universe, start_sources, vlbi_columns
 from agis.sky.coordinates import PARAMETERS

@@ -11,9 +11,9 @@ from agis.constants import NS_PER_DAY, NS_PER_S
 from agis.instrument.focal_plane import FocalPlane
 from agis.instrument.manifest import Instrument
 from agis.instrument.mission import Mission
+from agis.instrument.scanning_law import SPIN_RATE_RAD_PER_S
 from agis.numerics.kernel import inlined, kernel
 from agis.numerics.vectors import Vector, dot, vector_at
-from agis.simulation.scanning_law import SPIN_RATE_RAD_PER_S
 
 _STEPS_PER_SPIN = 6
 _LONGEST_STEP_NS = NS_PER_DAY // 8

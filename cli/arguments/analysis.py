@@ -15,8 +15,15 @@ def add_analysis(commands: Commands) -> None:
         metavar="FILE",
         help="the forecast per source (default: the output's name with _sources)",
     )
+    predict.add_argument(
+        "--release",
+        type=str.lower,
+        choices=("dr2", "dr3", "dr4", "dr5"),
+        default="dr2",
+        help="picks the span, the gaps and the reference epoch (default: dr2)",
+    )
     predict.add_argument("--start", metavar="DATE", help="a date or a Julian year (default: 2014-07-25)")
-    predict.add_argument("--end", metavar="DATE", help="up to 2017-02-08 (default: 2016-05-23, as in DR2)")
+    predict.add_argument("--end", metavar="DATE", help="up to 2025-01-15 (default: the end of the release's data)")
     predict.add_argument("--orbit", type=Path, metavar="FILE", help="Gaia's real orbit (default: a model near L2)")
     predict.add_argument(
         "--gaps", type=Path, metavar="FILE", help="data gaps, with `start` and `end` in OBMT revolutions"
