@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from agis.fitting import epoch_residuals, fit_epoch_astrometry, plot_epoch_fit
     from agis.flows.api import read_run, run_delivery, simulate
     from agis.flows.validation import validate
+    from agis.imported.api import import_epoch_astrometry
     from agis.prediction import predict
     from agis.validation.inputs import select_sources
 
@@ -24,6 +25,7 @@ __all__ = [
     "apply_dof_correction",
     "epoch_residuals",
     "fit_epoch_astrometry",
+    "import_epoch_astrometry",
     "plot_epoch_fit",
     "predict",
     "read_run",
@@ -37,6 +39,7 @@ _MODULES = {
     "apply_dof_correction": "dof_bug",
     "epoch_residuals": "fitting",
     "fit_epoch_astrometry": "fitting",
+    "import_epoch_astrometry": "imported.api",
     "plot_epoch_fit": "fitting",
     "predict": "prediction",
     "select_sources": "validation.inputs",

@@ -1,128 +1,13 @@
 """The options of each part of the solution. Defaults are those of Lindegren et al. 2018 where it gives one."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import Field
 
 from agis.constants import VISIBILITY_GAP_DAYS
-
-Positive = Annotated[float, Field(gt=0, strict=True)]
-NonNegative = Annotated[float, Field(ge=0, strict=True)]
-Count = Annotated[int, Field(ge=1, strict=True)]
-Whole = Annotated[int, Field(ge=0, strict=True)]
-Share = Annotated[float, Field(ge=0, le=1, strict=True)]
-Switch = Annotated[bool, Field(strict=True)]
-Degree = Annotated[int, Field(ge=0, le=8, strict=True)]
-
-Direction = Literal["al", "ac"]
-TimeAxis = Literal["fine", "coarse", "precession", "mission"]
-Dependency = Literal["gate", "stitch_block", "window_class", "column_bin"]
-Factor = Literal["colour", "magnitude", "ac_rate"]
-
-
-class Options(BaseModel):
-    """Frozen, and strict about unknown keys, so that a misspelt setting is never ignored."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-
-class Effect(Options):
-    """One calibration effect: Legendre terms (l in the pixel column, m in time) per field, CCD and granule."""
-
-    name: str = Field(pattern=r"^[a-z][a-z0-9_]{0,39}$")
-    direction: Direction
-    time_axis: TimeAxis
-    basis: tuple[tuple[Degree, Degree], ...] = Field(min_length=1)
-    per: tuple[Dependency, ...] = ()
-    factor: Factor | None = None
-    prior_mas: Positive = 10.0
-
-    @model_validator(mode="after")
-    def _no_repeats(self) -> Self:
-        if len(set(self.basis)) < len(self.basis) or len(set(self.per)) < len(self.per):
-            raise ValueError("`basis` and `per` may not repeat an entry")
-        return self
-
-
-def _table_2(direction: Direction, large_scale_axis: TimeAxis, gate: Effect) -> tuple[Effect, ...]:
-    def per_window_class(name: str, factor: Factor | None, *more_basis: tuple[int, int]) -> Effect:
-        return Effect(
-            name=f"{direction}_{name}",
-            direction=direction,
-            time_axis="coarse",
-            basis=((0, 0), (1, 0), *more_basis),
-            per=("window_class",),
-            factor=factor,
-        )
-
-    large_scale = Effect(
-        name=f"{direction}_large_scale",
-        direction=direction,
-        time_axis=large_scale_axis,
-        basis=((0, 0), (1, 0), (2, 0), (0, 1)),
-        prior_mas=100.0,
-    )
-    return (
-        large_scale,
-        gate,
-        per_window_class("window_class", None),
-        per_window_class("colour", "colour", (0, 1)),
-        per_window_class("magnitude", "magnitude"),
-    )
-
-
-_AL_GATE = Effect(
-    name="al_gate",
-    direction="al",
-    time_axis="precession",
-    basis=((0, 0), (1, 0)),
-    per=("gate", "stitch_block"),
-    prior_mas=2.0,
-)
-_AC_GATE = Effect(name="ac_gate", direction="ac", time_axis="coarse", basis=((0, 0),), per=("gate",))
-TABLE_2 = _table_2("al", "fine", _AL_GATE) + _table_2("ac", "coarse", _AC_GATE)
-
-
-# What Sect. 5.3 finds missing from Table 2.
-BEYOND_DR2 = (
-    Effect(
-        name="al_ac_rate", direction="al", time_axis="coarse", basis=((0, 0),), per=("window_class",), factor="ac_rate"
-    ),
-    Effect(
-        name="al_pixel_column",
-        direction="al",
-        time_axis="mission",
-        basis=((0, 0),),
-        per=("column_bin",),
-        prior_mas=0.05,
-    ),
-)
-
-
-class CalibrationOptions(Options):
-    effects: tuple[Effect, ...] = TABLE_2
-    extra_effects: tuple[Effect, ...] = ()
-    column_bins: Annotated[int, Field(ge=2, le=2000, strict=True)] = 64
-
-    @field_validator("effects", "extra_effects", mode="before")
-    @classmethod
-    def _names_stand_for_known_effects(cls, given: object) -> object:
-        if not isinstance(given, list | tuple):
-            return given
-        known = {effect.name: effect for effect in TABLE_2 + BEYOND_DR2}
-        if unknown := [each for each in given if isinstance(each, str) and each not in known]:
-            raise ValueError(f"there is no effect {unknown[0]!r}; declare it, or name one of {', '.join(known)}")
-        return [known[each] if isinstance(each, str) else each for each in given]
-
-    @model_validator(mode="after")
-    def _named_once(self) -> Self:
-        if len({effect.name for effect in self.all_effects}) < len(self.all_effects):
-            raise ValueError("two effects have the same name")
-        return self
-
-    @property
-    def all_effects(self) -> tuple[Effect, ...]:
-        return self.effects + self.extra_effects
+from agis.instrument.effects import CalibrationOptions
+from agis.instrument.effects import Effect as Effect
+from agis.option_types import Count, Degree, NonNegative, Options, Positive, Share, Switch, Whole
 
 
 class CorrectiveOptions(Options):
@@ -206,6 +91,14 @@ class GateOptions(Options):
     max_quasar_spin_mas_per_year: NonNegative = 0.05
 
 
+class CorrectionOptions(Options):
+    """For imported epoch astrometry, where every unknown is a correction that may not be needed."""
+
+    transits_per_knot: Positive = 10.0
+    keep_sigma: Annotated[float, Field(ge=2, le=7, strict=True)] = 4.0
+    move_sigma: Annotated[float, Field(ge=0, le=7, strict=True)] = 3.0
+
+
 class SolutionOptions(Options):
     """Everything that decides a solution's numbers."""
 
@@ -214,6 +107,7 @@ class SolutionOptions(Options):
     attitude: AttitudeOptions = AttitudeOptions()
     calibration: CalibrationOptions = CalibrationOptions()
     spin: SpinOptions = SpinOptions()
+    epochs: CorrectionOptions = CorrectionOptions()
     weights: WeightOptions = WeightOptions()
     preliminary: FiveParameterCriteria = FiveParameterCriteria()
     selection: SelectionOptions = SelectionOptions()

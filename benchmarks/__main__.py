@@ -15,6 +15,7 @@ USUAL = {
     "truncation": "primary:truncation",
     "dask": "primary:on_dask",
     "fit": "epoch_fits:against_gaiasupdate",
+    "epochs": "recalibration:against_centroids",
     "pairs": "commands:pair_counts",
     "commands": "commands:short_commands",
 }

@@ -51,16 +51,21 @@ def _whole_run(n_sources: int) -> dict[str, Any]:
     """Simulate and run at the density per knot of a million sources at scale 1."""
     with scratch() as folder:
         simulated = agis("simulate", folder, "--sources", n_sources, "--scale", n_sources / 1_000_000)
-        used = agis("run", folder / "delivery", home=folder / "home")
-        agis("export", "latest", folder / "sources.parquet", home=folder / "home")
-        show = [sys.executable, "-m", "agis", "show", "latest", "--json"]
-        run = json.loads(
-            subprocess.run(
-                show, env=os.environ | {"AGIS_HOME": str(folder / "home")}, capture_output=True, check=True
-            ).stdout
-        )
-        table = pq.read_table(folder / "sources.parquet")
-        measured = accuracy(folder / "truth.parquet", {name: table[name].to_numpy() for name in table.column_names})
+        return {"simulate_s": round(simulated.seconds)} | solved(folder)
+
+
+def solved(folder: Path) -> dict[str, Any]:
+    """Run `folder/delivery` in a new home, and compare the result with `folder/truth.parquet`."""
+    used = agis("run", folder / "delivery", home=folder / "home")
+    agis("export", "latest", folder / "sources.parquet", home=folder / "home")
+    show = [sys.executable, "-m", "agis", "show", "latest", "--json"]
+    run = json.loads(
+        subprocess.run(
+            show, env=os.environ | {"AGIS_HOME": str(folder / "home")}, capture_output=True, check=True
+        ).stdout
+    )
+    table = pq.read_table(folder / "sources.parquet")
+    measured = accuracy(folder / "truth.parquet", {name: table[name].to_numpy() for name in table.column_names})
     passes = [each for stage in ("provisional", "primary") for each in run["passes"][stage]]
     iterations, observations = (
         sum(len(each["updates_uas"]) for each in passes),
@@ -68,7 +73,6 @@ def _whole_run(n_sources: int) -> dict[str, Any]:
     )
     return {
         "observations": observations,
-        "simulate_s": round(simulated.seconds),
         "run_s": round(used.seconds),
         "peak_gib": round(used.peak_gib, 1),
         "step_s": [step["attempts"][-1]["seconds"] for step in run["steps"]],

@@ -20,7 +20,8 @@ from agis.sky.coordinates import PARALLAX, astrometry_of, difference
 from agis.solver.conjugate_gradients import Descent, descend
 from agis.solver.division import Division, usual_groups
 from agis.solver.equations import Equations, linearise
-from agis.solver.normal_equations import NormalEquations, ParameterPrior, Weighted, weighted
+from agis.solver.normal_equations import NormalEquations, Weighted, weighted
+from agis.solver.parameter_prior import ParameterPrior
 from agis.solver.passes import until_converged
 from agis.solver.primary import PrimarySolver, PrimaryState
 from agis.solver.secondary import SecondarySolver

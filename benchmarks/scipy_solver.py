@@ -9,7 +9,8 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from agis.instrument.mission import Mission
 from agis.solver.equations import Equations
-from agis.solver.normal_equations import NormalEquations, ParameterPrior, Product, Weighted
+from agis.solver.normal_equations import NormalEquations, Product, Weighted
+from agis.solver.parameter_prior import ParameterPrior
 from agis.solver.workers import side_by_side
 
 from .matrices import matrices_of, tabulated, untabulated

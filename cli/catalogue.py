@@ -2,8 +2,10 @@
 
 from argparse import Namespace
 
+import pyarrow as pa
+
 from agis.errors import InputError
-from agis.formats.writing import check_destination, write_table
+from agis.formats.writing import check_destination, write_tables
 
 from ..flows.storage import open_storage
 from ..models import exports, pruning, publication
@@ -13,9 +15,15 @@ from .terminal import say
 def export(arguments: Namespace) -> None:
     check_destination(arguments.file)
     with open_storage() as storage:
-        run, table = exports.export_table(storage.catalogue, storage.store, arguments.run, arguments.table)
-    write_table(table, arguments.file)
-    say(f"Wrote {table.num_rows:,} rows of `{arguments.table}` from run {run.id}, {run.name}, to {arguments.file}.")
+        run, parts = exports.export_parts(storage.catalogue, storage.store, arguments.run, arguments.table)
+    counts: list[int] = []
+
+    def counted(part: pa.Table) -> pa.Table:
+        counts.append(len(part))
+        return part
+
+    write_tables(map(counted, parts), arguments.file)
+    say(f"Wrote {sum(counts):,} rows of `{arguments.table}` from run {run.id}, {run.name}, to {arguments.file}.")
     if run.reason:
         say(f"Its status is {run.status}. {run.reason}")
 

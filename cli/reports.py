@@ -4,9 +4,11 @@ import shlex
 from collections.abc import Mapping
 from typing import Any
 
+from agis.instrument.manifest import EPOCHS_FORMAT
+
 from ..models.settings import Settings, differences
 from ..models.steps import STEPS, Stage, Step
-from ..tasks.wording import frame_rows, in_words, residual_rows
+from ..tasks.wording import findings_in, frame_rows, in_words, residual_rows
 from .terminal import duration, heading, say, show_table
 
 Description = Mapping[str, Any]
@@ -16,6 +18,13 @@ def show_outcome(run: Description) -> None:
     took = f" after {duration(run['seconds'])}" if run["seconds"] is not None else ""
     heading(f"Run {run['id']}, {run['name']}: {run['status']}{took}" + (", and published" if run["published"] else ""))
     show_table(("Step", ">Time", "Result"), map(_step_row, run["steps"]))
+    for findings in filter(None, (findings_in(step["summary"]) for step in run["steps"])):
+        rows = findings.rows()
+        heading("Corrections")
+        show_table(
+            (f">{name}" if place > 1 else name for place, name in enumerate(rows[0])), (row.values() for row in rows)
+        )
+        say("\n" + "\n".join(findings.sentences()))
 
 
 def _step_row(record: Description) -> tuple[str, str, str]:
@@ -109,10 +118,11 @@ def _show_provenance(run: Description) -> None:
     _show_rows(
         "Inputs", [{"File": f["path"], ">Bytes": f"{f['bytes']:,}", "SHA-256": f["sha256"]} for f in run["inputs"]]
     )
+    defaults = Settings().for_epochs() if run["manifest"].get("format") == EPOCHS_FORMAT else Settings()
     changed = [
         f"{key} = {value}"
         for key, (_, value) in differences(
-            Settings().of_a_run(), Settings.model_validate(run["settings"]).of_a_run()
+            defaults.of_a_run(), Settings.model_validate(run["settings"]).of_a_run()
         ).items()
     ]
     heading("Settings")

@@ -16,6 +16,7 @@ from agis.solver.workers import worker_count
 from agis.validation.inputs import Extras
 from agis.validation.report import HTML_NAME
 
+from ..flows.api import simulation_of
 from ..flows.execution import NewRun, raise_if_withheld
 from ..flows.launch import run_here
 from ..flows.storage import open_storage
@@ -32,13 +33,24 @@ _DEMO = {"simulation": {"sources": 5000}}
 
 def simulate(arguments: Namespace) -> None:
     settings = load_settings(arguments.config)
-    settings = settings.simulating(sources=arguments.sources, scale=arguments.scale, seed=arguments.seed)
+    settings = settings.simulating(
+        **{name: getattr(arguments, name) for name in ("kind", "sources", "scale", "seed", "flaws")}
+    )
     with progress_display() as progress:
-        result = write_simulation(
-            arguments.out, settings.simulation, settings, worker_count(arguments.workers), progress
-        )
+        result = simulation_of(settings, arguments.out, worker_count(arguments.workers), progress)
     say(f"Simulated {result.n_observations:,} observations of {result.n_sources:,} sources at scale {result.scale:g}.")
-    say(f"The truth is in {result.truth}. To solve: agis run {shlex.quote(str(result.delivery))}")
+    if settings.simulation.kind == "epochs":
+        command = [
+            "import",
+            result.delivery,
+            "--quasars",
+            arguments.out / "quasars.csv",
+            "--output",
+            arguments.out / "delivery",
+        ]
+    else:
+        command = ["run", result.delivery]
+    say(f"The truth is in {result.truth}. Next: agis {shlex.join(map(str, command))}")
 
 
 def _solve(which_run: Callable[[Connection], int], workers: int | None) -> None:

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 
 from agis.formats.delivery import Delivery
 from agis.formats.writing import to_astropy
-from agis.progress import silent
-from agis.simulation.simulate import write_simulation
+from agis.progress import Progress, silent
+from agis.simulation.epochs import write_epochs
+from agis.simulation.simulate import Simulated, write_simulation
 from agis.solver.workers import worker_count
 
 from ..models import exports, runs
-from ..models.settings import Config, load_settings
+from ..models.settings import Config, Settings, load_settings
 from .execution import NewRun, raise_if_withheld
 from .launch import run_here
 from .storage import open_storage
@@ -27,10 +28,21 @@ def simulate(
     scale: float | None = None,
     seed: int | None = None,
     config: Config = None,
+    kind: str | None = None,
+    flaws: float | None = None,
 ) -> Path:
-    """Write `folder/delivery` and `folder/truth.parquet`, and return the path of the delivery."""
-    settings = load_settings(config).simulating(sources=sources, scale=scale, seed=seed)
-    return write_simulation(Path(folder), settings.simulation, settings, worker_count(None)).delivery
+    """Write `folder/delivery` and `folder/truth.parquet`, and return the path of the delivery.
+
+    The kind "epochs" writes `folder/epochs` and `folder/quasars.csv` in place of a delivery, and returns the first.
+    """
+    settings = load_settings(config).simulating(kind=kind, sources=sources, scale=scale, seed=seed, flaws=flaws)
+    return simulation_of(settings, Path(folder), worker_count(None), silent).delivery
+
+
+def simulation_of(settings: Settings, folder: Path, threads: int, progress: Progress) -> Simulated:
+    if settings.simulation.kind == "epochs":
+        return write_epochs(folder, settings.simulation, threads, progress)
+    return write_simulation(folder, settings.simulation, settings, threads, progress)
 
 
 def run_delivery(

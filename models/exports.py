@@ -1,7 +1,8 @@
 """The tables that `agis export` offers, each with its units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
+import numpy as np
 import pyarrow as pa
 from sqlalchemy import Connection, Engine, Row, Select, Table, func, select
 
@@ -11,15 +12,19 @@ from agis.formats import gaia_source
 from agis.formats.delivery import QUATERNION, Samples
 from agis.formats.store import ArrayStore
 from agis.formats.writing import table_of, with_units
+from agis.instrument.base_mission import ALONG_SCAN_AXIS, BaseMission, InstrumentSolution
 from agis.instrument.corrective import CLANK, HIT
+from agis.instrument.mission import Mission
 from agis.numerics import intervals
+from agis.solver.corrections.verdicts import Verdict
 
 from .bulk import copy_out
+from .corrected_epochs import corrected_rows, findings_of, require_epochs
 from .disturbances import in_time_order
 from .fits import fitted_rows
 from .inputs import load_mission
 from .instrument import has_instrument, load_instrument
-from .runs import FIT, find_run
+from .runs import FIT, find_run, holds_epochs
 from .steps import Stage
 from .tables import (
     attitude_noise,
@@ -34,7 +39,8 @@ from .tables import (
 
 _UNITS = gaia_source.UNITS | dict.fromkeys(("time_tcb", "start_tcb", "end_tcb"), "ns")
 _UNITS |= dict.fromkeys(("value", "error", "jump", "amplitude", "amplitude_error", "noise_al", "noise_ac"), "mas")
-_UNITS |= {"change_uas": "uas", "peak_rate": "mas / s"}
+_UNITS |= {"change_uas": "uas", "peak_rate": "mas / s", "time_scale_s": "s"}
+_UNITS |= dict.fromkeys(("size_mas", "limit_mas", "prior_mas"), "mas")
 
 
 def _without(table: Table, run_id: int, *left_out: str) -> Select:
@@ -51,6 +57,8 @@ def _sources(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
 def _attitude(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
     """Return the solved attitude at the start attitude's own times, in the columns of a delivery's."""
     mission = load_mission(db, store, run_id)
+    if not isinstance(mission, Mission):
+        return _along_scan_attitude(mission, load_instrument(db, run_id, Stage.PRIMARY))
     stage = Stage.REGENERATED if has_instrument(db, run_id, Stage.REGENERATED) else Stage.PRIMARY
     time_ns = mission.start_attitude.node_ns
     quaternion = mission.attitude_at(load_instrument(db, run_id, stage), time_ns)
@@ -60,9 +68,17 @@ def _attitude(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
     return table_of(Samples(time_ns, quaternion).columns(QUATERNION) | {"excluded": excluded})
 
 
+def _along_scan_attitude(mission: BaseMission, solution: InstrumentSolution) -> pa.Table:
+    """Return what the attitude adds to the centroids of epoch astrometry, at the knots."""
+    knots, angle_mas = mission.knots, mission.parts(solution.parameters_mas).attitude[:, ALONG_SCAN_AXIS]
+    time_ns = np.unique(np.clip(knots.centre_ns, *(knots.segments_ns - [0, 1])[knots.segment_of_coefficient].T))
+    return table_of({"time_tcb": time_ns, "value": knots.values(angle_mas, time_ns)})
+
+
 def _calibration(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
     columns = calibration_parameter.c
-    query = _without(calibration_parameter, run_id).where(columns.stage != Stage.PROVISIONAL)
+    unused = () if holds_epochs(find_run(db, run_id)) else ("factor_term", "column_class")
+    query = _without(calibration_parameter, run_id, *unused).where(columns.stage != Stage.PROVISIONAL)
     return copy_out(db, query.order_by(columns.stage, columns.parameter))
 
 
@@ -98,6 +114,14 @@ def _passes(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
     return copy_out(db, query.order_by(passes.stage != Stage.PROVISIONAL, passes.stage, passes.number))
 
 
+def _corrections(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
+    kinds = {
+        name: pa.string() if name in ("effect", "outcome", "missing_columns") else pa.float64()
+        for name in Verdict._fields
+    }
+    return pa.Table.from_pylist([each._asdict() for each in findings_of(db, run_id).verdicts], pa.schema(kinds))
+
+
 EXPORTS: dict[str, Callable[[Connection, ArrayStore, int], pa.Table]] = {
     "sources": _sources,
     "attitude": _attitude,
@@ -108,17 +132,30 @@ EXPORTS: dict[str, Callable[[Connection, ArrayStore, int], pa.Table]] = {
     "hits": _hits,
     "attitude_noise": _attitude_noise,
     "passes": _passes,
+    "corrections": _corrections,
 }
+_EPOCHS = "epochs"  # the one table that may not fit in memory
 
 
-def export_table(catalogue: Engine, store: ArrayStore, reference: str | int, name: str) -> tuple[Row, pa.Table]:
-    """Return a run and one of its tables, from one snapshot, so that pruning cannot cut it short."""
-    if name not in EXPORTS:
-        raise InputError(f"There is no table {name!r}; the choices are {', '.join(EXPORTS)}.")
+def export_parts(
+    catalogue: Engine, store: ArrayStore, reference: str | int, name: str
+) -> tuple[Row, Iterable[pa.Table]]:
+    """Return a run and one of its tables in parts, from one snapshot, so that pruning cannot cut it short unseen."""
+    if name not in (*EXPORTS, _EPOCHS):
+        raise InputError(f"There is no table {name!r}; the choices are {', '.join(EXPORTS)}, {_EPOCHS}.")
     with catalogue.connect().execution_options(isolation_level="REPEATABLE READ") as db:
         run = find_run(db, reference, solved=True)
         if run.kind == FIT:
             if name != "sources":
                 raise InputError(f"Run {run.name!r} is a fit of epoch astrometry, and has only the table `sources`.")
-            return run, with_units(copy_out(db, fitted_rows(run.id)), FITTED_UNITS)
-        return run, with_units(EXPORTS[name](db, store, run.id), _UNITS)
+            return run, [with_units(copy_out(db, fitted_rows(run.id)), FITTED_UNITS)]
+        if name in (_EPOCHS, "corrections"):
+            require_epochs(run, f"the table `{name}`")
+        if name == _EPOCHS:
+            return run, corrected_rows(db, store, run.id)
+        return run, [with_units(EXPORTS[name](db, store, run.id), _UNITS)]
+
+
+def export_table(catalogue: Engine, store: ArrayStore, reference: str | int, name: str) -> tuple[Row, pa.Table]:
+    run, parts = export_parts(catalogue, store, reference, name)
+    return run, pa.concat_tables(parts)

@@ -11,7 +11,7 @@ from sqlalchemy import Connection, Select, func, insert, select
 
 from agis.epochs.fit import Model
 from agis.epochs.tables import COLUMNS
-from agis.options import Options
+from agis.option_types import Options
 
 from . import runs
 from .bulk import copy_in

@@ -9,9 +9,12 @@ from sqlalchemy import Connection, insert, select
 from agis.formats.delivery import ORBIT_UNITS, QUATERNION, InputFile, Samples
 from agis.formats.mission_tables import MissionTables
 from agis.formats.store import ArrayStore
+from agis.imported.sharding import load_census, read_shard
+from agis.instrument.base_mission import BaseMission
+from agis.instrument.epoch_mission import EpochMission
 from agis.instrument.focal_plane import LINE, FocalPlane
 from agis.instrument.manifest import Manifest
-from agis.instrument.mission import Mission
+from agis.instrument.observations import Observations, Shard
 
 from .disturbances import load_corrective, load_noise
 from .instrument import load_basic_angle
@@ -57,16 +60,30 @@ def shard_files(db: Connection, run_id: int) -> list[ShardFile]:
     return [ShardFile(*row) for row in db.execute(query)]
 
 
-def load_mission(db: Connection, store: ArrayStore, run_id: int) -> Mission:
+def load_mission(db: Connection, store: ArrayStore, run_id: int) -> BaseMission:
     """Rebuild a run's mission from what step 1 kept; the delivery itself is no longer needed."""
     run, digests = find_run(db, run_id), stored_tables(db, run_id)
+    manifest, settings = Manifest.model_validate(run.manifest), Settings.model_validate(run.settings)
+    if manifest.holds_epochs:
+        return EpochMission.of(manifest, load_census(store, digests), settings)
 
     def samples(name: str) -> Samples:
         time_ns, *values = store.get(digests[name]).values()
         return Samples(time_ns, np.column_stack(values))
 
     focal_plane = FocalPlane(store.get_records(digests["focal_plane"], LINE))
-    tables = MissionTables(Manifest.model_validate(run.manifest), focal_plane, samples("attitude"), samples("orbit"))
-    mission = tables.mission(Settings.model_validate(run.settings)).with_basic_angle(load_basic_angle(db, run_id))
+    tables = MissionTables(manifest, focal_plane, samples("attitude"), samples("orbit"))
+    mission = tables.mission(settings).with_basic_angle(load_basic_angle(db, run_id))
     corrective = load_corrective(db, store, run_id, digests, tables.manifest.instrument.scale)
     return mission.with_corrective(corrective).with_noise(load_noise(db, run_id))
+
+
+def epoch_columns(mission: BaseMission) -> tuple[str, ...] | None:
+    """Return what `load_shard` must know of a mission: None for CCD centroids."""
+    return mission.columns_read if isinstance(mission, EpochMission) else None
+
+
+def load_shard(store: ArrayStore, digest: str, sources: np.ndarray, columns: tuple[str, ...] | None) -> Shard:
+    if columns is None:
+        return Shard(sources, Observations(**store.get(digest)))
+    return read_shard(store, digest, sources, columns)

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 from sqlalchemy import Connection, delete, insert, select
 
+from agis.instrument.base_mission import BaseMission, InstrumentSolution
 from agis.instrument.basic_angle import BasicAngleCorrector
-from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.spin import SpinTerm
 from agis.numerics.spline import ORDER, Knots
 from agis.sky.frame import Frame
@@ -31,30 +31,39 @@ from .tables import (
 State = TypeVar("State", bound=tuple)
 
 _AXES = ("angle_x", "angle_y", "angle_z")
+_NULL_IF_NEGATIVE = ("gate", "stitch_block", "window_class", "column_bin", "factor_term")
 
 
 def save_instrument(
     db: Connection,
     run_id: int,
     stage: Stage,
-    mission: Mission,
+    mission: BaseMission,
     solution: InstrumentSolution,
     global_error_mas: np.ndarray | None = None,
 ) -> None:
     key = {"run_id": run_id, "stage": str(stage)}
     db.execute(delete(checkpoint).filter_by(**key))
-    orientation, spin = solution.frame
-    db.execute(insert(instrument_solution).values(orientation=orientation.tolist(), spin=spin.tolist(), **key))
+    frame = {"orientation": solution.frame.orientation_mas.tolist(), "spin": solution.frame.spin_mas_per_year.tolist()}
+    shift_mas = None if solution.parallax_shift_mas is None else float(solution.parallax_shift_mas)
+    db.execute(insert(instrument_solution).values(parallax_shift=shift_mas, **frame, **key))
 
     parts, knots = mission.parts(solution.parameters_mas), mission.knots
     granules = zip(
         knots.segments_ns.tolist(), mission.is_excluded_segment.tolist(), knots.split(parts.attitude), strict=True
     )
-    for (start_ns, end_ns), excluded, angles in granules:
-        splines = dict(zip(_AXES, angles.T.tolist(), strict=True))
-        db.execute(
-            insert(attitude_granule).values(start_tcb=start_ns, end_tcb=end_ns, excluded=excluded, **splines, **key)
-        )
+    db.execute(
+        insert(attitude_granule).values(**key),
+        [
+            {
+                "start_tcb": start_ns,
+                "end_tcb": end_ns,
+                "excluded": excluded,
+                **dict(zip(_AXES, angles.T.tolist(), strict=True)),
+            }
+            for (start_ns, end_ns), excluded, angles in granules
+        ],
+    )
 
     spin_terms = {name: np.array([getattr(term, name) for term in mission.spin.terms]) for name in SpinTerm._fields}
     if global_error_mas is not None and len(global_error_mas):
@@ -66,9 +75,14 @@ def save_instrument(
         copy_in(db, table, labels | {"parameter": np.arange(len(values)), "value": values}, **key)
 
 
-def _calibration_labels(mission: Mission) -> dict[str, np.ndarray]:
+def _calibration_labels(mission: BaseMission) -> dict[str, np.ndarray]:
     model = mission.calibration
     terms, ccds = np.tile(model.terms, model.n_ccds), np.repeat(mission.focal_plane.ccds, len(model.terms))
+    column_class = np.full(len(terms), np.nan)
+    for index, effect in enumerate(model.effects):
+        for name in effect.class_columns:
+            own = (terms["effect"] == index) & (terms["column_class"] >= 0)
+            column_class[own] = model.classes[name][terms["column_class"][own]]
     return {
         "effect": np.array([effect.name for effect in model.effects])[terms["effect"]],
         "direction": np.array([effect.direction for effect in model.effects])[terms["effect"]],
@@ -76,7 +90,8 @@ def _calibration_labels(mission: Mission) -> dict[str, np.ndarray]:
         "end_tcb": terms["end_ns"],
         **{name: ccds[name] for name in ("fov", "ccd_row", "ccd_strip")},
         **{name: terms[name] for name in ("granule", "mu_degree", "time_degree")},
-        **{name: np.ma.masked_less(terms[name], 0) for name in ("gate", "stitch_block", "window_class", "column_bin")},
+        **{name: np.ma.masked_less(terms[name], 0) for name in _NULL_IF_NEGATIVE},
+        "column_class": column_class,
     }
 
 
@@ -93,7 +108,9 @@ def load_instrument(db: Connection, run_id: int, stage: Stage) -> InstrumentSolu
         parameters.append(
             fetch_columns(db, select(table.c.value).filter_by(**key).order_by(table.c.parameter))["value"]
         )
-    return InstrumentSolution(np.concatenate(parameters), Frame(np.array(frame.orientation), np.array(frame.spin)))
+    turn = Frame(np.array(frame.orientation), np.array(frame.spin))
+    shift_mas = None if frame.parallax_shift is None else np.array(frame.parallax_shift)
+    return InstrumentSolution(np.concatenate(parameters), turn, shift_mas)
 
 
 def save_basic_angle(db: Connection, run_id: int, corrector: BasicAngleCorrector) -> None:
@@ -126,11 +143,14 @@ def load_basic_angle(db: Connection, run_id: int) -> BasicAngleCorrector:
 
 def _leaves(state: tuple) -> Iterator[np.ndarray]:
     for part in state:
-        yield from _leaves(part) if isinstance(part, tuple) else (part,)
+        if part is not None:
+            yield from _leaves(part) if isinstance(part, tuple) else (part,)
 
 
 def _rebuilt(like: Any, leaves: Iterator[np.ndarray]) -> Any:
     """A state may gain fields at its end: an older checkpoint leaves them as they are in `like`."""
+    if like is None:
+        return None
     return type(like)(*[_rebuilt(part, leaves) for part in like]) if isinstance(like, tuple) else next(leaves, like)
 
 

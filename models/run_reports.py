@@ -1,18 +1,19 @@
 """What the validation report needs to know of a run, loaded from the catalogue as each section asks for it."""
 
 from dataclasses import asdict
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from sqlalchemy import Engine, select
 
 from agis.formats.columns import Columns
 from agis.formats.store import ArrayStore
+from agis.instrument.base_mission import BaseMission
 from agis.instrument.mission import InstrumentSolution, Mission
-from agis.instrument.observations import Observations, Shard
 from agis.solver.workers import Workers
 from agis.validation import instrument as sections
 from agis.validation.catalogue import COLUMNS, Catalogue
+from agis.validation.corrections import corrections_section, wander_section
 from agis.validation.report import Subject
 from agis.validation.residuals import post_fit_residuals, residual_section
 from agis.validation.section import Section
@@ -20,6 +21,7 @@ from agis.validation.split_field import HALVES, split_field_section
 
 from . import inputs, instrument, runs, sources
 from .bulk import copy_out, fetch_columns
+from .corrected_epochs import findings_of
 from .fits import fitted_rows
 from .steps import SOLVED, Stage, Status
 from .tables import catalogue_source, global_parameter
@@ -33,7 +35,7 @@ def subject_of_run(catalogue: Engine, store: ArrayStore, run_id: int, workers: W
         "residuals": run.residuals,
         "split_field": run.split_field,
         "convergence": run.convergence,
-        "attitude": lambda: sections.attitude_section(run.mission, run.solution),
+        "attitude": run.attitude,
         "calibration": lambda: sections.calibration_section(run.mission, run.solution),
         "basic_angle": run.basic_angle,
     }
@@ -44,8 +46,12 @@ def subject_of_run(catalogue: Engine, store: ArrayStore, run_id: int, workers: W
             return Subject(
                 title, Catalogue.of(Columns(f"Run {run_id}", copy_out(db, fitted_rows(run_id))), placed=False)
             )
-    vlbi, agn = (store.get(digests[name]) for name in ("vlbi", "agn"))
-    return Subject(title, run.rows(run_id), Catalogue(vlbi), Catalogue(agn) if len(agn["ra"]) else None, more=more)
+        if runs.holds_epochs(record):
+            more["corrections"] = partial(corrections_section, findings_of(db, run_id))
+    vlbi, agn = (
+        Catalogue(table) if len((table := store.get(digests[name]))["ra"]) else None for name in ("vlbi", "agn")
+    )
+    return Subject(title, run.rows(run_id), vlbi, agn, more=more)
 
 
 class _StoredRun:
@@ -53,7 +59,7 @@ class _StoredRun:
         self._connect, self._store, self._id, self._workers = catalogue.connect, store, run_id, workers
 
     @cached_property
-    def mission(self) -> Mission:
+    def mission(self) -> BaseMission:
         with self._connect() as db:
             return inputs.load_mission(db, self._store, self._id)
 
@@ -99,6 +105,11 @@ class _StoredRun:
             }
         return sections.convergence_section({stage: list(map(asdict, own)) for stage, own in passes.items()})
 
+    def attitude(self) -> Section:
+        if isinstance(self.mission, Mission):
+            return sections.attitude_section(self.mission, self.solution)
+        return wander_section(self.mission, self.solution)
+
     def basic_angle(self) -> Section:
         query = select(global_parameter.c.error).filter_by(run_id=self._id, stage=Stage.PRIMARY)
         with self._connect() as db:
@@ -107,8 +118,8 @@ class _StoredRun:
 
 
 def _residuals(
-    item: tuple[str, np.ndarray, np.ndarray], store: ArrayStore, mission: Mission, solution: InstrumentSolution
+    item: tuple[str, np.ndarray, np.ndarray], store: ArrayStore, mission: BaseMission, solution: InstrumentSolution
 ) -> np.ndarray:
     digest, records, solutions = item
-    shard = Shard(records, Observations(**store.get(digest)))
+    shard = inputs.load_shard(store, digest, records, inputs.epoch_columns(mission))
     return post_fit_residuals(shard.on_lines(mission.used_lines), solutions, mission, solution)

@@ -11,7 +11,7 @@ from sqlalchemy import ColumnElement, Connection, Row, Select, false, func, inse
 from sqlalchemy.dialects.postgresql import JSONB
 
 from agis.errors import InputError
-from agis.instrument.manifest import Manifest
+from agis.instrument.manifest import EPOCHS_FORMAT, Manifest
 
 from .database import Lock, hold
 from .settings import Settings
@@ -59,6 +59,8 @@ def create_run(
         if holder.status not in (*RESUMABLE, Status.PRUNED):
             raise InputError(f"A run named {name!r} already exists. Choose another name.")
         db.execute(update(run).filter_by(id=holder.id).values(name=unused_name(db, f"{name}~{holder.id}")))
+    if isinstance(manifest, Manifest) and manifest.holds_epochs:
+        settings = settings.for_epochs()
     values = {"delivery_path": str(delivery.resolve()), "manifest": manifest.model_dump(mode="json")}
     statement = insert(run).values(name=name, status=Status.QUEUED, settings=settings.of_a_run(), **values, **links)
     return db.execute(statement.returning(run.c.id)).scalar_one()
@@ -96,6 +98,11 @@ def find_run(
     if solved and found.status not in SOLVED:
         raise InputError(f"Run {found.name!r} has no solution: its status is {found.status}.")
     return found
+
+
+def holds_epochs(record: Row) -> bool:
+    """Say whether a run is a global solution of imported epoch astrometry."""
+    return record.kind == SOLUTION and record.manifest["format"] == EPOCHS_FORMAT
 
 
 def strips_of(record: Row) -> list[int]:

@@ -8,7 +8,10 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from agis.formats.toml_files import read_toml, validated
-from agis.options import Count, NonNegative, Options, SolutionOptions, Switch, Whole
+from agis.instrument.effects import EDR3
+from agis.instrument.epoch_mission import check_options
+from agis.option_types import Count, NonNegative, Options, Switch, Whole
+from agis.options import SolutionOptions
 from agis.simulation.options import SimulationOptions
 
 from .steps import Step
@@ -19,6 +22,9 @@ _FIRST_STEP = {
     "storage": Step.PREPROCESS,
     "basic_angle": Step.PREPROCESS,
     "corrective": Step.PREPROCESS,
+    "epochs": Step.PRELIMINARY,
+    "epochs.move_sigma": Step.PRIMARY,
+    "epochs.keep_sigma": Step.PRIMARY,
     "attitude": Step.PRELIMINARY,
     "calibration": Step.PRELIMINARY,
     "spin": Step.PRELIMINARY,
@@ -40,6 +46,17 @@ _FIRST_STEP = {
     "validation": Step.POSTPROCESS,
     "retries": Step.POSTPROCESS,
     "storage.memory_gib": Step.POSTPROCESS,
+}
+
+# Where the defaults for imported epoch astrometry differ.
+_FOR_EPOCHS: dict[str, dict[str, Any]] = {
+    "calibration": {"effects": EDR3},
+    "spin": {"field_degree": 0},
+    "corrective": {"enabled": False},
+    "weights": {"attitude_noise": False},
+    "selection": {"min_primaries": 1, "min_transits_per_knot": 0.0},
+    "solver": {"simple_iterations": 0},
+    "storage": {"sources_per_shard": 500, "memory_gib": 5.0},
 }
 
 
@@ -67,7 +84,15 @@ class Settings(SolutionOptions):
         """Return what a run stores: every value, so that later changes of a default do not reach it."""
         return self.model_dump(mode="json", exclude={"simulation"})
 
-    def simulating(self, **given: float | None) -> "Settings":
+    def for_epochs(self) -> "Settings":
+        """Return these settings with the defaults for imported epoch astrometry, wherever no value was given."""
+        given = self.model_dump(exclude_unset=True)
+        sections = {name: defaults | given.get(name, {}) for name, defaults in _FOR_EPOCHS.items()}
+        settings = validated(given | sections, Settings, "Settings")
+        check_options(settings)
+        return settings
+
+    def simulating(self, **given: float | str | None) -> "Settings":
         """Return these settings with some of `simulation` replaced; None leaves one as it is."""
         values = self.simulation.model_dump() | {name: value for name, value in given.items() if value is not None}
         return self.model_copy(update={"simulation": validated(values, SimulationOptions, "Simulation")})

@@ -256,7 +256,12 @@ solver_pass = Table(
 checkpoint = Table("checkpoint", metadata, _of_run(), _key("stage", Text), *_required(LargeBinary, "arrays"))
 
 instrument_solution = Table(
-    "instrument_solution", metadata, _of_run(), _key("stage", Text), *_required(ARRAY(Double), "orientation", "spin")
+    "instrument_solution",
+    metadata,
+    _of_run(),
+    _key("stage", Text),
+    *_required(ARRAY(Double), "orientation", "spin"),
+    *_optional(Double, "parallax_shift"),  # of imported epoch astrometry
 )
 
 attitude_granule = Table(
@@ -292,7 +297,8 @@ calibration_parameter = Table(
     *_optional(SmallInteger, "gate", "stitch_block", "window_class"),
     *_required(SmallInteger, "mu_degree", "time_degree"),
     *_required(Double, "value"),
-    *_optional(SmallInteger, "column_bin"),
+    *_optional(SmallInteger, "column_bin", "factor_term"),
+    *_optional(Double, "column_class"),
 )
 
 global_parameter = Table(

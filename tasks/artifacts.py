@@ -21,7 +21,7 @@ from ..models import instrument
 from ..models.runs import Summary, steps_of
 from ..models.steps import AnyStep, Stage, Step
 from .context import Run
-from .wording import frame_rows, in_words, residual_rows
+from .wording import findings_in, frame_rows, in_words, residual_rows
 
 
 @contextmanager
@@ -73,4 +73,9 @@ def _show_solution(run: Run, summary: Summary) -> None:
         show_table(
             "residuals-by-magnitude", "Along-scan residuals of the primaries", residual_rows(passes[Stage.PRIMARY][-1])
         )
-    show_table("frame-rotation", "The turn that took the start attitude onto the quasars' frame", frame_rows(summary))
+    if findings := findings_in(summary):
+        show_table("corrections", " ".join([findings.headline, *findings.sentences()]), findings.rows())
+    else:
+        show_table(
+            "frame-rotation", "The turn that took the start attitude onto the quasars' frame", frame_rows(summary)
+        )

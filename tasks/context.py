@@ -13,7 +13,7 @@ import psutil
 from sqlalchemy import Connection, Engine
 
 from agis.formats.store import ArrayStore
-from agis.instrument.mission import Mission
+from agis.instrument.base_mission import BaseMission
 from agis.progress import Progress
 from agis.solver.block_store import Budget
 from agis.solver.division import Division, usual_groups
@@ -52,7 +52,7 @@ class Run:
             yield db
 
     @cached_property
-    def mission(self) -> Mission:
+    def mission(self) -> BaseMission:
         with self.catalogue.connect() as db:
             return inputs.load_mission(db, self.store, self.id)
 
@@ -70,7 +70,7 @@ class Run:
     def division(self) -> Division:
         return self.division_for(self.mission, sum(shard.n_observations for shard in self.shards))
 
-    def division_for(self, mission: Mission, n_observations: int) -> Division:
+    def division_for(self, mission: BaseMission, n_observations: int) -> Division:
         storage = self.settings.storage
         budget = Budget(min(storage.memory_gib * 2**30, psutil.virtual_memory().total / 2), self.store.folder)
         return Division(self.workers, storage.groups or usual_groups(n_observations, mission.n_parameters), budget)

@@ -64,9 +64,11 @@ def _solution_id(solutions: np.ndarray) -> int:
 def _checks(run: Run, quasars: np.ndarray) -> list[gate.Check]:
     with run.catalogue.connect() as db:
         primary, regenerated = (runs.summary_of(db, run.id, step) or {} for step in (Step.PRIMARY, Step.REGENERATE))
+    # Without quasars, epoch astrometry keeps the archive's frame, which the run does not answer for.
+    is_archives = run.mission.manifest.holds_epochs and len(quasars) < run.settings.quasars.min_quasars
     return [
         gate.convergence_check(Stage.PRIMARY, primary),
         *([] if "skipped" in regenerated else [gate.convergence_check(Stage.REGENERATED, regenerated)]),
         gate.residual_check(primary["residual_scatter"], run.settings.gate),
-        *gate.quasar_checks(quasars, run.settings.gate, run.settings.quasars.acceleration),
+        *([] if is_archives else gate.quasar_checks(quasars, run.settings.gate, run.settings.quasars.acceleration)),
     ]

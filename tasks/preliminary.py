@@ -6,7 +6,7 @@ import numpy as np
 
 from agis.errors import SolutionError
 from agis.instrument.attitude_noise import AttitudeNoise
-from agis.instrument.mission import InstrumentSolution
+from agis.instrument.mission import InstrumentSolution, Mission
 from agis.solver.carry_over import carried_over
 from agis.solver.gate import convergence_check
 
@@ -79,12 +79,16 @@ def _starting_point(run: Run) -> _Start:
     nominal = run.mission.nominal_solution()
     if run.record.previous_id is None:
         return _Start(nominal, "a provisional solution")
+    if not isinstance(run.mission, Mission):
+        return _Start(nominal, "a provisional solution, as corrections to epoch astrometry are always judged afresh")
     with run.catalogue.connect() as db:
         previous = runs.find_run(db, run.record.previous_id)
         if previous.status == Status.PRUNED:
             return _Start(nominal, f"a provisional solution, as run {previous.id} has been pruned")
         tables, mission = inputs.stored_tables(db, previous.id), inputs.load_mission(db, run.store, previous.id)
         solution = instrument.load_instrument(db, previous.id, Stage.PRIMARY)
+    if not isinstance(mission, Mission):
+        return _Start(nominal, f"a provisional solution, as run {previous.id} is of epoch astrometry")
     if (
         run.mission.has_parameters_of(mission)
         and Settings.model_validate(previous.settings).weights == run.settings.weights

@@ -1,19 +1,24 @@
 """Step 4, and the primary solution that step 2 makes provisionally."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from sqlalchemy import Connection
 
-from agis.instrument.mission import InstrumentSolution
+from agis.instrument.base_mission import InstrumentSolution
 from agis.sky.coordinates import astrometry_of
+from agis.solver.corrections.findings import Findings
+from agis.solver.corrections.halves import Half
+from agis.solver.division import Division
 from agis.solver.primary import PrimarySolver, PrimaryState
 from agis.solver.selection import Selection
 
 from ..models import instrument, sources
 from ..models.steps import Stage, Step
 from .context import Run
+from .corrections import chosen_corrections
 from .passes import iterate
 from .shards import loaders
 from .step import Outcome, step
@@ -38,37 +43,48 @@ def solve_primaries(
     run: Run, stage: Stage, records: np.ndarray, solutions: np.ndarray, selection: Selection, start: InstrumentSolution
 ) -> tuple[PrimarySolver, PrimaryState, dict[str, Any]]:
     provisional = stage == Stage.PROVISIONAL
-    chosen = [
-        (shard, keep)
-        for shard, keep in zip(loaders(run, records), run.by_shard(selection.is_primary), strict=True)
-        if keep.any()
-    ]
-    solver = PrimarySolver(
-        mission=run.mission,
-        shards=[partial(shard.regular, keep) for shard, keep in chosen],
-        shard_sizes=[int(keep.sum()) for _, keep in chosen],
-        anchors=selection.anchors.take(selection.is_primary),
-        options=run.settings,
-        division=run.division,
-        provisional=provisional,
-    )
-    state = PrimaryState(start, astrometry_of(solutions[selection.is_primary]))
-    state, summary = iterate(run, Step.PRELIMINARY if provisional else Step.PRIMARY, stage, solver.run_pass, state)
+    during, shards = Step.PRELIMINARY if provisional else Step.PRIMARY, loaders(run, records)
+
+    def solver_of(chosen: np.ndarray, division: Division) -> tuple[PrimarySolver, PrimaryState]:
+        parts = [(shard, keep) for shard, keep in zip(shards, run.by_shard(chosen), strict=True) if keep.any()]
+        solver = PrimarySolver(
+            mission=run.mission,
+            shards=[partial(shard.regular, keep) for shard, keep in parts],
+            shard_sizes=[int(keep.sum()) for _, keep in parts],
+            anchors=selection.anchors.take(chosen),
+            options=run.settings,
+            division=division,
+            provisional=provisional,
+        )
+        return solver, PrimaryState(start, astrometry_of(solutions[chosen]))
+
+    def half_of(chosen: np.ndarray) -> Half:
+        return PrimarySolver.half(*solver_of(chosen, run.division._replace(budget=run.division.budget.share(2))))
+
+    solver, state = solver_of(selection.is_primary, run.division)
+    if not run.mission.manifest.holds_epochs:
+        state, summary = iterate(run, during, stage, solver.run_pass, state)
+        summary |= _frame_figures(state, run.settings.quasars.acceleration)
+        return solver, state, summary | {"instrument_parameters": run.mission.n_parameters}
+
+    prior, verdicts = chosen_corrections(run, during, stage, records["source_id"], selection.is_primary, half_of)
+    solver = replace(solver, prior=prior)
+    state, summary = iterate(run, during, stage, solver.run_pass, state)
+    summary |= Findings(verdicts, state.tie, run.mission.knots.usual_interval_s).as_figures()
+    return solver, state, summary | {"instrument_parameters": int(np.sum(~prior.is_frozen))}
+
+
+def _frame_figures(state: PrimaryState, with_acceleration: bool) -> dict[str, Any]:
     orientation, spin = state.alignment
-    if run.settings.quasars.acceleration:
-        summary["acceleration_mas_per_year"] = spin.rotation[3:].tolist()
-        summary["acceleration_error_mas_per_year"] = spin.error[3:].tolist()
-    return (
-        solver,
-        state,
-        summary
-        | {
-            "instrument_parameters": run.mission.n_parameters,
-            "frame_orientation_mas": state.instrument.frame.orientation_mas.tolist(),
-            "frame_spin_mas_per_year": state.instrument.frame.spin_mas_per_year.tolist(),
-            "orientation_error_mas": orientation.error.tolist(),
-            "spin_error_mas_per_year": spin.error[:3].tolist(),
-            "quasars_in_orientation": int(orientation.used.sum()),
-            "quasars_in_spin": int(spin.used.sum()),
-        },
-    )
+    figures = {
+        "frame_orientation_mas": state.instrument.frame.orientation_mas.tolist(),
+        "frame_spin_mas_per_year": state.instrument.frame.spin_mas_per_year.tolist(),
+        "orientation_error_mas": orientation.error.tolist(),
+        "spin_error_mas_per_year": spin.error[:3].tolist(),
+        "quasars_in_orientation": int(orientation.used.sum()),
+        "quasars_in_spin": int(spin.used.sum()),
+    }
+    if with_acceleration:
+        figures["acceleration_mas_per_year"] = spin.rotation[3:].tolist()
+        figures["acceleration_error_mas_per_year"] = spin.error[3:].tolist()
+    return figures

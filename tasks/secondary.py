@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from agis.instrument.mission import InstrumentSolution, Mission
+from agis.instrument.base_mission import BaseMission, InstrumentSolution
 from agis.options import AcceptanceOptions
 from agis.solver.secondary import SecondarySolver
 
@@ -46,7 +46,7 @@ def solve_all_sources(
 
 def _solve(
     item: tuple[ShardLoader, np.ndarray | None],
-    mission: Mission,
+    mission: BaseMission,
     solution: InstrumentSolution,
     criteria: AcceptanceOptions,
     dof_bug: bool,

@@ -1,15 +1,29 @@
 """Shards as workers load them. Each loader is small enough to send to another process."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
+from sqlalchemy import Connection
 
+from agis.formats.sharding import StoredShard
 from agis.formats.store import ArrayStore
 from agis.instrument.manifest import Timeline
-from agis.instrument.observations import Observations, Shard
+from agis.instrument.observations import Shard
 from agis.solver.regeneration import FixedSources
 
+from ..models.inputs import epoch_columns, load_shard
 from .context import Run
+
+
+class Ingested(NamedTuple):
+    """What step 1 made of a delivery: its shards, the names of its other files in the store, and its figures."""
+
+    shards: list[StoredShard]
+    stored: dict[str, str]
+    summary: dict[str, Any]
+    save: Callable[[Connection], None] = lambda db: None
 
 
 @dataclass(frozen=True)
@@ -19,9 +33,10 @@ class ShardLoader:
     sources: np.ndarray
     timeline: Timeline
     used_lines: np.ndarray
+    epoch_columns: tuple[str, ...] | None = None
 
     def whole(self) -> Shard:
-        return Shard(self.sources, Observations(**self.store.get(self.digest))).on_lines(self.used_lines)
+        return load_shard(self.store, self.digest, self.sources, self.epoch_columns).on_lines(self.used_lines)
 
     def regular(self, keep: np.ndarray) -> Shard:
         """Return some sources, with the observations that the primary solution uses."""
@@ -46,7 +61,8 @@ class ShardLoader:
 
 
 def loader(run: Run, shard: int, sources: np.ndarray) -> ShardLoader:
-    return ShardLoader(run.store, run.shards[shard].sha256, sources, run.mission.timeline, run.mission.used_lines)
+    mission, digest = run.mission, run.shards[shard].sha256
+    return ShardLoader(run.store, digest, sources, mission.timeline, mission.used_lines, epoch_columns(mission))
 
 
 def loaders(run: Run, sources: np.ndarray) -> list[ShardLoader]:

@@ -14,7 +14,7 @@ from .artifacts import at_best, show_table
 from .context import Resources, Run
 from .step import UNCACHED
 
-_SHOWN = ("frame", "zero-point", "residuals", "covariance", "split-field")
+_SHOWN = ("corrections", "frame", "zero-point", "residuals", "covariance", "split-field")
 
 
 def validation_report(run: Run) -> None:

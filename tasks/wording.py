@@ -1,5 +1,7 @@
 """The steps' figures as sentences and rows, for the log, the UI and the terminal alike."""
 
+from agis.solver.corrections.findings import Findings
+
 from ..models.runs import Summary
 from ..models.steps import AnyStep, FitStep, Step
 
@@ -25,6 +27,8 @@ def in_words(step: AnyStep, summary: Summary) -> str:
     if "skipped" in summary:
         return f"Skipped: {summary['skipped']}."
     verdict = "converged" if summary.get("converged") else "did NOT converge"
+    if "lost_effects" in summary:
+        return _imported_in_words(summary)
     sentences = [_SENTENCES[step].format(**summary, verdict=verdict)]
     if step == Step.PREPROCESS:
         if summary["in_gaps"]:
@@ -41,13 +45,32 @@ def in_words(step: AnyStep, summary: Summary) -> str:
                 **summary
             )
         )
-    if step == Step.PRIMARY:
+    if findings := findings_in(summary):
+        sentences.append(findings.headline)
+    elif step == Step.PRIMARY:
         orientation, spin = max(summary["orientation_error_mas"]), max(summary["spin_error_mas_per_year"])
         sentences.append(f"Frame good to {1000 * orientation:.1f} µas and {1000 * spin:.1f} µas/yr.")
     if step == Step.POSTPROCESS:
         failed = [check["name"] for check in summary["checks"] if not check["passed"]]
         sentences.append(f"Fails the gate on {' and '.join(failed)}." if failed else "Passes the gate.")
     return " ".join(sentences)
+
+
+def _imported_in_words(summary: Summary) -> str:
+    sentences = [
+        "{observations:,} usable observations in {transits:,} transits of {sources:,} sources.".format(**summary)
+    ]
+    sentences += [
+        f"`{each['effect']}` is lost, as there is no {', '.join(each['columns'])}." for each in summary["lost_effects"]
+    ]
+    return " ".join(
+        sentences + ["Without `mu` or `zeta`, every term across the CCD is lost."] * (not summary["has_mu"])
+    )
+
+
+def findings_in(summary: Summary | None) -> Findings | None:
+    """Return what step 4 found in imported epoch astrometry, if this is its summary."""
+    return Findings.of_figures(summary) if summary and "corrections" in summary else None
 
 
 def frame_rows(primary: Summary) -> list[dict[str, str]]:

@@ -8,8 +8,9 @@ from scipy.spatial.transform import Rotation
 
 from agis.constants import MAS_PER_RAD, NS_PER_YEAR, RAD_PER_MAS
 from agis.instrument.calibration import CalibrationModel
+from agis.instrument.effects import TABLE_2, CalibrationOptions
 from agis.instrument.spin import SpinModel
-from agis.options import TABLE_2, CalibrationOptions, SpinOptions
+from agis.options import SpinOptions
 from agis.simulation import satellite
 from agis.sky import ephemeris
 from agis.sky.coordinates import astrometry_of, corrected

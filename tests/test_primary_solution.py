@@ -15,7 +15,8 @@ from agis.solver.conjugate_gradients import descend
 from agis.solver.division import Division
 from agis.solver.equations import linearise
 from agis.solver.global_errors import global_errors_mas
-from agis.solver.normal_equations import NormalEquations, ParameterPrior, weighted
+from agis.solver.normal_equations import NormalEquations, weighted
+from agis.solver.parameter_prior import ParameterPrior
 from agis.solver.solutions import ERRORS
 from agis.solver.source_update import Prior, Weighting, update_sources
 from agis.solver.workers import Threads

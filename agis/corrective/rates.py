@@ -13,16 +13,17 @@ import numpy as np
 
 from agis.constants import NS_PER_S, NS_PER_YEAR, REFERENCE_NU_EFF_PER_UM, RSE_PER_INTERDECILE_RANGE
 from agis.instrument.calibration import CalibrationModel
+from agis.instrument.effects import TABLE_2, CalibrationOptions, Effect
 from agis.instrument.mission import Mission
 from agis.instrument.observations import Shard
-from agis.instrument.rows import add_offsets
+from agis.instrument.rows import add_offsets, offset_tables
 from agis.instrument.spin import SpinModel
-from agis.options import TABLE_2, CalibrationOptions, Effect, SpinOptions
+from agis.options import SpinOptions
 from agis.sky.coordinates import astrometry_of
 from agis.solver.block_store import BlockStore, Budget
 from agis.solver.diagonal_blocks import add_calibration, empty_envelopes
 from agis.solver.division import Division, summed
-from agis.solver.equations import linearise, offset_tables
+from agis.solver.equations import linearise
 from agis.solver.normal_kernels import NO_VALUES, Block, PerEquation, reduce_block
 from agis.solver.preconditioner import CalibrationInverse
 
@@ -84,7 +85,7 @@ def _measure(shards: Sequence[Callable[[], Shard]], budget: Budget, mission: Mis
     store: BlockStore[_Pairs] = BlockStore(budget)
     nominal = mission.nominal_solution()
     for load in shards:
-        sources, observations = load()
+        sources, observations, _ = load()
         shard = Shard(sources, observations._replace(error_ac_mas=np.full_like(observations.error_ac_mas, np.nan)))
         nu_eff = np.nan_to_num(sources["nu_eff"], nan=REFERENCE_NU_EFF_PER_UM)
         along, _, rows, _ = linearise(mission, nominal, shard, astrometry_of(sources), nu_eff)
@@ -106,7 +107,7 @@ def _envelopes(group: BlockStore[_Pairs], mission: Mission) -> tuple[np.ndarray]
 def _calibrated(
     group: BlockStore[_Pairs], mission: Mission, calibration_mas: np.ndarray
 ) -> Iterator[tuple[Block, np.ndarray]]:
-    tables = offset_tables(mission, calibration_mas, None)
+    tables = offset_tables(mission.calibration, calibration_mas)
     for block, change_mas in group:
         calibrated_mas = change_mas.astype(np.float64)
         add_offsets(block.rows, mission.layout, tables, calibrated_mas, np.empty(0))

@@ -1,4 +1,4 @@
-"""Reading and checking a delivery (format 1; see docs/delivery-format.md)."""
+"""Reading and checking a delivery (see docs/delivery-format.md)."""
 
 import hashlib
 from collections.abc import Callable, Iterable
@@ -23,7 +23,9 @@ from agis.solver.quasars import AGN, VLBI
 MANIFEST_NAME = "delivery.toml"
 QUATERNION = ("qx", "qy", "qz", "qw")
 ORBIT_UNITS = {"x": "AU", "y": "AU", "z": "AU", "vx": "AU / d", "vy": "AU / d", "vz": "AU / d"}
-_TABLES = ("sources", "focal_plane", "attitude", "orbit", "vlbi", "agn")
+# By format: the tables that must be there besides the observations, and those that may.
+_TABLES = {1: ("sources", "focal_plane", "attitude", "orbit", "vlbi", "agn"), 2: ("sources",)}
+_OPTIONAL_TABLES = {1: ("bam",), 2: ("vlbi", "agn")}
 _MIN_SAMPLES = 6  # a quintic spline needs as many
 
 
@@ -65,8 +67,9 @@ class Delivery:
             hint = f" Did you mean {inner}?" if (inner / MANIFEST_NAME).exists() else ""
             raise IncompleteDeliveryError(f"{folder}: not a delivery, as {MANIFEST_NAME} is missing.{hint}")
         manifest = validated(read_toml(folder / MANIFEST_NAME), Manifest, str(folder / MANIFEST_NAME))
-        tables = {name: path for name in (*_TABLES, "bam") if (path := _find_table(folder, name))}
-        if missing := [name for name in _TABLES if name not in tables]:
+        needed, optional = _TABLES[manifest.format], _OPTIONAL_TABLES[manifest.format]
+        tables = {name: path for name in (*needed, *optional) if (path := _find_table(folder, name))}
+        if missing := [name for name in needed if name not in tables]:
             raise IncompleteDeliveryError(
                 f"{folder}: the table `{missing[0]}` is missing; expected {missing[0]}.parquet, or the same "
                 f"name with one of {', '.join(FORMATS)}."
@@ -90,19 +93,28 @@ class Delivery:
         return path.relative_to(self.folder).as_posix()
 
     def sources(self) -> np.ndarray:
-        """Return SOURCE records, with the effective wavenumber from their colour."""
-        table = read_table(self.tables["sources"], [name for name in SOURCE.names or () if name != "nu_eff"])
+        """Return SOURCE records. Those of epoch astrometry have their origin as position, and their own wavenumber."""
+        absent = (
+            ("parallax", "pmra", "pmdec", "phot_bp_mean_mag", "phot_rp_mean_mag")
+            if self.manifest.holds_epochs
+            else ("nu_eff",)
+        )
+        table = read_table(self.tables["sources"], [name for name in SOURCE.names or () if name not in absent])
         sources = np.empty(len(table), dtype=SOURCE)
         sources["source_id"] = table.integers("source_id")
         table.require_unique("source_id", sources["source_id"])
-        sources["ra"], sources["dec"] = sky_positions(table, table.floats).values()
-        for name, unit in (("parallax", "mas"), ("pmra", "mas / yr"), ("pmdec", "mas / yr")):
-            sources[name] = table.floats(name, unit, nullable=True)
+        sources["ra"], sources["dec"] = sky_positions(
+            table, table.doubles if self.manifest.holds_epochs else table.floats
+        ).values()
+        for name, unit in (("parallax", "mas"), ("pmra", "mas / yr"), ("pmdec", "mas / yr"), ("nu_eff", "1 / um")):
+            sources[name] = np.nan if name in absent else table.floats(name, unit, nullable=True)
         sources["radial_velocity"] = np.nan_to_num(table.floats("radial_velocity", "km / s", nullable=True))
         for name in ("phot_g_mean_mag", "phot_bp_mean_mag", "phot_rp_mean_mag"):
-            sources[name] = table.floats(name, nullable=name != "phot_g_mean_mag")
+            may_lack = self.manifest.holds_epochs or name != "phot_g_mean_mag"
+            sources[name] = np.nan if name in absent else table.floats(name, nullable=may_lack)
             table.require(name, ~(np.abs(sources[name]) > 40), "is not a magnitude; leave an unknown one empty")
-        sources["nu_eff"] = effective_wavenumber(sources["phot_bp_mean_mag"] - sources["phot_rp_mean_mag"])
+        if "nu_eff" in absent:
+            sources["nu_eff"] = effective_wavenumber(sources["phot_bp_mean_mag"] - sources["phot_rp_mean_mag"])
         return sources
 
     def focal_plane(self) -> FocalPlane:
@@ -140,13 +152,22 @@ class Delivery:
         return Samples(time_ns[~np.isnan(offset_mas)], offset_mas[~np.isnan(offset_mas)])
 
     def vlbi(self) -> np.ndarray:
-        table = read_table(self.tables["vlbi"], VLBI.names or ())
-        errors = {name: positive(table, name, "mas") for name in ("ra_error", "dec_error")}
-        return np.sort(records_of(sky_positions(table, table.doubles) | errors, VLBI))
+        return (
+            vlbi_records(read_table(self.tables["vlbi"], VLBI.names or ()))
+            if "vlbi" in self.tables
+            else np.empty(0, VLBI)
+        )
 
     def agn(self) -> np.ndarray:
+        if "agn" not in self.tables:
+            return np.empty(0, AGN)
         table = read_table(self.tables["agn"], AGN.names or ())
         return np.sort(records_of(sky_positions(table, table.floats), AGN))
+
+
+def vlbi_records(table: Columns) -> np.ndarray:
+    errors = {name: positive(table, name, "mas") for name in ("ra_error", "dec_error")}
+    return np.sort(records_of(sky_positions(table, table.doubles) | errors, VLBI))
 
 
 def orbit_samples(table: Columns) -> Samples:

@@ -13,12 +13,12 @@ from agis.errors import InputError
 from agis.formats.columns import Columns
 from agis.formats.delivery import Delivery, line_indices, positive, within
 from agis.formats.reading import read_batches
+from agis.instrument.effects import TimeAxis
 from agis.instrument.focal_plane import LINE_KEY
 from agis.instrument.mission import Mission
 from agis.instrument.observations import OBSERVATION, Observations, Shard
 from agis.numerics import intervals
 from agis.numerics.groups import offsets_of, run_starts
-from agis.options import TimeAxis
 from agis.sky.coordinates import sky_cell
 from agis.solver.workers import Threads
 
@@ -30,9 +30,39 @@ _MU_MARGIN = 0.1  # of the CCD's width: a rough or noisy `mu` may fall just off 
 _ERROR_RANGE_MAS = (1e-6, 1e9)  # weights must fit a float32
 
 
-class _SourceIndex(NamedTuple):
-    sorted_ids: np.ndarray
-    row: np.ndarray
+class StoredShard(NamedTuple):
+    digest: str
+    sources: np.ndarray
+    n_observations: int
+
+
+class ShardPlan:
+    """Which sources go into which shard: they are in sky order, so that neighbours share knots."""
+
+    def __init__(self, sources: np.ndarray, sources_per_shard: int) -> None:
+        cell = sky_cell(sources, len(sources) // _SOURCES_PER_SKY_CELL)
+        self.sources = sources[np.lexsort((sources["source_id"], cell))]
+        self._by_id = np.argsort(self.sources["source_id"])
+        self._sorted_ids = self.sources["source_id"][self._by_id]
+        # An even number keeps two workers equally busy.
+        self.n_shards = 2 * max(-(-len(sources) // (2 * sources_per_shard)), 1)
+        self.first_source = np.linspace(0, len(sources), self.n_shards + 1).astype(np.int64)
+        numbers = np.arange(self.n_shards, dtype=np.min_scalar_type(self.n_shards))
+        self.shard_of_source = np.repeat(numbers, np.diff(self.first_source))
+
+    def sources_in(self, shard: int) -> np.ndarray:
+        return self.sources[self.first_source[shard] : self.first_source[shard + 1]]
+
+    def rows_of(self, table: Columns, delivery: Delivery) -> np.ndarray:
+        """Return the place among `sources` of each row's source."""
+        source_id = table.integers("source_id")
+        # A source's rows mostly lie together, so each run of them is looked up once.
+        is_new = run_starts(source_id)
+        run, wanted = np.cumsum(is_new) - 1, source_id[is_new]
+        place = np.searchsorted(self._sorted_ids, wanted)
+        is_listed = np.searchsorted(self._sorted_ids, wanted, side="right") > place
+        table.require("source_id", is_listed[run], f"is not in {delivery.tables['sources'].name}")
+        return self._by_id[place][run]
 
 
 def shards_of(
@@ -44,22 +74,16 @@ def shards_of(
     threads: int = 1,
     keep: Callable[[Shard], Any] = lambda shard: shard,
 ) -> Iterator[Any]:
-    """Yield `keep` of each shard: sources in sky order, so that neighbours share knots, and sorted observations."""
-    sources = delivery.sources()
-    sources = sources[np.lexsort((sources["source_id"], sky_cell(sources, len(sources) // _SOURCES_PER_SKY_CELL)))]
-    by_id = np.argsort(sources["source_id"])
-    index = _SourceIndex(sources["source_id"][by_id], by_id)
-    # An even number keeps two workers equally busy.
-    n_shards = 2 * max(-(-len(sources) // (2 * sources_per_shard)), 1)
-    first_source = np.linspace(0, len(sources), n_shards + 1).astype(np.int64)
-    shard_of_source = np.repeat(np.arange(n_shards, dtype=np.min_scalar_type(n_shards)), np.diff(first_source))
+    """Yield `keep` of each shard, with its observations sorted by source and time."""
+    plan = ShardPlan(delivery.sources(), sources_per_shard)
+    n_shards = plan.n_shards
     files, writing = delivery.observation_files, threading.Lock()
 
     def spool_file(file: int) -> None:
         for batch in read_batches(files[file], COLUMNS):
-            records = _checked(batch, delivery, mission, index)
+            records = _checked(batch, delivery, mission, plan)
             records["file"] = file
-            shard = shard_of_source[records["source"]]
+            shard = plan.shard_of_source[records["source"]]
             order = np.argsort(shard, kind="stable")
             records, offsets = records.take(order), offsets_of(shard[order], n_shards)
             with writing:
@@ -68,15 +92,15 @@ def shards_of(
                         spool.write(records[offsets[number] : offsets[number + 1]].data)
 
     def sort_shard(number: int) -> Any:
-        spool, (first, stop) = Path(folder) / str(number), first_source[number : number + 2]
+        spool, sources = Path(folder) / str(number), plan.sources_in(number)
         records = np.fromfile(spool, dtype=_SPOOLED) if spool.exists() else np.empty(0, _SPOOLED)
         spool.unlink(missing_ok=True)
-        records["source"] -= first
-        records = _by_source_and_time(records, stop - first)
+        records["source"] -= plan.first_source[number]
+        records = _by_source_and_time(records, len(sources))
         observations = Observations(*(records[name].copy() for name in Observations._fields))
         if _may_repeat(observations, mission):
-            _refuse_repeats(records, sources["source_id"][first:stop], delivery, mission)
-        return keep(Shard(sources[first:stop], observations))
+            _refuse_repeats(records, sources["source_id"], delivery, mission)
+        return keep(Shard(sources, observations))
 
     scratch.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix="sorting-", dir=scratch) as folder, Threads(threads) as pool:
@@ -110,18 +134,10 @@ def _may_repeat(observations: Observations, mission: Mission) -> bool:
     )
 
 
-def _checked(table: Columns, delivery: Delivery, mission: Mission, index: _SourceIndex) -> np.ndarray:
+def _checked(table: Columns, delivery: Delivery, mission: Mission, plan: ShardPlan) -> np.ndarray:
     records = np.empty(len(table), dtype=_SPOOLED)
     records["row"] = table.first_row + 1 + np.arange(len(table))
-    source_id = table.integers("source_id")
-    # A source's rows mostly lie together, so each run of them is looked up once.
-    is_new = run_starts(source_id)
-    run, wanted = np.cumsum(is_new) - 1, source_id[is_new]
-    place = np.searchsorted(index.sorted_ids, wanted)
-    is_listed = np.searchsorted(index.sorted_ids, wanted, side="right") > place
-    table.require("source_id", is_listed[run], f"is not in {delivery.tables['sources'].name}")
-    records["source"] = index.row[place][run]
-
+    records["source"] = plan.rows_of(table, delivery)
     records["transit_id"] = table.integers("transit_id")
     records["time_ns"] = _checked_times(table, delivery, mission)
     records["line"] = _checked_lines(table, delivery, mission)

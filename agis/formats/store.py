@@ -23,8 +23,11 @@ class ArrayStore:
         return self.folder / f"{digest}.arrow"
 
     def put(self, columns: Mapping[str, np.ndarray]) -> str:
-        """Write columns of equal length, and return their name. A crash leaves no partial file under it."""
-        table = pa.table({name: pa.array(np.ascontiguousarray(values)) for name, values in columns.items()})
+        """Write columns of equal length, and return their name."""
+        return self.put_table(pa.table({name: pa.array(np.ascontiguousarray(each)) for name, each in columns.items()}))
+
+    def put_table(self, table: pa.Table) -> str:
+        """A crash leaves no partial file under the name that this returns."""
         sink = pa.BufferOutputStream()
         with pa.ipc.new_file(sink, table.schema) as writer:
             writer.write_table(table)
@@ -41,11 +44,14 @@ class ArrayStore:
 
     def get(self, digest: str) -> dict[str, np.ndarray]:
         """Return read-only, memory-mapped columns."""
+        table = self.get_table(digest)
+        return {name: table[name].to_numpy() for name in table.column_names}
+
+    def get_table(self, digest: str) -> pa.Table:
         try:
-            table = pa.ipc.open_file(pa.memory_map(str(self.path_of(digest)))).read_all()
+            return pa.ipc.open_file(pa.memory_map(str(self.path_of(digest)))).read_all()
         except (FileNotFoundError, pa.ArrowInvalid) as error:
             raise AgisError(f"The stored file {self.path_of(digest)} is missing or damaged.") from error
-        return {name: table[name].to_numpy() for name in table.column_names}
 
     def sweep(self, keep: Collection[str], written_before_s: float) -> int:
         """Delete older files that are not to be kept, and the leavings of killed runs. Returns their bytes."""

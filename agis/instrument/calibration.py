@@ -4,7 +4,7 @@ Every CCD has the same block of parameters, ordered by direction and then by the
 Kernels read them as a table of (row, column, slot), in which a transit finds its nine CCDs side by side.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise, product
 from typing import Any, NamedTuple
@@ -15,22 +15,26 @@ from scipy import sparse
 
 from agis.constants import NS_PER_YEAR, WINDOW_CLASSES
 from agis.errors import InputError
+from agis.instrument.effects import CalibrationOptions, ColumnFactor, Direction, Effect
 from agis.instrument.focal_plane import SLOTS, FocalPlane
 from agis.instrument.manifest import Manifest, Timeline
 from agis.instrument.observations import Observations
 from agis.numerics import intervals
 from agis.numerics.compile_time import Constants, constants_of
+from agis.numerics.envelope import diagonal_places
 from agis.numerics.search import count_edges_up_to
-from agis.options import CalibrationOptions, Direction, Effect
 
+_CELL_FIELDS = ("gate", "stitch_block", "window_class", "column_bin", "column_class")
 # One parameter of a block. -1 marks a dependency that its effect does not have.
 TERM = np.dtype(
     [("effect", np.int32), ("granule", np.int32), ("start_ns", np.int64), ("end_ns", np.int64)]
-    + [(name, np.int16) for name in ("gate", "stitch_block", "window_class", "column_bin", "mu_degree", "time_degree")]
+    + [(name, np.int16) for name in (*_CELL_FIELDS, "factor_term", "mu_degree", "time_degree")]
 )
+# The last class of a column holds the observations that have no value in it, or one that the run never saw.
+UNKNOWN_CLASS = -2
+NO_CLASSES: Mapping[str, np.ndarray] = {}
 
-
-# The places of an effect's factor among those of a source.
+# The places of an effect's factor among those of a source. The functions of columns come after these.
 FACTORS = (None, "colour", "magnitude", "ac_rate")
 
 
@@ -63,9 +67,17 @@ def shifted_legendre(fraction: np.ndarray, degree: int) -> np.ndarray:
 class CalibrationModel:
     """The parameters that a list of effects gives for one focal plane and timeline."""
 
-    def __init__(self, options: CalibrationOptions, focal_plane: FocalPlane, manifest: Manifest) -> None:
+    def __init__(
+        self,
+        options: CalibrationOptions,
+        focal_plane: FocalPlane,
+        manifest: Manifest,
+        classes: Mapping[str, np.ndarray] = NO_CLASSES,
+    ) -> None:
+        """`classes` has the sorted values of each dependency that comes from a column of epoch astrometry."""
         self.effects = effects = options.all_effects
-        self.focal_plane = focal_plane
+        self.focal_plane, self.classes, self._are_corrections = focal_plane, classes, manifest.holds_epochs
+        self.column_factors = list(dict.fromkeys(e.factor for e in effects if isinstance(e.factor, ColumnFactor)))
         self._instrument, self._epoch_ns = manifest.instrument, manifest.epoch_ns
         self._axes_ns = {e.time_axis: np.array(getattr(manifest.timeline, e.time_axis)) for e in effects}
         self._mu_edges = {
@@ -78,6 +90,8 @@ class CalibrationModel:
             "window_class": np.arange(WINDOW_CLASSES),
             "column_bin": np.arange(options.column_bins),
         }
+        for name, values in classes.items():
+            self._choices[name] = np.r_[values if name in _CELL_FIELDS else np.arange(len(values)), UNKNOWN_CLASS]
         terms = np.array([term for i in range(len(effects)) for term in self._terms_of(i)], dtype=TERM)
         if len(terms) > np.iinfo(np.uint16).max:
             raise InputError(f"calibration.effects give {len(terms):,} parameters per CCD; the limit is 65,535.")
@@ -86,7 +100,10 @@ class CalibrationModel:
         self.terms, self._across = terms[order], across[order]
         column = np.argsort(order).astype(np.uint16)
         # Per effect, the columns of its basis functions for each combination of granule and choices.
-        self._columns = [column[terms["effect"] == i].reshape(-1, len(e.basis)) for i, e in enumerate(effects)]
+        self._columns = [
+            column[terms["effect"] == i].reshape(-1, len(self._functions_of(effect)))
+            for i, effect in enumerate(effects)
+        ]
         self.n_ccds = len(focal_plane.ccds)
         self.size = self.n_ccds * len(terms)
 
@@ -96,16 +113,37 @@ class CalibrationModel:
         self.table_shape = int(row.max()) + 1, len(terms), SLOTS
         self.place_in_table = ((row * len(terms) + self._table_column) * SLOTS + slot).ravel()
 
+    @staticmethod
+    def _functions_of(effect: Effect) -> list[tuple[int, int, int]]:
+        """Return the factor's term, or −1, and both degrees of each basis function of a cell."""
+        factor_terms = range(effect.factor.n_functions) if isinstance(effect.factor, ColumnFactor) else [-1]
+        return [(term, *degrees) for term in factor_terms for degrees in effect.basis]
+
+    def _factor_place(self, effect: Effect, term: int) -> int:
+        if not isinstance(effect.factor, ColumnFactor):
+            return FACTORS.index(effect.factor)
+        earlier = self.column_factors[: self.column_factors.index(effect.factor)]
+        return len(FACTORS) + sum(each.n_functions for each in earlier) + term
+
     def _terms_of(self, index: int) -> list[tuple]:
         effect = self.effects[index]
         axis_ns = self._axes_ns[effect.time_axis]
-        choices: list[Any] = [values if name in effect.per else [-1] for name, values in self._choices.items()]
+        names = (*_CELL_FIELDS[:-1], *(effect.class_columns or [""]))
+        choices: list[Any] = [self._choices[name] if name in effect.per else [-1] for name in names]
         return [
-            (index, granule, start_ns, end_ns, *chosen, *degrees)
+            (index, granule, start_ns, end_ns, *chosen, *function)
             for granule, (start_ns, end_ns) in enumerate(pairwise(axis_ns))
             for chosen in product(*choices)
-            for degrees in effect.basis
+            for function in self._functions_of(effect)
         ]
+
+    def cell_blocks(self, effect: int, envelopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return an effect's parameters as (cell, function), and each cell's own part of the normal matrix."""
+        parameters = self._columns[effect] + len(self.terms) * np.arange(self.n_ccds)[:, None, None]
+        parameters = parameters.reshape(-1, parameters.shape[2])
+        row, column, slot = np.unravel_index(self.place_in_table[parameters][:, :, None], self.table_shape)
+        high, low = np.maximum(column, column.swapaxes(1, 2)), np.minimum(column, column.swapaxes(1, 2))
+        return parameters, envelopes[row, diagonal_places(self.first_coupled)[high] - (high - low), slot]
 
     def columns_by_granule(self, effect: int) -> np.ndarray:
         """Return an effect's places within a block, one row per granule."""
@@ -125,13 +163,14 @@ class CalibrationModel:
     def _elimination_order(self) -> np.ndarray:
         """Order the terms for a slim Cholesky factor: by time, with the most finely divided effect in front.
 
-        No observation lies in two cells of that effect, so their rows of the factor stay empty.
+        No observation lies in two cells of that effect, so their rows of the factor stay empty. Among
+        corrections it lasts the whole mission, and in front it would reach into every other row.
         """
         terms = self.terms
-        cells = [self.columns_by_granule(i).shape[1] // len(effect.basis) for i, effect in enumerate(self.effects)]
+        cells = [self.columns_by_granule(i).shape[1] // columns.shape[1] for i, columns in enumerate(self._columns)]
         in_front = np.zeros(len(terms), dtype=bool)
         for side in (self._across, ~self._across):
-            if side.any():
+            if side.any() and not self._are_corrections:
                 in_front |= terms["effect"] == max(np.unique(terms["effect"][side]), key=lambda i: cells[i])
         return np.lexsort((in_front, np.where(in_front, terms["start_ns"], terms["end_ns"]), self._across))
 
@@ -158,9 +197,9 @@ class CalibrationModel:
 
     def basis(self, direction: Direction) -> Basis:
         functions = [
-            (cell, offset, side, FACTORS.index(self.effects[index].factor), *degrees)
+            (cell, offset, side, self._factor_place(self.effects[index], term), *degrees)
             for cell, (index, side) in enumerate(self._cells_of_a_bundle(direction))
-            for offset, degrees in enumerate(self.effects[index].basis)
+            for offset, (term, *degrees) in enumerate(self._functions_of(self.effects[index]))
         ]
         terms = self.terms[np.argsort(self._table_column)]
         start, end = ((terms[name] - self._epoch_ns) / NS_PER_YEAR for name in ("start_ns", "end_ns"))
@@ -177,11 +216,18 @@ class CalibrationModel:
         used = (edges for name, edges in self._mu_edges.items() if any(name in e.per for e in self.effects))
         return np.unique(np.concatenate([np.empty(0), *used]))
 
-    def cells(self, direction: Direction, first: Observations, last_mu: np.ndarray) -> np.ndarray:
-        """Return the table's first column for each cell of each bundle, given its first observation."""
+    def cells(
+        self,
+        direction: Direction,
+        first: Observations,
+        last_mu: np.ndarray,
+        classes: Mapping[str, np.ndarray] = NO_CLASSES,
+    ) -> np.ndarray:
+        """Return the table's first column for each cell of each bundle, given its first observation and its classes."""
         chosen = {
             "gate": np.searchsorted(self.focal_plane.gates, self.focal_plane.lines["gate"])[first.line],
             "window_class": first.window_class,
+            **classes,
         }
         cells = self._cells_of_a_bundle(direction)
         granules = {
@@ -216,7 +262,10 @@ class CalibrationModel:
         A shift of all observation lines is a change of attitude. So in each granule an effect's shifts
         average to zero over the CCDs: along scan over both fields, across scan in each field. Only ungated
         observations of window class 0 count: a class with little or no weight would take up any shift.
+        Corrections have no constraints, as their priors are narrow enough to share such a shift out.
         """
+        if self._are_corrections:
+            return sparse.csr_array((0, self.size))
         terms, mean = self.terms, self._mean_over_ccd()
         is_offset = np.array([effect.factor is None for effect in self.effects], dtype=bool)[terms["effect"]]
         (column,) = np.nonzero(is_offset & (np.abs(mean) > 1e-12) & (terms["gate"] <= 0) & (terms["window_class"] <= 0))

@@ -17,7 +17,7 @@ LINE = np.dtype(
 )
 
 
-def line_key(fov: np.ndarray, ccd_row: np.ndarray, ccd_strip: np.ndarray, gate: np.ndarray) -> np.ndarray:
+def line_key(fov: np.ndarray, ccd_row: np.ndarray, ccd_strip: np.ndarray | int, gate: np.ndarray | int) -> np.ndarray:
     """Pack the four indices, the last three from 0 to 127, into one sortable number."""
     return (((fov > 0).astype(np.int32) * 128 + ccd_row) * 128 + ccd_strip) * 128 + gate
 
@@ -36,7 +36,9 @@ class FocalPlane:
     def _keys(self) -> np.ndarray:
         return line_key(*(self.lines[name] for name in LINE_KEY))
 
-    def line_of(self, fov: np.ndarray, ccd_row: np.ndarray, ccd_strip: np.ndarray, gate: np.ndarray) -> np.ndarray:
+    def line_of(
+        self, fov: np.ndarray, ccd_row: np.ndarray, ccd_strip: np.ndarray | int, gate: np.ndarray | int
+    ) -> np.ndarray:
         """Return the index of each observation's line, or -1 where there is none."""
         line_after = np.zeros(2 * 128**3, np.int32)  # only the pages that are touched take memory
         line_after[self._keys] = 1 + np.arange(len(self._keys))

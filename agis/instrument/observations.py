@@ -1,5 +1,6 @@
 """Sources and their CCD observations, as the solver holds them."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -54,17 +55,22 @@ class Shard(NamedTuple):
 
     sources: np.ndarray
     observations: Observations
+    columns: Mapping[str, np.ndarray] = {}  # what else imported epoch astrometry says of each observation
 
     def with_sources(self, keep: np.ndarray, keep_observation: np.ndarray | bool = True) -> "Shard":
         """Return the sources marked True, with those of their observations that are."""
         if keep.all() and np.all(keep_observation):
             return self
-        observations = self.observations.take(keep[self.observations.source] & keep_observation)
+        _, observations, columns = self.take(np.flatnonzero(keep[self.observations.source] & keep_observation))
         new_row = np.cumsum(keep, dtype=np.int32) - 1
-        return Shard(self.sources[keep], observations._replace(source=new_row[observations.source]))
+        return Shard(self.sources[keep], observations._replace(source=new_row[observations.source]), columns)
 
     def with_observations(self, keep: np.ndarray) -> "Shard":
-        return self if keep.all() else Shard(self.sources, self.observations.take(keep))
+        return self if keep.all() else self.take(np.flatnonzero(keep))
+
+    def take(self, rows: np.ndarray) -> "Shard":
+        columns = {name: values.take(rows) for name, values in self.columns.items()}
+        return Shard(self.sources, self.observations.take(rows), columns)
 
     def on_lines(self, used_lines: np.ndarray) -> "Shard":
         return self if used_lines.all() else self.with_observations(used_lines[self.observations.line])

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.instrument.bundles import Bundle, parabola, put_values, values_of
-from agis.instrument.calibration import EARLY, FACTORS, WHOLE, Basis, BasisFunction
+from agis.instrument.calibration import EARLY, FACTORS, WHOLE, Basis, BasisFunction, CalibrationModel
 from agis.instrument.focal_plane import SLOTS
 from agis.instrument.spin import PHASE_STEPS, Features
 from agis.numerics.compile_time import for_each_row
@@ -37,6 +37,7 @@ from agis.numerics.vectors import Vector, moved, scaled
 BUNDLE_COEFFICIENTS = 6  # of the attitude: a bundle touches at most three knot intervals
 SPARE_COEFFICIENTS = 2  # so that the last bundle has six too
 _AC_RATE = FACTORS.index("ac_rate")
+_NO_TABLE = np.empty((0, 0), np.float32)
 
 
 class Rows(NamedTuple):
@@ -50,6 +51,7 @@ class Rows(NamedTuple):
     place: np.ndarray  # per observation
     mu: np.ndarray  # per observation, from −1 to +1 across the CCD
     factors: np.ndarray  # (source, factor); 1 for those that are no property of a source
+    column_factors: np.ndarray = _NO_TABLE  # (function of a column, observation)
 
 
 class Layout(NamedTuple):
@@ -178,6 +180,7 @@ class Cells(NamedTuple):
 
     at: Setting
     factors: np.ndarray
+    column_factors: np.ndarray
     granule: np.ndarray
     columns: np.ndarray
     start: int
@@ -185,13 +188,14 @@ class Cells(NamedTuple):
 
 @expanded
 def along_cells(rows: Rows, layout: Layout, at: Setting, index: int) -> Cells:
-    return Cells(at, rows.factors, layout.along.granule, rows.along_cells, signed(index) * rows.along_cells.shape[1])
+    start = signed(index) * rows.along_cells.shape[1]
+    return Cells(at, rows.factors, rows.column_factors, layout.along.granule, rows.along_cells, start)
 
 
 @expanded
 def across_cells(rows: Rows, layout: Layout, at: Setting) -> Cells:
     start = signed(at.bundle["across"]) * rows.across_cells.shape[1]
-    return Cells(at, rows.factors, layout.across.granule, rows.across_cells, start)
+    return Cells(at, rows.factors, rows.column_factors, layout.across.granule, rows.across_cells, start)
 
 
 @inlined
@@ -203,7 +207,10 @@ def column_of(function: BasisFunction, cells: Cells) -> int:
 def value_of(function: BasisFunction, cells: Cells) -> Lanes:
     at = cells.at
     value = _legendre(function.mu_degree, at.mu)
-    if function.factor:
+    if function.factor >= len(FACTORS):
+        start = (function.factor - len(FACTORS)) * cells.column_factors.shape[1] + at.bundle["start"]
+        value *= values_of(at.bundle, cells.column_factors, start)
+    elif function.factor:
         value *= element(cells.factors, len(FACTORS) * at.source + function.factor)
     if function.factor == _AC_RATE:
         value *= ac_rate(at)
@@ -332,6 +339,10 @@ def spread_over_spin(
 
 
 # Calibration and spin together
+
+
+def offset_tables(model: CalibrationModel, calibration_mas: np.ndarray, spin_table: np.ndarray = _NO_TABLE) -> Tables:
+    return Tables(_NO_TABLE, model.table(calibration_mas, np.float32), spin_table)
 
 
 def add_offsets(rows: Rows, layout: Layout, tables: Tables, along_mas: np.ndarray, across_mas: np.ndarray) -> None:

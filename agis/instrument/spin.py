@@ -64,7 +64,8 @@ class Features(NamedTuple):
 class SpinModel:
     """The global parameters: 319 with the default options."""
 
-    def __init__(self, options: SpinOptions) -> None:
+    def __init__(self, options: SpinOptions, first_cosine: bool = False) -> None:
+        """δC₁,₀ is all but a shift of every parallax. `first_cosine` frees it, where something else holds them."""
         self._degree = options.field_degree
         degrees = range(self._degree + 1)
         self._polynomials = [(i, j) for i in degrees for j in degrees if 0 < i + j <= self._degree]
@@ -74,8 +75,7 @@ class SpinModel:
             return [(0, 0, 0, 0), (0, 0, 0, 1), *((fov, *pair, 0) for pair in self._polynomials)]
 
         slots = [SpinTerm(*feature, *wave) for fov in _FIELDS for feature in features_of(fov) for wave in waves]
-        # δC₁,₀ is all but the same thing as a shift of every parallax, so it is held at zero.
-        self.terms = [term for term in dict.fromkeys(slots) if term != (0, 0, 0, 0, 1, "cos")]
+        self.terms = [term for term in dict.fromkeys(slots) if first_cosine or term != (0, 0, 0, 0, 1, "cos")]
         self.size = len(self.terms)
         self.n_features = len(self._polynomials) + 2
         self.table_shape = len(_FIELDS) * NODES_PER_FIELD, WIDTH * -(-self.n_features // WIDTH)

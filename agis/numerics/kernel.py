@@ -37,11 +37,10 @@ def _cache_folder() -> Path | None:
     """Return a folder keyed on all kernel sources: numba misses a change to a callee in another file."""
     package = Path(__file__).parent.parent
     digest = hashlib.sha256((package / "constants.py").read_bytes())
-    for part in ("numerics", "corrective", "epochs", "validation", "sky", "instrument", "solver", "simulation"):
-        for path in sorted((package / part).glob("*.py")):
-            source = path.read_bytes()
-            if any(mark in source for mark in (b"@kernel", b"@inlined", b"@intrinsic")):
-                digest.update(source)
+    for path in sorted(package.rglob("*.py")):
+        source = path.read_bytes()
+        if any(mark in source for mark in (b"@kernel", b"@inlined", b"@intrinsic")):
+            digest.update(source)
     root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("agis")
     folder = Path(root) / f"kernels-{digest.hexdigest()[:16]}"
     try:

@@ -58,6 +58,11 @@ class Knots:
         return (self.segments_ns[:, 1] - self.segments_ns[:, 0]) / self.n_intervals
 
     @property
+    def usual_interval_s(self) -> float:
+        """The median over all knot intervals."""
+        return float(np.quantile(self.interval_ns, 0.5, weights=self.n_intervals, method="inverted_cdf")) / 1e9
+
+    @property
     def centre_ns(self) -> np.ndarray:
         """The time at which each coefficient's B-spline peaks; it may lie one interval outside its segment."""
         segment = self.segment_of_coefficient
@@ -133,3 +138,12 @@ def _evaluate(place: KnotPlace, coefficients: np.ndarray, out: np.ndarray) -> No
         for j in range(ORDER):
             for k in range(out.shape[1]):
                 out[i, k] += weights[j] * coefficients[place.first[i] + j, k]
+
+
+def band_times(band: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """Multiply by a symmetric matrix whose element (c, c − d) is band[c, d]."""
+    product = band[:, 0] * coefficients
+    for distance in range(1, band.shape[1]):
+        product[distance:] += band[distance:, distance] * coefficients[:-distance]
+        product[:-distance] += band[distance:, distance] * coefficients[distance:]
+    return product

@@ -6,6 +6,8 @@ from agis.constants import RSE_PER_INTERDECILE_RANGE
 from agis.numerics.kernel import kernel
 
 MEDIAN_ERROR_FACTOR = np.sqrt(np.pi / 2)  # over the error of a mean, for a normal distribution
+_MEDIAN_OF_HALF_NORMAL = 0.67449
+_CLIP_ROUNDS = 10
 
 
 def robust_scatter(values: np.ndarray) -> float:
@@ -36,3 +38,17 @@ def quantile_in_place(values: np.ndarray, share: float) -> float:
     for i in range(rank + 1, len(values)):
         following = min(following, values[i])
     return values[rank] + (place - rank) * (following - values[rank])
+
+
+def clipped_mean(values: np.ndarray, errors: np.ndarray, clip_sigma: float) -> tuple[float, float, np.ndarray]:
+    """Return the weighted mean, its error, and which values lie within `clip_sigma` times the scatter.
+
+    It starts from the plain median, so that one precise interloper cannot lead it astray.
+    """
+    mean = float(np.median(values))
+    for _ in range(_CLIP_ROUNDS):
+        normalised = (values - mean) / errors
+        scatter = max(float(np.median(np.abs(normalised))) / _MEDIAN_OF_HALF_NORMAL, 1.0)
+        used = np.abs(normalised) < clip_sigma * scatter
+        mean = float(np.average(values[used], weights=errors[used] ** -2))
+    return mean, scatter * float(np.sum(errors[used] ** -2)) ** -0.5, used

@@ -68,6 +68,6 @@ def galactic_parallax_mas(direction: np.ndarray, g_mag: np.ndarray) -> np.ndarra
 
 def fall_back_sigmas(sources: np.ndarray) -> np.ndarray:
     """Return the widths of the fall-back priors on the five parameters of SOURCE records."""
-    parallax = _PRIOR_WIDENING * galactic_parallax_mas(directions(sources), sources["phot_g_mean_mag"])
+    parallax = _PRIOR_WIDENING * galactic_parallax_mas(directions(sources), np.nan_to_num(sources["phot_g_mean_mag"]))
     position, motion = np.full(len(sources), _POSITION_PRIOR_MAS), _MOTION_PER_PARALLAX_PER_YEAR * parallax
     return np.c_[position, position, parallax, motion, motion]

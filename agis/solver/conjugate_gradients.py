@@ -26,7 +26,7 @@ class Descent(NamedTuple):
 
 def descend(
     equations: NormalEquations,
-    size_uas: Callable[[Product], float],
+    size_uas: Callable[[Product], float] | None,
     tolerance_uas: float,
     max_iterations: int,
     on_iteration: OnIteration,
@@ -35,6 +35,7 @@ def descend(
     """Iterate until the last six updates, each measured by `size_uas`, add up to less than the tolerance.
 
     A single iteration is a simple one: every block is updated once, by the best common step length.
+    Without `size_uas`, an update is measured by how much it lowers χ², and one small update is enough.
     """
     step, residual = (
         np.zeros_like(equations.right_side),
@@ -47,16 +48,17 @@ def descend(
 
     start, updates_uas = time.perf_counter(), list[float]()
     response, settled = np.zeros((1, N_ASTROMETRIC)), progress <= 0
+    n_quiet = QUIET_ITERATIONS if size_uas else 1
     while not settled and len(updates_uas) < max_iterations:
         product = equations.times(direction)
         length = progress / (direction @ product.vector)
         step, residual = daxpy(direction, step, a=length), daxpy(product.vector, residual, a=-length)
         response = response + length * product.source_response
-        updates_uas.append(float(length * size_uas(product)))
+        updates_uas.append(float(length * (size_uas(product) if size_uas else progress)))
         on_iteration(len(updates_uas), updates_uas[-1])
         preconditioned = equations.preconditioner.apply(residual)
         previous, progress = progress, residual @ preconditioned
         direction = daxpy(direction, preconditioned, a=progress / previous)
-        is_quiet = len(updates_uas) >= QUIET_ITERATIONS and sum(updates_uas[-QUIET_ITERATIONS:]) < tolerance_uas
+        is_quiet = len(updates_uas) >= n_quiet and sum(updates_uas[-n_quiet:]) < tolerance_uas
         settled = is_quiet or progress <= 0
     return Descent(step, response, updates_uas, bool(settled), time.perf_counter() - start)

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agis.instrument.base_mission import BaseMission
 from agis.instrument.bundles import values_of
 from agis.instrument.calibration import EARLY, LATE, BasisFunction, CalibrationModel
 from agis.instrument.focal_plane import SLOTS
-from agis.instrument.mission import Mission
 from agis.instrument.rows import (
     BUNDLE_COEFFICIENTS,
     SPARE_COEFFICIENTS,
@@ -33,6 +33,7 @@ from agis.numerics.vectors import Vector, moved, scaled
 from agis.solver.normal_kernels import Block
 
 AXIS_PAIRS = 6  # xx, xy, yy, xz, yz, zz
+ALONG_SCAN_PAIR = 5
 # 319 parameters need no more than a sample of a shard's bundles.
 _SPIN_STRIDE, _SPIN_SAMPLED_FROM = 10, 50_000
 
@@ -44,13 +45,13 @@ class DiagonalBlocks(NamedTuple):
     total_weight: np.ndarray
 
     @classmethod
-    def zeros(cls, mission: Mission) -> "DiagonalBlocks":
+    def zeros(cls, mission: BaseMission) -> "DiagonalBlocks":
         nodes, width = mission.spin.table_shape
         attitude = np.zeros((mission.knots.size + SPARE_COEFFICIENTS, ORDER, AXIS_PAIRS))
         moments = np.zeros((nodes, mission.spin.n_features, width))
         return cls(attitude, empty_envelopes(mission.calibration), moments, np.zeros(1))
 
-    def add(self, block: Block, mission: Mission) -> None:
+    def add(self, block: Block, mission: BaseMission) -> None:
         _add_attitude(block, mission.layout, self.attitude)
         add_calibration(block, mission.layout, mission.calibration, self.calibration)
         stride = _SPIN_STRIDE if len(block.weight.along) > _SPIN_SAMPLED_FROM else 1

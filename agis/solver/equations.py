@@ -13,12 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.constants import MAS_PER_DEG, MAS_PER_RAD, NS_PER_S, REFERENCE_G_MAG, REFERENCE_NU_EFF_PER_UM
+from agis.instrument.base_mission import BaseMission
 from agis.instrument.calibration import FACTORS
+from agis.instrument.epoch_mission import EpochMission
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.observations import Shard
-from agis.instrument.rows import Rows, Tables, add_offsets
+from agis.instrument.rows import Rows, add_offsets, offset_tables
 from agis.numerics.groups import offsets_of
 from agis.sky.source_model import Motions
+from agis.solver.corrections.rows import epoch_rows
 from agis.solver.pointing import pointing
 from agis.solver.source_update import SourceRows
 
@@ -33,9 +36,22 @@ class Equations(NamedTuple):
 
 
 def linearise(
+    mission: BaseMission, solution: InstrumentSolution, shard: Shard, astrometry: np.ndarray, nu_eff: np.ndarray
+) -> Equations:
+    """Return a shard's equations at the given parameters and colours.
+
+    Here the two kinds of delivery differ. Epoch astrometry keeps the colours with which ESA reduced it.
+    """
+    if isinstance(mission, EpochMission):
+        along, rows = epoch_rows(mission, solution, shard, astrometry)
+        return Equations(along, along.without_rows(), rows, np.empty(0, np.intp))
+    assert isinstance(mission, Mission)
+    return _of_centroids(mission, solution, shard, astrometry, nu_eff)
+
+
+def _of_centroids(
     mission: Mission, solution: InstrumentSolution, shard: Shard, astrometry: np.ndarray, nu_eff: np.ndarray
 ) -> Equations:
-    """Return a shard's equations at the given parameters and colours."""
     observations, plane, n_sources = shard.observations, mission.focal_plane, len(astrometry)
     motions = Motions.of(astrometry, shard.sources["radial_velocity"], mission.manifest.epoch_ns)
     seen = pointing(mission, solution, motions, observations)
@@ -69,9 +85,9 @@ def linearise(
         mu=(2 * mu_fraction - 1).astype(np.float32),
         factors=np.column_stack([factors.get(name or "", np.ones(n_sources)) for name in FACTORS]).astype(np.float32),
     )
-    add_offsets(
-        rows, mission.layout, offset_tables(mission, *mission.parts(solution.parameters_mas)[1:]), along_mas, across_mas
-    )
+    _, calibration_mas, spin_mas = mission.parts(solution.parameters_mas)
+    tables = offset_tables(mission.calibration, calibration_mas, mission.spin.table(spin_mas))
+    add_offsets(rows, mission.layout, tables, along_mas, across_mas)
 
     along_mas2 = np.square(observations.error_al_mas, dtype=np.float64) + mission.noise.variance_mas2(
         "noise_al", time_ns
@@ -86,16 +102,10 @@ def linearise(
     )
 
 
-def offset_tables(mission: Mission, calibration_mas: np.ndarray, spin_mas: np.ndarray | None) -> Tables:
-    nothing = np.empty((0, 0), np.float32)
-    spin = nothing if spin_mas is None else mission.spin.table(spin_mas)
-    return Tables(nothing, mission.calibration.table(calibration_mas, np.float32), spin)
-
-
-def colour_partials(mission: Mission, solution: InstrumentSolution, equations: Equations) -> list[np.ndarray]:
+def colour_partials(mission: BaseMission, solution: InstrumentSolution, equations: Equations) -> list[np.ndarray]:
     """Return by how much one µm⁻¹ more in ν_eff lowers each along-scan and each across-scan residual, in mas."""
     chromatic = mission.calibration.per_parameter([effect.factor == "colour" for effect in mission.calibration.effects])
-    tables = offset_tables(mission, -1.0 * chromatic * mission.parts(solution.parameters_mas).calibration, None)
+    tables = offset_tables(mission.calibration, -1.0 * chromatic * mission.parts(solution.parameters_mas).calibration)
     along, across = (np.zeros_like(rows.residual_mas) for rows in (equations.along, equations.across))
     unit_factors = np.ones_like(equations.instrument.factors)
     add_offsets(equations.instrument._replace(factors=unit_factors), mission.layout, tables, along, across)

@@ -15,7 +15,7 @@ import numpy as np
 
 from agis.constants import RSE_PER_INTERDECILE_RANGE
 from agis.instrument.attitude_noise import NOISE_BIN, AttitudeNoise
-from agis.instrument.mission import InstrumentSolution, Mission
+from agis.instrument.base_mission import BaseMission, InstrumentSolution
 from agis.instrument.observations import Shard
 from agis.numerics import intervals
 from agis.numerics.kernel import kernel, read_only
@@ -54,7 +54,7 @@ class _Histograms(NamedTuple):
 
 
 def estimate_noise(
-    mission: Mission,
+    mission: BaseMission,
     division: Division,
     spans_ns: np.ndarray,
     n_observations: int,
@@ -96,7 +96,7 @@ def with_bad_intervals(noise: AttitudeNoise, options: WeightOptions) -> Attitude
 
 
 def post_fit_residuals(
-    item: tuple[Callable[[], Shard], np.ndarray], mission: Mission, instrument: InstrumentSolution
+    item: tuple[Callable[[], Shard], np.ndarray], mission: BaseMission, instrument: InstrumentSolution
 ) -> tuple[Residuals, Residuals]:
     """Return the residuals of a shard of primaries after a robust update of each."""
     load, astrometry = item

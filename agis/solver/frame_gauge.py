@@ -7,19 +7,16 @@ then undo their work.
 
 import numpy as np
 
-from agis.instrument.mission import Mission
+from agis.instrument.base_mission import ALONG_SCAN_AXIS, BaseMission
 from agis.numerics.envelope import Envelope, solve_in_place
 from agis.solver.workers import side_by_side
 
-_ALONG_SCAN_AXIS = 2
 
-
-def frame_constraints(mission: Mission, weight: np.ndarray) -> np.ndarray:
+def frame_constraints(mission: BaseMission, weight: np.ndarray) -> np.ndarray:
     """Return the weighted along-scan angle that each component of orientation and spin gives each coefficient."""
     knots = mission.knots
     time_ns = np.clip(knots.centre_ns, *knots.segments_ns[knots.segment_of_coefficient].T)
-    x, y, z, w = mission.start_attitude.at(time_ns).T
-    spin_axis = np.array([2 * (x * z + y * w), 2 * (y * z - x * w), 1 - 2 * (x * x + y * y)]) * weight
+    spin_axis = mission.spin_axis(time_ns) * weight
     years = mission.years(time_ns)
     return np.vstack([spin_axis, spin_axis * (years - years.mean())])
 
@@ -27,16 +24,16 @@ def frame_constraints(mission: Mission, weight: np.ndarray) -> np.ndarray:
 class FrameGauge:
     """`factor` is the Cholesky factor of the attitude's band, and `weight` its along-scan diagonal."""
 
-    def __init__(self, mission: Mission, factor: Envelope, weight: np.ndarray, threads: int) -> None:
+    def __init__(self, mission: BaseMission, factor: Envelope, weight: np.ndarray, threads: int) -> None:
         self.constraints = frame_constraints(mission, weight)
         self._responses = np.zeros((len(self.constraints), len(weight), 3))
-        self._responses[:, :, _ALONG_SCAN_AXIS] = self.constraints
+        self._responses[:, :, ALONG_SCAN_AXIS] = self.constraints
         side_by_side(lambda response: solve_in_place(factor, response.reshape(-1)), self._responses, threads)
-        coupling = self.constraints @ self._responses[:, :, _ALONG_SCAN_AXIS].T
+        coupling = self.constraints @ self._responses[:, :, ALONG_SCAN_AXIS].T
         self._inverse = np.linalg.pinv(coupling, rcond=1e-10, hermitian=True)
 
     def enforce(self, step: np.ndarray, residual: np.ndarray) -> None:
         """Take the turn out of an attitude step, and the constraints' reaction out of the residual that it solves."""
-        reaction = self._inverse @ (self.constraints @ np.ascontiguousarray(step[:, _ALONG_SCAN_AXIS]))
+        reaction = self._inverse @ (self.constraints @ np.ascontiguousarray(step[:, ALONG_SCAN_AXIS]))
         step -= np.tensordot(reaction, self._responses, axes=1)
-        residual[:, _ALONG_SCAN_AXIS] -= reaction @ self.constraints
+        residual[:, ALONG_SCAN_AXIS] -= reaction @ self.constraints

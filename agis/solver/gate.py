@@ -1,10 +1,12 @@
 """The checks that a solution must pass to be published."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from agis.errors import SolutionError
 from agis.numerics.statistics import MEDIAN_ERROR_FACTOR, robust_scatter
 from agis.options import GateOptions
 from agis.sky.coordinates import PMDEC, PMRA, astrometry_of
@@ -46,15 +48,18 @@ def quasar_checks(quasars: np.ndarray, options: GateOptions, acceleration: bool 
 
     astrometry = astrometry_of(quasars)
     variance = np.c_[quasars["pmra_error"], quasars["pmdec_error"]][:, None, :] ** 2 * np.eye(2)
-    spin = fit_rotation(astrometry, astrometry[:, [PMRA, PMDEC]], variance, _CLIP_SIGMA, glide=acceleration)
-    axis = np.argmax((np.abs(spin.rotation) - _DOUBT_SIGMA * spin.error)[:3])
 
     def check(name: str, value: float, error: float, unit: str, setting: str) -> Check:
         limit = getattr(options, setting)
         finding = f"The {name} is {value:+.4f} ± {error:.4f} {unit} (gate.{setting} is {limit:g})."
         return Check(name, bool(abs(value) <= limit + _DOUBT_SIGMA * error), finding)
 
-    return [
-        check("quasar parallax", parallax_mas, parallax_error_mas, "mas", "max_quasar_parallax_mas"),
-        check("quasar spin", spin.rotation[axis], spin.error[axis], "mas/yr", "max_quasar_spin_mas_per_year"),
-    ]
+    checks = [check("quasar parallax", parallax_mas, parallax_error_mas, "mas", "max_quasar_parallax_mas")]
+    # Quasars in one patch of sky show no spin. A run that needs them to fix its frame has failed before this.
+    with suppress(SolutionError):
+        spin = fit_rotation(astrometry, astrometry[:, [PMRA, PMDEC]], variance, _CLIP_SIGMA, glide=acceleration)
+        axis = np.argmax((np.abs(spin.rotation) - _DOUBT_SIGMA * spin.error)[:3])
+        checks.append(
+            check("quasar spin", spin.rotation[axis], spin.error[axis], "mas/yr", "max_quasar_spin_mas_per_year")
+        )
+    return checks

@@ -1,16 +1,16 @@
 """The instrument's normal equations for one pass: summed over the shards that the workers hold."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from itertools import chain
 from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from agis.instrument.mission import Mission
+from agis.instrument.base_mission import BaseMission
 from agis.instrument.rows import Tables
 from agis.numerics.lanes import WIDTH
-from agis.options import SolutionOptions
 from agis.sky.coordinates import PARALLAX
 from agis.solver.block_store import BlockStore, Budget
 from agis.solver.diagonal_blocks import DiagonalBlocks
@@ -24,31 +24,9 @@ from agis.solver.normal_kernels import (
     fill_source_covariance,
     reduce_block,
 )
+from agis.solver.parameter_prior import ParameterPrior
 from agis.solver.preconditioner import Preconditioner
 from agis.solver.source_update import RowFit
-
-_FROZEN_WEIGHT = 1e30
-
-
-class ParameterPrior(NamedTuple):
-    """Independent Gaussian priors on the instrument's parameters."""
-
-    mean_mas: np.ndarray
-    weight: np.ndarray
-
-    @classmethod
-    def weak(cls, mission: Mission, options: SolutionOptions) -> "ParameterPrior":
-        """Return priors about the nominal instrument, which carry thin knots and degenerate terms."""
-        sigma_mas = np.empty(mission.n_parameters)
-        parts = mission.parts(sigma_mas)
-        parts.attitude[:] = options.attitude.prior_mas
-        parts.calibration[:] = mission.calibration.per_parameter([e.prior_mas for e in mission.calibration.effects])
-        parts.spin[:] = options.spin.prior_mas
-        return cls(np.zeros(mission.n_parameters), sigma_mas**-2)
-
-    def freeing_only(self, free: np.ndarray, parameters_mas: np.ndarray) -> "ParameterPrior":
-        """Return priors about the given parameters that hold all but the free ones fixed."""
-        return ParameterPrior(parameters_mas, np.where(free, self.weight, _FROZEN_WEIGHT))
 
 
 class Weighted(NamedTuple):
@@ -73,17 +51,17 @@ def weighted(
     )
 
 
-class _Group(NamedTuple):
+class Group(NamedTuple):
     blocks: BlockStore[Block]
     right_side: Tables
     findings: list[Any]
 
 
 def _fill_group(
-    items: Sequence[Any], prepare: Callable[..., Weighted], budget: Budget, mission: Mission, *shared: Any
-) -> _Group:
+    items: Sequence[Any], prepare: Callable[..., Weighted], budget: Budget, mission: BaseMission, *shared: Any
+) -> Group:
     group, nothing = (
-        _Group(BlockStore(budget), mission.empty_sums(), []),
+        Group(BlockStore(budget), mission.empty_sums(), []),
         mission.tables(np.zeros(mission.n_parameters)),
     )
     for item in items:
@@ -106,15 +84,15 @@ class Product(NamedTuple):
         return 1000 * float(np.sqrt(np.mean(self.source_response[:, PARALLAX] ** 2)))
 
 
-def _product(group: _Group, mission: Mission, step: Tables) -> tuple[Tables, float, np.ndarray]:
+def _product(group: Group, mission: BaseMission, step: Tables) -> tuple[Tables, float, np.ndarray]:
     sums = mission.empty_sums()
     squares, corrections = zip(
         *(reduce_block(block, mission.layout, step, NO_VALUES, sums) for block in group.blocks), strict=True
     )
-    return sums, sum(squares), -np.concatenate(corrections)
+    return sums, float(np.concatenate(squares).sum()), -np.concatenate(corrections)
 
 
-def _diagonal_blocks(group: _Group, mission: Mission) -> DiagonalBlocks:
+def _diagonal_blocks(group: Group, mission: BaseMission) -> DiagonalBlocks:
     sums = DiagonalBlocks.zeros(mission)
     for block in group.blocks:
         sums.add(block, mission)
@@ -126,7 +104,7 @@ class NormalEquations:
 
     def __init__(
         self,
-        mission: Mission,
+        mission: BaseMission,
         division: Division,
         prior: ParameterPrior,
         parameters_mas: np.ndarray,
@@ -137,14 +115,22 @@ class NormalEquations:
     ) -> None:
         """`prepare(item, mission, *shared)` gives the equations of each shard's item."""
         workers, groups = division.workers, division.groups_of(items)
-        self._mission, self._workers, self._prior = mission, workers, prior
+        self._mission, self._workers, self._fixed_sources = mission, workers, fixed_sources
         self._groups = workers.keep(_fill_group, groups, prepare, division.budget.share(len(groups)), mission, *shared)
         self.findings = list(chain.from_iterable(workers.fetch(attrgetter("findings"), self._groups)))
-        self.right_side = sum(map(mission.vector_of, workers.fetch(attrgetter("right_side"), self._groups)))
-        self.right_side += prior.weight * (prior.mean_mas - parameters_mas)
-        sums = summed(workers.fetch(_diagonal_blocks, self._groups, mission))
-        self.total_weight = float(sums.total_weight[0])
-        self.preconditioner = Preconditioner(mission, sums, prior.weight, workers.local_threads, fixed_sources)
+        # The observations' part of the right-hand side.
+        self.pull: np.ndarray = reduce(
+            np.add, map(mission.vector_of, workers.fetch(attrgetter("right_side"), self._groups))
+        )
+        self._weigh(summed(workers.fetch(_diagonal_blocks, self._groups, mission)), prior, parameters_mas)
+
+    def _weigh(self, sums: DiagonalBlocks, prior: ParameterPrior, parameters_mas: np.ndarray) -> None:
+        """Add the priors. The preconditioner takes `sums` over."""
+        self._prior, self.total_weight = prior, float(sums.total_weight[0])
+        self.right_side = self.pull + prior.times(self._mission, prior.mean_mas - parameters_mas)
+        self.preconditioner = Preconditioner(
+            self._mission, sums, prior, self._workers.local_threads, self._fixed_sources
+        )
 
     def times(self, step: np.ndarray) -> Product:
         mission = self._mission
@@ -152,5 +138,5 @@ class NormalEquations:
             *self._workers.fetch(_product, self._groups, mission, mission.tables(step)), strict=True
         )
         vector = mission.vector_of(summed(sums))
-        vector += self._prior.weight * step
+        vector += self._prior.times(mission, step)
         return Product(vector, sum(squares), np.concatenate(responses))

@@ -70,6 +70,7 @@ class Block(NamedTuple):
     rows: Rows
     weight: PerEquation
     covariance: np.ndarray
+    residual_mas: PerEquation = NO_VALUES  # kept only to judge a step by
 
 
 class _Work(NamedTuple):
@@ -85,18 +86,20 @@ class _Work(NamedTuple):
 _ALONG, _ACROSS, _KNOTS, _SPIN = 0, WIDTH, 2 * WIDTH, (2 + BUNDLE_COEFFICIENTS) * WIDTH
 
 
-def reduce_block(
-    block: Block, layout: Layout, vector: Tables, residuals: PerEquation, sums: Tables
-) -> tuple[float, np.ndarray]:
-    """Add BᵀW (e − A s) to `sums`, for e = B vector or, if any are given, for the residuals.
+class Reduced(NamedTuple):
+    """Per source: eᵀW (e − A s), and s."""
 
-    Returns eᵀW (e − A s), and s.
-    """
+    square: np.ndarray
+    correction: np.ndarray
+
+
+def reduce_block(block: Block, layout: Layout, vector: Tables, residuals: PerEquation, sums: Tables) -> Reduced:
+    """Add BᵀW (e − A s) to `sums`, for e = B vector or, if any are given, for the residuals less that."""
     stride = _SPIN + len(spin_scratch(layout))
     scratch = aligned_zeros(stride * np.diff(block.rows.offsets).max(initial=0), np.float32)
-    corrections = np.empty((len(block.covariance), N_ASTROMETRIC))
-    square = _reduce(_Work(block, layout, scratch, stride), vector, residuals, sums, corrections)
-    return square, corrections
+    reduced = Reduced(np.empty(len(block.covariance)), np.empty((len(block.covariance), N_ASTROMETRIC)))
+    _reduce(_Work(block, layout, scratch, stride), vector, residuals, sums, reduced)
+    return reduced
 
 
 @inlined
@@ -166,18 +169,16 @@ def _gather(work: _Work, source: int, vector: Tables, residuals: PerEquation) ->
         shift = calibration_shift(layout.along, along_cells(rows, layout, at, index), vector.calibration)
         e = dot(by_phi, angles) - shift - spin_shift(layout.spin, at, scratch, own + _SPIN, vector.spin)
         if len(residuals.along):
-            e = values_of(bundle, residuals.along, bundle["start"])
+            e = values_of(bundle, residuals.along, bundle["start"]) - e
         store_first(scratch, own + _ALONG, WIDTH, e)
         sums = _add_source_sums(sums, bundle, at.place, e * values_of(bundle, weight.along, bundle["start"]))
 
         if bundle["across"] >= 0:
             record = rows.across[unsigned(bundle["across"])]
             shift = calibration_shift(layout.across, across_cells(rows, layout, at), vector.calibration)
-            e = (
-                values_of(bundle, residuals.across, record["start"])
-                if len(residuals.along)
-                else dot(by_zeta, angles) - shift
-            )
+            e = dot(by_zeta, angles) - shift
+            if len(residuals.along):
+                e = values_of(bundle, residuals.across, record["start"]) - e
             store_first(scratch, own + _ACROSS, WIDTH, e)
             sums = _add_source_sums(sums, record, at.place, e * values_of(bundle, weight.across, record["start"]))
         own += work.stride
@@ -213,17 +214,16 @@ def _scatter(work: _Work, source: int, correction: Lanes, sums: Tables) -> float
 
 
 @kernel
-def _reduce(work: _Work, vector: Tables, residuals: PerEquation, sums: Tables, corrections: np.ndarray) -> float:
+def _reduce(work: _Work, vector: Tables, residuals: PerEquation, sums: Tables, out: Reduced) -> None:
     """A source's rows are still in the cache when they are read the second time."""
-    square, covariance = 0.0, work.block.covariance
-    for source in range(len(corrections)):
+    covariance = work.block.covariance
+    for source in range(len(covariance)):
         pull, correction = _gather(work, source, vector, residuals), double(0)
         for k in range(N_ASTROMETRIC):
             row = load_first(covariance, N_ASTROMETRIC * (N_ASTROMETRIC * source + k), N_ASTROMETRIC)
             correction = fused(row, lane(pull, k), correction)
-        store_first(corrections, N_ASTROMETRIC * source, N_ASTROMETRIC, correction)
-        square += _scatter(work, source, single(correction), sums)
-    return square
+        store_first(out.correction, N_ASTROMETRIC * source, N_ASTROMETRIC, correction)
+        out.square[source] = _scatter(work, source, single(correction), sums)
 
 
 @inlined

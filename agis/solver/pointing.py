@@ -8,7 +8,7 @@ import numpy as np
 from agis.constants import AC_RATE_UNIT_MAS_PER_S, MAS_PER_RAD, NS_PER_S, NS_PER_YEAR
 from agis.instrument.attitude import Quaternion, turned
 from agis.instrument.basic_angle import periodic_part_mas
-from agis.instrument.bundles import ACROSS_BUNDLE, BUNDLE, Breaks, Bundle, bundle_bounds, put_values, values_of
+from agis.instrument.bundles import Bundle, put_values, values_of
 from agis.instrument.focal_plane import SLOTS
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.observations import Observations
@@ -21,11 +21,10 @@ from agis.numerics.track import Track, four_components
 from agis.numerics.vectors import Vector, dot, moved, rotated, scaled, vector_at
 from agis.sky.ephemeris import SolarSystem
 from agis.sky.source_model import Motions, Observer, proper_direction, source_partials
+from agis.solver.bundling import Timing, bundled
 
 # Three spare lanes are evaluated at the places −1, 0 and +1, which gives every parabola for nothing.
 _START, _MIDDLE, _END = SLOTS, SLOTS + 1, SLOTS + 2
-# Even a bundle of one observation needs some length, for its across-scan rate.
-_SHORTEST_REACH_NS = 1_000_000
 
 
 class Pointing(NamedTuple):
@@ -59,39 +58,10 @@ class _Flight(NamedTuple):
     fourier_mas: np.ndarray
 
 
-class _Timing(NamedTuple):
-    """Per bundle."""
-
-    middle_ns: np.ndarray
-    reach_ns: np.ndarray
-    knot_place: np.ndarray
-    knot_slope: np.ndarray
-
-
 def pointing(mission: Mission, solution: InstrumentSolution, motions: Motions, observations: Observations) -> Pointing:
-    knots, plane, n = mission.knots, mission.focal_plane, len(observations.source)
-    breaks = Breaks(
-        np.union1d(mission.calibration.breaks_ns, knots.segments_ns[:, 0]),
-        mission.calibration.mu_breaks,
-        int(2 * knots.interval_ns[knots.n_intervals > 3].min(initial=2.0**60)) - 1,
-    )
-    bounds, n_early = bundle_bounds(observations, plane, breaks)
-    first, counts = observations.take(bounds[:-1]), np.diff(bounds)
-    half_ns = (observations.time_ns[bounds[1:] - 1] - first.time_ns) // 2
-    middle_ns, reach_ns = first.time_ns + half_ns, np.maximum(half_ns + 1, _SHORTEST_REACH_NS)
-    knot, fraction = knots.locate(first.time_ns)
-    interval_ns = knots.interval_ns[np.searchsorted(knots.offsets, knot, side="right") - 1]
-    timing = _Timing(middle_ns, reach_ns, fraction + half_ns / interval_ns, reach_ns / interval_ns)
-
-    slot, has_across = plane.slot_of_line[first.line], ~np.isnan(first.error_ac_mas)
-    bundles, across = np.zeros(len(counts), BUNDLE), np.zeros(has_across.sum(), ACROSS_BUNDLE)
-    bundles["start"], bundles["first_slot"], bundles["stop_slot"] = bounds[:-1] - slot, slot, slot + counts
-    bundles["late_slot"] = slot + n_early
-    bundles["row"], bundles["gated_row"] = plane.row_of_line[first.line], plane.gated_row_of_line[first.line]
-    bundles["knot"], bundles["across"] = knot, np.where(has_across, np.cumsum(has_across) - 1, -1)
-    across["start"] = np.cumsum(counts[has_across]) - (counts + slot)[has_across]
-
-    partials = np.empty((5, n)), np.empty((5, counts[has_across].sum()))
+    bounds, first, timing, bundles, across = bundled(mission, observations)
+    n, n_across = len(observations.source), np.diff(bounds)[bundles["across"] >= 0].sum()
+    partials = np.empty((5, n)), np.empty((5, n_across))
     out = Pointing(first, bundles, across, np.empty(n), np.empty((3, n)), np.empty(n), *partials)
     angles_mas = mission.parts(solution.parameters_mas).attitude
     flight = _Flight(
@@ -115,7 +85,7 @@ def _observer(orbit: Track, middle_ns: int, reach_ns: int, offset_ns: Lanes) -> 
 
 
 @inlined
-def _attitude(flight: _Flight, timing: _Timing, index: int, knot: int, place: Lanes, years: Lanes) -> Quaternion:
+def _attitude(flight: _Flight, timing: Timing, index: int, knot: int, place: Lanes, years: Lanes) -> Quaternion:
     reach_ns = timing.reach_ns[index]
     x, y, z, w = four_components(flight.start_attitude, 0, timing.middle_ns[index], reach_ns, place * reach_ns)
     knot_place = fused(place, timing.knot_slope[index], timing.knot_place[index])
@@ -161,7 +131,7 @@ def _keep_sun(sun: Vector, bundle: Bundle) -> None:
 
 
 @kernel
-def _point(flight: _Flight, timing: _Timing, time_ns: np.ndarray, out: Pointing) -> None:
+def _point(flight: _Flight, timing: Timing, time_ns: np.ndarray, out: Pointing) -> None:
     for index in range(len(out.bundles)):
         start, middle_ns, reach_ns = out.bundles[index]["start"], timing.middle_ns[index], timing.reach_ns[index]
         for i in range(start + out.bundles[index]["first_slot"], start + out.bundles[index]["stop_slot"]):

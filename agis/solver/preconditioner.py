@@ -6,13 +6,14 @@ A step from it keeps the calibration's basic constraints, and does not turn the 
 import numpy as np
 from scipy import linalg
 
+from agis.instrument.base_mission import BaseMission
 from agis.instrument.calibration import CalibrationModel
-from agis.instrument.mission import Mission
 from agis.numerics.envelope import Envelope, diagonal_places, factorise, solve_in_place, substitute_forwards
 from agis.numerics.kernel import kernel
 from agis.numerics.spline import ORDER
-from agis.solver.diagonal_blocks import DiagonalBlocks
+from agis.solver.diagonal_blocks import ALONG_SCAN_PAIR, DiagonalBlocks
 from agis.solver.frame_gauge import FrameGauge
+from agis.solver.parameter_prior import ParameterPrior
 from agis.solver.workers import side_by_side
 
 # Where the product of two axes lies among the six of the band.
@@ -37,10 +38,14 @@ class CalibrationInverse:
 
 class Preconditioner:
     def __init__(
-        self, mission: Mission, sums: DiagonalBlocks, prior_weight: np.ndarray, threads: int, fixed_sources: bool
+        self, mission: BaseMission, sums: DiagonalBlocks, prior: ParameterPrior, threads: int, fixed_sources: bool
     ) -> None:
-        self._mission, self._threads, weights = mission, threads, mission.parts(prior_weight)
-        self._attitude = _attitude_envelope(sums.attitude[: mission.knots.size])
+        self._mission, self._threads, weights = mission, threads, mission.parts(prior.weight)
+        band, self._frozen = sums.attitude[: mission.knots.size], np.flatnonzero(prior.is_frozen)
+        along_weight = band[:, 0, ALONG_SCAN_PAIR].copy()
+        if prior.smoothness is not None:
+            band[:, :, ALONG_SCAN_PAIR] += prior.smoothness
+        self._attitude = _attitude_envelope(band)
         spin = mission.spin.normal_matrix(sums.spin_moments)
         self.global_covariance = np.linalg.inv(spin + np.diag(weights.spin))  # as if all else were known
         self._spin = Envelope.zeros(np.zeros(len(spin), dtype=np.int64))._replace(
@@ -49,7 +54,6 @@ class Preconditioner:
         for matrix, weight in ((self._attitude, weights.attitude), (self._spin, weights.spin)):
             matrix.values[matrix.diagonal] += weight.ravel()
             factorise(matrix)
-        along_weight = sums.attitude[: mission.knots.size, 0, _AXIS_PAIR[2, 2]]
         self.gauge = None if fixed_sources else FrameGauge(mission, self._attitude, along_weight, threads)
         self._calibration = CalibrationInverse(mission.calibration, sums.calibration, weights.calibration, threads)
         self._constraints = mission.calibration.constraints()
@@ -89,6 +93,7 @@ class Preconditioner:
                 self.gauge.enforce(parts.attitude, self._mission.parts(residual).attitude)
 
         side_by_side(lambda solve: solve(), (solve_calibration, solve_attitude), self._threads)
+        step[self._frozen] = 0  # or else the kernels would crawl through denormal numbers
         return step
 
 

@@ -11,17 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.instrument.attitude_noise import AttitudeNoise
-from agis.instrument.mission import InstrumentSolution, Mission
+from agis.instrument.base_mission import BaseMission, InstrumentSolution
 from agis.instrument.observations import Shard
 from agis.options import SolutionOptions
 from agis.sky.coordinates import PARALLAX, corrected
 from agis.solver.conjugate_gradients import descend
+from agis.solver.corrections.halves import Half
+from agis.solver.corrections.tie import Tie, tied
 from agis.solver.division import Division
 from agis.solver.equations import linearise
 from agis.solver.excess_attitude_noise import estimate_noise, post_fit_residuals, with_bad_intervals
 from agis.solver.global_errors import global_errors_mas
-from agis.solver.normal_equations import NormalEquations, ParameterPrior, Weighted, weighted
+from agis.solver.normal_equations import NormalEquations, Weighted, weighted
 from agis.solver.normal_kernels import N_ASTROMETRIC
+from agis.solver.parameter_prior import ParameterPrior
 from agis.solver.passes import OnIteration, PassReport
 from agis.solver.quasars import NOT_ALIGNED, Alignment, Anchors, align
 from agis.solver.residuals import ResidualSample, ResidualStatistics
@@ -33,6 +36,7 @@ class PrimaryState(NamedTuple):
     astrometry: np.ndarray  # of the primaries, shard after shard
     alignment: Alignment = NOT_ALIGNED
     global_error_mas: np.ndarray = np.empty(0)
+    tie: Tie = Tie()  # takes the place of `alignment` for imported epoch astrometry
 
 
 class _Findings(NamedTuple):
@@ -49,24 +53,35 @@ class PrimarySolver:
     at first, since a stretch of bad attitude, once faded out, would never be corrected.
     """
 
-    mission: Mission
+    mission: BaseMission
     shards: Sequence[Callable[[], Shard]]
     shard_sizes: Sequence[int]
     anchors: Anchors
     options: SolutionOptions
     division: Division
     provisional: bool = False
+    prior: ParameterPrior | None = None  # in place of the weak ones
 
     def run_pass(self, state: PrimaryState, number: int, on_iteration: OnIteration) -> tuple[PrimaryState, PassReport]:
         """Make pass `number`, counted from 1."""
         options = self.options.solver
         simple = number <= options.simple_iterations
-        robust = not self.provisional or number > options.simple_iterations + 1
+        is_imported = self.mission.manifest.holds_epochs
+        robust = is_imported or not self.provisional or number > options.simple_iterations + 1
         tolerance_uas = options.provisional_tolerance_uas if self.provisional else options.tolerance_uas
 
         items = self._items(state)
         weighting = Weighting.ROBUST if robust else Weighting.EXCESS_NOISE
-        prior, parameters_mas = ParameterPrior.weak(self.mission, self.options), state.instrument.parameters_mas
+        prior, parameters_mas = (
+            self.prior or ParameterPrior.weak(self.mission, self.options),
+            state.instrument.parameters_mas,
+        )
+        if is_imported:
+            # An effect that an earlier solution kept may have been dropped since.
+            state = state._replace(
+                instrument=state.instrument._replace(parameters_mas=np.where(prior.is_frozen, 0.0, parameters_mas))
+            )
+            parameters_mas = state.instrument.parameters_mas
         shared = state.instrument, weighting, self.options.weights.dof_bug
         equations = NormalEquations(self.mission, self.division, prior, parameters_mas, _prepare, items, *shared)
         descent = descend(
@@ -80,10 +95,17 @@ class PrimarySolver:
         response, findings = descent.source_response, equations.findings
         astrometry = corrected(state.astrometry, response + np.concatenate([each.correction for each in findings]))
         covariance = np.concatenate([each.covariance for each in findings])
-        alignment = align(astrometry, covariance, self.anchors, self.options.quasars)
-        instrument = InstrumentSolution(
-            state.instrument.parameters_mas + descent.step_mas, state.instrument.frame.then(alignment.turn)
-        )
+        instrument = state.instrument._replace(parameters_mas=parameters_mas + descent.step_mas)
+        if is_imported:
+            whole_response = equations.times(instrument.parameters_mas).source_response
+            instrument, astrometry, tie = tied(
+                instrument, astrometry, covariance, whole_response, self.anchors, self.options
+            )
+            state = PrimaryState(instrument, astrometry, tie=tie)
+        else:
+            alignment = align(astrometry, covariance, self.anchors, self.options.quasars)
+            instrument = instrument._replace(frame=instrument.frame.then(alignment.turn))
+            state = PrimaryState(instrument, alignment.turn.turn(astrometry), alignment)
         change_uas = 1000 * float(np.sqrt(np.mean(response[:, PARALLAX] ** 2)))
         report = PassReport(
             number,
@@ -94,12 +116,17 @@ class PrimarySolver:
             converged=robust and descent.settled and change_uas < tolerance_uas,
             iterating_s=descent.seconds,
         )
-        is_final = report.converged and not self.provisional
-        errors_mas = global_errors_mas(self.mission, equations) if is_final else np.empty(0)
-        return PrimaryState(instrument, alignment.turn.turn(astrometry), alignment, errors_mas), report
+        if report.converged and not self.provisional and not self.mission.parts(prior.is_frozen).spin.any():
+            state = state._replace(global_error_mas=global_errors_mas(self.mission, equations))
+        return state, report
 
     def _items(self, state: PrimaryState) -> list[tuple[Callable[[], Shard], np.ndarray]]:
         return list(zip(self.shards, np.split(state.astrometry, np.cumsum(self.shard_sizes)[:-1]), strict=True))
+
+    def half(self, state: PrimaryState) -> Half:
+        """Return these primaries' equations, as one of the two halves that judge each other's corrections."""
+        shared = _prepare, self._items(state), state.instrument, Weighting.ROBUST, False
+        return Half(self.mission, self.division, state.instrument.parameters_mas, *shared)
 
     def attitude_noise(self, state: PrimaryState, n_observations: int) -> AttitudeNoise:
         """Estimate the excess attitude noise from a solution made without it, and mark the badly fitted intervals."""
@@ -112,7 +139,7 @@ class PrimarySolver:
 
 def _prepare(
     item: tuple[Callable[[], Shard], np.ndarray],
-    mission: Mission,
+    mission: BaseMission,
     instrument: InstrumentSolution,
     weighting: Weighting,
     dof_bug: bool,

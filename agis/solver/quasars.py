@@ -64,9 +64,7 @@ def find_quasars(
         object_type[~_looks_distant(solutions, options)] = NOT_A_QUASAR
     matched = np.full(len(solutions), np.nan, dtype=VLBI)
     matched[object_type == VLBI_QUASAR] = vlbi[vlbi_row[object_type == VLBI_QUASAR]]
-    anchors = Anchors(object_type, matched)
-    _require_enough(anchors, options)
-    return anchors
+    return Anchors(object_type, matched)
 
 
 def _looks_distant(solutions: np.ndarray, options: QuasarOptions) -> np.ndarray:
@@ -79,7 +77,7 @@ def _looks_distant(solutions: np.ndarray, options: QuasarOptions) -> np.ndarray:
     )
 
 
-def _require_enough(anchors: Anchors, options: QuasarOptions) -> None:
+def require_enough(anchors: Anchors, options: QuasarOptions) -> None:
     n_vlbi, n_quasars = (np.sum(anchors.object_type == VLBI_QUASAR), np.sum(anchors.object_type != NOT_A_QUASAR))
     if n_vlbi < options.min_vlbi or n_quasars < options.min_quasars:
         raise SolutionError(
@@ -91,23 +89,31 @@ def _require_enough(anchors: Anchors, options: QuasarOptions) -> None:
 
 def align(astrometry: np.ndarray, covariance: np.ndarray, anchors: Anchors, options: QuasarOptions) -> Alignment:
     """Fit the orientation to the VLBI positions, and the spin to all quasars' proper motions."""
-    solved = np.isfinite(covariance[:, RA, RA])
-    radio, distant = (solved & (anchors.object_type == VLBI_QUASAR), solved & (anchors.object_type != NOT_A_QUASAR))
-    vlbi, position, motion = anchors.vlbi[radio], slice(RA, DEC + 1), slice(PMRA, PMDEC + 1)
+    given = astrometry, covariance, anchors, options
+    return Alignment(fit_orientation(*given), fit_spin(*given))
+
+
+def fit_orientation(
+    astrometry: np.ndarray, covariance: np.ndarray, anchors: Anchors, options: QuasarOptions
+) -> RotationFit:
+    radio, position = np.isfinite(covariance[:, RA, RA]) & (anchors.object_type == VLBI_QUASAR), slice(RA, DEC + 1)
+    vlbi = anchors.vlbi[radio]
     radio_astrometry = np.c_[vlbi["ra"], vlbi["dec"], np.zeros((len(vlbi), 3))]
     radio_variance = np.c_[vlbi["ra_error"], vlbi["dec_error"]][:, None, :] ** 2 * np.eye(2)
-    return Alignment(
-        orientation=fit_rotation(
-            astrometry[radio],
-            difference(astrometry[radio], radio_astrometry)[:, position],
-            covariance[radio, position, position] + radio_variance,
-            options.clip_sigma,
-        ),
-        spin=fit_rotation(
-            astrometry[distant],
-            astrometry[distant, motion],
-            covariance[distant, motion, motion],
-            options.clip_sigma,
-            glide=options.acceleration,
-        ),
+    return fit_rotation(
+        astrometry[radio],
+        difference(astrometry[radio], radio_astrometry)[:, position],
+        covariance[radio, position, position] + radio_variance,
+        options.clip_sigma,
+    )
+
+
+def fit_spin(astrometry: np.ndarray, covariance: np.ndarray, anchors: Anchors, options: QuasarOptions) -> RotationFit:
+    distant, motion = np.isfinite(covariance[:, RA, RA]) & (anchors.object_type != NOT_A_QUASAR), slice(PMRA, PMDEC + 1)
+    return fit_rotation(
+        astrometry[distant],
+        astrometry[distant, motion],
+        covariance[distant, motion, motion],
+        options.clip_sigma,
+        glide=options.acceleration,
     )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.instrument.attitude_noise import AttitudeNoise
-from agis.instrument.mission import InstrumentSolution, Mission
+from agis.instrument.base_mission import BaseMission, InstrumentSolution
 from agis.instrument.observations import Shard
 from agis.numerics import intervals
 from agis.options import SolutionOptions
@@ -17,7 +17,8 @@ from agis.solver.conjugate_gradients import descend
 from agis.solver.division import Division
 from agis.solver.equations import Equations, linearise
 from agis.solver.excess_attitude_noise import Residuals, along_and_across, estimate_noise
-from agis.solver.normal_equations import NormalEquations, ParameterPrior, Product, Weighted, weighted
+from agis.solver.normal_equations import NormalEquations, Product, Weighted, weighted
+from agis.solver.parameter_prior import ParameterPrior
 from agis.solver.passes import OnIteration, PassReport
 from agis.solver.residuals import ResidualSample, ResidualStatistics
 from agis.solver.source_update import RowFit, fill_downweights
@@ -37,7 +38,7 @@ class FixedSources(NamedTuple):
 class Regenerator:
     """Solves the excluded intervals' attitude, and a calibration that holds in those intervals alone."""
 
-    mission: Mission
+    mission: BaseMission
     primary: InstrumentSolution
     shards: Sequence[Callable[[], FixedSources]]
     n_observations: int
@@ -105,7 +106,7 @@ class Regenerator:
         return instrument._replace(parameters_mas=instrument.parameters_mas + step_mas), report
 
 
-def _equations(fixed: FixedSources, mission: Mission, instrument: InstrumentSolution) -> Equations:
+def _equations(fixed: FixedSources, mission: BaseMission, instrument: InstrumentSolution) -> Equations:
     """Return equations whose variances include each source's excess noise."""
     shard, solutions = fixed
     equations = linearise(mission, instrument, shard, astrometry_of(solutions), solutions["nu_eff_used"])
@@ -115,14 +116,14 @@ def _equations(fixed: FixedSources, mission: Mission, instrument: InstrumentSolu
 
 
 def _residuals(
-    load: Callable[[], FixedSources], mission: Mission, instrument: InstrumentSolution
+    load: Callable[[], FixedSources], mission: BaseMission, instrument: InstrumentSolution
 ) -> tuple[Residuals, Residuals]:
     fixed = load()
     equations = _equations(fixed, mission, instrument)
     return along_and_across(fixed.shard, equations, equations.along.residual_mas, equations.across.residual_mas)
 
 
-def _prepare(load: Callable[[], FixedSources], mission: Mission, instrument: InstrumentSolution) -> Weighted:
+def _prepare(load: Callable[[], FixedSources], mission: BaseMission, instrument: InstrumentSolution) -> Weighted:
     fixed, fits = load(), []
     equations = _equations(fixed, mission, instrument)
     for rows in (equations.along, equations.across):

@@ -46,7 +46,7 @@ class ResidualStatistics(NamedTuple):
                 "error_mas": float(np.median(error_mas[rows])),
                 "scatter_mas": robust_scatter(residual_mas[rows]),
             }
-            for g in np.unique(whole_mag)
+            for g in np.unique(whole_mag[np.isfinite(whole_mag)])
             if np.sum(rows := whole_mag == g) >= _MIN_PER_MAGNITUDE
         ]
         return cls(robust_scatter(residual_mas / error_mas), float(is_outlier.mean()), by_magnitude)

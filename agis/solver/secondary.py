@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.constants import NS_PER_YEAR, REFERENCE_NU_EFF_PER_UM, WINDOW_CLASSES
-from agis.instrument.mission import InstrumentSolution, Mission
+from agis.instrument.base_mission import BaseMission, InstrumentSolution
 from agis.instrument.observations import Observations, Shard
 from agis.numerics import intervals
 from agis.numerics.groups import run_starts, sums_of
@@ -34,7 +34,7 @@ class _Fit(NamedTuple):
 
 @dataclass(frozen=True)
 class SecondarySolver:
-    mission: Mission
+    mission: BaseMission
     instrument: InstrumentSolution
     options: AcceptanceOptions
     dof_bug: bool = False
@@ -56,16 +56,24 @@ class SecondarySolver:
         nu_eff = np.nan_to_num(shard.sources["nu_eff"], nan=REFERENCE_NU_EFF_PER_UM)
         equations = linearise(self.mission, self.instrument, shard, astrometry, nu_eff)
         along, across = rows = equations.along, equations.across
-        by_colour = colour_partials(self.mission, self.instrument, equations)
-        update, colour_shift, colour_error = _fit_with_pseudo_colour(rows, by_colour, self.dof_bug)
+        if self.mission.manifest.holds_epochs:
+            # ESA has taken the chromaticity out, which leaves too little of it to measure a colour by.
+            update = update_sources(along, across, Prior.none(len(astrometry), 5), Weighting.ROBUST)
+            colour_shift = colour_error = np.full(len(astrometry), np.nan)
+        else:
+            by_colour = colour_partials(self.mission, self.instrument, equations)
+            update, colour_shift, colour_error = _fit_with_pseudo_colour(rows, by_colour, self.dof_bug)
 
         solutions, moved_mas = self._records(shard, astrometry, along, update)
         solutions["astrometric_n_obs_ac"] = np.diff(across.offsets)
-        solutions["astrometric_pseudo_colour"] = solutions["nu_eff_used"] = nu_eff + colour_shift
+        solutions["astrometric_pseudo_colour"] = nu_eff + colour_shift
+        solutions["nu_eff_used"] = nu_eff + np.nan_to_num(colour_shift)
         solutions["astrometric_pseudo_colour_error"] = colour_error
         solutions["astrometric_params_solved"] = FIVE_PARAMETERS
 
-        failed = ~acceptance.accepts_five_parameters(solutions, shard.sources["phot_g_mean_mag"], self.options)
+        # A source of unknown magnitude is judged as a bright one.
+        g_mag = np.nan_to_num(shard.sources["phot_g_mean_mag"])
+        failed = ~acceptance.accepts_five_parameters(solutions, g_mag, self.options)
         solutions[failed], moved_mas[failed] = self._fall_back(
             shard.with_sources(failed), astrometry[failed], *(each.take(failed) for each in rows)
         )
@@ -115,7 +123,7 @@ class SecondarySolver:
         return _Fit(solutions, np.abs(update.correction).max(axis=1))
 
 
-def coverage_years(mission: Mission) -> float:
+def coverage_years(mission: BaseMission) -> float:
     """Return T, from the first to the last time that the solution may use."""
     used_ns = intervals.without(mission.knots.segments_ns, mission.manifest.timeline.left_out_ns)
     return float(used_ns[-1, 1] - used_ns[0, 0]) / NS_PER_YEAR

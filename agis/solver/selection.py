@@ -6,11 +6,11 @@ import numpy as np
 
 from agis.constants import WINDOW_CLASSES
 from agis.errors import SolutionError
-from agis.instrument.mission import Mission
+from agis.instrument.base_mission import BaseMission
 from agis.numerics.groups import rank_within
 from agis.options import SolutionOptions
 from agis.sky.coordinates import sky_cell
-from agis.solver.quasars import NOT_A_QUASAR, Anchors, find_quasars
+from agis.solver.quasars import NOT_A_QUASAR, Anchors, find_quasars, require_enough
 from agis.solver.solutions import FIVE_PARAMETERS
 
 _MAGNITUDE_BINS = 4
@@ -24,7 +24,7 @@ class Selection(NamedTuple):
 
 
 def select_primaries(
-    mission: Mission,
+    mission: BaseMission,
     sources: np.ndarray,
     solutions: np.ndarray,
     vlbi: np.ndarray,
@@ -41,13 +41,17 @@ def select_primaries(
         sound = solutions["visibility_periods_used"] >= options.preliminary.min_visibility_periods
     else:
         sound = solutions["astrometric_params_solved"] == FIVE_PARAMETERS
-    usable = sound & np.isfinite(sources["nu_eff"])  # criterion (i)
+    is_imported, has_colour = mission.manifest.holds_epochs, np.isfinite(sources["nu_eff"])
+    # Criterion (i). Epoch astrometry without colours has no chromaticity to solve, and needs none.
+    usable = sound & (has_colour | (is_imported and not has_colour[sound].any()))
     if usable.sum() < options.selection.min_primaries:
         raise SolutionError(
-            f"Too few sources for a primary solution: {usable.sum()} of {len(sources)} have BP and RP magnitudes "
+            f"Too few sources for a primary solution: {usable.sum()} of {len(sources)} have a colour "
             f"and enough observations (selection.min_primaries is {options.selection.min_primaries})."
         )
     anchors = find_quasars(solutions, usable, vlbi, agn, options.quasars, filtered=not provisional)
+    if not is_imported:
+        require_enough(anchors, options.quasars)
     is_primary = anchors.object_type != NOT_A_QUASAR
     wanted = max(round(options.selection.primaries * mission.manifest.instrument.scale), 1)
     is_primary[usable] |= balanced_choice(sources[usable], solutions[usable], wanted)
@@ -77,7 +81,7 @@ def balanced_choice(sources: np.ndarray, solutions: np.ndarray, wanted: int) -> 
     return turn < wanted
 
 
-def _require_dense_enough(mission: Mission, primaries: np.ndarray, options: SolutionOptions) -> None:
+def _require_dense_enough(mission: BaseMission, primaries: np.ndarray, options: SolutionOptions) -> None:
     n_knots = mission.knots.n_intervals[~mission.is_excluded_segment].sum()
     density = primaries["astrometric_matched_observations"].sum() / n_knots
     if density < options.selection.min_transits_per_knot:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from agis.instrument.base_mission import BaseMission
+from agis.instrument.basic_angle import BasicAngleCorrector
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.spin import fourier_terms
 from agis.numerics import intervals, spline
@@ -17,11 +19,11 @@ _TIMES_DRAWN = 1500
 _TIME_LABEL = "Time [Julian year]"
 
 
-def _year(mission: Mission, time_ns: np.ndarray) -> np.ndarray:
+def _year(mission: BaseMission, time_ns: np.ndarray) -> np.ndarray:
     return mission.manifest.reference_epoch + mission.years(time_ns)
 
 
-def _even_times(mission: Mission) -> tuple[np.ndarray, np.ndarray]:
+def _even_times(mission: BaseMission) -> tuple[np.ndarray, np.ndarray]:
     """Return times over the mission, and a factor that is NaN where the primary solution has no data."""
     time_ns = np.linspace(mission.span_ns[0, 0], mission.span_ns[0, 1], _TIMES_DRAWN).astype(np.int64)
     return time_ns, np.where(
@@ -90,18 +92,19 @@ def attitude_section(mission: Mission, solution: InstrumentSolution) -> Section:
     return section
 
 
-def calibration_section(mission: Mission, solution: InstrumentSolution) -> Section:
+def calibration_section(mission: BaseMission, solution: InstrumentSolution) -> Section:
     model, ccds = mission.calibration, mission.focal_plane.ccds
     values_mas = mission.parts(solution.parameters_mas).calibration.reshape(model.n_ccds, -1)
     is_large_scale = np.array([not (e.per or e.factor) for e in model.effects], dtype=bool)[model.terms["effect"]]
     is_offset = is_large_scale & (model.terms["mu_degree"] == 0) & (model.terms["time_degree"] == 0)
+    is_offset &= np.isin(model.terms["effect"], model.terms["effect"][values_mas.any(axis=0)])
     spans_ns = np.c_[model.terms["start_ns"], model.terms["end_ns"]]
     is_offset[is_offset] = [
         len(intervals.without(span[None], mission.timeline.left_out_ns)) > 0 for span in spans_ns[is_offset]
     ]
     effects = [model.effects[index] for index in np.unique(model.terms["effect"][is_offset])]
     if not effects:
-        raise LeftOut("The calibration has no large-scale offsets.")
+        raise LeftOut("The calibration has no large-scale offsets, or none was kept.")
     names = np.array([effect.name for effect in model.effects])[model.terms["effect"]]
     rms_mas = {effect.name: np.sqrt(np.mean(values_mas[:, names == effect.name] ** 2)) for effect in model.effects}
     figure, axes = charts.panels(len(effects), 3, 2.8)
@@ -129,8 +132,11 @@ def calibration_section(mission: Mission, solution: InstrumentSolution) -> Secti
     return Section(pictures=[charts.picture("calibration", caption, figure)], figures={"rms_by_effect": rms_mas})
 
 
-def basic_angle_section(mission: Mission, solution: InstrumentSolution, error_mas: np.ndarray) -> Section:
-    corrector, terms, (time_ns, used) = mission.basic_angle, mission.spin.terms, _even_times(mission)
+def basic_angle_section(mission: BaseMission, solution: InstrumentSolution, error_mas: np.ndarray) -> Section:
+    corrector = mission.basic_angle if isinstance(mission, Mission) else BasicAngleCorrector.zero(mission.span_ns)
+    terms, (time_ns, used) = mission.spin.terms, _even_times(mission)
+    if mission.manifest.holds_epochs and not mission.parts(solution.parameters_mas).spin.any():
+        raise LeftOut("No correction of the basic angle was kept.")
     shown = [i for i, term in enumerate(terms) if term.fov == 0 and term.time_degree == 0]
     has_monitor = corrector.fourier_mas.size > 0
     if not (shown or has_monitor):
@@ -145,7 +151,7 @@ def basic_angle_section(mission: Mission, solution: InstrumentSolution, error_ma
         waves = fourier_terms(np.radians(phase_deg), corrector.fourier_mas.shape[1] // 2)
         axes[1].plot(phase_deg, waves @ corrector.fourier_mas[0], color=charts.BLUE)
         axes[1].set(xlabel="Spin phase Ω [deg]", ylabel="Monitor, periodic part at 1 au [mas]")
-    else:
+    elif not mission.manifest.holds_epochs:
         section.warnings.append(
             "The delivery has no monitor samples, so any cos Ω term has become a parallax zero point."
         )

@@ -26,6 +26,7 @@ from agis.validation.zero_point import strict_quasars, zero_point_section
 
 HTML_NAME, JSON_NAME = "report.html", "report.json"
 _TITLES = {
+    "corrections": "Corrections to the epoch astrometry",
     "frame": "Reference frame",
     "zero_point": "Parallax zero point",
     "residuals": "Residuals",
@@ -123,6 +124,8 @@ def build_report(subject: Subject, threads: int, progress: Progress = silent) ->
     }
     for done, (key, title) in enumerate(_TITLES.items()):
         progress("Validation report", done, len(_TITLES), title.lower())
+        if key == "corrections" and key not in makers:
+            continue
         try:
             if key not in makers:
                 raise LeftOut("It needs the observations and the instrument of a global solution.")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from agis.instrument.mission import InstrumentSolution, Mission
+from agis.instrument.base_mission import BaseMission, InstrumentSolution
 from agis.instrument.observations import Shard
 from agis.numerics.groups import medians_by
 from agis.numerics.statistics import MEDIAN_ERROR_FACTOR, robust_scatter
@@ -27,7 +27,7 @@ _DETECTED_SIGMA = 4.0
 
 
 def post_fit_residuals(
-    shard: Shard, solutions: np.ndarray, mission: Mission, instrument: InstrumentSolution
+    shard: Shard, solutions: np.ndarray, mission: BaseMission, instrument: InstrumentSolution
 ) -> np.ndarray:
     """Return RESIDUAL records for the sources with five parameters."""
     solved = solutions["astrometric_params_solved"] == FIVE_PARAMETERS
@@ -52,7 +52,7 @@ def post_fit_residuals(
     return records
 
 
-def residual_section(parts: Sequence[np.ndarray], mission: Mission) -> Section:
+def residual_section(parts: Sequence[np.ndarray], mission: BaseMission) -> Section:
     records = np.concatenate([np.empty(0, RESIDUAL), *parts])
     if len(records) < _FEWEST:
         raise LeftOut(f"There are {len(records)} residuals, and {_FEWEST:,} are needed.")
@@ -85,7 +85,7 @@ def _by_magnitude(section: Section, axes: Axes, records: np.ndarray) -> None:
     )
     bins = [
         (g / 2 + 0.25, np.median(error_mas[rows]), robust_scatter(residual_mas[rows]))
-        for g in np.unique(half_mag)
+        for g in np.unique(half_mag[np.isfinite(half_mag)])
         if np.sum(rows := half_mag == g) >= 30
     ]
     g_mag, formal_mas, scatter_mas = np.array(bins).reshape(-1, 3).T
@@ -117,7 +117,7 @@ def _pattern(title: str, variance: float, error: float, in_dr2: str) -> Headline
     return Headline(title, f"under {np.sqrt(max(variance, 0) + 2 * error):.4f}", in_dr2, "none detected", False)
 
 
-def _by_column(section: Section, axes: Axes, records: np.ndarray, mission: Mission) -> None:
+def _by_column(section: Section, axes: Axes, records: np.ndarray, mission: BaseMission) -> None:
     ccds, (low, high) = mission.focal_plane.ccds, mission.manifest.instrument.mu_range
     n_bins = int(np.clip(len(records) // (len(ccds) * _PER_COLUMN_BIN), 2, 64))
     cell = records["ccd"].astype(np.int64) * n_bins + np.clip(

@@ -15,8 +15,14 @@ def add_solving(commands: Commands) -> None:
     simulate.add_argument("--sources", type=int, metavar="N", help="number of sources (default: 10000)")
     simulate.add_argument("--scale", type=float, metavar="S", help="1 is Gaia (default: N / 2,000,000)")
     simulate.add_argument("--seed", type=int, metavar="N", help="seed of all random numbers (default: 1)")
+    kinds = "centroids (default), or epochs: DR4 epoch astrometry with instrument errors, in OUT/epochs"
+    simulate.add_argument("--kind", choices=("centroids", "epochs"), help=kinds)
+    flaws = "with --kind epochs: the size of the instrument's errors (default: 1; 0 for none)"
+    simulate.add_argument("--flaws", type=float, metavar="X", help=flaws)
     add_config(simulate)
     add_workers(simulate)
+
+    _add_import(commands)
 
     run = command(commands, "run", "solving:run", "run the seven steps on a delivery, and publish the catalogue")
     run.add_argument("delivery", type=Path, metavar="DELIVERY", help="a folder with delivery.toml")
@@ -41,5 +47,20 @@ def add_solving(commands: Commands) -> None:
     export.add_argument(
         "--table",
         default="sources",
-        help="sources (default), attitude, calibration, global, jumps, clanks, hits, attitude_noise or passes",
+        help="sources (default), attitude, calibration, global, jumps, clanks, hits, attitude_noise or passes; "
+        "for imported epoch astrometry also epochs and corrections",
     )
+
+
+def _add_import(commands: Commands) -> None:
+    one = command(commands, "import", "importing:import_files", "make a delivery of Gaia's epoch astrometry")
+    one.add_argument("files", type=Path, nargs="+", metavar="FILE", help="whatever `agis fit` reads, with `transit_id`")
+    one.add_argument("--output", "-o", type=Path, required=True, metavar="DELIVERY", help="a new folder")
+    lists = {
+        "quasars": "`source_id`, or `ra` and `dec`, of quasars, for the parallax zero point and the frame's spin",
+        "vlbi": "radio positions, for the frame's orientation: a `vlbi` table, or ICRF3's text file",
+        "sources": "`source_id` with `radial_velocity`, `phot_g_mean_mag`, `ra` or `dec`",
+    }
+    for name, meaning in lists.items():
+        one.add_argument(f"--{name}", type=Path, metavar="FILE", help=meaning)
+    add_workers(one)

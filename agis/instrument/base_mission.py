@@ -1,0 +1,123 @@
+"""What the solver needs of any mission: the layout of the instrument's parameters, and the times to use."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from agis.constants import NS_PER_YEAR
+from agis.instrument.attitude_noise import AttitudeNoise
+from agis.instrument.calibration import CalibrationModel
+from agis.instrument.focal_plane import FocalPlane
+from agis.instrument.manifest import Manifest, Timeline
+from agis.instrument.rows import SPARE_COEFFICIENTS, Layout, Tables
+from agis.instrument.spin import SpinModel
+from agis.numerics import intervals
+from agis.numerics.lanes import aligned_zeros
+from agis.numerics.spline import Knots
+from agis.sky.frame import Frame
+
+ALONG_SCAN_AXIS = 2  # of the attitude's three angles
+
+
+class Parts(NamedTuple):
+    """Views of a parameter vector, in mas."""
+
+    attitude: np.ndarray  # (spline coefficient, axis)
+    calibration: np.ndarray
+    spin: np.ndarray
+
+
+class InstrumentSolution(NamedTuple):
+    """Attitude, calibration and global parameters as one vector, and the turn of the start attitude."""
+
+    parameters_mas: np.ndarray
+    frame: Frame
+    parallax_shift_mas: np.ndarray | None = None  # one number, added to every parallax of imported epoch astrometry
+
+
+@dataclass(frozen=True)
+class BaseMission(ABC):
+    manifest: Manifest
+    focal_plane: FocalPlane
+    knots: Knots
+    calibration: CalibrationModel
+    spin: SpinModel
+    noise: AttitudeNoise
+    used_lines: np.ndarray  # all, except in a split-field solution
+
+    @abstractmethod
+    def spin_axis(self, time_ns: np.ndarray) -> np.ndarray:
+        """Return its direction in ICRS, as (3, time)."""
+
+    def with_noise(self, noise: AttitudeNoise) -> Self:
+        return replace(self, noise=noise)
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        return self.manifest.timeline
+
+    @cached_property
+    def layout(self) -> Layout:
+        phi_rad = np.radians(self.nominal_phi_deg)
+        axes = self.focal_plane.lanes_by_gated_row(np.c_[np.cos(phi_rad), np.sin(phi_rad)])
+        return Layout(
+            self.calibration.basis("al"),
+            self.calibration.basis("ac"),
+            self.spin.features(self.focal_plane, self.used_lines),
+            axes,
+        )
+
+    @property
+    def nominal_phi_deg(self) -> np.ndarray:
+        """The instrument angle φ of every observation line."""
+        lines = self.focal_plane.lines
+        return lines["eta"] + lines["fov"] * (self.manifest.instrument.basic_angle / 2)
+
+    @property
+    def span_ns(self) -> np.ndarray:
+        return np.array([[self.knots.segments_ns[0, 0], self.knots.segments_ns[-1, 1]]])
+
+    @property
+    def is_excluded_segment(self) -> np.ndarray:
+        return self.manifest.timeline.is_excluded(intervals.midpoints(self.knots.segments_ns))
+
+    @property
+    def calibration_range(self) -> slice:
+        return slice(3 * self.knots.size, 3 * self.knots.size + self.calibration.size)
+
+    @property
+    def n_parameters(self) -> int:
+        return self.calibration_range.stop + self.spin.size
+
+    def parts(self, vector: np.ndarray) -> Parts:
+        middle = self.calibration_range
+        return Parts(vector[: middle.start].reshape(-1, 3), vector[middle], vector[middle.stop :])
+
+    def tables(self, vector: np.ndarray) -> Tables:
+        """Return a parameter vector as kernels read it."""
+        parts = self.parts(vector)
+        attitude = np.zeros((self.knots.size + SPARE_COEFFICIENTS, 3), np.float32)
+        attitude[: self.knots.size] = parts.attitude
+        return Tables(attitude, self.calibration.table(parts.calibration, np.float32), self.spin.table(parts.spin))
+
+    def empty_sums(self) -> Tables:
+        """Return tables to add to. The calibration's are float64: its degenerate terms must get equal sums."""
+        attitude = np.zeros((self.knots.size + SPARE_COEFFICIENTS, 3), np.float32)
+        return Tables(
+            attitude, np.zeros(self.calibration.table_shape), aligned_zeros(self.spin.table_shape, np.float32)
+        )
+
+    def vector_of(self, sums: Tables) -> np.ndarray:
+        """Return the transpose of `tables`."""
+        attitude = sums.attitude[: self.knots.size].ravel()
+        return np.concatenate([attitude, self.calibration.from_table(sums.calibration), self.spin.gradient(sums.spin)])
+
+    def nominal_solution(self) -> InstrumentSolution:
+        return InstrumentSolution(np.zeros(self.n_parameters), Frame.identity())
+
+    def years(self, time_ns: np.ndarray) -> np.ndarray:
+        """Return Julian years from the reference epoch."""
+        return (time_ns - self.manifest.epoch_ns) / NS_PER_YEAR

@@ -1,0 +1,98 @@
+"""The normal equations of half of the primaries, which can be solved under any priors and can judge any solution."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agis.instrument.base_mission import BaseMission
+from agis.instrument.rows import Tables
+from agis.numerics.groups import sums_of
+from agis.solver.conjugate_gradients import descend
+from agis.solver.diagonal_blocks import DiagonalBlocks
+from agis.solver.division import Division
+from agis.solver.normal_equations import Group, NormalEquations, Weighted
+from agis.solver.normal_kernels import reduce_block
+from agis.solver.parameter_prior import ParameterPrior
+
+# A half's findings, per source. A transit counts more than once if a class changes within it.
+COVERAGE = np.dtype([("transits", np.int64), ("weight", np.float64)])
+_MOST_ITERATIONS = 40
+# Iterations stop once they lower χ² by less than this, which no test of an effect can notice.
+_CHI2_TOLERANCE = 1.0
+# Identifiers have a pattern in their last bits and follow the sky in their first, so all bits are mixed.
+_GOLDEN_RATIO_BITS = np.uint64(0x9E3779B97F4A7C15)
+
+
+def in_second_half(source_id: np.ndarray) -> np.ndarray:
+    """Deal sources out by a rule that depends on nothing but their identifiers."""
+    mixed = source_id.astype(np.uint64) * _GOLDEN_RATIO_BITS
+    return (mixed ^ mixed >> np.uint64(32)) * _GOLDEN_RATIO_BITS >> np.uint64(63) == 1
+
+
+class HalfFit(NamedTuple):
+    """Parameters that one half gave, and what its observations still pull them by."""
+
+    parameters_mas: np.ndarray
+    pull: np.ndarray
+
+
+class Half(NormalEquations):
+    def __init__(
+        self,
+        mission: BaseMission,
+        division: Division,
+        parameters_mas: np.ndarray,
+        prepare: Callable[..., Weighted],
+        items: Sequence[Any],
+        *shared: Any,
+    ) -> None:
+        """`prepare` gives residuals and weights at `parameters_mas`."""
+        self._origin_mas = parameters_mas
+        frozen = ParameterPrior.frozen(mission)
+        super().__init__(mission, division, frozen, parameters_mas, _with_residuals, items, prepare, *shared)
+
+    def _weigh(self, sums: DiagonalBlocks, prior: ParameterPrior, parameters_mas: np.ndarray) -> None:
+        self.sums, self._prior, self.total_weight = sums, prior, float(sums.total_weight[0])
+
+    def _pull_at(self, parameters_mas: np.ndarray) -> np.ndarray:
+        step_mas = parameters_mas - self._origin_mas
+        if not step_mas.any():
+            return self.pull
+        self._prior = ParameterPrior(np.zeros(1), np.zeros(1))
+        return self.pull - self.times(step_mas).vector
+
+    def uncorrected(self) -> HalfFit:
+        nothing = np.zeros_like(self._origin_mas)
+        return HalfFit(nothing, self._pull_at(nothing))
+
+    def refit(self, fit: HalfFit, prior: ParameterPrior) -> HalfFit:
+        """Go on from a fit under new priors, which must leave free whatever it has moved."""
+        mission = self._mission
+        super()._weigh(DiagonalBlocks(*map(np.copy, self.sums)), prior, fit.parameters_mas)
+        right_side = fit.pull - prior.times(mission, fit.parameters_mas)
+        descent = descend(self, None, _CHI2_TOLERANCE, _MOST_ITERATIONS, lambda *_: None, right_side)
+        del self.preconditioner
+        parameters_mas = fit.parameters_mas + descent.step_mas
+        return HalfFit(parameters_mas, self._pull_at(parameters_mas))
+
+    def misfits(self, parameters_mas: np.ndarray) -> np.ndarray:
+        """Return each source's χ² with these corrections, after a fit of its own five parameters."""
+        step = self._mission.tables(parameters_mas - self._origin_mas)
+        return np.concatenate(list(self._workers.fetch(_misfits, self._groups, self._mission, step)))
+
+
+def _with_residuals(item: Any, mission: BaseMission, prepare: Callable[..., Weighted], *shared: Any) -> Weighted:
+    block, residual_mas, _ = prepare(item, mission, *shared)
+    rows, coverage = block.rows, np.empty(len(block.covariance), COVERAGE)
+    coverage["transits"] = np.diff(rows.offsets)
+    per_bundle = sums_of(np.r_[rows.bundles["start"] + rows.bundles["first_slot"], len(rows.mu)], block.weight.along)
+    coverage["weight"] = sums_of(rows.offsets, per_bundle)
+    return Weighted(block._replace(residual_mas=residual_mas), residual_mas, coverage)
+
+
+def _misfits(group: Group, mission: BaseMission, step: Tables) -> np.ndarray:
+    unused = mission.empty_sums()
+    return np.concatenate(
+        [reduce_block(block, mission.layout, step, block.residual_mas, unused).square for block in group.blocks]
+    )

@@ -1,0 +1,40 @@
+"""A run on epoch astrometry, as others use it: its findings, its corrections, and its corrected rows."""
+
+from collections.abc import Iterator
+
+import pyarrow as pa
+from sqlalchemy import Connection, Row
+
+from agis.epochs.bulk import in_turn
+from agis.errors import InputError
+from agis.formats.store import ArrayStore
+from agis.imported.calibrating import Calibrator
+from agis.instrument.epoch_mission import EpochMission
+from agis.solver.corrections.findings import Findings
+from agis.solver.workers import worker_count
+
+from . import inputs, instrument, runs
+from .steps import Stage, Step
+
+
+def require_epochs(record: Row, purpose: str) -> None:
+    if not runs.holds_epochs(record):
+        raise InputError(
+            f"Run {record.name!r} is not a solution of imported epoch astrometry, and {purpose} needs one."
+        )
+
+
+def findings_of(db: Connection, run_id: int) -> Findings:
+    return Findings.of_figures(runs.summary_of(db, run_id, Step.PRIMARY) or {})
+
+
+def calibrator_of(db: Connection, store: ArrayStore, run_id: int) -> Calibrator:
+    mission = inputs.load_mission(db, store, run_id)
+    assert isinstance(mission, EpochMission)
+    return Calibrator(mission, instrument.load_instrument(db, run_id, Stage.PRIMARY))
+
+
+def corrected_rows(db: Connection, store: ArrayStore, run_id: int) -> Iterator[pa.Table]:
+    """Return the run's rows, a shard at a time. They are read from the store as they are asked for."""
+    calibrator, files = calibrator_of(db, store, run_id), inputs.shard_files(db, run_id)
+    return in_turn(lambda shard: calibrator.corrected(store.get_table(shard.sha256)), files, worker_count(None))

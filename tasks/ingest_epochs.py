@@ -1,0 +1,31 @@
+"""Step 1 for a delivery of imported epoch astrometry."""
+
+from functools import partial
+
+from agis.errors import InputError
+from agis.formats.delivery import Delivery
+from agis.imported.sharding import CensusTaker, store_census, stored_shards
+from agis.instrument.epoch_mission import EpochMission, check_options
+
+from ..models.steps import Step
+from .context import Run
+from .shards import Ingested
+
+
+def ingest_epochs(run: Run, delivery: Delivery) -> Ingested:
+    """ESA has already applied its own basic-angle corrector and corrective attitude, so there are none to derive."""
+    check_options(run.settings)
+    taker, size = CensusTaker(), run.settings.storage.sources_per_shard
+    on_progress = partial(run.progress, Step.PREPROCESS.heading)
+    shards = list(stored_shards(delivery, run.store, size, taker, on_progress, run.workers.local_threads))
+    if not any(shard.n_observations for shard in shards):
+        raise InputError(f"{delivery.folder}: no observation is marked as used and has all its values.")
+    census = taker.census(delivery.manifest.timeline.mission)
+    mission = EpochMission.of(delivery.manifest, census, run.settings)
+    lost = {effect.name: mission.columns_missing(effect) for effect in mission.calibration.effects}
+    summary = {
+        "transits": int(census.density.transits.sum()),
+        "lost_effects": [{"effect": name, "columns": columns} for name, columns in lost.items() if columns],
+        "has_mu": "mu" in mission.columns,
+    }
+    return Ingested(shards, store_census(run.store, census), summary)
