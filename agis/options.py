@@ -95,6 +95,7 @@ class CorrectionOptions(Options):
     """For imported epoch astrometry, where every unknown is a correction that may not be needed."""
 
     transits_per_knot: Positive = 10.0
+    sample_sources: Annotated[int, Field(ge=100, strict=True)] = 20_000
     keep_sigma: Annotated[float, Field(ge=2, le=7, strict=True)] = 4.0
     move_sigma: Annotated[float, Field(ge=0, le=7, strict=True)] = 3.0
 

@@ -61,7 +61,7 @@ def matrices_of(mission: Mission, equations: Equations, rounded_sources: bool = 
     parameter = mission.calibration.table(mission.calibration_range.start + np.arange(mission.calibration.size), int)
 
     def calibration(basis: Basis, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        cell, offset, side, factor, mu_degree, time_degree = np.array(rows_in(basis.functions), int).reshape(-1, 6).T
+        cell, offset, side, factor, mu_degree, time_degree, _ = np.array(rows_in(basis.functions), int).reshape(-1, 7).T
         column = cells[:, cell] + offset
         time = (years[:, None] - basis.granule[column, 0]) * basis.granule[column, 1]
         in_time = legvander(time, time_degree.max(initial=0))[:, np.arange(len(cell)), time_degree]

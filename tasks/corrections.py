@@ -6,7 +6,7 @@ import numpy as np
 from prefect import get_run_logger, task
 
 from agis.instrument.epoch_mission import EpochMission
-from agis.solver.corrections.halves import Half, in_second_half
+from agis.solver.corrections.halves import Half, dealt_out
 from agis.solver.corrections.held_out import Choice, choose_corrections
 from agis.solver.corrections.verdicts import Outcome
 
@@ -19,12 +19,13 @@ def chosen_corrections(
     run: Run,
     during: Step,
     stage: Stage,
-    source_id: np.ndarray,
+    records: np.ndarray,
+    solutions: np.ndarray,
     is_primary: np.ndarray,
     half_of: Callable[[np.ndarray], Half],
 ) -> Choice:
     """`half_of` gives the equations of the sources marked True. A resumed run chooses again, to the same bits."""
-    mission, is_second, results = run.mission, in_second_half(source_id), list[Choice]()
+    mission, results = run.mission, list[Choice]()
     assert isinstance(mission, EpochMission)
 
     def on_effect(name: str) -> None:
@@ -34,7 +35,7 @@ def chosen_corrections(
     @task(name="Choice of corrections", task_run_name=f"{stage} corrections, on held-out sources", **UNCACHED)
     def choose() -> None:
         run.progress(during.heading, 0, None, f"{stage} corrections: residuals and weights")
-        halves = [half_of(own) for own in (is_primary & ~is_second, is_primary & is_second) if own.any()]
+        halves = [half_of(own) for own in dealt_out(records, solutions, is_primary, run.settings.epochs.sample_sources)]
         results.append(choose_corrections(mission, halves, run.settings, on_effect))
         kept = [each.effect for each in results[0].verdicts if each.outcome == Outcome.KEPT]
         get_run_logger().info("Kept: %s.", ", ".join(kept) or "nothing")

@@ -67,7 +67,7 @@ def solve_primaries(
         summary |= _frame_figures(state, run.settings.quasars.acceleration)
         return solver, state, summary | {"instrument_parameters": run.mission.n_parameters}
 
-    prior, verdicts = chosen_corrections(run, during, stage, records["source_id"], selection.is_primary, half_of)
+    prior, verdicts = chosen_corrections(run, during, stage, records, solutions, selection.is_primary, half_of)
     solver = replace(solver, prior=prior)
     state, summary = iterate(run, during, stage, solver.run_pass, state)
     summary |= Findings(verdicts, state.tie, run.mission.knots.usual_interval_s).as_figures()

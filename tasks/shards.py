@@ -1,7 +1,7 @@
 """Shards as workers load them. Each loader is small enough to send to another process."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,6 +40,9 @@ class ShardLoader:
 
     def regular(self, keep: np.ndarray) -> Shard:
         """Return some sources, with the observations that the primary solution uses."""
+        if self.epoch_columns is not None and not keep.all():
+            # Its rows are picked before they are unpacked, which is most of the work.
+            return replace(self, sources=self.sources[keep]).regular(keep[keep])
         shard = self.whole()
         return shard.with_sources(keep, self.timeline.is_regular(shard.observations.time_ns))
 

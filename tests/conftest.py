@@ -54,3 +54,15 @@ def first_run(agis, small_delivery, tmp_path_factory):
     config.write_text("storage.sources_per_shard = 300")
     assert name in agis("run", small_delivery, "--name", name, "--config", config)
     return agis.json("show", name)
+
+
+@pytest.fixture(scope="session")
+def flawed_epochs(tmp_path_factory):
+    """A folder with four files of simulated epoch astrometry. The truth and the quasars lie beside it."""
+    config = {"simulation": {"quasar_share": 0.25}}
+    return simulate(tmp_path_factory.mktemp("flawed epochs"), kind="epochs", sources=1000, config=config)
+
+
+@pytest.fixture(scope="session")
+def flawless_epochs(tmp_path_factory):
+    return simulate(tmp_path_factory.mktemp("flawless epochs"), kind="epochs", sources=400, flaws=0.0)

@@ -22,6 +22,16 @@ SOURCE_COLUMNS = {
 }
 FACTS = np.dtype([("source_id", np.int64), *((end, np.float64, len(SOURCE_COLUMNS)) for end in ("low", "high"))])
 _ALWAYS_READ = ("centroid_pos_al", "scan_pos_angle", "parallax_factor_al", "obs_time_bary_corr", "ac_rate")
+SOLVED_FROM = (
+    *_ALWAYS_READ,
+    "source_id",
+    "transit_id",
+    "obs_time_tcb",
+    "used_by_agis_al",
+    "centroid_pos_error_al",
+    "g_class",
+    "mu",
+)
 # The open ranges in which a used observation's values must lie. Weights must fit a float32.
 _RANGES = {
     "centroid_pos_al": (-1e7, 1e7),

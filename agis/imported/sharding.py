@@ -20,7 +20,7 @@ from agis.formats.reading import read_batches
 from agis.formats.sharding import ShardPlan, StoredShard
 from agis.formats.store import ArrayStore
 from agis.imported.layout import ARCHIVE, CCDS, common_schema, conformed, elements_of
-from agis.imported.observations import LONGEST_LAG_NS, shard_of, usability
+from agis.imported.observations import LONGEST_LAG_NS, SOLVED_FROM, shard_of, usability
 from agis.imported.tidying import tidied
 from agis.instrument.density import Density, TransitCounts
 from agis.instrument.design import Placement
@@ -128,8 +128,12 @@ def stored_shards(
 
 
 def read_shard(store: ArrayStore, digest: str, sources: np.ndarray, columns: Collection[str]) -> Shard:
-    """Return a stored shard's usable observations, with `columns` besides the usual ones."""
+    """Return the usable observations of some of a stored shard's sources, with `columns` besides the usual ones."""
     rows = store.get_table(digest)
+    if not (is_wanted := np.isin(rows["source_id"].to_numpy(), sources["source_id"])).all():
+        rows = rows.select([name for name in rows.column_names if name in (*SOLVED_FROM, *columns)]).take(
+            np.flatnonzero(is_wanted)
+        )
     return shard_of(rows, sources, usability(rows).is_usable, columns)[0]
 
 

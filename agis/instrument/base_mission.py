@@ -1,7 +1,7 @@
 """What the solver needs of any mission: the layout of the instrument's parameters, and the times to use."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -47,6 +47,7 @@ class BaseMission(ABC):
     spin: SpinModel
     noise: AttitudeNoise
     used_lines: np.ndarray  # all, except in a split-field solution
+    switches: int = field(default=-1, kw_only=True)  # see `Basis`
 
     @abstractmethod
     def spin_axis(self, time_ns: np.ndarray) -> np.ndarray:
@@ -54,6 +55,11 @@ class BaseMission(ABC):
 
     def with_noise(self, noise: AttitudeNoise) -> Self:
         return replace(self, noise=noise)
+
+    def needing(self, is_needed: np.ndarray) -> Self:
+        """Return a mission whose kernels may pass over the corrections that have no parameter marked True."""
+        switches = self.calibration.switches(self.parts(is_needed).calibration)
+        return replace(self, switches=switches) if self.manifest.holds_epochs else self
 
     @cached_property
     def timeline(self) -> Timeline:
@@ -64,7 +70,7 @@ class BaseMission(ABC):
         phi_rad = np.radians(self.nominal_phi_deg)
         axes = self.focal_plane.lanes_by_gated_row(np.c_[np.cos(phi_rad), np.sin(phi_rad)])
         return Layout(
-            self.calibration.basis("al"),
+            self.calibration.basis("al")._replace(switches=self.switches),
             self.calibration.basis("ac"),
             self.spin.features(self.focal_plane, self.used_lines),
             axes,

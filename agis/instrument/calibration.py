@@ -32,6 +32,7 @@ TERM = np.dtype(
 )
 # The last class of a column holds the observations that have no value in it, or one that the run never saw.
 UNKNOWN_CLASS = -2
+_SWITCHES = 63
 NO_CLASSES: Mapping[str, np.ndarray] = {}
 
 # The places of an effect's factor among those of a source. The functions of columns come after these.
@@ -49,6 +50,7 @@ class BasisFunction(NamedTuple):
     factor: int
     mu_degree: int
     time_degree: int
+    switch: int  # the bit of `Basis.switches` that turns it on, or −1 if it is always on
 
 
 class Basis(NamedTuple):
@@ -57,6 +59,7 @@ class Basis(NamedTuple):
     functions: Constants  # rows of BasisFunction
     # Per column of the table: the middle of its granule in years from the reference epoch, and 2 over its length.
     granule: np.ndarray
+    switches: int = -1
 
 
 def shifted_legendre(fraction: np.ndarray, degree: int) -> np.ndarray:
@@ -195,9 +198,18 @@ class CalibrationModel:
             for side in ((EARLY, LATE) if self._mu_edges.keys() & effect.per else (WHOLE,))
         ]
 
+    def _switch_of(self, effect: int) -> int:
+        """Most corrections are dropped, and a switch spares their work without compiling the kernels again."""
+        return effect if self._are_corrections and effect < _SWITCHES else -1
+
+    def switches(self, is_needed: np.ndarray) -> int:
+        """Return `Basis.switches` for the effects that have a parameter marked True."""
+        effects = np.unique(self.terms["effect"][is_needed.reshape(self.n_ccds, -1).any(axis=0)])
+        return sum(1 << int(effect) for effect in effects if effect < _SWITCHES)
+
     def basis(self, direction: Direction) -> Basis:
         functions = [
-            (cell, offset, side, self._factor_place(self.effects[index], term), *degrees)
+            (cell, offset, side, self._factor_place(self.effects[index], term), *degrees, self._switch_of(index))
             for cell, (index, side) in enumerate(self._cells_of_a_bundle(direction))
             for offset, (term, *degrees) in enumerate(self._functions_of(self.effects[index]))
         ]

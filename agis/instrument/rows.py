@@ -184,18 +184,28 @@ class Cells(NamedTuple):
     granule: np.ndarray
     columns: np.ndarray
     start: int
+    switches: int
 
 
 @expanded
 def along_cells(rows: Rows, layout: Layout, at: Setting, index: int) -> Cells:
     start = signed(index) * rows.along_cells.shape[1]
-    return Cells(at, rows.factors, rows.column_factors, layout.along.granule, rows.along_cells, start)
+    return Cells(
+        at, rows.factors, rows.column_factors, layout.along.granule, rows.along_cells, start, layout.along.switches
+    )
 
 
 @expanded
 def across_cells(rows: Rows, layout: Layout, at: Setting) -> Cells:
     start = signed(at.bundle["across"]) * rows.across_cells.shape[1]
-    return Cells(at, rows.factors, rows.column_factors, layout.across.granule, rows.across_cells, start)
+    return Cells(
+        at, rows.factors, rows.column_factors, layout.across.granule, rows.across_cells, start, layout.across.switches
+    )
+
+
+@inlined
+def is_off(function: BasisFunction, cells: Cells) -> bool:
+    return function.switch >= 0 and not (cells.switches >> function.switch) & 1
 
 
 @inlined
@@ -236,6 +246,8 @@ def _place_in_table(function: BasisFunction, cells: Cells, last: int) -> int:
 @for_each_row
 def _add_shift(so_far: tuple[Lanes, int], function: BasisFunction, context: tuple[Cells, np.ndarray]) -> tuple:
     (shift, last), (cells, table) = so_far, context
+    if is_off(function, cells):
+        return shift, last
     start = _place_in_table(function, cells, last)
     return fused(value_of(function, cells), load(table, start, 0, SLOTS), shift), start
 
@@ -248,6 +260,8 @@ def calibration_shift(basis: Basis, cells: Cells, table: np.ndarray) -> Lanes:
 @for_each_row
 def _spread(last: int, function: BasisFunction, context: tuple[Cells, Lanes, np.ndarray]) -> int:
     cells, amount, sums = context
+    if is_off(function, cells):
+        return last
     start = _place_in_table(function, cells, last)
     store_first(sums, start, SLOTS, load_first(sums, start, SLOTS) + amount * value_of(function, cells))
     return start

@@ -18,6 +18,7 @@ from agis.instrument.rows import (
     by_attitude,
     column_of,
     fill_spin_rows,
+    is_off,
     knot_weight,
     setting_of,
     spin_row,
@@ -110,7 +111,9 @@ def _add_attitude(block: Block, layout: Layout, band: np.ndarray) -> None:
 @for_each_row
 def _list_functions(count: int, function: BasisFunction, context: tuple[Cells, _Envelopes]) -> int:
     cells, work = context
-    if function.side == LATE and cells.at.bundle["late_slot"] == cells.at.bundle["stop_slot"]:
+    if is_off(function, cells) or (
+        function.side == LATE and cells.at.bundle["late_slot"] == cells.at.bundle["stop_slot"]
+    ):
         return count
     store_first(work.basis_values, WIDTH * count, WIDTH, value_of(function, cells))
     work.columns[count] = column_of(function, cells)

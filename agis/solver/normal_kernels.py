@@ -62,6 +62,7 @@ class PerEquation(NamedTuple):
 
 
 NO_VALUES = PerEquation(np.empty(0, np.float32), np.empty(0, np.float32))
+NO_SUMS = Tables(np.empty((0, 3), np.float32), np.empty((0, 0, SLOTS)), np.empty((0, WIDTH), np.float32))
 
 
 class Block(NamedTuple):
@@ -94,7 +95,10 @@ class Reduced(NamedTuple):
 
 
 def reduce_block(block: Block, layout: Layout, vector: Tables, residuals: PerEquation, sums: Tables) -> Reduced:
-    """Add BᵀW (e − A s) to `sums`, for e = B vector or, if any are given, for the residuals less that."""
+    """Add BᵀW (e − A s) to `sums`, for e = B vector or, if any are given, for the residuals less that.
+
+    NO_SUMS spares the sums, for a block without across-scan equations.
+    """
     stride = _SPIN + len(spin_scratch(layout))
     scratch = aligned_zeros(stride * np.diff(block.rows.offsets).max(initial=0), np.float32)
     reduced = Reduced(np.empty(len(block.covariance)), np.empty((len(block.covariance), N_ASTROMETRIC)))
@@ -198,6 +202,9 @@ def _scatter(work: _Work, source: int, correction: Lanes, sums: Tables) -> float
         left = _less_source(load_first(scratch, own + _ALONG, WIDTH), bundle, at.place, correction)
         amount = left * values_of(bundle, weight.along, bundle["start"])
         square, torque = fused(amount, left, square), scaled(amount, by_phi)
+        if not len(sums.attitude):
+            own += work.stride
+            continue
         spread_over_calibration(layout.along, along_cells(rows, layout, at, index), -amount, sums.calibration)
         spread_over_spin(layout.spin, at, scratch, own + _SPIN, -amount, sums.spin)
 

@@ -83,7 +83,8 @@ class PrimarySolver:
             )
             parameters_mas = state.instrument.parameters_mas
         shared = state.instrument, weighting, self.options.weights.dof_bug
-        equations = NormalEquations(self.mission, self.division, prior, parameters_mas, _prepare, items, *shared)
+        mission = self.mission.needing(~prior.is_frozen)
+        equations = NormalEquations(mission, self.division, prior, parameters_mas, _prepare, items, *shared)
         descent = descend(
             equations,
             size_uas=lambda product: product.parallax_rms_uas,

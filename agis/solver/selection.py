@@ -54,6 +54,8 @@ def select_primaries(
         require_enough(anchors, options.quasars)
     is_primary = anchors.object_type != NOT_A_QUASAR
     wanted = max(round(options.selection.primaries * mission.manifest.instrument.scale), 1)
+    if is_imported and provisional:
+        wanted = min(wanted, options.epochs.sample_sources)
     is_primary[usable] |= balanced_choice(sources[usable], solutions[usable], wanted)
     _require_dense_enough(mission, solutions[is_primary], options)
     return Selection(is_primary, anchors)

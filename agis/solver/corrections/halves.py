@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agis.instrument.base_mission import BaseMission
-from agis.instrument.rows import Tables
+from agis.instrument.rows import Layout, Tables
 from agis.numerics.groups import sums_of
 from agis.solver.conjugate_gradients import descend
 from agis.solver.diagonal_blocks import DiagonalBlocks
 from agis.solver.division import Division
 from agis.solver.normal_equations import Group, NormalEquations, Weighted
-from agis.solver.normal_kernels import reduce_block
+from agis.solver.normal_kernels import NO_SUMS, reduce_block
 from agis.solver.parameter_prior import ParameterPrior
+from agis.solver.selection import balanced_choice
 
 # A half's findings, per source. A transit counts more than once if a class changes within it.
 COVERAGE = np.dtype([("transits", np.int64), ("weight", np.float64)])
@@ -28,6 +29,13 @@ def in_second_half(source_id: np.ndarray) -> np.ndarray:
     """Deal sources out by a rule that depends on nothing but their identifiers."""
     mixed = source_id.astype(np.uint64) * _GOLDEN_RATIO_BITS
     return (mixed ^ mixed >> np.uint64(32)) * _GOLDEN_RATIO_BITS >> np.uint64(63) == 1
+
+
+def dealt_out(sources: np.ndarray, solutions: np.ndarray, is_primary: np.ndarray, most: int) -> list[np.ndarray]:
+    """Mark the sources of each half that has any. A sample tells an effect's size as well as all sources would."""
+    in_sample, is_second = is_primary.copy(), in_second_half(sources["source_id"])
+    in_sample[is_primary] = balanced_choice(sources[is_primary], solutions[is_primary], most)
+    return [half for half in (in_sample & ~is_second, in_sample & is_second) if half.any()]
 
 
 class HalfFit(NamedTuple):
@@ -71,15 +79,18 @@ class Half(NormalEquations):
         mission = self._mission
         super()._weigh(DiagonalBlocks(*map(np.copy, self.sums)), prior, fit.parameters_mas)
         right_side = fit.pull - prior.times(mission, fit.parameters_mas)
+        self._mission = mission.needing(~prior.is_frozen)
         descent = descend(self, None, _CHI2_TOLERANCE, _MOST_ITERATIONS, lambda *_: None, right_side)
+        self._mission = mission
         del self.preconditioner
         parameters_mas = fit.parameters_mas + descent.step_mas
         return HalfFit(parameters_mas, self._pull_at(parameters_mas))
 
     def misfits(self, parameters_mas: np.ndarray) -> np.ndarray:
         """Return each source's χ² with these corrections, after a fit of its own five parameters."""
-        step = self._mission.tables(parameters_mas - self._origin_mas)
-        return np.concatenate(list(self._workers.fetch(_misfits, self._groups, self._mission, step)))
+        step_mas = parameters_mas - self._origin_mas
+        shared = self._mission.tables(step_mas), self._mission.needing(step_mas != 0).layout
+        return np.concatenate(list(self._workers.fetch(_misfits, self._groups, *shared)))
 
 
 def _with_residuals(item: Any, mission: BaseMission, prepare: Callable[..., Weighted], *shared: Any) -> Weighted:
@@ -91,8 +102,7 @@ def _with_residuals(item: Any, mission: BaseMission, prepare: Callable[..., Weig
     return Weighted(block._replace(residual_mas=residual_mas), residual_mas, coverage)
 
 
-def _misfits(group: Group, mission: BaseMission, step: Tables) -> np.ndarray:
-    unused = mission.empty_sums()
+def _misfits(group: Group, step: Tables, layout: Layout) -> np.ndarray:
     return np.concatenate(
-        [reduce_block(block, mission.layout, step, block.residual_mas, unused).square for block in group.blocks]
+        [reduce_block(block, layout, step, block.residual_mas, NO_SUMS).square for block in group.blocks]
     )

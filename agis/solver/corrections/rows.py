@@ -87,7 +87,8 @@ def corrections(mission: EpochMission, solution: InstrumentSolution, shard: Shar
     if solution.parameters_mas.any():
         correction_mas += mission.knots.values(attitude_mas[:, ALONG_SCAN_AXIS], observations.time_ns)
         tables = offset_tables(mission.calibration, calibration_mas, mission.spin.table(spin_mas))
-        add_offsets(rows, mission.layout, tables, correction_mas, np.empty(0))
+        along = mission.layout.along._replace(switches=model.switches(calibration_mas != 0))
+        add_offsets(rows, mission.layout._replace(along=along), tables, correction_mas, np.empty(0))
     return Corrected(rows, laid_out, correction_mas)
 
 
