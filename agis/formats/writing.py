@@ -1,29 +1,24 @@
-"""The one way out for tables. Units ride in each Arrow field's `unit` metadata."""
+"""The one way out for tables. Units ride in each Arrow field's metadata, and the run's name in the schema's."""
 
-import csv
-import json
 import tempfile
-import warnings
-from collections.abc import Iterable, Mapping
-from itertools import chain
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.csv
-import pyarrow.parquet as pq
 
 from agis.errors import InputError
 from agis.formats.reading import format_of, unknown_format
+from agis.formats.writers.cells import is_list, offsets_and_elements, plain_batch
+from agis.formats.writers.fits import write_fits
+from agis.formats.writers.labels import CREATOR, REFERENCE_EPOCH, RUN, Label, own_meta
+from agis.formats.writers.parquet import write_parquet
+from agis.formats.writers.survey import surveyed
+from agis.formats.writers.text import write_csv, write_ecsv
 
 if TYPE_CHECKING:
     from astropy.table import Table
-
-
-# astropy cuts text at the length in the header, which is written before the later parts are seen.
-_LONGEST_TEXT = {"reason": 120}
 
 
 def table_of(columns: Mapping[str, np.ndarray], units: Mapping[str, str] | None = None) -> pa.Table:
@@ -34,9 +29,20 @@ def table_of(columns: Mapping[str, np.ndarray], units: Mapping[str, str] | None 
 
 def with_units(table: pa.Table, units: Mapping[str, str]) -> pa.Table:
     fields = [
-        field.with_metadata({"unit": units[field.name]}) if units.get(field.name) else field for field in table.schema
+        field.with_metadata((field.metadata or {}) | {b"unit": units[field.name]}) if units.get(field.name) else field
+        for field in table.schema
     ]
     return pa.table(table.columns, schema=pa.schema(fields, table.schema.metadata))
+
+
+def with_origin(
+    table: pa.Table, *, run: str | None = None, version: str | None = None, reference_epoch: float | None = None
+) -> pa.Table:
+    """Name the run that made a table, the version of agis that did if it is not this one, and its positions' epoch."""
+    given = {RUN: run, CREATOR: version and f"agis {version}", REFERENCE_EPOCH: reference_epoch}
+    return table.replace_schema_metadata(
+        own_meta(table.schema) | {key: str(value) for key, value in given.items() if value}
+    )
 
 
 def check_destination(path: Path, inputs: Iterable[Path] = ()) -> None:
@@ -58,105 +64,65 @@ def write_table(table: pa.Table, path: Path) -> None:
 def write_tables(parts: Iterable[pa.Table], path: Path) -> None:
     """Write one table in the format that the extension names. An old file is replaced only by a whole new one.
 
-    Parquet and CSV are written part by part; the other formats need all parts in memory.
+    Only one part is in memory at a time. The first gives the columns and the metadata.
     """
     check_destination(path)
-    kind = format_of(path)
     try:
         scratch = tempfile.TemporaryDirectory(prefix=".agis-", dir=path.parent)
     except OSError as error:
         raise InputError(f"{path}: cannot write there: {error.strerror}.") from error
     with scratch:
         draft = Path(scratch.name) / path.name
-        remaining = iter(parts)
-        first = next(remaining)
-        if kind == "parquet":
-            _write_parquet(first, remaining, draft)
-        elif kind == "csv":
-            _write_csv(first.column_names, chain([first], remaining), draft)
-        else:
-            _write_with_astropy(to_astropy(pa.concat_tables([first, *remaining])), draft, str(kind))
+        _write(iter(parts), draft)
         draft.replace(path)
 
 
-def _write_parquet(first: pa.Table, remaining: Iterable[pa.Table], path: Path) -> None:
-    schema = _with_astropy_header(first).schema
-    with pq.ParquetWriter(
-        path, schema, use_dictionary=[each.name for each in schema if not pa.types.is_floating(each.type)]
-    ) as writer:
-        for part in chain([first], remaining):
-            writer.write_table(part)
+def _write(parts: Iterator[pa.Table], path: Path) -> None:
+    kind, batches = format_of(path), map(plain_batch, parts)
+    if kind == "parquet":
+        write_parquet(parts, path)
+    elif kind in ("csv", "ecsv"):
+        (write_csv if kind == "csv" else write_ecsv)(batches, path)
+    else:
+        # Its XML helpers load urllib, which a short command would notice.
+        from agis.formats.writers.votable import write_votable
 
-
-def _write_csv(names: list[str], parts: Iterable[pa.Table], path: Path) -> None:
-    separator = "\t" if path.suffix.lower() == ".tsv" else ","
-    with path.open("w", newline="", encoding="utf-8") as text:
-        csv.writer(text, lineterminator="\n", delimiter=separator).writerow(names)
-    with path.open("ab") as file:
-        for part in parts:
-            pyarrow.csv.write_csv(part, file, pyarrow.csv.WriteOptions(include_header=False, delimiter=separator))
-
-
-def _write_with_astropy(table: "Table", path: Path, kind: str) -> None:
-    from astropy.io import votable
-
-    with warnings.catch_warnings(action="ignore"):
-        if kind == "votable":
-            # Text would round the last digits of a float32.
-            votable.from_table(table).to_xml(str(path), tabledata_format="binary2")
-        else:
-            table.write(path, format="ascii.ecsv" if kind == "ecsv" else kind)
-
-
-def _with_astropy_header(table: pa.Table) -> pa.Table:
-    """Add the header from which astropy's own Parquet reader takes units and the lengths of text.
-
-    It is YAML, which JSON is too. astropy's writer would take longer to import than a small fit takes.
-    """
-    metadata = dict(table.schema.metadata or {})
-    described = [
-        {"name": field.name, "datatype": _astropy_type(field.type)} | ({"unit": unit} if (unit := _unit(field)) else {})
-        for field in table.schema
-    ]
-    metadata[b"table_meta_yaml"] = json.dumps({"datatype": described, "meta": _meta(table)}).encode()
-    for field in table.schema:
-        if pa.types.is_string(field.type):
-            longest = max(pc.max(pc.utf8_length(table[field.name])).as_py() or 1, _LONGEST_TEXT.get(field.name, 1))
-            metadata[f"table::len::{field.name}".encode()] = str(longest).encode()
-    return table.replace_schema_metadata(metadata)
-
-
-def _astropy_type(kind: pa.DataType) -> str:
-    return "string" if pa.types.is_string(kind) else np.dtype(kind.to_pandas_dtype()).name
-
-
-def _unit(field: pa.Field) -> str | None:
-    return (field.metadata or {}).get(b"unit", b"").decode() or None
-
-
-def _meta(table: pa.Table) -> dict[str, str]:
-    return {key.decode(): value.decode() for key, value in (table.schema.metadata or {}).items()}
+        with surveyed(batches, path.parent) as table:
+            (write_fits if kind == "fits" else write_votable)(table, path)
 
 
 def to_astropy(table: pa.Table) -> "Table":
-    """Return an astropy table with units, masked where the Arrow one is null."""
+    """Return an astropy table with units, masked where the Arrow one is null. A list becomes a masked array."""
     from astropy.table import Column, MaskedColumn, Table
 
-    columns = []
-    for field, column in zip(table.schema, table.columns, strict=True):
-        unit = _unit(field)
-        if pa.types.is_string(field.type):
-            values = column.fill_null("").to_numpy().astype(str)
-        else:
-            blank = np.nan if pa.types.is_floating(field.type) else pa.scalar(0).cast(field.type)
-            values = column.fill_null(blank).to_numpy()
-            # astropy would write these to FITS as true and false.
-            values = values.astype(np.int16) if values.dtype == np.int8 else values
-        if column.null_count:
+    batch, columns = plain_batch(table), []
+    for field, column in zip(batch.schema, batch.columns, strict=True):
+        label, values = Label.of(field), _arrays(column) if is_list(field.type) else _filled(column)
+        labels: dict[str, Any] = {"unit": label.unit or None, "description": label.description or None}
+        labels["meta"] = {"ucd": label.ucd} if label.ucd else None
+        if column.null_count and not is_list(field.type):
             # FITS marks a null integer by a value, which must fit the type and not occur.
             fill = np.iinfo(values.dtype).min if values.dtype.kind == "i" else None
-            mask = column.is_null().to_numpy()
-            columns.append(MaskedColumn(values, field.name, mask, fill_value=fill, unit=unit))
+            columns.append(MaskedColumn(values, field.name, _is_null(column), fill_value=fill, **labels))
         else:
-            columns.append(Column(values, field.name, unit=unit))
-    return Table(columns, meta=_meta(table))
+            columns.append(Column(values, field.name, **labels))
+    return Table(columns, meta=own_meta(table.schema))
+
+
+def _is_null(column: pa.Array) -> np.ndarray:
+    return column.is_null().to_numpy(zero_copy_only=False)
+
+
+def _filled(column: pa.Array) -> np.ndarray:
+    if pa.types.is_string(column.type):
+        return column.fill_null("").to_numpy(zero_copy_only=False).astype(str)
+    blank = np.nan if pa.types.is_floating(column.type) else pa.scalar(0).cast(column.type)
+    return column.fill_null(blank).to_numpy(zero_copy_only=False, writable=True)
+
+
+def _arrays(lists: pa.Array) -> np.ndarray:
+    offsets, elements = offsets_and_elements(lists)
+    values, cells = np.ma.array(_filled(elements), mask=_is_null(elements)), np.empty(len(lists), object)
+    for row in range(len(lists)):
+        cells[row] = values[offsets[row] : offsets[row + 1]]
+    return cells
