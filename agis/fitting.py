@@ -2,9 +2,11 @@
 
 import os
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from itertools import starmap
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeAlias, get_args
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 import pyarrow as pa
@@ -12,20 +14,26 @@ import pyarrow as pa
 from agis.epochs import reading
 from agis.epochs.bulk import Input, Results, fitted
 from agis.epochs.fit import FIRST_BAD_VALUE, REASONS, RESIDUAL, FitOptions, Model
+from agis.epochs.names import SourceNames
 from agis.epochs.observations import DR4_REFERENCE_EPOCH
-from agis.epochs.tables import read_known, residual_table, solution_table
+from agis.epochs.tables import KNOWN_COLUMNS, read_known, residual_table, solution_table
 from agis.errors import InputError
+from agis.formats.dates import julian_year
+from agis.formats.matching.identifiers import identifier_of
+from agis.formats.matching.notice import Notice
 from agis.formats.packing import expanded_paths
-from agis.formats.reading import FilePath, read_any, read_batches
+from agis.formats.reading import FilePath, read_batches
 from agis.formats.writing import to_astropy
-from agis.progress import silent
+from agis.progress import Progress, silent
 from agis.solver.workers import worker_count
 
 if TYPE_CHECKING:
     from astropy.table import Table
     from matplotlib.figure import Figure
 
-    Data: TypeAlias = Table | FilePath | Sequence[FilePath]
+    from agis.formats.dates import Epoch
+
+    Data: TypeAlias = Table | FilePath | Sequence[Table | FilePath]
 
 _OUTPUT_COLUMNS = ("astrometric_params_solved", "residual_al")
 
@@ -34,60 +42,114 @@ def fit_epoch_astrometry(
     data: "Data",
     *,
     model: Model = "dr4",
-    reference_epoch: float = DR4_REFERENCE_EPOCH,
+    reference_epoch: "Epoch" = DR4_REFERENCE_EPOCH,
     sources: "Table | FilePath | None" = None,
+    columns: Mapping[str, str] | None = None,
 ) -> "Table":
-    """Fit every source in an astropy table, a pandas frame, or files, folders and patterns.
+    """Fit every source in astropy tables or pandas frames, or in files, folders and patterns.
 
-    `sources` lists what else is known of them: `radial_velocity`, `phot_g_mean_mag`, `ra`, `dec`. Returns
-    one row per source, in order of `source_id`. Raises `InputError` for a bad table.
+    `sources` lists what else is known of them: `radial_velocity`, `phot_g_mean_mag`, `ra`, `dec`. `columns` gives
+    the table's own name for any column, as in `{"scan_pos_angle": "psi[rad]"}`. Returns one row per source.
+    Raises `InputError` for a bad table.
     """
-    inputs, options = inputs_of(data), fit_options(model, reference_epoch, sources)
-    with fitted(inputs, options, None, worker_count(None), silent) as results:
-        return to_astropy(pa.concat_tables(solution_tables(results.solutions(), options, inputs[0].name, Counter())))
+    job = Job.of(data, model, reference_epoch, sources, columns)
+    with job.fitted(None, worker_count(None), silent) as results:
+        table = to_astropy(pa.concat_tables(job.solution_tables(results, Counter())))
+    job.notice.tell_python()
+    return table
 
 
 def epoch_residuals(
     data: "Data",
     *,
     model: Model = "dr4",
-    reference_epoch: float = DR4_REFERENCE_EPOCH,
+    reference_epoch: "Epoch" = DR4_REFERENCE_EPOCH,
     sources: "Table | FilePath | None" = None,
+    columns: Mapping[str, str] | None = None,
 ) -> "Table":
     """Fit as `fit_epoch_astrometry` does, and return the residual and weight of every observation that it uses."""
-    with fitted(
-        inputs_of(data), fit_options(model, reference_epoch, sources), every_source, worker_count(None), silent
-    ) as results:
-        return to_astropy(pa.concat_tables(residual_tables(results)))
+    job = Job.of(data, model, reference_epoch, sources, columns)
+    with job.fitted(every_source, worker_count(None), silent) as results:
+        table = to_astropy(pa.concat_tables(job.names.beside(residual_tables(results))))
+    job.notice.tell_python()
+    return table
 
 
 def plot_epoch_fit(
     data: "Data",
-    source_id: int | None = None,
+    source_id: int | str | None = None,
     *,
     model: Model = "dr4",
-    reference_epoch: float = DR4_REFERENCE_EPOCH,
+    reference_epoch: "Epoch" = DR4_REFERENCE_EPOCH,
     sources: "Table | FilePath | None" = None,
+    columns: Mapping[str, str] | None = None,
 ) -> "Figure":
     """Fit as `fit_epoch_astrometry` does, and draw the sky path and residuals of one source, or of the only one."""
-    wanted = every_source if source_id is None else lambda ids: ids == source_id
-    with fitted(
-        inputs_of(data), fit_options(model, reference_epoch, sources), wanted, worker_count(None), silent
-    ) as results:
-        return figure_of(results, source_id, reference_epoch)
+    job = Job.of(data, model, reference_epoch, sources, columns)
+    with job.fitted(job.marking(source_id), worker_count(None), silent) as results:
+        figure = job.figure(results, source_id)
+    job.notice.tell_python()
+    return figure
+
+
+class Job(NamedTuple):
+    """What is to be fitted and how, and what is learnt of the input as it is read."""
+
+    inputs: list[Input]
+    options: FitOptions
+    notice: Notice
+    names: SourceNames
+
+    @classmethod
+    def of(
+        cls,
+        data: "Data",
+        model: Model,
+        reference_epoch: "Epoch",
+        sources: "Table | FilePath | None",
+        columns: Mapping[str, str] | None,
+    ) -> "Job":
+        notice, names = Notice(columns, known=tuple(dict.fromkeys((*reading.COLUMNS, *KNOWN_COLUMNS)))), SourceNames()
+        inputs = names.watching(inputs_of(data, notice=notice))
+        return cls(inputs, fit_options(model, reference_epoch, sources, notice), notice, names)
+
+    def fitted(
+        self, wants_residuals: Callable[[np.ndarray], np.ndarray] | None, threads: int, progress: Progress
+    ) -> AbstractContextManager[Results]:
+        return fitted(self.inputs, self.options, wants_residuals, threads, progress)
+
+    def solution_tables(self, results: Results, reasons: Counter[str]) -> Iterator[pa.Table]:
+        return self.names.in_order(solution_tables(results.solutions(), self.options, self.inputs[0].name, reasons))
+
+    def _source_id(self, source: int | str) -> int:
+        if not isinstance(source, str):
+            return source
+        known = self.names.source_id_of(source)
+        return identifier_of(" ".join(source.split())) if known is None else known
+
+    def marking(self, source: int | str | None) -> Callable[[np.ndarray], np.ndarray]:
+        """Return what marks one source, given by its identifier or its name, or else every source."""
+        return every_source if source is None else lambda source_ids: source_ids == self._source_id(source)
+
+    def figure(self, results: Results, source: int | str | None) -> "Figure":
+        if isinstance(source, str) and self._source_id(source) < 0 and self.names.source_id_of(source) is None:
+            raise InputError(f"There is no source {source!r} in the input: name the one to plot.")
+        return figure_of(results, None if source is None else self._source_id(source), self.options.reference_epoch)
 
 
 def every_source(source_ids: np.ndarray) -> np.ndarray:
     return np.ones(len(source_ids), dtype=bool)
 
 
-def fit_options(model: Model, reference_epoch: float, sources: "Table | FilePath | None") -> FitOptions:
+def fit_options(
+    model: Model, reference_epoch: "Epoch", sources: "Table | FilePath | None", notice: Notice | None = None
+) -> FitOptions:
     if model not in get_args(Model):
         raise InputError(f"The model must be one of {', '.join(get_args(Model))}, not {model!r}.")
-    if not 1950 < reference_epoch < 2080:
+    if not 1950 < (year := julian_year(reference_epoch)) < 2080:
         raise InputError(f"The reference epoch must be a Julian year such as 2017.5, not {reference_epoch}.")
-    options = FitOptions(model, float(reference_epoch))
-    return options if sources is None else options._replace(known=read_known(sources))
+    options = FitOptions(model, year)
+    return options if sources is None else options._replace(known=read_known(sources, notice))
 
 
 def epoch_files(given: Iterable[FilePath], outputs: Collection[Path] = ()) -> list[Path]:
@@ -102,13 +164,23 @@ def epoch_files(given: Iterable[FilePath], outputs: Collection[Path] = ()) -> li
     return paths
 
 
-def inputs_of(data: "Data", more: Collection[str] = (), every_column: bool = False) -> list[Input]:
+def inputs_of(
+    data: "Data", more: Collection[str] = (), every_column: bool = False, notice: Notice | None = None
+) -> list[Input]:
     """The batches hold the columns that a fit needs and `more`, or every column."""
-    given = [data] if isinstance(data, str | os.PathLike) else data
-    if isinstance(given, Sequence):
-        return [Input.of_file(path, more, every_column) for path in epoch_files(given)]
-    table = read_any(data, (*reading.COLUMNS, *more), every_column)
-    return [Input(table.origin, lambda: table.in_batches(reading.BATCH_ROWS))]
+    given = list(data) if isinstance(data, Sequence) and not isinstance(data, str) else [data]
+    paths = [each for each in given if isinstance(each, str | os.PathLike)]
+    tables = [each for each in given if not isinstance(each, str | os.PathLike)]
+
+    def in_memory(number: int, own: "Table") -> Input:
+        origin = f"Table {number} of the list" if len(tables) > 1 else "The table"
+        table = reading.table_in_memory(own, origin, more, every_column, notice)
+        return Input(origin, lambda: table.in_batches(reading.BATCH_ROWS), notice)
+
+    files = [
+        Input.of_file(path, more, every_column, notice) for path in (epoch_files(paths) if paths or not tables else ())
+    ]
+    return [*files, *starmap(in_memory, enumerate(tables, start=1))]
 
 
 def solution_tables(

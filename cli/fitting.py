@@ -5,15 +5,14 @@ from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
-import numpy as np
-
 from agis import fitting
-from agis.epochs.bulk import Input, fitted
 from agis.epochs.fit import FitOptions
+from agis.epochs.reading import epochs_of
 from agis.errors import InputError
-from agis.formats.writing import check_destination, write_table, write_tables
+from agis.formats.writing import check_destination, write_tables
 from agis.solver.workers import worker_count
 
+from .notices import show_notice
 from .terminal import progress_display, say
 
 
@@ -23,8 +22,11 @@ def fit(arguments: Namespace) -> None:
     files = fitting.epoch_files(arguments.files, outputs=tables)
     for path in tables:
         check_destination(path, [*files, *filter(None, [arguments.sources])])
-    options = fitting.fit_options(arguments.model, arguments.reference_epoch, arguments.sources)
-    (_fit_recorded if arguments.record else _fit_here)(arguments, files, options)
+    job = fitting.Job.of(files, arguments.model, arguments.reference_epoch, arguments.sources, arguments.columns)
+    if arguments.record:
+        _fit_recorded(arguments, files, job)
+    else:
+        _fit_here(arguments, job)
 
 
 def _check_flags(arguments: Namespace, tables: list[Path]) -> None:
@@ -32,8 +34,8 @@ def _check_flags(arguments: Namespace, tables: list[Path]) -> None:
         raise InputError("Give --output FILE, or --record, or both.")
     if len({path.resolve() for path in tables}) < len(tables):
         raise InputError("--output and --residuals must be two files.")
-    if arguments.record and (arguments.residuals or arguments.plot):
-        raise InputError("--residuals and --plot do not go with --record.")
+    if arguments.record and (arguments.residuals or arguments.plot or arguments.columns):
+        raise InputError("--residuals, --plot and --column do not go with --record.")
     if arguments.name and not arguments.record:
         raise InputError("--name needs --record.")
     if arguments.source is not None and not arguments.plot:
@@ -44,46 +46,46 @@ def _check_flags(arguments: Namespace, tables: list[Path]) -> None:
         raise InputError(f"{arguments.plot}: the plot must be a .png, .pdf or .svg file in a folder that exists.")
 
 
-def _fit_here(arguments: Namespace, files: list[Path], options: FitOptions) -> None:
-    def wants_residuals(source_ids: np.ndarray) -> np.ndarray:
-        return (
-            source_ids == arguments.source
-            if arguments.source is not None and not arguments.residuals
-            else fitting.every_source(source_ids)
-        )
-
-    inputs, reasons = list(map(Input.of_file, files)), Counter[str]()
-    wanted = wants_residuals if arguments.residuals or arguments.plot else None
-    with (
-        progress_display() as progress,
-        fitted(inputs, options, wanted, worker_count(arguments.workers), progress) as results,
-    ):
-        write_tables(fitting.solution_tables(results.solutions(), options, inputs[0].name, reasons), arguments.output)
+def _fit_here(arguments: Namespace, job: fitting.Job) -> None:
+    wanted = fitting.every_source if arguments.residuals else job.marking(arguments.source) if arguments.plot else None
+    reasons = Counter[str]()
+    with progress_display() as progress, job.fitted(wanted, worker_count(arguments.workers), progress) as results:
+        show_notice(job.notice)
+        write_tables(job.solution_tables(results, reasons), arguments.output)
         if arguments.residuals:
-            write_tables(fitting.residual_tables(results), arguments.residuals)
-        _tell(reasons, options, f"into {arguments.output}")
+            write_tables(job.names.beside(fitting.residual_tables(results)), arguments.residuals)
+        _tell(reasons, job.options, f"into {arguments.output}")
         if arguments.plot:
-            fitting.figure_of(results, arguments.source, options.reference_epoch).savefig(arguments.plot)
+            job.figure(results, arguments.source).savefig(arguments.plot)
 
 
-def _fit_recorded(arguments: Namespace, files: list[Path], options: FitOptions) -> None:
+def _fit_recorded(arguments: Namespace, files: list[Path], job: fitting.Job) -> None:
     from ..flows.launch import run_here
     from ..flows.storage import open_storage
     from ..models import exports
     from ..models.fits import NewFit
     from .reports import show_next_commands, show_outcome
 
-    request = NewFit(files, arguments.sources, options.model, options.reference_epoch, arguments.name)
+    request = NewFit(files, arguments.sources, job.options.model, job.options.reference_epoch, arguments.name)
     with open_storage() as storage:
         with progress_display() as progress:
             description = run_here(request.create, worker_count(arguments.workers), progress)
+        _show_how_it_was_read(job)
         if arguments.output:
-            write_table(
-                exports.export_table(storage.catalogue, storage.store, description["id"], "sources")[1],
-                arguments.output,
-            )
+            table = exports.export_table(storage.catalogue, storage.store, description["id"], "sources")[1]
+            write_tables(job.names.in_order([table]), arguments.output)
     show_outcome(description)
     show_next_commands(description)
+
+
+def _show_how_it_was_read(job: fitting.Job) -> None:
+    """The run read the files in a flow of its own. One batch of each tells as much, unless it has names to collect."""
+    for file, own in enumerate(job.inputs):
+        for batch in own.batches():
+            epochs_of(batch, file, job.options.model == "dr4")
+            if not batch.has("name"):
+                break
+    show_notice(job.notice)
 
 
 def _tell(reasons: Mapping[str, int], options: FitOptions, where: str) -> None:

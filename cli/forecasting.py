@@ -3,9 +3,11 @@
 from argparse import Namespace
 
 from agis.errors import InputError
+from agis.formats.matching.notice import Notice
 from agis.formats.writing import check_destination, write_table
-from agis.prediction import predicted_tables
+from agis.prediction import COLUMNS, predicted_tables
 
+from .notices import show_notice
 from .terminal import say
 
 
@@ -16,9 +18,11 @@ def predict(arguments: Namespace) -> None:
         check_destination(path, inputs=[each for each in (arguments.file, arguments.orbit, arguments.gaps) if each])
     if summary.resolve() == output.resolve():
         raise InputError("--output and --summary must be two files.")
+    notice = Notice(arguments.columns, known=COLUMNS)
     transits, sources = predicted_tables(
-        arguments.file, arguments.start, arguments.end, arguments.orbit, arguments.gaps, arguments.release
+        arguments.file, arguments.start, arguments.end, arguments.orbit, arguments.gaps, arguments.release, notice
     )
+    show_notice(notice)
     write_table(transits, output)
     write_table(sources, summary)
     say(

@@ -13,12 +13,14 @@ from types import ModuleType
 from agis.errors import AgisError
 
 from .arguments import parser
+from .platforms import check_platform
 
 _INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = parser().parse_args(argv)
+    words = sys.argv[1:] if argv is None else argv
+    arguments = parser().parse_args(words)
     # The cores belong to the workers, so BLAS need not start threads of its own.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(name, "1")
@@ -27,6 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         signal.signal(request, signal.default_int_handler)
     module, function = arguments.handler.split(":")
     try:
+        check_platform(arguments, next(word for word in words if not word.startswith("-")))
         # Imported only now, so that --help does not wait for numba and Prefect.
         getattr(_imported(module), function)(arguments)
         sys.stdout.flush()

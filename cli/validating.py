@@ -3,17 +3,25 @@
 import json
 from argparse import Namespace
 
+from agis.formats.matching.notice import Notice
+from agis.validation.catalogue import COLUMNS
 from agis.validation.inputs import Extras
 from agis.validation.report import HTML_NAME, JSON_NAME
 
-from ..flows.validation import make_report, split_here
+from ..flows.validation import make_report, names_a_run, split_here
+from .notices import show_notice
+from .platforms import require_linux
 from .terminal import progress_display, say, show_table
 
 
 def validate(arguments: Namespace) -> None:
     extras = Extras(arguments.vlbi, arguments.against, arguments.truth, arguments.all_quasars)
+    notice = Notice(arguments.columns, known=COLUMNS)
+    if names_a_run(arguments.subject):
+        require_linux("Validating a run")
     with progress_display() as progress:
-        report = make_report(arguments.subject, arguments.output, extras, progress)
+        report = make_report(arguments.subject, arguments.output, extras, progress, notice)
+    show_notice(notice)
     say(f"\n{report.verdict}\n", "bold")
     for warning in report.warnings:
         say(warning)

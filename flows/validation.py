@@ -1,12 +1,15 @@
 """`agis validate` and `agis split` as functions."""
 
 import os
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
+from agis.formats.matching.notice import Notice
 from agis.formats.reading import FilePath, format_of
 from agis.progress import Progress, silent
 from agis.solver.workers import Threads, worker_count
+from agis.validation.catalogue import COLUMNS
 from agis.validation.inputs import Extras, read_catalogue
 from agis.validation.report import Report, Subject, build_report, check_folder, write_report
 
@@ -22,43 +25,58 @@ def validate(
     against: "Table | FilePath | None" = None,
     truth: "Table | FilePath | None" = None,
     all_quasars: bool = False,
+    columns: Mapping[str, str] | None = None,
 ) -> dict[str, Any]:
     """Validate a run, or `gaia_source` rows in a file or a table, and return the contents of report.json.
 
-    With `output`, also write report.html and report.json into that folder.
+    With `output`, also write report.html and report.json into that folder. `columns` gives a table's own names.
     """
-    return make_report(
-        subject, Path(output) if output else None, Extras(vlbi, against, truth, all_quasars), silent
-    ).figures
+    notice, extras = Notice(columns, known=COLUMNS), Extras(vlbi, against, truth, all_quasars)
+    report = make_report(subject, Path(output) if output else None, extras, silent, notice)
+    notice.tell_python()
+    return report.figures
 
 
-def make_report(subject: "Table | FilePath | int", folder: Path | None, extras: Extras, progress: Progress) -> Report:
-    threads = worker_count(None)
+def names_a_run(subject: object) -> TypeGuard[str | int]:
+    """A name such as `try.txt` is a run's unless the file exists, but one such as `try.csv` never is."""
+    is_file = isinstance(subject, str) and (os.path.isfile(subject) or format_of(Path(subject)))  # noqa: PTH113
+    return isinstance(subject, str | int) and not is_file
+
+
+def make_report(
+    subject: "Table | FilePath | int",
+    folder: Path | None,
+    extras: Extras,
+    progress: Progress,
+    notice: Notice | None = None,
+) -> Report:
+    def report_on(own: Subject) -> Report:
+        own = extras.added_to(own, notice)
+        if notice:
+            notice.conclude()
+        return build_report(own, worker_count(None), progress)
+
     if folder:
         check_folder(folder)
-    if not isinstance(subject, str | os.PathLike | int):
-        report = build_report(extras.added_to(Subject("a table", read_catalogue(subject))), threads, progress)
-    elif isinstance(subject, os.PathLike) or os.path.isfile(str(subject)) or format_of(Path(str(subject))):  # noqa: PTH113
-        path = Path(subject)  # type: ignore[arg-type]
-        report = build_report(extras.added_to(Subject(path.name, read_catalogue(path))), threads, progress)
+    if names_a_run(subject):
+        report = _report_on_run(subject, report_on)
     else:
-        report = _report_on_run(subject, extras, threads, progress)
+        title = Path(subject).name if isinstance(subject, str | os.PathLike) else "a table"
+        report = report_on(Subject(title, read_catalogue(subject, notice=notice)))
     if folder:
         write_report(report, folder)
     return report
 
 
-def _report_on_run(reference: str | int, extras: Extras, threads: int, progress: Progress) -> Report:
+def _report_on_run(reference: str | int, report_on: Callable[[Subject], Report]) -> Report:
     from ..models import runs
     from ..models.run_reports import subject_of_run
     from .storage import open_storage
 
-    with open_storage() as storage, Threads(threads) as workers:
+    with open_storage() as storage, Threads(worker_count(None)) as workers:
         with storage.catalogue.connect() as db:
             run_id = runs.find_run(db, reference, solved=True).id
-        return build_report(
-            extras.added_to(subject_of_run(storage.catalogue, storage.store, run_id, workers)), threads, progress
-        )
+        return report_on(subject_of_run(storage.catalogue, storage.store, run_id, workers))
 
 
 def split_here(reference: str, threads: int | None, progress: Progress) -> Path:

@@ -19,6 +19,7 @@ from agis.epochs.observations import PIECE, Epochs, Fact
 from agis.epochs.reading import batches_in, epochs_of
 from agis.errors import InputError
 from agis.formats.columns import Columns
+from agis.formats.matching.notice import Notice
 from agis.formats.sorted_runs import SortedRuns
 from agis.numerics.groups import run_starts
 from agis.progress import Progress
@@ -29,14 +30,17 @@ _ROWS_AT_A_TIME = 100_000
 
 
 class Input(NamedTuple):
-    """A file or a table, which can be read more than once."""
+    """A file or a table, which can be read more than once. Its `notice` gets the account of the reading."""
 
     name: str
     batches: Callable[[], Iterable[Columns]]
+    notice: Notice | None = None
 
     @classmethod
-    def of_file(cls, path: Path, more: Collection[str] = (), every_column: bool = False) -> "Input":
-        return cls(str(path), lambda: batches_in(path, more, every_column))
+    def of_file(
+        cls, path: Path, more: Collection[str] = (), every_column: bool = False, notice: Notice | None = None
+    ) -> "Input":
+        return cls(str(path), lambda: batches_in(path, more, every_column, notice), notice)
 
 
 class Results(NamedTuple):
@@ -126,6 +130,8 @@ def fitted(
         for found in in_turn(first_look, numbered_batches(inputs, progress), threads):
             for runs, records in zip(first, (*found[:2], *(_tag(each, False) for each in found[2:])), strict=True):
                 runs.add(records)
+        for notice in {each.notice for each in inputs if each.notice}:
+            notice.conclude()
 
         scattered = np.concatenate([np.empty(0, _APPEARANCE), *map(_scattered, seen.chunks(_ROWS_AT_A_TIME))])
         missed = {key: scattered["source_id"][rows] for key, rows in _by_batch(scattered).items()}

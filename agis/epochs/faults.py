@@ -3,6 +3,7 @@
 import numpy as np
 
 from agis.epochs.observations import EARLIEST_YEARS, LATEST_YEARS, Epochs, Fact
+from agis.epochs.plausibility import look_like_radians
 from agis.numerics.groups import rows_of
 from agis.numerics.kernel import kernel
 
@@ -16,12 +17,16 @@ _RANGES = (
     ("scan_angle_deg", -_HUGE, _HUGE, f"column `scan_pos_angle`: {_IS_HUGE}"),
     ("parallax_factor", -_HUGE, _HUGE, f"column `parallax_factor_al`: {_IS_HUGE}"),
     ("colour_factor", -_HUGE, _HUGE, f"column `colour_factor_al`: {_IS_HUGE}"),
+    ("scan_angle_deg", -721.0, 721.0, "column `scan_pos_angle`: an angle is beyond two turns, so its unit is wrong"),
+    # The factor cannot exceed Gaia's distance from the barycentre in au.
+    ("parallax_factor", -1.1, 1.1, "column `parallax_factor_al`: a value is beyond ±1.1, which no factor can be"),
 )
 FAULTS = (
     "columns `ra0` and `dec0`: there is more than one origin",
     "column `agis_source_excess_noise`: the model dr4 needs one value of zero or more",
     f"column `ra0`, `dec0`, `phot_g_mean_mag` or `radial_velocity`: {_IS_HUGE}",
     *(meaning for *_, meaning in _RANGES),
+    "column `scan_pos_angle`: the angles lie within ±2π, so they are radians and not degrees",
 )
 
 
@@ -38,7 +43,17 @@ def faults_of(epochs: Epochs, needs_excess_noise: bool) -> np.ndarray:
         is_outside = np.empty(len(low), bool)
         _mark_outside(epochs.offsets, getattr(epochs.ccds, field), least, most, is_outside)
         found.append(is_outside)
-    return np.select(found, range(len(FAULTS)), -1)
+    return np.select([*found, _are_in_radians(epochs)], range(len(FAULTS)), -1)
+
+
+def _are_in_radians(epochs: Epochs) -> np.ndarray:
+    first, stop, ccds = epochs.offsets[:-1], epochs.offsets[1:], epochs.ccds
+    found, observed = np.zeros(len(first), bool), np.flatnonzero(stop > first)
+    # Two angles rule out nearly every source.
+    for source in observed[np.abs(ccds.scan_angle_deg[[first[observed], stop[observed] - 1]]).max(axis=0) < 7]:
+        own = ccds.rows(slice(first[source], stop[source]))
+        found[source] = look_like_radians(own.scan_angle_deg.min(), own.scan_angle_deg.max(), np.ptp(own.years))
+    return found
 
 
 @kernel

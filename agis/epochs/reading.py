@@ -1,30 +1,28 @@
 """Tables of epoch astrometry: a row per transit with arrays of CCD values, as in Gaia DR4, or a row per CCD."""
 
 from collections.abc import Collection, Iterator
+from contextlib import closing, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from agis.constants import NS_PER_YEAR, TIME_ORIGIN_JD, TIME_ORIGIN_YEAR
-from agis.epochs.cells import Arrays, Cells, bits_at, fetch_ahead, values_at
-from agis.epochs.observations import (
-    DR4_REFERENCE_EPOCH,
-    EARLIEST_YEARS,
-    FACTS,
-    LATEST_YEARS,
-    Ccds,
-    Epochs,
-    Fact,
-    fetch_ccds_ahead,
-)
+from agis.constants import NS_PER_DAY, NS_PER_YEAR, TIME_ORIGIN_JD, TIME_ORIGIN_YEAR
+from agis.epochs.cells import Arrays, Cells
+from agis.epochs.collecting import SINCE_ORIGIN_YEARS, CcdColumns, Clock, collect
+from agis.epochs.observations import FACTS, LATEST_YEARS, Ccds, Epochs, Fact
+from agis.epochs.plausibility import judge_units, require_one_source
 from agis.errors import InputError
-from agis.formats.columns import Columns
-from agis.formats.reading import format_of, is_zip, read_batches, read_plain_table
+from agis.formats.columns import Columns, name_key
+from agis.formats.matching.identifiers import identified
+from agis.formats.matching.notice import Notice
+from agis.formats.matching.request import Request
+from agis.formats.reading import format_of, is_readable, is_zip, read_any, read_batches
+from agis.formats.units import in_words
 from agis.numerics.groups import run_starts
-from agis.numerics.kernel import inlined, kernel
-from agis.numerics.lanes import WIDTH, Lanes, bits_of, lowest_bit, store_first, where
+from agis.numerics.kernel import read_only
+from agis.numerics.lanes import WIDTH
 
 _DAYS = ("epoch", "mjd", "jd", "bjd")
 _PER_CCD = ("scan_pos_angle", "parallax_factor_al", "colour_factor_al", "centroid_pos_al", "centroid_pos_error_al")
@@ -36,7 +34,7 @@ _FACTS = {
     Fact.RADIAL_VELOCITY: (("radial_velocity",), "km / s"),
 }
 COLUMNS = (
-    *("source_id", "obs_time_tcb", "obs_time_bary_corr", *_DAYS, *_PER_CCD, "used_by_agis_al", "outlier_flag"),
+    *("source_id", "name", "obs_time_tcb", "obs_time_bary_corr", *_DAYS, *_PER_CCD, "used_by_agis_al", "outlier_flag"),
     *(name for names, _ in _FACTS.values() for name in names),
 )
 # The table that was published with Gaia BH3 (Panuzzo et al. 2024) has no header.
@@ -50,57 +48,95 @@ _PLAIN = (
     "scan_pos_angle",
     "outlier_flag",
 )
-_PLAIN_SUFFIXES = (".dat", ".txt")
 BATCH_ROWS = 40_000
 _MJD_ORIGIN_JD = 2_400_000.5
-_SINCE_ORIGIN_YEARS = DR4_REFERENCE_EPOCH - TIME_ORIGIN_YEAR
-_MISSION_ENDS_YEARS = _SINCE_ORIGIN_YEARS + LATEST_YEARS
-_ROWS_AHEAD = 128
+_MISSION_ENDS_YEARS = SINCE_ORIGIN_YEARS + LATEST_YEARS
+# Each scale of time, its values from 2010 to 2030, and its days to the unit. No two overlap, nor any with nanoseconds.
+_DATES = {
+    "Julian dates": (TIME_ORIGIN_JD, TIME_ORIGIN_JD + 7305, 1.0),
+    "MJD": (TIME_ORIGIN_JD - _MJD_ORIGIN_JD, TIME_ORIGIN_JD - _MJD_ORIGIN_JD + 7305, 1.0),
+    "Julian years": (TIME_ORIGIN_YEAR, TIME_ORIGIN_YEAR + 20, 365.25),
+}
+_TIMES_SAMPLED = 200
 
 
 def is_epoch_file(path: Path) -> bool:
-    return format_of(path) is not None or is_zip(path)
+    """Say whether a file in a folder is to be read. A text file may be a note, and needs a header that says no."""
+    if format_of(path) or is_zip(path):
+        return True
+    if not is_readable(path):
+        return False
+    notice = Notice()
+    # A table whose rows are damaged is still one, and is refused later.
+    with suppress(InputError), closing(read_batches(path, _request((), False, notice))) as batches:  # type: ignore[type-var]
+        next(batches)
+    return any({"centroid_pos_al", "scan_pos_angle"} <= account.headings.keys() for account in notice.accounts)
 
 
-def batches_in(path: Path, more: Collection[str] = (), every_column: bool = False) -> Iterator[Columns]:
+def _request(more: Collection[str], every_column: bool, notice: Notice | None) -> Request:
+    # Where nothing names the sources, any column may be the one that tells them apart.
+    return Request(tuple(dict.fromkeys((*COLUMNS, *more))), every_column, notice, or_every_column=("source_id", "name"))
+
+
+def batches_in(
+    path: Path, more: Collection[str] = (), every_column: bool = False, notice: Notice | None = None
+) -> Iterator[Columns]:
     """Yield the columns that a fit needs and `more`, or every column. The others keep only their names."""
-    if Path(path.name.lower().removesuffix(".gz")).suffix in _PLAIN_SUFFIXES:
-        yield read_plain_table(path, _PLAIN)
-        return
     nameless: set[str] = set()
-    for batch in read_batches(path, (*COLUMNS, *more), BATCH_ROWS, "EPOCH_ASTROMETRY", every_column):
+    request = _request(more, every_column, notice)
+    for batch in map(identified, read_batches(path, request, BATCH_ROWS, "EPOCH_ASTROMETRY", unheaded=_PLAIN)):
         nameless |= set() if batch.has("source_id") else {batch.origin}
         if len(nameless) > 1:
             raise InputError(f"{path}: several of its tables have no `source_id`. Unpack it, to fit each on its own.")
         yield batch
 
 
-class _Clock(NamedTuple):
-    """The years from DR4's reference epoch are (ticks + delay) / ticks_per_year − _SINCE_ORIGIN_YEARS."""
+def table_in_memory(
+    table: Any, origin: str, more: Collection[str] = (), every_column: bool = False, notice: Notice | None = None
+) -> Columns:
+    """Return a table's columns as `batches_in` gives a file's."""
+    return identified(read_any(table, _request(more, every_column, notice), origin=origin))
 
-    ticks: Cells
-    delay: Cells
-    ticks_per_year: float
+
+def _scale_of(times: pa.Array, stated: str) -> str | None:
+    """Return which of _DATES most of the values are in, if their stated unit allows it."""
+    sample = times.take(np.arange(0, len(times), len(times) // _TIMES_SAMPLED + 1)).drop_null().to_numpy()
+    sample = sample[~np.isnan(sample)]
+    for scale, (first, last, days) in _DATES.items():
+        is_allowed = not stated or in_words(stated) == ("d" if days == 1 else "yr")
+        if is_allowed and 2 * np.sum((sample > first) & (sample < last)) > len(sample):
+            return scale
+    return None
 
 
-def _times(arrays: Arrays) -> tuple[_Clock, str, str]:
+def _times(arrays: Arrays) -> tuple[Clock, str, str]:
     """Return the times, their column's name, and what it should hold."""
     table = arrays.table
-    name = "obs_time_tcb" if table.has("obs_time_tcb") else next(filter(table.has, _DAYS), "obs_time_tcb")
-    elements = arrays.elements(name)
+    name = next(filter(table.has, ("obs_time_tcb", *_DAYS)), "obs_time_tcb")
+    elements, is_archives = arrays.elements(name), name == "obs_time_tcb"
     if elements.is_single(name):
         elements.fail(name, "it has single precision, which is too coarse; write it as 64-bit numbers.")
-    if name == "obs_time_tcb":
-        # Only the parallax and proper motion depend on the time, so a float's 32 ns is ample.
-        ticks = arrays.cells(name, elements.numbers(name, "ns"))
-        return (
-            _Clock(ticks, arrays.floats("obs_time_bary_corr", "ns"), float(NS_PER_YEAR)),
-            name,
-            "nanoseconds since 2010",
-        )
-    days = elements.numbers(name).to_numpy(zero_copy_only=False)
-    days = days - np.where(days < _MJD_ORIGIN_JD, TIME_ORIGIN_JD - _MJD_ORIGIN_JD, TIME_ORIGIN_JD)
-    return _Clock(arrays.cells(name, pa.array(days)), arrays.zeros(), 365.25), name, "a Julian date or an MJD"
+    # Only the parallax and proper motion depend on the time, so a float's 32 ns is ample.
+    times = elements.numbers(name)
+    scale = _scale_of(times, table.units.get(name_key(name), ""))
+    if is_archives and not scale:
+        to_ns = elements.unit_factor(name, "ns")
+        ticks = arrays.cells(name, times if to_ns == 1 else elements.numbers(name, "ns"))
+        clock = Clock(ticks, arrays.floats("obs_time_bary_corr", "ns"), float(NS_PER_YEAR))
+        return clock, name, "nanoseconds since 2010, or in Julian dates"
+    values, delay = times.to_numpy(zero_copy_only=False), arrays.zeros()
+    if scale == "Julian years":
+        days = (values - TIME_ORIGIN_YEAR) * 365.25
+    else:
+        days = values - np.where(values < _MJD_ORIGIN_JD, TIME_ORIGIN_JD - _MJD_ORIGIN_JD, TIME_ORIGIN_JD)
+    if is_archives and table.has("obs_time_bary_corr"):
+        delay = arrays.floats("obs_time_bary_corr", "ns")
+        delay = delay._replace(values=read_only(delay.values / NS_PER_DAY))
+    elif is_archives:
+        table.account.do_without("obs_time_bary_corr", "0")
+    if scale:
+        table.account.units[name] = scale
+    return Clock(arrays.cells(name, pa.array(days)), delay, 365.25), name, "a Julian date, an MJD or a Julian year"
 
 
 def _flags(arrays: Arrays) -> Cells:
@@ -109,6 +145,7 @@ def _flags(arrays: Arrays) -> Cells:
         return arrays.cells("outlier_flag", pa.array(is_plain))
     if arrays.table.has("used_by_agis_al") or arrays.has_arrays:
         return arrays.cells("used_by_agis_al", arrays.elements("used_by_agis_al").flags("used_by_agis_al"))
+    arrays.table.account.do_without("used_by_agis_al", "true")
     return arrays.all_true()
 
 
@@ -131,20 +168,17 @@ def epochs_of(table: Columns, file: int, for_archive_model: bool) -> Epochs:
 
     order = _by_source_and_time(source_id, clock.ticks.middles() / clock.ticks_per_year)
     ccds, ends = Ccds(*np.empty((len(Ccds._fields), counts.sum() + WIDTH))), np.zeros(len(table) + 1, np.int64)
-    _collect(_Table(clock, angle, factor, colour, position, error, used, counts), order, ccds, ends[1:])
+    collect(CcdColumns(clock, angle, factor, colour, position, error, used, counts), order, ccds, ends[1:])
     ccds = ccds.rows(slice(ends[-1]))
-    if ends[-1] and not _any_in_mission(ccds.years):
-        is_used = np.isin(np.arange(len(table)), order[np.diff(ends) > 0])
-        table.require(time_name, ~is_used, f"is not a time of Gaia's mission in {time_meaning}")
+    used_rows = order[np.diff(ends) > 0]
+    judge_units(table, ccds, used_rows, time_name, time_meaning)
+    if not table.has("source_id"):
+        table.account.do_without("source_id", "the file's number")
+        require_one_source(table, ccds, used_rows)
     (starts,) = np.nonzero(run_starts(source_id[order]))
     facts = _facts(table, file, order, starts)
     facts["source_id"] = source_id[order[starts]]
     return Epochs(facts, ends[np.r_[starts, len(table)]], ccds)
-
-
-def _any_in_mission(years: np.ndarray) -> bool:
-    """One absurd time costs its source. If all are absurd, the column has another unit or origin."""
-    return EARLIEST_YEARS < years[0] < LATEST_YEARS or bool(np.any((years > EARLIEST_YEARS) & (years < LATEST_YEARS)))
 
 
 def _by_source_and_time(source_id: np.ndarray, years: np.ndarray) -> np.ndarray:
@@ -168,67 +202,6 @@ def _facts(table: Columns, file: int, order: np.ndarray, starts: np.ndarray) -> 
             facts["low"][:, fact], facts["high"][:, fact] = (
                 each.reduceat(values, starts) for each in (np.fmin, np.fmax)
             )
-    return facts
-
-
-class _Table(NamedTuple):
-    clock: _Clock
-    scan_angle_deg: Cells
-    parallax_factor: Cells
-    colour_factor: Cells
-    position_mas: Cells
-    error_mas: Cells
-    used: Cells
-    ccds_per_row: np.ndarray
-
-
-@inlined
-def _is_number(value: Lanes) -> Lanes:
-    return abs(value) > -1
-
-
-@inlined
-def _append_run(table: _Table, row: int, first: int, out: Ccds, count: int) -> int:
-    """Write a row's CCDs from `first` on after the `count` in `out`. Returns how many in a row are used and whole."""
-    ticks = values_at(table.clock.ticks, row, first) + values_at(table.clock.delay, row, first)
-    years = ticks * (1 / table.clock.ticks_per_year) - _SINCE_ORIGIN_YEARS
-    angle, factor = values_at(table.scan_angle_deg, row, first), values_at(table.parallax_factor, row, first)
-    position, error = values_at(table.position_mas, row, first), values_at(table.error_mas, row, first)
-    colour = values_at(table.colour_factor, row, first)
-    fields = years, angle, factor, where(_is_number(colour), colour, 0.0), position, error
-    for field in range(len(fields)):
-        store_first(out[field], count, WIDTH, fields[field])
-    is_whole = _is_number(abs(years) + abs(angle) + abs(factor) + abs(position) + abs(error))
-    return lowest_bit(~(bits_at(table.used, row, first) & bits_of(is_whole)))
-
-
-@inlined
-def _append_usable(table: _Table, row: int, out: Ccds, count: int) -> int:
-    """Returns the new count. Mostly, all of a row's usable CCDs are one run."""
-    first, stop = 0, table.ccds_per_row[row]
-    while first < stop:
-        if bits_at(table.used, row, first) & 1:
-            run = min(_append_run(table, row, first, out, count), stop - first)
-            count, first = count + run, first + max(run, 1)
         else:
-            first += 1
-    return count
-
-
-@kernel
-def _collect(table: _Table, order: np.ndarray, out: Ccds, ends: np.ndarray) -> None:
-    """Write the usable observations of the rows in `order`, and where each row's end. `out` has WIDTH to spare."""
-    count = 0
-    for place in range(len(order)):
-        # A source's rows mostly lie together, but are taken in an order that the processor cannot guess.
-        coming = min(place + _ROWS_AHEAD, len(order) - 1)
-        for cells in (
-            table.clock.ticks,
-            table.scan_angle_deg,
-            table.colour_factor,
-            table.position_mas,
-            table.error_mas,
-        ):
-            fetch_ahead(cells, coming)
-        fetch_ccds_ahead(out, count)
-        ends[place] = count = _append_usable(table, order[place], out, count)
+            table.account.do_without(names[0], "0" if fact == Fact.RADIAL_VELOCITY else None)
+    return facts

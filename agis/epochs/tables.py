@@ -8,6 +8,9 @@ import pyarrow as pa
 from agis.epochs.fit import FITTED, KNOWN, REASONS
 from agis.errors import InputError
 from agis.formats import gaia_source
+from agis.formats.matching.identifiers import identified
+from agis.formats.matching.notice import Notice
+from agis.formats.matching.request import Request
 from agis.formats.reading import FilePath, read_any
 from agis.formats.records import columns_of
 from agis.formats.writing import table_of, with_units
@@ -15,6 +18,7 @@ from agis.formats.writing import table_of, with_units
 if TYPE_CHECKING:
     from astropy.table import Table
 
+KNOWN_COLUMNS = (*(KNOWN.names or ()), "name")
 _FIRST = ("ra_offset", "dec_offset")
 _LATER = ("astrometric_matched_observations", "astrometric_sigma5d_max", "phot_g_mean_mag")
 _ARCHIVE = [name for name in gaia_source.COLUMNS if name in (*(FITTED.names or ()), "ref_epoch") and name not in _LATER]
@@ -40,9 +44,9 @@ def residual_table(residuals: np.ndarray) -> pa.Table:
     return table_of(columns_of(residuals), _RESIDUAL_UNITS)
 
 
-def read_known(data: "Table | FilePath") -> np.ndarray:
-    """Return KNOWN records from a table with `source_id` and some of their other fields."""
-    table = read_any(data, KNOWN.names or ())
+def read_known(data: "Table | FilePath", notice: Notice | None = None) -> np.ndarray:
+    """Return KNOWN records from a table with `source_id` or names, and some of their other fields."""
+    table = identified(read_any(data, Request(KNOWN_COLUMNS, notice=notice), origin="The list of sources"))
     known = np.empty(len(table), KNOWN)
     known["source_id"] = table.integers("source_id")
     table.require_unique("source_id", known["source_id"])
@@ -56,5 +60,7 @@ def read_known(data: "Table | FilePath") -> np.ndarray:
         raise InputError(f"{table.origin}: it has none of the columns {', '.join(limits)}.")
     for name, (unit, limit) in limits.items():
         known[name] = table.floats(name, unit, nullable=True) if table.has(name) else np.nan
+        if not table.has(name):
+            table.account.do_without(name)
         table.require(name, ~(np.abs(known[name]) > limit), f"is beyond ±{limit:,}")
     return known.take(np.argsort(known["source_id"]))

@@ -1,7 +1,7 @@
 """A user's table, and its columns as checked NumPy arrays. Every error names the file and the column."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
@@ -12,14 +12,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from agis.errors import InputError
+from agis.formats.matching.notice import Account, flag_for
+from agis.formats.units import unit_factor
 
-_NULL_WORDS = pa.array(["", "null", "nan", "none", "na", "n/a", "#n/a", "--", "\\n"])
+_NULL_WORDS = pa.array(["", "null", "nan", "none", "na", "n/a", "#n/a", "--", "---", "~", "\\n"])
 _TRUE_WORDS = pa.array(["true", "t", "1", "1.0", "yes"])
 _FALSE_WORDS = pa.array(["false", "f", "0", "0.0", "no"])
 _NUMBER = r"^-?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
 _WHOLE_NUMBER = r"^-?\d{1,19}$"
-_HEADING_WITH_UNIT = re.compile(r"(.+?)\s*[(\[]([^()\[\]]{1,30})[)\]]\s*")
-_MASK = ".mask"
+MASK = ".mask"
 _SPREADSHEET_DIGITS = 15
 _PADDING = " \t\u00a0\u202f\u200b\ufeff'\""
 
@@ -28,31 +29,6 @@ _PADDING = " \t\u00a0\u202f\u200b\ufeff'\""
 def name_key(name: str) -> str:
     """Return what `source_id`, `sourceId` and ` SOURCE ID` have in common."""
     return re.sub(r"[\W_]", "", name).lower()
-
-
-class EveryColumn(frozenset[str]):
-    """The keys by which a table is recognised, where all its other columns are wanted too."""
-
-
-def keys_of(names: Collection[str], every_column: bool = False) -> frozenset[str]:
-    return (EveryColumn if every_column else frozenset)(map(name_key, names))
-
-
-def is_wanted(name: str, keys: Collection[str]) -> bool:
-    """Say whether a column is one of those with these keys, or the mask that astropy keeps beside it."""
-    return isinstance(keys, EveryColumn) or name_key(name.removesuffix(_MASK)) in keys
-
-
-def split_unit(heading: str, keys: Collection[str] = ()) -> tuple[str, str]:
-    """Part a heading such as `ra [rad]` or `Parallax (mas)` into name and unit, if either of them is known."""
-    if found := _HEADING_WITH_UNIT.fullmatch(heading):
-        from astropy import units
-
-        with suppress(ValueError):
-            return found[1], found[2] if units.Unit(found[2]) != units.one else ""
-        if name_key(found[1]) in keys:
-            return found[1], found[2]
-    return heading, ""
 
 
 @dataclass(frozen=True)
@@ -68,6 +44,9 @@ class Columns:
     cell_ends: np.ndarray | None = None
     # The keys of text columns that the file declares to be float32.
     singles: frozenset[str] = frozenset()
+    account: Account = field(default_factory=Account)
+    # The Julian year at which the file says that its positions hold, other than in a column.
+    position_epoch: float | None = None
 
     def __len__(self) -> int:
         return self.table.num_rows
@@ -78,6 +57,20 @@ class Columns:
 
     def with_rows(self, rows: list[int]) -> "Columns":
         return replace(self, table=pa.concat_tables([self.table.slice(row, 1) for row in rows]))
+
+    def without(self, name: str) -> "Columns":
+        kept = [place for place, own in enumerate(self._names) if name_key(own.removesuffix(MASK)) != name_key(name)]
+        return replace(self, table=self.table.select(kept))
+
+    def with_column(self, name: str, values: pa.Array, unit: str | None = None) -> "Columns":
+        """Return the table with this column in place of any of that name, whose unit it keeps unless given one."""
+        key = name_key(name)
+        if len(places := self._places.get(key, [])) == 1 and self._names[places[0]] + MASK not in self._names:
+            table = self.table.set_column(places[0], self._names[places[0]], values)
+        else:
+            table = self.without(name).table.append_column(name, values)
+        units = self.units if unit is None else {**self.units, key: unit}
+        return replace(self, table=table, units=units, singles=self.singles - {key})
 
     @cached_property
     def _names(self) -> list[str]:
@@ -93,22 +86,33 @@ class Columns:
     def has(self, name: str) -> bool:
         return name_key(name) in self._places
 
+    def heading(self, name: str) -> str:
+        """Return what the table itself calls a column."""
+        return self.account.headings.get(name, name)
+
+    def about(self, name: str, problem: str) -> str:
+        alias = f" (`{own}` in the table)" if name_key(own := self.heading(name)) != name_key(name) else ""
+        return f"{self.origin}, column `{name}`{alias}: {problem}"
+
     def fail(self, name: str, problem: str) -> NoReturn:
-        raise InputError(f"{self.origin}, column `{name}`: {problem}")
+        raise InputError(self.about(name, problem))
+
+    def complaint(self, name: str, holds: np.ndarray, problem: str) -> str | None:
+        """Name the first row that does not hold, if any; `problem` completes "the value 12 ..."."""
+        if holds.all():
+            return None
+        wrong = int(np.argmin(holds))
+        row = wrong if self.cell_ends is None else int(np.searchsorted(self.cell_ends, wrong, "right"))
+        value = self.raw(name)[wrong].as_py()
+        subject = "the cell" if value is None or value == "" else f"the value {value!r:.60}"
+        others = int(np.sum(~holds)) - 1
+        ending = f" (and {others:,} more)." if others else "."
+        return self.about(name, f"{subject} in row {self.first_row + row + 1} {problem}{ending}")
 
     def require(self, name: str, holds: np.ndarray, problem: str) -> None:
-        """Refuse the table unless every row holds; `problem` completes "the value 12 ..."."""
-        if not holds.all():
-            wrong = int(np.argmin(holds))
-            row = (
-                self.first_row
-                + (wrong if self.cell_ends is None else int(np.searchsorted(self.cell_ends, wrong, "right")))
-                + 1
-            )
-            value = self.raw(name)[wrong].as_py()
-            subject = "the cell" if value is None or value == "" else f"the value {value!r:.60}"
-            others = int(np.sum(~holds)) - 1
-            self.fail(name, f"{subject} in row {row} {problem}" + (f" (and {others:,} more)." if others else "."))
+        """Refuse the table unless every row holds."""
+        if complaint := self.complaint(name, holds, problem):
+            raise InputError(complaint)
 
     def require_unique(self, name: str, values: np.ndarray, problem: str = "is repeated") -> None:
         is_first = np.zeros(len(values), dtype=bool)
@@ -121,14 +125,17 @@ class Columns:
     def raw(self, name: str) -> pa.Array:
         if not self.has(name):
             found = ", ".join(self._names)
-            self.fail(name, f"the column is missing. The table has: {found[:300]}{'...' * (len(found) > 300)}")
+            given = next(iter(self.account.lookalikes.get(name, ())), "NAME")
+            fix = f" If it has another name, give --column {flag_for(name, given)}." if self.account.has_notice else ""
+            self.fail(name, f"the column is missing.{fix} The table has: {found[:300]}{'...' * (len(found) > 300)}")
+        self.account.taken.add(name)
         places = self._places[name_key(name)]
         first, *repeats = map(self.table.column, places)
         if not all(first.equals(repeat) for repeat in repeats):
             self.fail(name, "the name is used by several columns that differ.")
         column = first.chunk(0) if first.num_chunks == 1 else first.combine_chunks()
         column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
-        mask = self._names[places[0]] + _MASK
+        mask = self._names[places[0]] + MASK
         return self._masked(column, mask) if mask in self._names else column
 
     def _masked(self, column: pa.Array, mask: str) -> pa.Array:
@@ -172,7 +179,7 @@ class Columns:
         column = self._cast(name, column, pa.float64(), safe=False)
         if name_key(name) in self.singles:
             column = column.cast(pa.float32(), safe=False).cast(pa.float64())
-        factor = self._unit_factor(name, unit)
+        factor = self.unit_factor(name, unit)
         return column if factor == 1 else pc.multiply(column, factor)
 
     def floats(self, name: str, unit: str | None = None, nullable: bool = False) -> np.ndarray:
@@ -209,7 +216,7 @@ class Columns:
         if name_key(name) in self.singles:
             column = column.cast(pa.float32(), safe=False)
         self.require(name, ~_flags(column.is_null(nan_is_null=True), True), "is empty, and needs a whole number")
-        if self._unit_factor(name, unit) != 1:
+        if self.unit_factor(name, unit) != 1:
             self.fail(name, f"the unit must be {unit}, as a conversion would lose digits.")
         rounded = "has been through a float and may have lost digits; write the column as 64-bit integers"
         if is_text(column):
@@ -234,6 +241,15 @@ class Columns:
             )
         return whole
 
+    def nullable_integers(self, name: str) -> pa.Array:
+        """Return `integers`, with null for an empty cell."""
+        column = self.raw(name)
+        is_empty = self._cells(name).is_null(nan_is_null=True)
+        if not pc.any(is_empty).as_py() or pa.types.is_null(column.type):
+            return pa.nulls(len(self), pa.int64()) if column.null_count else pa.array(self.integers(name))
+        filled = self.with_column(name, pc.if_else(is_empty, pa.scalar(0).cast(column.type), column))
+        return pa.array(filled.integers(name), mask=_flags(is_empty, True))
+
     def flags(self, name: str) -> pa.Array:
         """Return `booleans` as Arrow's bits. They may be null."""
         column = self.raw(name)
@@ -255,17 +271,16 @@ class Columns:
         self.require(name, np.isin(values, (0, 1, ord("F"), ord("T"))), "is neither true nor false")
         return np.isin(values, (1, ord("T")))
 
-    def _unit_factor(self, name: str, unit: str | None) -> float:
+    def unit_factor(self, name: str, unit: str | None) -> float:
+        """Return what brings a column's values to `unit`, which they are taken to have if the table states none."""
         stated = self.units.get(name_key(name))
-        if not unit or not stated or stated == unit:
+        if unit:
+            self.account.units.setdefault(name, stated or f"{unit}, assumed")
+        if not unit or not stated:
             return 1.0
-        from astropy import units
-
-        try:
-            # The archive quotes some unit names, and VOTable multiplies with a point.
-            return float(units.Unit(stated.replace("'", "").replace(".", " ")).to(unit))
-        except ValueError:
+        if (factor := unit_factor(stated, unit)) is None:
             self.fail(name, f"its unit {stated!r} cannot be converted to {unit}.")
+        return factor
 
 
 def is_text(column: pa.Array) -> bool:

@@ -8,13 +8,21 @@ import pyarrow as pa
 
 from agis.errors import InputError
 from agis.formats.columns import Columns
-from agis.formats.reading import naming_the_file
+from agis.formats.reading import format_of, is_readable, naming_the_file
 from agis.formats.text import read_text
 
 _DESIGNATION = re.compile(r"\s*ICRF J\d{6}\.\d[+-]\d{6}\s")
 _NUMBER = r"\s+(\d+\.?\d*)"
 # After the IERS name and the mark of a defining source: h m s, ± ° ′ ″, both errors, their correlation.
 _VALUES = re.compile(rf"\s*\S+(?:\s+D)?{_NUMBER * 3}\s+([+-]?)(\d+){_NUMBER * 4}\s+([+-]?\d?\.\d+)\b")
+
+
+def is_icrf_file(path: Path) -> bool:
+    """Say whether a file is to be read as the IERS's, and not as a table with a header."""
+    if format_of(path) or not is_readable(path):
+        return not format_of(path)
+    with naming_the_file(path, "text"):
+        return any(map(_DESIGNATION.match, read_text(path).split("\n")))
 
 
 def read_icrf(path: Path) -> Columns:

@@ -4,7 +4,7 @@ from agis.errors import InputError
 
 # A packed file may unpack to this many times its size, or to the allowance if that is more.
 UNPACKED_RATIO, UNPACKED_ALLOWANCE_BYTES = 200, 64 * 2**20
-# For VOTables, FITS files and settings, which are read whole. The other formats are read in pieces.
+# For FITS, JSON, IPAC and CDS tables and for settings, which are read whole. The other formats are read in pieces.
 WHOLE_FILE_BYTES = 4 * 2**30
 LINE_BYTES = 16 * 2**20
 ARRAY_LENGTH = 10_000

@@ -72,9 +72,12 @@ def unpacked(path: Path, origin: str, packed_bytes: int | None = None) -> Iterat
         yield plain
 
 
-def zip_members(path: Path, is_table: Callable[[Path], bool], preferred: str) -> Iterator[tuple[str, Path, Path]]:
+def zip_members(
+    path: Path, is_table: Iterable[Callable[[Path], object]], preferred: str
+) -> Iterator[tuple[str, Path, Path]]:
     """Yield each table's origin, its name, and a plain copy that lasts until the next.
 
+    The first test of `is_table` that any name passes picks the tables, so that notes beside them are passed over.
     Where some names start with `preferred`, the rest are other products of the archive, and are passed over.
     """
     with zipfile.ZipFile(path) as archive:
@@ -85,7 +88,7 @@ def zip_members(path: Path, is_table: Callable[[Path], bool], preferred: str) ->
         ]
         if any(each.filename.lower().endswith(".zip") for each in members):
             raise limits.beyond(path, "it holds another zip file", "one level. Unpack the outer one")
-        members = [each for each in members if is_table(Path(each.filename))]
+        members = next(filter(None, ([each for each in members if test(Path(each.filename))] for test in is_table)), [])
         members = [
             each for each in members if PurePosixPath(each.filename).name.upper().startswith(preferred)
         ] or members

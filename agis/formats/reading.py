@@ -1,4 +1,4 @@
-"""The one way in for tables: Parquet, FITS, VOTable, ECSV and CSV, plain or packed, and tables in memory."""
+"""The one way in for tables: files of any format, plain or packed, and tables in memory."""
 
 import os
 from collections.abc import Collection, Iterator, Sequence
@@ -8,19 +8,26 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from agis.errors import InputError
 from agis.formats import limits
-from agis.formats.astropy_tables import from_memory, read_with_astropy
-from agis.formats.columns import Columns, is_wanted, keys_of, name_key
+from agis.formats.columns import Columns
+from agis.formats.matching.request import Request
 from agis.formats.packing import unpacked, zip_members
-from agis.formats.separated import csv_batches, ecsv_batches, spaced_table
+from agis.formats.readers.fits import fits_batches
+from agis.formats.readers.fixed_width import fixed_width_batches, is_cds, is_ipac, readme_of
+from agis.formats.readers.json_tables import json_batches
+from agis.formats.readers.memory import from_memory
+from agis.formats.readers.parquet import parquet_batches
+from agis.formats.readers.separated import csv_batches, ecsv_batches, spaced_table
+from agis.formats.readers.votable import votable_batches
+from agis.formats.text import opening_of
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
 FilePath = str | os.PathLike[str]
+# The formats that are written too, and that a delivery may have.
 FORMATS = {
     ".parquet": "parquet",
     ".pq": "parquet",
@@ -33,64 +40,110 @@ FORMATS = {
     ".csv": "csv",
     ".tsv": "csv",
 }
-_PARQUET_BUFFER_BYTES = 2**20
+_TEXT = (".txt", ".dat", ".tab", ".asc", ".ascii", ".rdb", ".psv", ".tbl", ".ipac", ".mrt", ".cds")
+READABLE = FORMATS | {".colfits": "fits", ".json": "json"} | dict.fromkeys(_TEXT, "text")
+_READERS = {
+    "parquet": parquet_batches,
+    "fits": fits_batches,
+    "votable": votable_batches,
+    "json": json_batches,
+    "fixed width": fixed_width_batches,
+}
+
+
+def _extension(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
 def format_of(path: Path) -> str | None:
-    """Return the format that a file's extension names, looking through `.gz`."""
-    return FORMATS.get(Path(path.name.lower().removesuffix(".gz")).suffix)
+    """Return which of FORMATS a file's extension names, looking through `.gz`."""
+    return FORMATS.get(_extension(path))
+
+
+def is_readable(path: Path) -> bool:
+    return _extension(path) in READABLE
 
 
 def is_zip(path: Path) -> bool:
     return path.suffix.lower() == ".zip"
 
 
-def unknown_format(path: Path) -> InputError:
-    return InputError(f"{path}: the extension must be one of {', '.join(FORMATS)}.")
+def unknown_format(path: Path, extensions: Collection[str] = FORMATS) -> InputError:
+    return InputError(f"{path}: the extension must be one of {', '.join(extensions)}.")
 
 
 def read_batches(
-    path: Path, names: Collection[str], batch_rows: int = 1_000_000, product: str = "", every_column: bool = False
+    path: Path,
+    names: Collection[str] | Request,
+    batch_rows: int = 1_000_000,
+    product: str = "",
+    every_column: bool = False,
+    unheaded: Sequence[str] = (),
 ) -> Iterator[Columns]:
     """Yield a table, or those in a zip file, in pieces. Only `names` have values, unless `every_column`.
 
-    `product` is how the names of the wanted tables begin in a zip file from the archive.
+    `product` is how the names of the wanted tables begin in a zip file from the archive. `unheaded` names the
+    columns of a text file without a header.
     """
-    keys, kind = keys_of(names, every_column), "zip" if is_zip(path) else format_of(path)
+    request, kind = Request.of(names, every_column), "zip" if is_zip(path) else READABLE.get(_extension(path))
+
+    def batches(plain: Path, origin: str, kind: str) -> Iterator[Columns]:
+        own = _kind_of_text(plain) if kind in ("csv", "text") else kind
+        if own == "csv":
+            return csv_batches(plain, origin, request, unheaded if kind == "text" else ())
+        return (
+            ecsv_batches(plain, origin, request) if own == "ecsv" else _READERS[own](plain, origin, request, batch_rows)
+        )
+
     with naming_the_file(path, str(kind)):
         if kind is None:
-            raise unknown_format(path)
+            raise unknown_format(path, READABLE)
         if kind != "zip":
             with unpacked(path, str(path)) as plain:
-                yield from _plain_batches(plain, str(path), kind, keys, batch_rows)
+                yield from batches(plain, str(path), kind)
             return
-        for origin, name, plain in zip_members(path, lambda member: format_of(member) is not None, product):
-            with naming_the_file(plain, str(format_of(name)), origin):
-                yield from _plain_batches(plain, origin, str(format_of(name)), keys, batch_rows)
+        for origin, name, plain in zip_members(path, (format_of, is_readable), product):
+            with naming_the_file(plain, READABLE[_extension(name)], origin):
+                yield from batches(plain, origin, READABLE[_extension(name)])
 
 
-def _plain_batches(path: Path, origin: str, kind: str, keys: Collection[str], batch_rows: int) -> Iterator[Columns]:
-    if kind == "parquet":
-        yield from _parquet_batches(path, origin, keys, batch_rows)
-    elif kind in ("csv", "ecsv"):
-        yield from (csv_batches if kind == "csv" else ecsv_batches)(path, origin, keys)
-    else:
-        yield from read_with_astropy(path, origin, kind, keys).in_batches(batch_rows)
+def _kind_of_text(path: Path) -> str:
+    """The extension of a text file says little, so its first lines decide."""
+    opening = opening_of(path)
+    for mark, kind in (("# %ECSV", "ecsv"), ("<?xml", "votable"), ("<VOTABLE", "votable"), ('{"', "json")):
+        if opening.lstrip().startswith(mark):
+            return kind
+    return "fixed width" if is_ipac(opening) or is_cds(opening) or readme_of(path) else "csv"
 
 
-def read_table(path: Path, names: Collection[str], every_column: bool = False) -> Columns:
+def read_table(path: Path, names: Collection[str] | Request, every_column: bool = False) -> Columns:
     """Return a whole table."""
     first, *rest = read_batches(path, names, every_column=every_column)
     if any(batch.origin != first.origin for batch in rest):
         raise InputError(f"{path}: it holds several tables, and must hold one.")
+    return _stacked(first, rest)
+
+
+def _stacked(first: Columns, rest: Sequence[Columns]) -> Columns:
+    if any(batch.table.schema != first.table.schema for batch in rest):
+        odd = next(
+            set(batch.table.schema) ^ set(first.table.schema)
+            for batch in rest
+            if batch.table.schema != first.table.schema
+        )
+        raise InputError(
+            f"{first.origin}, column `{min(field.name for field in odd)}`: its cells change their form part way."
+        )
     return replace(first, table=pa.concat_tables([batch.table for batch in (first, *rest)]))
 
 
-def read_any(data: "Table | FilePath", names: Collection[str], every_column: bool = False) -> Columns:
-    """Return a file's table, or an astropy table or a pandas frame."""
+def read_any(
+    data: "Table | FilePath", names: Collection[str] | Request, every_column: bool = False, origin: str = "The table"
+) -> Columns:
+    """Return a file's table, or one in memory, which errors call `origin`. A list of those in memory is stacked."""
     if isinstance(data, str | os.PathLike):
         return read_table(Path(data), names, every_column)
-    return from_memory("The table", data, keys_of(names, every_column))
+    return from_memory(origin, data, Request.of(names, every_column))
 
 
 def read_plain_table(path: Path, names: Sequence[str]) -> Columns:
@@ -110,41 +163,3 @@ def naming_the_file(path: Path, kind: str, origin: str | None = None) -> Iterato
         raise
     except Exception as error:  # the parsers raise all sorts on a damaged file
         raise InputError(f"{origin or path}: cannot be read as {kind}: {str(error)[:300]}") from error
-
-
-def _parquet_batches(path: Path, origin: str, keys: Collection[str], batch_rows: int) -> Iterator[Columns]:
-    with pq.ParquetFile(
-        path, buffer_size=_PARQUET_BUFFER_BYTES, pre_buffer=False, page_checksum_verification=True
-    ) as file:
-        schema = file.schema_arrow
-        units, wanted = _parquet_units(schema), [name for name in schema.names if is_wanted(name, keys)]
-        _check_parquet(file.metadata, origin, wanted, path.stat().st_size)
-        if file.metadata.num_rows == 0:
-            yield Columns(origin, schema.empty_table(), units)
-        first_row = 0
-        for batch in file.iter_batches(batch_rows, columns=list(dict.fromkeys(wanted))):
-            # The other columns keep their names, so that an error can list what the file has.
-            others = [name for name in schema.names if name not in wanted]
-            table = pa.table([*batch.columns, *[pa.nulls(len(batch))] * len(others)], [*batch.schema.names, *others])
-            yield Columns(origin, table, units, first_row=first_row)
-            first_row += batch.num_rows
-
-
-def _check_parquet(metadata: pq.FileMetaData, origin: str, wanted: Collection[str], size_bytes: int) -> None:
-    groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
-    for group in groups:
-        for chunk in map(group.column, range(group.num_columns)):
-            if (name := chunk.path_in_schema.partition(".")[0]) in wanted:
-                limits.check_array_length(origin, name, chunk.num_values // max(group.num_rows, 1))
-    limits.check_unpacked(origin, max(sum(group.total_byte_size for group in groups), metadata.num_rows), size_bytes)
-
-
-def _parquet_units(schema: pa.Schema) -> dict[str, str]:
-    """Return the units in the fields' metadata, or in the header that astropy writes."""
-    units = {field.name: field.metadata.get(b"unit", b"").decode() for field in schema if field.metadata}
-    if header := (schema.metadata or {}).get(b"table_meta_yaml"):
-        from astropy.table.meta import get_header_from_yaml
-
-        described = get_header_from_yaml(header.decode().split("\n"))["datatype"]
-        units |= {column["name"]: column.get("unit", "") for column in described}
-    return {name_key(name): unit for name, unit in units.items()}

@@ -18,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _BLOCK_CHARACTERS = 2**23
+_OPENING_CHARACTERS = 100_000
 _END_OF_FILE = "\x1a"
 
 
@@ -31,24 +32,29 @@ def _open_text(path: Path) -> TextIO:
     return path.open(encoding=encoding, errors="replace")
 
 
+def opening_of(path: Path) -> str:
+    with _open_text(path) as file:
+        return file.read(_OPENING_CHARACTERS)
+
+
 def where_is(character: str, content: bytes) -> np.ndarray:
     """Mark an ASCII character, many times as fast as Python's own search and without the GIL."""
     return np.frombuffer(content, np.uint8) == ord(character)
 
 
-def text_blocks(path: Path, origin: str) -> Iterator[str]:
+def text_blocks(path: Path, origin: str, longest_line: int = limits.LINE_BYTES) -> Iterator[str]:
     """Yield a plain file's text in large blocks of whole lines, which end in "\\n"."""
     with _open_text(path) as file:
         while block := file.read(_BLOCK_CHARACTERS):
-            rest = file.readline(limits.LINE_BYTES)
+            rest = file.readline(longest_line)
             quotes = np.count_nonzero(where_is('"', block.encode())) + rest.count('"')
             # A quoted cell may hold line ends. A stray quote is given up on.
             for _ in range(100 if quotes % 2 else 0):
-                rest += (line := file.readline(limits.LINE_BYTES))
-                if line.count('"') % 2 or len(rest) >= limits.LINE_BYTES:
+                rest += (line := file.readline(longest_line))
+                if line.count('"') % 2 or len(rest) >= longest_line:
                     break
-            if len(rest) >= limits.LINE_BYTES:
-                raise limits.beyond(origin, "a line is too long", f"{limits.LINE_BYTES // 2**20} MiB")
+            if len(rest) >= longest_line:
+                raise limits.beyond(origin, "a line is too long", f"{longest_line // 2**20} MiB")
             block = (block + rest).rstrip(_END_OF_FILE)
             yield block if block.endswith("\n") else f"{block}\n"
 

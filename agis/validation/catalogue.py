@@ -10,6 +10,7 @@ from agis.errors import InputError
 from agis.formats import gaia_source
 from agis.formats.columns import Columns
 from agis.formats.delivery import sky_positions
+from agis.formats.matching.positions import check_sky_units
 from agis.sky.colour import effective_wavenumber
 from agis.sky.coordinates import PARAMETERS, triad
 from agis.solver.solutions import CORRELATIONS, ERRORS
@@ -29,7 +30,7 @@ _NUMBERS = (
     *("ref_epoch", "visibility_periods_used", "frame_rotator_object_type"),
 )
 _LATER_NAMES = {"astrometric_matched_observations": "astrometric_matched_transits"}
-COLUMNS = ("source_id", "ra", "dec", "ra_offset", *_NUMBERS, *_LATER_NAMES.values())
+COLUMNS = ("source_id", "name", "ra", "dec", "ra_offset", *_NUMBERS, *_LATER_NAMES.values())
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Catalogue:
         columns = {"source_id": table.integers("source_id")} if table.has("source_id") else {}
         if table.has("ra") or table.has("dec") or not table.has("parallax"):
             columns |= sky_positions(table, partial(table.floats, nullable=not placed))
+            check_sky_units(table, columns["ra"], columns["dec"])
         for name in _NUMBERS:
             given = name if table.has(name) else _LATER_NAMES.get(name, name)
             if table.has(given):
@@ -56,6 +58,11 @@ class Catalogue:
                     table.require(given, ~(columns[name] <= 0), "must be positive")
                 if name in CORRELATIONS:
                     table.require(given, ~(np.abs(columns[name]) > 1), "must be from -1 to 1")
+            elif name == "ref_epoch" and table.position_epoch:
+                columns[name] = np.full(len(table), table.position_epoch)
+                table.account.do_without(name, f"{table.position_epoch:g}")
+            else:
+                table.account.do_without(name)
         if "bp_rp" not in columns and {"phot_bp_mean_mag", "phot_rp_mean_mag"} <= columns.keys():
             columns["bp_rp"] = columns["phot_bp_mean_mag"] - columns["phot_rp_mean_mag"]
         if "bp_rp" in columns:

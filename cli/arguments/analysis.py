@@ -1,13 +1,31 @@
 """The commands that take an astronomer's own tables."""
 
+import argparse
 from pathlib import Path
+from typing import Any
 
 from .common import FORMATS, RUN, Commands, add_workers, command
 
 
+class _ColumnChoice(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, chosen: argparse.Namespace, text: Any, *_: Any) -> None:  # type: ignore[override]
+        name, equals, given = (part.strip() for part in text.partition("="))
+        if not (name and equals):
+            parser.error(f"--column needs NAME=GIVEN, as in ra=alpha, and not {text!r}")
+        if name in chosen.columns:
+            parser.error(f"--column names {name!r} twice")
+        chosen.columns = chosen.columns | {name: given}
+
+
+def add_columns(one: argparse.ArgumentParser) -> None:
+    """Add `--column`, whose choices become the dictionary `columns`."""
+    purpose = "take the table's column GIVEN for NAME, as in ra=alpha; a unit may follow, as in 'ra=alpha[h]'"
+    one.add_argument("--column", dest="columns", action=_ColumnChoice, default={}, metavar="NAME=GIVEN", help=purpose)
+
+
 def add_analysis(commands: Commands) -> None:
     predict = command(commands, "predict", "forecasting:predict", "forecast Gaia's transits and errors for positions")
-    predict.add_argument("file", type=Path, metavar="FILE", help="a table with `ra` and `dec` in degrees")
+    predict.add_argument("file", type=Path, metavar="FILE", help="a table with `ra` and `dec`")
     predict.add_argument("--output", "-o", type=Path, required=True, metavar="FILE", help=f"the transits: {FORMATS}")
     predict.add_argument(
         "--summary",
@@ -28,6 +46,7 @@ def add_analysis(commands: Commands) -> None:
     predict.add_argument(
         "--gaps", type=Path, metavar="FILE", help="data gaps, with `start` and `end` in OBMT revolutions"
     )
+    add_columns(predict)
 
     validate = command(commands, "validate", "validating:validate", "write a report on a catalogue's systematics")
     validate.add_argument("subject", metavar="RUN|FILE", help=f"{RUN}, or a file of `gaia_source` rows")
@@ -40,6 +59,7 @@ def add_analysis(commands: Commands) -> None:
     validate.add_argument("--against", type=Path, metavar="FILE", help="a second catalogue, for the bright frame")
     validate.add_argument("--truth", type=Path, metavar="FILE", help="the truth of a simulated mission")
     validate.add_argument("--all-quasars", action="store_true", help="take every row for a quasar")
+    add_columns(validate)
 
     split = command(commands, "split", "validating:split", "solve a run again from each half of the field, and compare")
     split.add_argument("run", metavar="RUN", help=RUN)
@@ -57,9 +77,7 @@ def add_fit(commands: Commands) -> None:
         "DR2's criteria and fall-back"
     )
     fit.add_argument("--model", choices=("dr4", "robust", "dr2"), default="dr4", help=models)
-    fit.add_argument(
-        "--reference-epoch", type=float, default=2017.5, metavar="YEAR", help="of the positions (default: 2017.5)"
-    )
+    fit.add_argument("--reference-epoch", default="2017.5", metavar="YEAR", help="of the positions (default: 2017.5)")
     fit.add_argument(
         "--sources",
         type=Path,
@@ -68,7 +86,10 @@ def add_fit(commands: Commands) -> None:
     )
     fit.add_argument("--residuals", type=Path, metavar="FILE", help="write each observation's residual and weight")
     fit.add_argument("--plot", type=Path, metavar="FILE", help="draw one source's sky path and residuals")
-    fit.add_argument("--source", type=int, metavar="ID", help="the source to plot, if there are several")
+    fit.add_argument(
+        "--source", metavar="ID", help="the identifier or name of the source to plot, if there are several"
+    )
     fit.add_argument("--record", action="store_true", help="run as a flow, and keep the results in the catalogue")
     fit.add_argument("--name", help="with --record: a name for the run")
+    add_columns(fit)
     add_workers(fit)

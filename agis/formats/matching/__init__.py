@@ -1,0 +1,1 @@
+"""From the columns that a table has to those that a command wants, and an account of what was taken."""

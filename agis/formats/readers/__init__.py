@@ -1,0 +1,1 @@
+"""A reader for each format. `agis.formats.reading` picks among them."""

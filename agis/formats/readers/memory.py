@@ -1,0 +1,147 @@
+"""Tables that are already in memory: those of astropy, pandas and Arrow, and astropy's `SkyCoord`."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from agis.errors import InputError
+from agis.formats.columns import Columns
+from agis.formats.matching.headings import Frame, Heading
+from agis.formats.matching.request import Layout, Request
+from agis.formats.readers.parquet import arrow_headings
+
+
+def from_memory(origin: str, table: Any, request: Request) -> Columns:
+    """Convert the wanted columns. The rest keep only their names."""
+    if isinstance(table, pa.Table):
+        layout = request.layout(origin, arrow_headings(table.schema))
+        return layout.batch({place: table.column(place).combine_chunks() for place in layout.wanted}, len(table))
+    described = _of_pandas(table) if _is_pandas(table) else _of_astropy(origin, table)
+    layout = request.layout(origin, [heading for heading, _ in described])
+    arrays = converted({place: described[place][1] for place in layout.wanted}, layout)
+    return layout.batch(arrays, len(described[0][1]) if described else 0)
+
+
+def converted(columns: Mapping[int, Any], layout: Layout) -> dict[int, pa.Array]:
+    arrays = {}
+    for place, column in columns.items():
+        try:
+            arrays[place] = _to_arrow(column)
+        except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
+            if place in layout.needed or layout.request.every_column:
+                where = f"{layout.account.origin}, column `{layout.headings[place].name}`"
+                raise InputError(f"{where}: its values are not of one plain type ({error}).") from error
+    return arrays
+
+
+def _is_pandas(data: Any) -> bool:
+    return any(kind.__module__.startswith("pandas") for kind in type(data).__mro__)
+
+
+def _of_pandas(table: Any) -> list[tuple[Heading, Any]]:
+    table = table.to_frame().T if table.ndim == 1 else table
+    levels = [name for name in table.index.names if name and name not in table.columns]
+    frame = table.reset_index(levels) if levels else table
+    return [(Heading(str(name)), frame.iloc[:, place]) for place, name in enumerate(frame.columns)]
+
+
+def _of_astropy(origin: str, table: Any) -> list[tuple[Heading, Any]]:
+    from astropy.table import Table
+    from astropy.time import Time
+
+    if isinstance(table, list | tuple) and table and not isinstance(table[0], dict):
+        table = _stacked(origin, table)
+    if hasattr(table, "transform_to"):
+        return _of_sky_coordinates(origin, table)
+    try:
+        table = Table(table, copy=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{origin} must be an astropy table, a pandas frame or the name of a file ({error})."
+        ) from error
+    frame, described = Frame.in_keywords(table.meta), []
+    for name, column in table.columns.items():
+        if hasattr(column, "transform_to"):
+            described += _of_sky_coordinates(origin, column)
+        elif isinstance(column, Time):
+            is_epoch = bool(re.search("(?i)epoch", name))
+            described.append(
+                (Heading(name, "yr" if is_epoch else "d"), column.tcb.jyear if is_epoch else column.tcb.jd)
+            )
+        else:
+            ucd = (getattr(column.info, "meta", None) or {}).get("ucd") or ""
+            described.append((Heading(name, str(getattr(column, "unit", None) or ""), str(ucd), frame), column))
+    return described
+
+
+def _stacked(origin: str, tables: Sequence[Any]) -> Any:
+    from astropy.coordinates import SkyCoord
+    from astropy.table import Table, vstack
+
+    try:
+        if all(hasattr(each, "transform_to") for each in tables):
+            return np.concatenate([SkyCoord(each).reshape(-1) for each in tables])
+        parts = [Table.from_pandas(each) if _is_pandas(each) else Table(each, copy=False) for each in tables]
+        for name in parts[0].colnames:
+            if len({str(getattr(part.columns.get(name), "unit", None)) for part in parts}) > 1:
+                raise ValueError(f"those of `{name}` differ")
+        return vstack(parts, join_type="exact", metadata_conflicts="silent")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{origin}: a list must hold tables with the same columns and units ({error}).") from error
+
+
+def _of_sky_coordinates(origin: str, given: Any) -> list[tuple[Heading, Any]]:
+    """Return the position in ICRS, and as much of the motion, distance and epoch as there is."""
+    from astropy.coordinates import SkyCoord
+
+    try:
+        sky = SkyCoord(given).reshape(-1)
+        place = sky.icrs
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{origin}: its coordinates cannot be brought to ICRS ({error}).") from error
+    place.representation_type, place.differential_type = "spherical", "sphericalcoslat"
+    columns = {"ra": place.ra.to("deg"), "dec": place.dec.to("deg")}
+    if place.distance.unit.is_equivalent("pc"):
+        columns["parallax"] = place.distance.parallax.to("mas")
+    if motion := sky.data.differentials.get("s"):
+        if motion.components != ("d_distance",):
+            columns |= {"pmra": place.pm_ra_cosdec.to("mas / yr"), "pmdec": place.pm_dec.to("mas / yr")}
+        if {"d_distance", "d_z"} & set(motion.components):
+            columns["radial_velocity"] = place.radial_velocity.to("km / s")
+    described = [(Heading(name, str(values.unit)), values.value) for name, values in columns.items()]
+    if sky.obstime is not None:
+        described.append((Heading("ref_epoch", "yr"), np.broadcast_to(sky.obstime.jyear, sky.shape)))
+    return described
+
+
+def _to_arrow(column: Any) -> pa.Array:
+    if _is_pandas(column):
+        return _to_arrow(column.to_numpy()) if column.dtype == object else pa.array(column, from_pandas=True)
+    values, missing = np.asarray(np.ma.getdata(column)), np.ma.getmaskarray(column)
+    if values.ndim > 1:
+        width = int(np.prod(values.shape[1:]))
+        elements = _to_arrow(np.ma.array(values.ravel(), mask=missing.ravel()))
+        return pa.LargeListArray.from_arrays(np.arange(len(values) + 1) * width, elements)
+    if values.dtype == object:
+        return _of_objects(values, missing)
+    return pa.array(values.astype(values.dtype.newbyteorder("=")), mask=missing)
+
+
+def _of_objects(values: np.ndarray, missing: np.ndarray) -> pa.Array:
+    is_array = np.array([isinstance(cell, list | tuple) or getattr(cell, "ndim", 0) > 0 for cell in values], bool)
+    if not is_array.any():
+        # pandas's `explode` leaves NumPy's scalars of several types, NaN, and the constant for a masked element.
+        cells = [None if cell is np.ma.masked else cell.item() if hasattr(cell, "item") else cell for cell in values]
+        return pa.array(cells, mask=missing, from_pandas=True)
+    present = np.array([is_own and np.size(cell) > 0 for cell, is_own in zip(values, is_array & ~missing, strict=True)])
+    # An empty cell has no type of its own, and must not turn integers into floats.
+    cells = list(values[present]) or [np.empty(0)]
+    data = np.concatenate([np.asarray(cell).ravel() for cell in cells])
+    is_masked = any(isinstance(cell, np.ma.MaskedArray) for cell in cells)
+    mask = np.concatenate([np.ma.getmaskarray(cell).ravel() for cell in cells]) if is_masked else False
+    lengths = np.zeros(len(values), np.int64)
+    lengths[present] = [np.size(cell) for cell in values[present]]
+    return pa.LargeListArray.from_arrays(np.r_[0, np.cumsum(lengths)], _to_arrow(np.ma.array(data, mask=mask)))
