@@ -16,6 +16,7 @@ import pyarrow.parquet as pq
 from astropy.table import Table
 
 from agis.formats.reading import read_table
+from agis.formats.writing import write_tables
 
 from .timing import REAL_DATA, Usage, agis, scratch
 
@@ -25,7 +26,7 @@ _COLUMNS = (
     *("centroid_pos_al", "centroid_pos_error_al", "used_by_agis_al", "agis_source_excess_noise", "ra0", "dec0"),
     *("ccd_proc_flags", "ipd_error_al", "nu_eff_used_in_astrometry"),
 )
-_FILES = (("parquet", 100_000), ("parquet", 10_000), ("csv", 10_000), ("ecsv", 10_000), ("fits", 3000), ("vot", 300))
+_FILES = (("parquet", 100_000), ("parquet", 10_000), ("csv", 10_000), ("ecsv", 10_000), ("fits", 3000), ("vot", 10_000))
 _SAMPLE, _TILES_AT_A_TIME = 120, 100
 _GAIASUPDATE = Path("build/gaiasupdate/bin/python")
 
@@ -69,14 +70,13 @@ def _write(parts: Iterable[pa.Table], schema: pa.Schema, path: Path) -> None:
                 writer.write_table(part)
     elif path.suffix in (".csv", ".ecsv"):
         _write_text(parts, schema, path)
+    elif path.suffix == ".vot":
+        write_tables(parts, path)
     else:
-        table = pa.concat_tables(parts)
-        _to_astropy(table, masked=path.suffix == ".vot").write(
-            path, **{"format": "votable", "tabledata_format": "binary2"} if path.suffix == ".vot" else {}
-        )
+        _to_astropy(pa.concat_tables(parts)).write(path)
 
 
-def _to_astropy(table: pa.Table, masked: bool) -> Table:
+def _to_astropy(table: pa.Table) -> Table:
     """Return variable-length arrays, as the archive has them."""
     columns = {}
     for name in table.column_names:
@@ -90,7 +90,7 @@ def _to_astropy(table: pa.Table, masked: bool) -> Table:
                 values.astype(np.uint8) if values.dtype == bool else values, column.offsets.to_numpy()[1:-1]
             )
             for row, cell in enumerate(cells):
-                columns[name][row] = np.ma.array(cell, mask=np.zeros(len(cell), bool)) if masked else cell
+                columns[name][row] = cell
         else:
             columns[name] = column.to_numpy(zero_copy_only=False)
     return Table(columns)
@@ -141,6 +141,7 @@ def _race(file: Path, size: int, sample: Path, output: Path, n_turns: int) -> di
 
 def against_gaiasupdate() -> dict[str, Any]:
     """gaiasupdate is timed from Parquet, its fastest format, without its start-up; `agis fit` as a whole command."""
+    kinds = os.environ.get("AGIS_BENCH_FORMATS", "").split()
     path = REAL_DATA / "epoch-astrometry" / "dr4-prerelease.xml"
     if not (path.exists() and _GAIASUPDATE.exists()):
         return {"skipped": "needs AGIS_TEST_DATA, and the environment that `make bench` makes"}
@@ -151,8 +152,9 @@ def against_gaiasupdate() -> dict[str, Any]:
         sample, output = folder / "sample.parquet", folder / "fit.parquet"
         _write(_tiled(real, _SAMPLE), real.schema, sample)
         agis("fit", sample, "-o", output, "--model", "robust")  # compiles its kernels
+        agis("fit", path, "-o", output)  # and those of the VOTable reader
         figures["largest_parallax_difference_uas"] = _largest_parallax_difference_uas(sample, output)
-        for kind, size in _FILES:
+        for kind, size in (each for each in _FILES if not kinds or each[0] in kinds):
             _write(_tiled(real, size), real.schema, file := folder / f"epochs.{kind}")
             os.sync()
             name, is_largest = f"{kind}, {size:,} sources", (kind, size) == _FILES[0]

@@ -86,10 +86,18 @@ def ours(path, batch_rows=1000):
 def test_random_tables_read_as_astropy_reads_them_wherever_the_pieces_end(tmp_path, monkeypatch, encoding):
     for seed in range(100):
         (path := tmp_path / "t.vot").write_bytes(random_document(seed, encoding))
-        table = votable.parse_single_table(path).array
+        table = votable.parse_single_table(path)
+        # From text, astropy leaves an array of variable length in double precision.
+        expected = {
+            field.name: [
+                plain(np.ma.array(cell, "f4") if field.datatype == "float" else cell)
+                for cell in table.array[field.name]
+            ]
+            for field in table.fields
+        }
         monkeypatch.setattr("agis.formats.readers.votable_header.PIECE_BYTES", (7, 64, 2**20)[seed % 3])
         monkeypatch.setattr("agis.formats.readers.votable_binary._BATCH_BYTES", (1, 2**20)[seed % 2])
-        assert ours(path, seed % 5 + 1) == {name: list(map(plain, table[name])) for name in table.dtype.names}, seed
+        assert ours(path, seed % 5 + 1) == expected, seed
 
 
 def document(fields, data):

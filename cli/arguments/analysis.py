@@ -8,7 +8,7 @@ from .common import FORMATS, RUN, Commands, add_workers, command
 
 
 class _ColumnChoice(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, chosen: argparse.Namespace, text: Any, *_: Any) -> None:  # type: ignore[override]
+    def __call__(self, parser: argparse.ArgumentParser, chosen: argparse.Namespace, text: Any, *_: Any) -> None:
         name, equals, given = (part.strip() for part in text.partition("="))
         if not (name and equals):
             parser.error(f"--column needs NAME=GIVEN, as in ra=alpha, and not {text!r}")

@@ -29,7 +29,8 @@ def with_identifiers(table: Columns, found: Collection[str], takes_names: bool) 
     has_names = pc.any(is_name).as_py() and not pc.any(pc.and_not(is_number, is_blank)).as_py()
     account = table.account
     if takes_names and has_names:
-        account.headings["name"] = account.headings.pop("source_id", None) or account.headings["name"]
+        others = {name: own for name, own in account.headings.items() if name not in ("source_id", "name")}
+        account.headings = {"name": account.headings.get("source_id") or account.headings["name"]} | others
         return table.with_column("name", text).without("source_id")
     if not pc.any(is_designation).as_py():
         return table

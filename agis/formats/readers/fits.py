@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from agis.errors import InputError
 from agis.formats import limits
@@ -19,6 +18,8 @@ from agis.formats.matching.request import Layout, Request
 from agis.formats.readers.fits_heap import detach_heap
 from agis.formats.readers.memory import converted
 from agis.formats.readers.votable_header import tables_in
+
+_LABELS = ("TTYPE", "TUNIT", "TUCD")
 
 
 def fits_batches(path: Path, origin: str, request: Request, batch_rows: int) -> Iterator[Columns]:
@@ -61,10 +62,8 @@ def _read(path: Path, origin: str, request: Request) -> Columns:
 def _headings(header: Any, primary: Any) -> list[Heading]:
     keywords = ("RADESYS", "RADECSYS", "EQUINOX", "REFEPOCH")
     frame = Frame.in_keywords({key: header.get(key, primary.get(key)) for key in keywords})
-    return [
-        Heading(*(str(header.get(f"{key}{n}", "")).strip() for key in ("TTYPE", "TUNIT", "TUCD")), frame)  # type: ignore[call-arg]
-        for n in range(1, header["TFIELDS"] + 1)
-    ]
+    cards = ([str(header.get(f"{key}{n + 1}", "")).strip() for key in _LABELS] for n in range(header["TFIELDS"]))
+    return [Heading(name, unit, ucd, frame) for name, unit, ucd in cards]
 
 
 def _with_frames_of_stilts(tables: list[list[Heading]], primary: Any, origin: str) -> list[list[Heading]]:
@@ -83,6 +82,7 @@ def _is_by_columns(header: Any) -> bool:
 
 
 def _by_columns(row: Any, layout: Layout) -> Columns:
-    columns = {place: np.ma.atleast_1d(row.columns[place].data[0]) for place in layout.wanted}
-    arrays: dict[int, pa.Array] = converted(columns, layout)
-    return layout.batch(arrays, math.prod(row.columns[0].shape[1:2]))
+    cells = {place: np.ma.atleast_1d(row.columns[place].data[0]) for place in layout.wanted}
+    # A single value is stored as an array of one.
+    columns = {place: cell[:, 0] if cell.shape[1:] == (1,) else cell for place, cell in cells.items()}
+    return layout.batch(converted(columns, layout), math.prod(row.columns[0].shape[1:2]))

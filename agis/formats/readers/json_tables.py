@@ -33,7 +33,9 @@ def _table_in(document: Any, origin: str) -> tuple[list[Heading], list[Any]]:
     if isinstance(document, list):
         document = {"data": document}
     if isinstance(document, dict) and isinstance(rows := document.get("data"), list):
-        described = next((document[key] for key in _LISTS_OF_COLUMNS if isinstance(document.get(key), list)), [])
+        described: list[Any] = next(
+            (document[key] for key in _LISTS_OF_COLUMNS if isinstance(document.get(key), list)), []
+        )
         headings = list(map(_heading, described))
         if rows and all(isinstance(row, dict) for row in rows):
             headings = headings or list(map(Heading, dict.fromkeys(name for row in rows for name in row)))

@@ -138,10 +138,10 @@ def _of_objects(values: np.ndarray, missing: np.ndarray) -> pa.Array:
         return pa.array(cells, mask=missing, from_pandas=True)
     present = np.array([is_own and np.size(cell) > 0 for cell, is_own in zip(values, is_array & ~missing, strict=True)])
     # An empty cell has no type of its own, and must not turn integers into floats.
-    cells = list(values[present]) or [np.empty(0)]
-    data = np.concatenate([np.asarray(cell).ravel() for cell in cells])
-    is_masked = any(isinstance(cell, np.ma.MaskedArray) for cell in cells)
-    mask = np.concatenate([np.ma.getmaskarray(cell).ravel() for cell in cells]) if is_masked else False
+    arrays = list(values[present]) or [np.empty(0)]
+    data = np.concatenate([np.asarray(cell).ravel() for cell in arrays])
+    is_masked = any(isinstance(cell, np.ma.MaskedArray) for cell in arrays)
+    mask = np.concatenate([np.ma.getmaskarray(cell).ravel() for cell in arrays]) if is_masked else False
     lengths = np.zeros(len(values), np.int64)
     lengths[present] = [np.size(cell) for cell in values[present]]
     return pa.LargeListArray.from_arrays(np.r_[0, np.cumsum(lengths)], _to_arrow(np.ma.array(data, mask=mask)))
