@@ -3,17 +3,23 @@
 import shlex
 from argparse import Namespace
 
-from agis.imported.api import imported
+from agis.imported.api import import_notice, imported
+from agis.imported.lists import Lists
 from agis.solver.workers import worker_count
 
+from .notices import show_notice
 from .terminal import progress_display, say
 
 
 def import_files(arguments: Namespace) -> None:
-    lists = arguments.sources, arguments.quasars, arguments.vlbi
+    notice = import_notice(arguments.columns)
+    lists = Lists(arguments.sources, arguments.quasars, arguments.vlbi, notice)
     with progress_display() as progress:
-        result = imported(arguments.files, arguments.output, *lists, worker_count(arguments.workers), progress)
-    for note in (*result.warnings, *result.notes):
+        result = imported(arguments.files, arguments.output, lists, notice, worker_count(arguments.workers), progress)
+    show_notice(notice)
+    for warning in result.warnings:
+        say(f"Warning: {warning}", "yellow")
+    for note in result.notes:
         say(note)
     say(f"Imported {result.observations:,} usable observations of {result.sources:,} sources.")
     say(f"To solve: agis run {shlex.quote(str(result.delivery))}")

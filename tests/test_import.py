@@ -29,7 +29,7 @@ def imported(data, folder, **lists):
         warnings.simplefilter("always")
         delivery = Delivery.open(agis.import_epoch_astrometry(data, folder / "delivery", **lists))
     table = pa.concat_tables(map(pq.read_table, delivery.observation_files))
-    told = " ".join(str(each.message) for each in caught if each.category is UserWarning)
+    told = " ".join(str(each.message) for each in caught if issubclass(each.category, UserWarning))
     return table.sort_by([("source_id", "ascending"), ("transit_id", "ascending")]), told
 
 
@@ -175,7 +175,7 @@ EFFECT = {"name": "own", "direction": "al", "time_axis": "mission", "basis": [[0
     ("config", "words"),
     [
         ({"weights": {"attitude_noise": True}}, "`weights.attitude_noise` must be false"),
-        ({"calibration": {"extra_effects": ["ac_gate"]}}, "`ac_gate` is across scan"),
+        ({"calibration": {"extra_effects": [EFFECT | {"direction": "ac"}]}}, "`own` is across scan"),
         ({"calibration": {"extra_effects": [EFFECT | {"name": "attitude"}]}}, "may be named `attitude`"),
         ({"calibration": {"extra_effects": [EFFECT | {"name": "geometry"}]}}, "two effects have the same name"),
         ({"calibration": {"extra_effects": [EFFECT | {"per": ["a", "b"]}]}}, "may name one column"),

@@ -84,7 +84,7 @@ def test_corrections_serve_sources_that_the_run_never_saw(home, three_files, fla
 def test_a_file_without_a_kept_effects_column_is_told_so(home, three_files, tmp_path):
     pq.write_table(pq.read_table(three_files[1][3]).drop_columns("sub_pixel_coord"), tmp_path / "less.parquet")
     output = home.here("fit", tmp_path / "less.parquet", "--calibration", "three", "-o", tmp_path / "fit.csv")
-    assert "less.parquet has no `sub_pixel_coord`, and so no correction for `sub_pixel_phase`." in output
+    assert "less.parquet: it has no `sub_pixel_coord`, and so no correction for `sub_pixel_phase`." in output
 
 
 def test_a_plain_fit_of_the_exported_epochs_gives_the_runs_catalogue(home, three_files, tmp_path):

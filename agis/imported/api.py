@@ -1,16 +1,20 @@
 """`agis import` as a function."""
 
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
+from agis.epochs.reading import COLUMNS
+from agis.epochs.tables import KNOWN_COLUMNS
 from agis.fitting import inputs_of
+from agis.formats.matching.notice import Notice, TableWarning
 from agis.formats.reading import FilePath
 from agis.imported.importing import Imported, write_delivery
-from agis.imported.layout import ARCHIVE
 from agis.imported.lists import Lists
-from agis.imported.tidying import OTHER_COLUMNS
+from agis.imported.tidying import COLUMNS_READ
 from agis.progress import Progress, silent
+from agis.solver.quasars import VLBI
 from agis.solver.workers import worker_count
 
 if TYPE_CHECKING:
@@ -22,20 +26,30 @@ if TYPE_CHECKING:
 
 
 def import_epoch_astrometry(
-    data: "Data", output: FilePath, *, sources: "List" = None, quasars: "List" = None, vlbi: "List" = None
+    data: "Data",
+    output: FilePath,
+    *,
+    sources: "List" = None,
+    quasars: "List" = None,
+    vlbi: "List" = None,
+    columns: Mapping[str, str] | None = None,
 ) -> Path:
     """Write what `fit_epoch_astrometry` reads as a delivery in the folder `output`, and return its path.
 
     `quasars` lists identifiers or positions, and `vlbi` radio positions. Whatever is lost comes as a warning.
     """
-    result = imported(data, Path(output), sources, quasars, vlbi, worker_count(None), silent)
-    for note in result.warnings:
-        warnings.warn(note, stacklevel=2)
+    notice = import_notice(columns)
+    result = imported(data, Path(output), Lists(sources, quasars, vlbi, notice), notice, worker_count(None), silent)
+    notice.tell_python()
+    for text in result.warnings:
+        warnings.warn(text, TableWarning, stacklevel=2)
     return result.delivery
 
 
-def imported(
-    data: "Data", output: Path, sources: "List", quasars: "List", vlbi: "List", threads: int, progress: Progress
-) -> Imported:
-    inputs = inputs_of(data, (*ARCHIVE, *OTHER_COLUMNS), every_column=True)
-    return write_delivery(inputs, output, Lists(sources, quasars, vlbi), threads, progress)
+def import_notice(columns: Mapping[str, str] | None) -> Notice:
+    return Notice(columns, known=tuple(dict.fromkeys((*COLUMNS, *COLUMNS_READ, *KNOWN_COLUMNS, *(VLBI.names or ())))))
+
+
+def imported(data: "Data", output: Path, lists: Lists, notice: Notice, threads: int, progress: Progress) -> Imported:
+    inputs = inputs_of(data, COLUMNS_READ, every_column=True, notice=notice)
+    return write_delivery(inputs, output, lists, notice, threads, progress)

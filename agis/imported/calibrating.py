@@ -7,10 +7,10 @@ import pyarrow as pa
 
 from agis.epochs.bulk import Input
 from agis.formats.columns import Columns
-from agis.imported.layout import ARCHIVE, CCDS, elements_of, numbers_of, per_ccd
+from agis.imported.layout import CCDS, elements_of, numbers_of, per_ccd
 from agis.imported.lists import with_known
 from agis.imported.observations import facts_of, shard_of, sources_of, usability
-from agis.imported.tidying import OTHER_COLUMNS, tidied
+from agis.imported.tidying import COLUMNS_READ, tidied
 from agis.instrument.base_mission import InstrumentSolution
 from agis.instrument.epoch_mission import EpochMission, columns_needed
 from agis.numerics import intervals
@@ -25,7 +25,7 @@ class Calibrator:
     @property
     def columns(self) -> tuple[str, ...]:
         """The columns to read, for `corrected_input`."""
-        return (*ARCHIVE, *OTHER_COLUMNS, *self.mission.columns_read)
+        return (*COLUMNS_READ, *self.mission.columns_read)
 
     def corrected(self, rows: pa.Table) -> pa.Table:
         """Return rows in the archive's layout with a new `centroid_pos_al`. The sky mapper's is left as it is."""
@@ -43,8 +43,8 @@ class Calibrator:
         column = per_ccd(pa.array(position_mas, from_pandas=True))
         return rows.set_column(place, rows.field(place), column), int(np.sum(is_usable & ~is_covered))
 
-    def corrected_input(self, given: Input, number: int, known: np.ndarray, notes: set[str]) -> Input:
-        """Return input `number` with its batches corrected as they are read. `notes` gets what could not be."""
+    def corrected_input(self, given: Input, number: int, known: np.ndarray) -> Input:
+        """Return input `number` with its batches corrected as they are read. Its notice tells what could not be."""
         model = self.mission.calibration
         values = self.mission.parts(self.solution.parameters_mas).calibration.reshape(model.n_ccds, -1)
         kept = [effect for i, effect in enumerate(model.effects) if values[:, model.terms["effect"] == i].any()]
@@ -52,13 +52,13 @@ class Calibrator:
         def corrected_batch(batch: Columns) -> Columns:
             rows, n_outside = self._corrected(with_known(tidied(batch, nameless_id=number + 1), known))
             if n_outside:
-                notes.add(f"{given.name}: observations outside the run's span of time are not corrected.")
+                batch.account.warn("observations outside the run's span of time are not corrected.")
             for effect in kept:
                 across = ["mu"] if any(mu_degree for mu_degree, _ in effect.basis) else []
                 for name in dict.fromkeys((*columns_needed(effect), *across)):
                     if len(rows) and name in self.mission.columns and np.isnan(numbers_of(rows, name)).all():
                         part = "" if name in columns_needed(effect) else " across the CCD"
-                        notes.add(f"{given.name} has no `{name}`, and so no correction for `{effect.name}`{part}.")
-            return Columns(batch.origin, rows, first_row=batch.first_row)
+                        batch.account.warn(f"it has no `{name}`, and so no correction for `{effect.name}`{part}.")
+            return Columns(batch.origin, rows, first_row=batch.first_row, account=batch.account)
 
-        return Input(given.name, lambda: map(corrected_batch, given.batches()))
+        return given._replace(batches=lambda: map(corrected_batch, given.batches()))

@@ -16,9 +16,11 @@ import tomli_w
 from agis.constants import NS_PER_DAY
 from agis.epochs.bulk import Input, in_turn, numbered_batches
 from agis.epochs.observations import DR4_REFERENCE_EPOCH
+from agis.epochs.reading import epochs_of
 from agis.errors import InputError
 from agis.formats.columns import Columns, name_key
 from agis.formats.delivery import MANIFEST_NAME
+from agis.formats.matching.notice import Notice
 from agis.formats.records import columns_of
 from agis.formats.sorted_runs import SortedRuns
 from agis.formats.writing import table_of, write_tables
@@ -62,7 +64,9 @@ class _Batch(NamedTuple):
     dropped: list[str]
 
 
-def write_delivery(inputs: Sequence[Input], folder: Path, lists: Lists, threads: int, progress: Progress) -> Imported:
+def write_delivery(
+    inputs: Sequence[Input], folder: Path, lists: Lists, notice: Notice, threads: int, progress: Progress
+) -> Imported:
     """The delivery appears whole or not at all."""
     with _drafted(folder) as draft, SortedRuns(FACTS, draft) as facts, SortedRuns(_TRANSIT, draft) as transits:
         tally = _Tally([each.name for each in inputs])
@@ -84,6 +88,7 @@ def write_delivery(inputs: Sequence[Input], folder: Path, lists: Lists, threads:
         )
         for _ in in_turn(write_part, enumerate(_gathered(counted(batches), inputs[0].name)), threads):
             pass
+        notice.conclude()
         tally.require_observations()
         progress("Listing the sources", 0, None, "")
         for chunk in transits.chunks(_ROWS_AT_A_TIME):
@@ -114,6 +119,7 @@ def _drafted(folder: Path) -> Iterator[Path]:
 
 def _batch(table: Columns, file: int, known: np.ndarray) -> _Batch:
     rows = with_known(tidied(table, nameless_id=file + 1), known)
+    epochs_of(table, file, for_archive_model=False)  # a fit's own checks of the units
     _, is_usable, faults = usability(rows)
     transits = np.empty(len(rows), _TRANSIT)
     transits["source_id"], transits["transit_id"] = rows["source_id"].to_numpy(), rows["transit_id"].to_numpy()

@@ -10,7 +10,9 @@ from agis.epochs.fit import KNOWN
 from agis.epochs.tables import read_known
 from agis.errors import InputError
 from agis.formats.delivery import sky_positions, vlbi_records
-from agis.formats.icrf import read_icrf
+from agis.formats.icrf import is_icrf_file, read_icrf
+from agis.formats.matching.notice import Notice
+from agis.formats.matching.request import Request
 from agis.formats.reading import FilePath, read_any
 from agis.formats.records import columns_of, records_of
 from agis.formats.writing import table_of, write_table
@@ -44,21 +46,27 @@ class Lists:
     """Read at once, so that a bad one stops an import before its work, and matched as the sources come by."""
 
     def __init__(
-        self, sources: "Table | FilePath | None", quasars: "Table | FilePath | None", vlbi: "Table | FilePath | None"
+        self,
+        sources: "Table | FilePath | None",
+        quasars: "Table | FilePath | None",
+        vlbi: "Table | FilePath | None",
+        notice: Notice,
     ) -> None:
-        self.known = np.empty(0, KNOWN) if sources is None else read_known(sources)
+        self.known = np.empty(0, KNOWN) if sources is None else read_known(sources, notice)
         self._origin, self._n_listed, self._n_known = "", 0, 0
         self._identifiers, self._positions = np.empty(0, np.int64), np.empty(0, AGN)
         self._by_identifier, self._by_position = [np.empty(0, AGN)], [np.empty(0, AGN)]
         if quasars is not None:
-            self._read_quasars(quasars)
+            self._read_quasars(quasars, notice)
         self._vlbi = None
         if vlbi is not None:
-            is_text = isinstance(vlbi, str | Path) and Path(vlbi).suffix.lower() == ".txt"
-            self._vlbi = vlbi_records(read_icrf(Path(vlbi)) if is_text else read_any(vlbi, VLBI.names or ()))
+            is_text = isinstance(vlbi, str | Path) and is_icrf_file(Path(vlbi))
+            self._vlbi = vlbi_records(
+                read_icrf(Path(vlbi)) if is_text else read_any(vlbi, Request(VLBI.names or (), notice=notice))
+            )
 
-    def _read_quasars(self, data: "Table | FilePath") -> None:
-        table = read_any(data, ("source_id", "ra", "dec"))
+    def _read_quasars(self, data: "Table | FilePath", notice: Notice) -> None:
+        table = read_any(data, Request(("source_id", "ra", "dec"), notice=notice), origin="The list of quasars")
         self._origin, self._n_listed = table.origin, len(table)
         if not len(table):
             raise InputError(f"{table.origin}: the table has no rows.")

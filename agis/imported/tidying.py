@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from agis.constants import NS_PER_DAY, NS_PER_S, TIME_ORIGIN_JD
 from agis.epochs.cells import Arrays
+from agis.epochs.reading import _scale_of as time_scale_of
 from agis.errors import InputError
 from agis.formats.columns import Columns, is_text, name_key
 from agis.imported.layout import ARCHIVE, CCDS, Field, in_archive_order, per_ccd
@@ -26,7 +27,7 @@ _NEEDED = ("scan_pos_angle", "parallax_factor_al", "centroid_pos_al", "centroid_
 _STAND_INS = {"g_mag": "phot_g_mean_mag"}
 # The columns that tidying reads besides the archive's, and does not keep.
 OTHER_COLUMNS = (*_DAYS, *_STRIP_COLUMNS, *_STAND_INS.values(), "outlier_flag")
-_MJD_ORIGIN_JD = 2_400_000.5
+COLUMNS_READ = (*ARCHIVE, *OTHER_COLUMNS)
 # A gate and the clock's drift move a CCD's time by less than this; the light's way to the barycentre by minutes.
 _ON_BOARD_TOLERANCE_S = 15.0
 
@@ -128,21 +129,26 @@ def _times(arrays: Arrays) -> tuple[_Values, _Values]:
     elements = arrays.elements(name)
     if elements.is_single(name):
         elements.fail(name, "it has single precision, which is too coarse; write it as 64-bit numbers.")
-    if name == "obs_time_tcb":
+    times, delay_ns = elements.numbers(name), (pa.array(np.zeros(len(table), np.float32)), None)
+    scale = time_scale_of(times, table.units.get(name_key(name), ""))
+    if name == "obs_time_tcb" and (not scale or table.has("obs_time_bary_corr")):
         delay = arrays.elements("obs_time_bary_corr")
         delay_ns = _typed(delay, "obs_time_bary_corr", ARCHIVE["obs_time_bary_corr"]), delay.cell_ends
+    if name == "obs_time_tcb" and not scale:
         with suppress(InputError):
             return (_whole_numbers(elements, name, "ns").cast(pa.int64()), elements.cell_ends), delay_ns
         # Some of ESA's own files hold them as floats, whose 32 ns are ample.
         time_ns = elements.numbers(name, "ns").to_numpy(zero_copy_only=False)
     else:
-        days, delay_ns = (
-            elements.numbers(name).to_numpy(zero_copy_only=False),
-            (pa.array(np.zeros(len(table), np.float32)), None),
-        )
-        time_ns = (days - np.where(days < _MJD_ORIGIN_JD, TIME_ORIGIN_JD - _MJD_ORIGIN_JD, TIME_ORIGIN_JD)) * NS_PER_DAY
+        time_ns = days_since_origin(times.to_numpy(zero_copy_only=False), scale) * NS_PER_DAY
     whole = np.clip(np.nan_to_num(time_ns), -(2.0**62), 2.0**62).astype(np.int64)
     return (pa.array(whole, mask=np.isnan(time_ns)), elements.cell_ends), delay_ns
+
+
+def days_since_origin(values: np.ndarray, scale: str | None) -> np.ndarray:
+    if scale == "Julian years":
+        return (values - 2010) * 365.25
+    return values - np.where(values < 2_400_000.5, TIME_ORIGIN_JD - 2_400_000.5, TIME_ORIGIN_JD)
 
 
 def _flags(arrays: Arrays, is_flat: bool) -> _Values:
@@ -210,7 +216,7 @@ def _strips(
     late_s = np.full(transit.max(initial=0) + 1, -np.inf)
     np.fmax.at(late_s, transit, since_s - (strip - 1) * STRIP_INTERVAL_S)
     late_s[np.isinf(late_s)] = 0
-    if table.has("obs_time_tcb") or not np.any(np.abs(late_s - np.median(late_s)) > _ON_BOARD_TOLERANCE_S):
+    if table.has("obs_time_bary_corr") or not np.any(np.abs(late_s - np.median(late_s)) > _ON_BOARD_TOLERANCE_S):
         return strip, time, delay
     delay_ns = np.clip(late_s[transit] * NS_PER_S, -1e12, 1e12).astype(np.float32)
     return strip, (pc.subtract(time[0], delay_ns.astype(np.int64)), None), (pa.array(delay_ns), None)

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from .analysis import add_columns
 from .common import FORMATS, RUN, Commands, add_config, add_workers, command
 
 
@@ -63,4 +64,5 @@ def _add_import(commands: Commands) -> None:
     }
     for name, meaning in lists.items():
         one.add_argument(f"--{name}", type=Path, metavar="FILE", help=meaning)
+    add_columns(one)
     add_workers(one)
