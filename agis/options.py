@@ -1,4 +1,7 @@
-"""The options of each part of the solution. Defaults are those of Lindegren et al. 2018 where it gives one."""
+"""The options of each part of the solution. The manual's reference is made from the text beside each.
+
+"The paper" is Lindegren et al. 2018.
+"""
 
 from typing import Annotated
 
@@ -11,93 +14,168 @@ from agis.option_types import Count, Degree, NonNegative, Options, Positive, Sha
 
 
 class CorrectiveOptions(Options):
+    """The corrective attitude, which follows turns that are too fast for the attitude's spline."""
+
     enabled: Switch = True
+    """Whether step 1 derives it."""
     rate_bin_s: Positive = 0.2
+    """The length of the bins in which spin rates are averaged, at scale 1. The default is the paper's."""
     knot_interval_s: Annotated[float, Field(ge=1, strict=True)] = 5.0
+    """The knot interval of its spline, at scale 1. The default is the paper's."""
     clank_sigma: Annotated[float, Field(ge=4, strict=True)] = 7.0
+    """How significant a step of the attitude must be to count as a clank."""
     hit_rate_mas_per_s: Positive = 3.0
+    """The error of the spin rate, at scale 1, above which a stretch of time is cut out as a hit."""
 
 
 class WeightOptions(Options):
+    """How observations are weighted."""
+
     attitude_noise: Switch = True
+    """Whether the excess attitude noise is estimated and added to the errors."""
     bad_interval_mas: Positive = 1.0
+    """An interval is left to step 6 if its excess attitude noise is above this, and above five times the usual."""
     dof_bug: Switch = False
+    """Counts across-scan observations as degrees of freedom, as DR2 did by mistake. It is there for study."""
 
 
 class AttitudeOptions(Options):
+    """The spline that corrects the start attitude."""
+
     knot_interval_s: Positive = 30.0
+    """The longest knot interval, at scale 1. The default is the paper's."""
     prior_mas: Positive = 1000.0
+    """The width of the prior on each coefficient. It must exceed the errors of the start attitude."""
 
 
 class SpinOptions(Options):
+    """The distortion of the fields that repeats with each spin. Both default sizes are the paper's."""
+
     harmonics: Annotated[int, Field(ge=0, le=16, strict=True)] = 8
+    """The number of harmonics of the spin phase. Zero turns the distortion off."""
     field_degree: Degree = 3
+    """The degree of its polynomials over a field of view. Zero leaves only the basic angle's terms."""
     prior_mas: Positive = 10.0
+    """The width of the prior on each of its parameters."""
 
 
 class BasicAngleOptions(Options):
+    """The fit to the samples of the basic-angle monitor."""
+
     harmonics: Annotated[int, Field(ge=1, le=16, strict=True)] = 8
+    """The number of harmonics of the spin phase. The default is the paper's."""
     spike_sigma: Positive = 5.0
+    """A sample that lies this many σ from the running median is dropped as a spike."""
     jump_sigma: Positive = 5.5
+    """How significant a step must be to count as a jump."""
 
 
 class SelectionOptions(Options):
+    """The choice of primary sources."""
+
     primaries: Count = 16_000_000
+    """The number of primaries wanted at scale 1, besides the quasars. The default is the paper's."""
     min_primaries: Count = 200
+    """With fewer candidates than this, the run fails."""
     min_transits_per_knot: NonNegative = 6.0
+    """If the primaries give fewer transits than this per knot interval, the run fails."""
 
 
 class QuasarOptions(Options):
+    """Finding the quasars, and fixing the frame with them. The radii and the filter are those of the paper's Sect.
+    5.1."""
+
     vlbi_radius_arcsec: Positive = 0.1
+    """How near a radio position must be to match a source."""
     agn_radius_arcsec: Positive = 1.0
+    """How near a listed quasar must be to match a source."""
     min_transits: Count = 8
+    """A match needs this many transits to count as a quasar."""
     max_parallax_error_mas: Positive = 1.0
+    """Its parallax error must be below this."""
     max_parallax_sigma: Positive = 5.0
+    """Its parallax must be within this many σ of zero."""
     max_proper_motion_sigma: Positive = 5.0
+    """Its proper motion must be within this many σ of zero."""
     min_sin_galactic_latitude: Share = 0.1
+    """Unless it is a radio source, it must be this far from the Galactic plane, in |sin b|."""
     clip_sigma: Annotated[float, Field(ge=2, strict=True)] = 3.5
+    """A quasar that lies this many σ from the fitted rotation is left out of it."""
     acceleration: Switch = False
+    """Fits the drift that the Sun's acceleration gives the quasars along with the spin, and leaves that drift in."""
     min_vlbi: Annotated[int, Field(ge=3, strict=True)] = 10
+    """The fewest radio sources that can fix the orientation. With fewer, a run on CCD centroids fails."""
     min_quasars: Annotated[int, Field(ge=3, strict=True)] = 20
+    """The fewest quasars that can fix the spin. With fewer, a run on CCD centroids fails."""
 
 
 class SolverOptions(Options):
+    """The iterations of the global solution. A tolerance is an RMS change of the parallaxes in one pass."""
+
     simple_iterations: Whole = 1
+    """The number of passes that make one simple iteration, before conjugate gradients take over."""
     tolerance_uas: Positive = 0.3
+    """The tolerance of the primary solution."""
     provisional_tolerance_uas: Positive = 10.0
+    """The tolerance of the provisional solution."""
     regeneration_tolerance_uas: Positive = 1.0
+    """The tolerance of step 6, which measures the change of the calculated angles."""
     strips: tuple[Annotated[int, Field(ge=1, le=127, strict=True)], ...] = ()
+    """The CCD strips to use, or all if the list is empty. `agis split` sets it, and such a run is never published."""
     max_passes: Count = 20
+    """The number of passes after which a solution is given up."""
     max_iterations_per_pass: Count = 300
+    """The most iterations in one pass."""
 
 
 class FiveParameterCriteria(Options):
+    """What a source needs in step 2 to get five parameters, and so to be a primary. The defaults are the paper's."""
+
     max_g_mag: Positive = 21.0
+    """The faintest G magnitude that gets five parameters."""
     min_visibility_periods: Count = 6
+    """The fewest visibility periods that give five parameters."""
     visibility_gap_days: Positive = VISIBILITY_GAP_DAYS
+    """A gap of this length starts a new visibility period."""
     max_sigma5d_mas: Positive = 1.2
+    """The largest `astrometric_sigma5d_max` for five parameters. It is relaxed beyond G = 18."""
 
 
 class AcceptanceOptions(FiveParameterCriteria):
+    """What a source needs to be in the catalogue. The defaults are the paper's."""
+
     fall_back_min_transits: Count = 5
+    """The fewest transits for a solution with a position only."""
     fall_back_max_excess_noise_mas: Positive = 20.0
+    """The largest excess noise of such a solution."""
     fall_back_max_position_error_mas: Positive = 100.0
+    """The largest error of its position."""
     duplicate_radius_arcsec: NonNegative = 0.4
+    """Two sources that are closer than this are duplicates, and only one is kept."""
 
 
 class GateOptions(Options):
+    """The limits that a catalogue must meet to be published."""
+
     max_residual_scatter: Positive = 3.0
+    """The largest scatter of the residuals, in units of their stated errors."""
     max_quasar_parallax_mas: NonNegative = 0.1
+    """The largest median parallax of the quasars."""
     max_quasar_spin_mas_per_year: NonNegative = 0.05
+    """The largest spin of the quasars about any axis."""
 
 
 class CorrectionOptions(Options):
     """For imported epoch astrometry, where every unknown is a correction that may not be needed."""
 
     transits_per_knot: Positive = 10.0
+    """The number of transits in a knot interval of the attitude."""
     sample_sources: Annotated[int, Field(ge=100, strict=True)] = 20_000
+    """The most primaries that judge the effects, and that make the provisional solution."""
     keep_sigma: Annotated[float, Field(ge=2, le=7, strict=True)] = 4.0
+    """How significant an effect must be on held-out sources to be kept."""
     move_sigma: Annotated[float, Field(ge=0, le=7, strict=True)] = 3.0
+    """How significant the quasars' offset must be to move the frame or the zero point. Zero always moves them."""
 
 
 class SolutionOptions(Options):

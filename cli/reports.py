@@ -8,7 +8,8 @@ from agis.instrument.manifest import EPOCHS_FORMAT
 
 from ..models.settings import Settings, differences
 from ..models.steps import STEPS, Stage, Step
-from ..tasks.wording import findings_in, frame_rows, in_words, residual_rows
+from ..models.summaries import Catalogued, CentroidsSolved, EpochsSolved, Summary, summary_from
+from ..tasks.wording import frame_rows, in_words, residual_rows
 from .terminal import duration, heading, say, show_table
 
 Description = Mapping[str, Any]
@@ -18,7 +19,8 @@ def show_outcome(run: Description) -> None:
     took = f" after {duration(run['seconds'])}" if run["seconds"] is not None else ""
     heading(f"Run {run['id']}, {run['name']}: {run['status']}{took}" + (", and published" if run["published"] else ""))
     show_table(("Step", ">Time", "Result"), map(_step_row, run["steps"]))
-    for findings in filter(None, (findings_in(step["summary"]) for step in run["steps"])):
+    if isinstance(primary := _summary(run, Step.PRIMARY), EpochsSolved):
+        findings = primary.findings
         rows = findings.rows()
         heading("Corrections")
         show_table(
@@ -27,13 +29,18 @@ def show_outcome(run: Description) -> None:
         say("\n" + "\n".join(findings.sentences()))
 
 
+def _summary(run: Description, step: Step) -> Summary | None:
+    stored = next((each["summary"] for each in run["steps"] if each["step"] == step), None)
+    return summary_from(step, stored) if stored else None
+
+
 def _step_row(record: Description) -> tuple[str, str, str]:
     step, attempts = STEPS[record["step"]], record["attempts"]
     if not attempts:
         return step.heading, "", record["status"]
     last = attempts[-1]
     result = (
-        in_words(step, record["summary"])
+        in_words(summary_from(step, record["summary"]))
         if record["summary"]
         else ": ".join(filter(None, (last["status"], last["error"])))
     )
@@ -103,14 +110,13 @@ def _show_solution(run: Description) -> None:
         for each in passes
     ]
     _show_rows("Convergence", rows)
-    summaries = {step["step"]: step["summary"] for step in run["steps"]}
-    if summaries.get(Step.PRIMARY):
-        _show_rows("Frame rotation", frame_rows(summaries[Step.PRIMARY]))
-        _show_rows("Residuals by magnitude", residual_rows(run["passes"][Stage.PRIMARY][-1]))
-    if summaries.get(Step.POSTPROCESS):
-        checks = summaries[Step.POSTPROCESS]["checks"]
+    if isinstance(primary := _summary(run, Step.PRIMARY), CentroidsSolved):
+        _show_rows("Frame rotation", frame_rows(primary))
+    if primary:
+        _show_rows("Residuals by magnitude", residual_rows(run["passes"][Stage.PRIMARY][-1]["residuals_by_magnitude"]))
+    if isinstance(last := _summary(run, Step.POSTPROCESS), Catalogued):
         _show_rows(
-            "Publication gate", [{"": "ok" if each["passed"] else "FAILS", "Check": each["finding"]} for each in checks]
+            "Publication gate", [{"": "ok" if each.passed else "FAILS", "Check": each.finding} for each in last.checks]
         )
 
 

@@ -11,34 +11,6 @@ from . import runs, tables
 from .settings import Settings, differences, first_step_using
 from .steps import Stage, Status, Step
 
-_SOURCES = (tables.solved_shard, tables.source_solution)
-_INSTRUMENT = (
-    tables.instrument_solution,
-    tables.attitude_granule,
-    tables.attitude_noise,
-    tables.calibration_parameter,
-    tables.global_parameter,
-    tables.solver_pass,
-)
-_INGESTED = (
-    tables.input_file,
-    tables.stored_table,
-    tables.shard,
-    tables.source,
-    tables.basic_angle_harmonic,
-    tables.basic_angle_segment,
-    tables.clank,
-    tables.hit,
-)
-_RESULTS: dict[Step, list[tuple[tuple[Table, ...], Stage | None]]] = {
-    Step.PREPROCESS: [(_INGESTED, None)],
-    Step.PRELIMINARY: [(_INSTRUMENT, Stage.PROVISIONAL), (_SOURCES, Stage.PRELIMINARY)],
-    Step.SELECT: [((tables.primary_source,), None)],
-    Step.PRIMARY: [(_INSTRUMENT, Stage.PRIMARY)],
-    Step.SECONDARY: [(_SOURCES, Stage.FINAL)],
-    Step.REGENERATE: [(_INSTRUMENT, Stage.REGENERATED)],
-}
-
 
 def branch_run(db: Connection, parent: Row, first: Step, settings: Settings, name: str | None) -> int:
     """Record a run that is done up to `first`, and return its id. The caller has locked the parent."""
@@ -55,10 +27,13 @@ def branch_run(db: Connection, parent: Row, first: Step, settings: Settings, nam
     manifest = Manifest.model_validate(parent.manifest)
     links = {"parent_id": parent.id, "previous_id": parent.previous_id}
     run_id = runs.create_run(db, name, Path(parent.delivery_path), manifest, settings, **links)
+    stages = [stage for stage in Stage if stage.step in reused]
+    for table, role in tables.results():
+        if role.made_by is tables.BY_STAGE:
+            _copy(db, table, parent.id, {"run_id": run_id}, table.c.stage.in_(stages))
+        elif role.made_by in reused:
+            _copy(db, table, parent.id, {"run_id": run_id})
     for step in reused:
-        for group, stage in _RESULTS[step]:
-            for table in group:
-                _copy(db, table, parent.id, {"run_id": run_id}, *([table.c.stage == stage] if stage else []))
         attempts = tables.step_attempt
         done = (attempts.c.step == step) & (attempts.c.status == Status.COMPLETED)
         _copy(db, attempts, parent.id, {"run_id": run_id, "attempt": 1, "reused_from": parent.id}, done)

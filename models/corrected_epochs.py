@@ -15,6 +15,7 @@ from agis.solver.workers import worker_count
 
 from . import inputs, instrument, runs
 from .steps import Stage, Step
+from .summaries import EpochsSolved
 
 
 def require_epochs(record: Row, purpose: str) -> None:
@@ -25,7 +26,9 @@ def require_epochs(record: Row, purpose: str) -> None:
 
 
 def findings_of(db: Connection, run_id: int) -> Findings:
-    return Findings.of_figures(runs.summary_of(db, run_id, Step.PRIMARY) or {})
+    summary = runs.summary_of(db, run_id, Step.PRIMARY)
+    assert isinstance(summary, EpochsSolved)
+    return summary.findings
 
 
 def calibrator_of(db: Connection, store: ArrayStore, run_id: int) -> Calibrator:

@@ -11,21 +11,13 @@ from sqlalchemy import Connection, Select, func, insert, select
 
 from agis.epochs.fit import Model
 from agis.epochs.tables import COLUMNS
-from agis.option_types import Options
 
 from . import runs
 from .bulk import copy_in
+from .fit_manifest import FitManifest
 from .settings import Settings
 from .steps import Stage
 from .tables import fitted_source, solved_shard
-
-
-class FitManifest(Options):
-    name: str
-    files: tuple[Path, ...]
-    sources: Path | None
-    model: Model
-    reference_epoch: float
 
 
 class NewFit(NamedTuple):

@@ -14,22 +14,6 @@ from .publication import published_runs
 from .steps import ACTIVE, RESUMABLE, Status, Step
 from .tables import execution, run
 
-_BULK = (
-    tables.catalogue_source,
-    tables.fitted_source,
-    tables.checkpoint,
-    tables.instrument_solution,
-    tables.primary_source,
-    tables.source_solution,
-    tables.solved_shard,
-    tables.basic_angle_harmonic,
-    tables.basic_angle_segment,
-    tables.clank,
-    tables.hit,
-    tables.source,
-    tables.shard,
-    tables.stored_table,
-)
 # Allows for clocks that differ between the hosts that share the store.
 _CLOCK_MARGIN_S = 600
 
@@ -53,7 +37,7 @@ def choose(db: Connection, references: Sequence[str], keep: int | None) -> list[
     for each in everything:
         stays = each.id in needed or each not in wanted
         is_unfinished = each.status in (*ACTIVE, *RESUMABLE)
-        if stays and is_unfinished and each.previous_id and runs.summary_of(db, each.id, Step.PRELIMINARY) is None:
+        if stays and is_unfinished and each.previous_id and not runs.is_done(db, each.id, Step.PRELIMINARY):
             needed.setdefault(each.previous_id, f"the unfinished run {each.id} starts from it")
     if refused := [each for each in wanted if each.id in needed and keep is None]:
         raise InputError(f"Run {refused[0].name!r} cannot be pruned: {needed[refused[0].id]}.")
@@ -61,8 +45,9 @@ def choose(db: Connection, references: Sequence[str], keep: int | None) -> list[
 
 
 def prune(db: Connection, run_id: int) -> None:
-    for table in _BULK:
-        db.execute(delete(table).filter_by(run_id=run_id))
+    for table, role in reversed(tables.results()):
+        if not role.outlasts_pruning:
+            db.execute(delete(table).filter_by(run_id=run_id))
     runs.change_run(db, run_id, status=Status.PRUNED)
 
 

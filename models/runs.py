@@ -1,11 +1,11 @@
 """Runs: making them, finding them, and their attempts at each step."""
 
 import socket
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, Row, Select, false, func, insert, literal, select, update
 from sqlalchemy.dialects.postgresql import JSONB
@@ -14,12 +14,11 @@ from agis.errors import InputError
 from agis.instrument.manifest import EPOCHS_FORMAT, Manifest
 
 from .database import Lock, hold
+from .fit_manifest import FitManifest
 from .settings import Settings
 from .steps import ACTIVE, RESUMABLE, SOLVED, AnyStep, FitStep, Status, Step
+from .summaries import Summary, summary_from
 from .tables import run, step_attempt
-
-if TYPE_CHECKING:
-    from .fits import FitManifest
 
 LATEST = "latest"
 # The kinds of run.
@@ -27,8 +26,6 @@ SOLUTION, FIT = "solution", "fit"
 _KINDS = {SOLUTION: "a global solution", FIT: "a fit of epoch astrometry"}
 _MAX_NAME_LENGTH = 200
 _MAX_ID_DIGITS = 18
-
-Summary = Mapping[str, Any]
 
 
 def check_name(name: str) -> None:
@@ -39,12 +36,7 @@ def check_name(name: str) -> None:
 
 
 def create_run(
-    db: Connection,
-    name: str | None,
-    delivery: Path,
-    manifest: "Manifest | FitManifest",
-    settings: Settings,
-    **links: Any,
+    db: Connection, name: str | None, delivery: Path, manifest: Manifest | FitManifest, settings: Settings, **links: Any
 ) -> int:
     """Record a new run as queued, and return its id.
 
@@ -139,9 +131,17 @@ def _end_open_attempts(
     db.execute(still_open.values(status=status, error=error, finished_at=finished_at))
 
 
-def summary_of(db: Connection, run_id: int, step: AnyStep) -> Summary | None:
-    """Return a step's figures, or None if it is not done."""
+def _stored_summary(db: Connection, run_id: int, step: AnyStep) -> dict[str, Any] | None:
     return db.scalar(select(step_attempt.c.summary).filter_by(run_id=run_id, step=step, status=Status.COMPLETED))
+
+
+def is_done(db: Connection, run_id: int, step: AnyStep) -> bool:
+    return _stored_summary(db, run_id, step) is not None
+
+
+def summary_of(db: Connection, run_id: int, step: AnyStep) -> Summary:
+    """Return the summary of a step that is done."""
+    return summary_from(step, _stored_summary(db, run_id, step) or {})
 
 
 def steps_of(record: Row) -> list[AnyStep]:
@@ -149,7 +149,7 @@ def steps_of(record: Row) -> list[AnyStep]:
 
 
 def next_step(db: Connection, run_id: int) -> AnyStep | None:
-    return next((step for step in steps_of(find_run(db, run_id)) if summary_of(db, run_id, step) is None), None)
+    return next((step for step in steps_of(find_run(db, run_id)) if not is_done(db, run_id, step)), None)
 
 
 def begin_attempt(db: Connection, run_id: int, step: AnyStep, flow_run_id: str | None) -> int:

@@ -61,17 +61,30 @@ _FOR_EPOCHS: dict[str, dict[str, Any]] = {
 
 
 class StorageOptions(Options):
+    """How the work is divided."""
+
     sources_per_shard: Count = 1500
+    """The number of sources in a shard."""
     memory_gib: NonNegative = 9.0
+    """The memory for a pass's equations, up to half of the machine's. What does not fit is read from disk in each
+    iteration."""
     groups: Whole = 0
+    """The number of parts in a pass, and so the most workers that it can use. Zero picks 2 to 16 by the size of the
+    data. It changes the last bits of a result."""
 
 
 class RetryOptions(Options):
+    """What happens when a step meets a passing fault."""
+
     delays_s: Annotated[tuple[NonNegative, ...], Field(max_length=50)] = (2.0, 10.0, 30.0, 60.0)
+    """The wait before each new attempt at the step."""
 
 
 class ValidationOptions(Options):
+    """The validation report."""
+
     report: Switch = True
+    """Whether a run ends by writing it."""
 
 
 class Settings(SolutionOptions):

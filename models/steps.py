@@ -74,6 +74,11 @@ class Stage(StrEnum):
     FINAL = "final"  # sources, from step 5
     REGENERATED = "regenerated"  # the instrument in the excluded intervals, from step 6
 
+    @property
+    def step(self) -> Step:
+        later = {Stage.PRIMARY: Step.PRIMARY, Stage.FINAL: Step.SECONDARY, Stage.REGENERATED: Step.REGENERATE}
+        return later.get(self, Step.PRELIMINARY)
+
 
 class Status(StrEnum):
     """Of a run, or of one attempt at a step."""

@@ -3,7 +3,7 @@
 Every change here needs a migration; a test compares the two.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -38,6 +38,8 @@ from agis.formats import gaia_source
 from agis.instrument.observations import SOURCE
 from agis.solver.solutions import SOLUTION
 
+from .steps import AnyStep, FitStep, Step
+
 SQL_TYPES: dict[pa.DataType, type[TypeEngine]] = {
     pa.bool_(): Boolean,
     pa.int16(): SmallInteger,
@@ -56,6 +58,28 @@ metadata = MetaData(
         "ck": "%(table_name)s_%(constraint_name)s_check",
     }
 )
+
+
+class Role(NamedTuple):
+    """What a table's rows are to their run. Every table with a `run_id` has one, for branching and pruning."""
+
+    made_by: AnyStep | None  # BY_STAGE where the column `stage` tells
+    outlasts_pruning: bool
+    is_result: bool = True
+
+
+BY_STAGE = None
+HISTORY = {"role": Role(None, outlasts_pruning=True, is_result=False)}
+
+
+def _result(made_by: AnyStep | None, outlasts_pruning: bool = False) -> dict[str, Role]:
+    return {"role": Role(made_by, outlasts_pruning)}
+
+
+def results() -> list[tuple[Table, Role]]:
+    """Return the tables that steps write, parents before their children."""
+    with_roles = ((table, table.info["role"]) for table in metadata.sorted_tables if "run_id" in table.c)
+    return [(table, role) for table, role in with_roles if role.is_result]
 
 
 def _key(name: str, kind: Any) -> Column:
@@ -127,6 +151,7 @@ execution = Table(
     Column("flow_run_id", Text),
     _moment("started_at"),
     _moment("heartbeat_at"),
+    info=HISTORY,
 )
 
 step_attempt = Table(
@@ -142,6 +167,7 @@ step_attempt = Table(
     *_optional(Text, "error", "flow_run_id"),
     *_optional(BigInteger, "peak_memory_bytes", "reused_from"),
     Index("step_attempt_done_key", "run_id", "step", unique=True, postgresql_where=text("status = 'completed'")),
+    info=HISTORY,
 )
 
 # The state in which a schedule last dealt with each delivery.
@@ -151,11 +177,19 @@ inbox_delivery = Table("inbox_delivery", metadata, _key("path", Text), *_require
 store_folder = Table("store_folder", metadata, _key("name", Text))
 
 input_file = Table(
-    "input_file", metadata, _of_run(), _key("path", Text), *_required(Text, "sha256"), *_required(BigInteger, "bytes")
+    "input_file",
+    metadata,
+    _of_run(),
+    _key("path", Text),
+    *_required(Text, "sha256"),
+    *_required(BigInteger, "bytes"),
+    info=_result(Step.PREPROCESS, outlasts_pruning=True),
 )
 
 # Tables too large or too plain for SQL, as files in the store: `attitude`, `orbit` and so on.
-stored_table = Table("stored_table", metadata, _of_run(), _key("name", Text), *_required(Text, "sha256"))
+stored_table = Table(
+    "stored_table", metadata, _of_run(), _key("name", Text), *_required(Text, "sha256"), info=_result(Step.PREPROCESS)
+)
 
 # Step 1
 
@@ -166,6 +200,7 @@ shard = Table(
     _key("shard", Integer),
     *_required(Text, "sha256"),
     *_required(BigInteger, "n_sources", "n_observations"),
+    info=_result(Step.PREPROCESS),
 )
 
 source = Table(
@@ -176,6 +211,7 @@ source = Table(
     *_required(Integer, "shard", "place"),
     *_record_columns(SOURCE),
     UniqueConstraint("run_id", "shard", "place"),
+    info=_result(Step.PREPROCESS),
 )
 
 basic_angle_harmonic = Table(
@@ -184,6 +220,7 @@ basic_angle_harmonic = Table(
     _of_run(),
     _key("harmonic", SmallInteger),
     *_required(Double, "cos", "sin", "cos_per_year", "sin_per_year"),
+    info=_result(Step.PREPROCESS),
 )
 
 basic_angle_segment = Table(
@@ -195,10 +232,16 @@ basic_angle_segment = Table(
     Column("jump", Double),
     *_required(ARRAY(Double), "spline"),
     CheckConstraint("start_tcb < end_tcb", "span"),
+    info=_result(Step.PREPROCESS),
 )
 
 clank = Table(
-    "clank", metadata, _of_run(), _key("time_tcb", BigInteger), *_required(Double, "amplitude", "amplitude_error")
+    "clank",
+    metadata,
+    _of_run(),
+    _key("time_tcb", BigInteger),
+    *_required(Double, "amplitude", "amplitude_error"),
+    info=_result(Step.PREPROCESS),
 )
 
 hit = Table(
@@ -208,11 +251,14 @@ hit = Table(
     _key("start_tcb", BigInteger),
     *_required(BigInteger, "end_tcb"),
     *_required(Double, "peak_rate"),  # mas per second at scale 1
+    info=_result(Step.PREPROCESS),
 )
 
 # Steps 2 and 5
 
-solved_shard = Table("solved_shard", metadata, _of_run(), _key("stage", Text), _key("shard", Integer))
+solved_shard = Table(
+    "solved_shard", metadata, _of_run(), _key("stage", Text), _key("shard", Integer), info=_result(BY_STAGE)
+)
 
 source_solution = Table(
     "source_solution",
@@ -223,6 +269,7 @@ source_solution = Table(
     *_required(Integer, "shard", "place"),
     *_record_columns(SOLUTION),
     UniqueConstraint("run_id", "stage", "shard", "place"),
+    info=_result(BY_STAGE),
 )
 
 # Step 3
@@ -234,6 +281,7 @@ primary_source = Table(
     _key("source_id", BigInteger),
     *_required(SmallInteger, "frame_rotator_object_type"),
     *_optional(Double, "vlbi_ra", "vlbi_dec", "vlbi_ra_error", "vlbi_dec_error"),
+    info=_result(Step.SELECT),
 )
 
 # The provisional solution, and steps 4 and 6
@@ -250,10 +298,13 @@ solver_pass = Table(
     *_required(JSONB, "residuals_by_magnitude"),
     *_required(Boolean, "converged"),
     *_optional(Double, "iterating_s"),
+    info=_result(BY_STAGE, outlasts_pruning=True),
 )
 
 # The solver's state after its last pass, until its solution is stored.
-checkpoint = Table("checkpoint", metadata, _of_run(), _key("stage", Text), *_required(LargeBinary, "arrays"))
+checkpoint = Table(
+    "checkpoint", metadata, _of_run(), _key("stage", Text), *_required(LargeBinary, "arrays"), info=_result(BY_STAGE)
+)
 
 instrument_solution = Table(
     "instrument_solution",
@@ -262,6 +313,7 @@ instrument_solution = Table(
     _key("stage", Text),
     *_required(ARRAY(Double), "orientation", "spin"),
     *_optional(Double, "parallax_shift"),  # of imported epoch astrometry
+    info=_result(BY_STAGE),
 )
 
 attitude_granule = Table(
@@ -273,6 +325,7 @@ attitude_granule = Table(
     *_required(Boolean, "excluded"),
     *_required(ARRAY(Double), "angle_x", "angle_y", "angle_z"),
     CheckConstraint("start_tcb < end_tcb", "span"),
+    info=_result(BY_STAGE),
 )
 
 attitude_noise = Table(
@@ -283,6 +336,7 @@ attitude_noise = Table(
     *_required(BigInteger, "end_tcb"),
     *_required(Double, "noise_al", "noise_ac"),
     *_required(Boolean, "left_out"),
+    info=_result(BY_STAGE),
 )
 
 calibration_parameter = Table(
@@ -299,6 +353,7 @@ calibration_parameter = Table(
     *_required(Double, "value"),
     *_optional(SmallInteger, "column_bin", "factor_term"),
     *_optional(Double, "column_class"),
+    info=_result(BY_STAGE),
 )
 
 global_parameter = Table(
@@ -310,6 +365,7 @@ global_parameter = Table(
     *_required(Text, "function"),
     *_required(Double, "value"),
     *_optional(Double, "error"),
+    info=_result(BY_STAGE),
 )
 
 # Step 7. The view `gaia_source` shows the rows of the run that was published last.
@@ -321,6 +377,7 @@ catalogue_source = Table(
     _key("source_id", BigInteger),
     *_value_columns({name: kind for name, (kind, _) in gaia_source.COLUMNS.items()}),
     CheckConstraint("(astrometric_params_solved = 31) = (parallax IS NOT NULL)", "parallax"),
+    info=_result(Step.POSTPROCESS),
 )
 
 # The results of `agis fit --record`.
@@ -331,6 +388,7 @@ fitted_source = Table(
     _key("source_id", BigInteger),
     *_value_columns({name: kind for name, (kind, _) in FITTED_COLUMNS.items() if name != "reason"}),
     Column("reason", Text),
+    info=_result(FitStep.FIT),
 )
 
 publication = Table(
@@ -340,4 +398,5 @@ publication = Table(
     Column("run_id", ForeignKey("run.id", ondelete="CASCADE"), nullable=False),
     _moment("published_at"),
     *_required(Boolean, "by_operator"),
+    info=HISTORY,
 )

@@ -18,10 +18,11 @@ from prefect.artifacts import (
 from agis.errors import describe
 
 from ..models import instrument
-from ..models.runs import Summary, steps_of
+from ..models.runs import steps_of
 from ..models.steps import AnyStep, Stage, Step
+from ..models.summaries import Catalogued, CentroidsSolved, EpochsSolved, Summary
 from .context import Run
-from .wording import findings_in, frame_rows, in_words, residual_rows
+from .wording import frame_rows, in_words, residual_rows
 
 
 @contextmanager
@@ -49,12 +50,16 @@ def show_progress(run: Run, steps_done: int) -> None:
 
 
 def show_step(run: Run, step: AnyStep, summary: Summary) -> None:
-    figures = [{"figure": name, "value": value} for name, value in summary.items() if not isinstance(value, list)]
-    show_table(f"step-{step.number}-{step}", in_words(step, summary), figures)
+    figures = [
+        {"figure": name, "value": value} for name, value in summary.stored().items() if not isinstance(value, list)
+    ]
+    show_table(f"step-{step.number}-{step}", in_words(summary), figures)
     if step == Step.PRIMARY:
         _show_solution(run, summary)
-    if step == Step.POSTPROCESS:
-        show_table("publication-gate", "The checks that decide on publication", summary["checks"])
+    if isinstance(summary, Catalogued):
+        show_table(
+            "publication-gate", "The checks that decide on publication", [check._asdict() for check in summary.checks]
+        )
     if step == steps_of(run.record)[-1]:
         show_progress(run, step.number)
 
@@ -71,11 +76,14 @@ def _show_solution(run: Run, summary: Summary) -> None:
         png = base64.b64encode(solution_figure(passes)).decode()
         create_image_artifact(f"data:image/png;base64,{png}", "convergence", "Convergence, and residuals by magnitude")
         show_table(
-            "residuals-by-magnitude", "Along-scan residuals of the primaries", residual_rows(passes[Stage.PRIMARY][-1])
+            "residuals-by-magnitude",
+            "Along-scan residuals of the primaries",
+            residual_rows(passes[Stage.PRIMARY][-1]["residuals_by_magnitude"]),
         )
-    if findings := findings_in(summary):
+    if isinstance(summary, EpochsSolved):
+        findings = summary.findings
         show_table("corrections", " ".join([findings.headline, *findings.sentences()]), findings.rows())
-    else:
+    elif isinstance(summary, CentroidsSolved):
         show_table(
             "frame-rotation", "The turn that took the start attitude onto the quasars' frame", frame_rows(summary)
         )

@@ -36,7 +36,7 @@ def chosen_corrections(
     def choose() -> None:
         run.progress(during.heading, 0, None, f"{stage} corrections: residuals and weights")
         halves = [half_of(own) for own in dealt_out(records, solutions, is_primary, run.settings.epochs.sample_sources)]
-        results.append(choose_corrections(mission, halves, run.settings, on_effect))
+        results.append(choose_corrections(mission, halves, run.settings, stage == Stage.PRIMARY, on_effect))
         kept = [each.effect for each in results[0].verdicts if each.outcome == Outcome.KEPT]
         get_run_logger().info("Kept: %s.", ", ".join(kept) or "nothing")
 

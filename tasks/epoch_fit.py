@@ -14,11 +14,12 @@ from agis.formats.sorted_runs import SortedRuns
 from agis.formats.store import ArrayStore
 
 from ..models import fits, inputs, runs
-from ..models.fits import FitManifest
+from ..models.fit_manifest import FitManifest
 from ..models.inputs import ShardFile
 from ..models.steps import FitStep, Stage, Status
+from ..models.summaries import Sharded, SourcesFitted
 from .context import Run
-from .fan_out import solve_shards, tally
+from .fan_out import solve_shards
 from .step import Outcome, step
 
 _OBSERVATIONS_PER_SHARD = 500_000
@@ -51,11 +52,9 @@ def ingest_epochs(run: Run) -> Outcome:
         raise InputError(f"{changed[0]}: the file changed while it was being read. Is it still being copied?")
 
     stored = {"known": run.store.put_records(known)}
-    summary = {
-        "sources": sum(each.n_sources for each in shards),
-        "observations": sum(each.n_observations for each in shards),
-    }
-    return Outcome(summary | {"shards": len(shards)}, lambda db: inputs.save_listing(db, run.id, files, stored, shards))
+    n_sources, n_observations = sum(each.n_sources for each in shards), sum(each.n_observations for each in shards)
+    summary = Sharded(sources=n_sources, observations=n_observations, shards=len(shards))
+    return Outcome(summary, lambda db: inputs.save_listing(db, run.id, files, stored, shards))
 
 
 @step(FitStep.FIT)
@@ -74,7 +73,7 @@ def fit_epochs(run: Run) -> Outcome:
 
     solve_shards(run, FitStep.FIT, Stage.FINAL, solve)
     with run.catalogue.connect() as db:
-        return Outcome(tally(fits.count_fitted(db, run.id)) | {"model": manifest.model}, conclude)
+        return Outcome(SourcesFitted.of(fits.count_fitted(db, run.id), model=manifest.model), conclude)
 
 
 def _fit(digest: str, store: ArrayStore, known: str, options: FitOptions) -> np.ndarray:

@@ -1,14 +1,11 @@
 """Solving a run's shards as tasks, side by side."""
 
-from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
 from prefect import task
 from prefect.futures import PrefectFuture, as_completed
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
-
-from agis.solver.solutions import FIVE_PARAMETERS, POSITION_ONLY, REJECTED
 
 from ..models import sources
 from ..models.steps import AnyStep, Stage
@@ -36,12 +33,3 @@ def solve_shards(run: Run, during: AnyStep, stage: Stage, solve: Callable[[int],
             run.progress(during.heading, count, len(run.shards) + 1, f"{stage} solutions")
         for future in futures:
             future.result()
-
-
-def tally(counts: Counter[int]) -> dict[str, Any]:
-    """Name the counts by `astrometric_params_solved`."""
-    return {
-        "five_parameters": counts[FIVE_PARAMETERS],
-        "position_only": counts[POSITION_ONLY],
-        "rejected": counts[REJECTED],
-    }

@@ -19,6 +19,7 @@ from agis.numerics.search import count_edges_up_to
 
 from ..models import disturbances, inputs, instrument
 from ..models.steps import Step
+from ..models.summaries import CentroidsIngested
 from .context import Run
 from .shards import Ingested, ShardLoader
 
@@ -49,17 +50,21 @@ def ingest_centroids(run: Run, delivery: Delivery) -> Ingested:
         instrument.save_basic_angle(db, run.id, mission.basic_angle)
         disturbances.save_events(db, run.id, corrective)
 
-    summary = {
-        **ingested.counts,
-        "monitor_samples": len(monitor.is_spike) if monitor else 0,
-        "spikes": int(monitor.is_spike.sum()) if monitor else 0,
-        "jumps": len(monitor.corrector.jump_ns) if monitor else 0,
-        "monitor_scatter_mas": monitor and monitor.scatter_mas,
-        "corrective_attitude": run.settings.corrective.enabled,
-        "clanks": len(corrective.clanks),
-        "hits": len(corrective.hits),
-        "corrective_spline_mas": float(corrective.rest.coefficients_mas.std()) if corrective.rest else 0.0,
-    }
+    summary = CentroidsIngested(
+        sources=sum(len(shard.sources) for shard in shards),
+        observations=sum(shard.n_observations for shard in shards),
+        shards=len(shards),
+        excluded=ingested.counts["excluded"],
+        in_gaps=ingested.counts["in_gaps"],
+        monitor_samples=len(monitor.is_spike) if monitor else 0,
+        spikes=int(monitor.is_spike.sum()) if monitor else 0,
+        jumps=len(monitor.corrector.jump_ns) if monitor else 0,
+        monitor_scatter_mas=monitor.scatter_mas if monitor else None,
+        corrective_attitude=run.settings.corrective.enabled,
+        clanks=len(corrective.clanks),
+        hits=len(corrective.hits),
+        corrective_spline_mas=float(corrective.rest.coefficients_mas.std()) if corrective.rest else 0.0,
+    )
     return Ingested(shards, stored, summary, save)
 
 

@@ -8,6 +8,7 @@ from agis.imported.sharding import CensusTaker, store_census, stored_shards
 from agis.instrument.epoch_mission import EpochMission, check_options
 
 from ..models.steps import Step
+from ..models.summaries import EpochsIngested, LostEffect
 from .context import Run
 from .shards import Ingested
 
@@ -23,9 +24,12 @@ def ingest_epochs(run: Run, delivery: Delivery) -> Ingested:
     census = taker.census(delivery.manifest.timeline.mission)
     mission = EpochMission.of(delivery.manifest, census, run.settings)
     lost = {effect.name: mission.columns_missing(effect) for effect in mission.calibration.effects}
-    summary = {
-        "transits": int(census.density.transits.sum()),
-        "lost_effects": [{"effect": name, "columns": columns} for name, columns in lost.items() if columns],
-        "has_mu": "mu" in mission.columns,
-    }
+    summary = EpochsIngested(
+        sources=sum(len(shard.sources) for shard in shards),
+        observations=sum(shard.n_observations for shard in shards),
+        shards=len(shards),
+        transits=int(census.density.transits.sum()),
+        lost_effects=[LostEffect(effect=name, columns=columns) for name, columns in lost.items() if columns],
+        has_mu="mu" in mission.columns,
+    )
     return Ingested(shards, store_census(run.store, census), summary)

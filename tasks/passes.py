@@ -1,11 +1,11 @@
 """Running a solver's passes as tasks. Each is recorded together with a checkpoint to continue from."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from prefect import get_run_logger, task
 
-from agis.solver.passes import OnIteration, PassReport, until_converged
+from agis.solver.passes import Convergence, OnIteration, PassReport, until_converged
 
 from ..models import instrument
 from ..models.steps import Stage, Step
@@ -21,8 +21,8 @@ def iterate(
     stage: Stage,
     run_pass: Callable[[State, int, OnIteration], tuple[State, PassReport]],
     start: State,
-) -> tuple[State, dict[str, Any]]:
-    """Make passes until the stopping rule is met or they run out, and return the last state and a summary."""
+) -> tuple[State, Convergence]:
+    """Make passes until the stopping rule is met or they run out, and return the last state and how they ended."""
     with run.catalogue.connect() as db:
         done = instrument.load_passes(db, run.id, stage)
         if done:
@@ -49,11 +49,4 @@ def iterate(
         return results[0]
 
     state, reports = until_converged(recorded_pass, start, run.settings.solver.max_passes, done)
-    return state, {
-        "converged": reports[-1].converged,
-        "passes": len(reports),
-        "iterations": sum(len(report.updates_uas) for report in reports),
-        "last_change_uas": reports[-1].change_uas,
-        "residual_scatter": reports[-1].residual_scatter,
-        "outlier_share": reports[-1].outlier_share,
-    }
+    return state, Convergence.of(reports)

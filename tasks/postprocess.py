@@ -15,6 +15,7 @@ from agis.solver.solutions import FIVE_PARAMETERS, REJECTED
 from ..models import publication, runs, sources
 from ..models.bulk import copy_in
 from ..models.steps import Stage, Step
+from ..models.summaries import Catalogued, Iterated
 from ..models.tables import catalogue_source
 from .context import Run
 from .step import Outcome, step
@@ -47,12 +48,12 @@ def postprocess(run: Run) -> Outcome:
         copy_in(db, catalogue_source, rows, run_id=run.id)
         publication.conclude(db, run.record, [check.finding for check in checks if not check.passed])
 
-    summary = {
-        "sources": n_kept,
-        "five_parameters": int(np.sum(keep & (solved == FIVE_PARAMETERS))),
-        "duplicates_removed": int(np.sum(~keep & (solved != REJECTED))),
-        "checks": [check._asdict() for check in checks],
-    }
+    summary = Catalogued(
+        sources=n_kept,
+        five_parameters=int(np.sum(keep & (solved == FIVE_PARAMETERS))),
+        duplicates_removed=int(np.sum(~keep & (solved != REJECTED))),
+        checks=checks,
+    )
     return Outcome(summary, save)
 
 
@@ -63,12 +64,17 @@ def _solution_id(solutions: np.ndarray) -> int:
 
 def _checks(run: Run, quasars: np.ndarray) -> list[gate.Check]:
     with run.catalogue.connect() as db:
-        primary, regenerated = (runs.summary_of(db, run.id, step) or {} for step in (Step.PRIMARY, Step.REGENERATE))
+        primary, regenerated = (runs.summary_of(db, run.id, step) for step in (Step.PRIMARY, Step.REGENERATE))
+    assert isinstance(primary, Iterated)
     # Without quasars, epoch astrometry keeps the archive's frame, which the run does not answer for.
     is_archives = run.mission.manifest.holds_epochs and len(quasars) < run.settings.quasars.min_quasars
     return [
-        gate.convergence_check(Stage.PRIMARY, primary),
-        *([] if "skipped" in regenerated else [gate.convergence_check(Stage.REGENERATED, regenerated)]),
-        gate.residual_check(primary["residual_scatter"], run.settings.gate),
+        gate.convergence_check(Stage.PRIMARY, primary.convergence),
+        *(
+            [gate.convergence_check(Stage.REGENERATED, regenerated.convergence)]
+            if isinstance(regenerated, Iterated)
+            else []
+        ),
+        gate.residual_check(primary.residual_scatter, run.settings.gate),
         *([] if is_archives else gate.quasar_checks(quasars, run.settings.gate, run.settings.quasars.acceleration)),
     ]

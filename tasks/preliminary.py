@@ -13,6 +13,7 @@ from agis.solver.gate import convergence_check
 from ..models import disturbances, inputs, instrument, runs, sources
 from ..models.settings import Settings
 from ..models.steps import Stage, Status, Step
+from ..models.summaries import PreliminarySolved
 from .context import Run
 from .primary import solve_primaries
 from .secondary import solve_all_sources
@@ -48,13 +49,14 @@ def preliminary_secondary_solutions(run: Run) -> Outcome:
         solution, noise = instrument.load_instrument(db, run.id, Stage.PROVISIONAL), disturbances.load_noise(db, run.id)
         iterations = sum(len(each.updates_uas) for each in instrument.load_passes(db, run.id, Stage.PROVISIONAL))
     run.mission = run.mission.with_noise(noise)
-    summary = {
-        "instrument_from": start.origin,
-        "provisional_iterations": iterations,
-        "attitude_noise_mas": float(np.median(noise.bins["noise_al"])) if len(noise.bins) else 0.0,
-        "bad_intervals": len(noise.left_out_ns),
-    }
-    return Outcome(solve_all_sources(run, Step.PRELIMINARY, solution, Stage.PRELIMINARY, start=None) | summary)
+    summary = PreliminarySolved.of(
+        solve_all_sources(run, Step.PRELIMINARY, solution, Stage.PRELIMINARY, start=None),
+        instrument_from=start.origin,
+        provisional_iterations=iterations,
+        attitude_noise_mas=float(np.median(noise.bins["noise_al"])) if len(noise.bins) else 0.0,
+        bad_intervals=len(noise.left_out_ns),
+    )
+    return Outcome(summary)
 
 
 def _provisional_solution(run: Run, start: InstrumentSolution) -> tuple[InstrumentSolution, AttitudeNoise]:
@@ -63,9 +65,9 @@ def _provisional_solution(run: Run, start: InstrumentSolution) -> tuple[Instrume
         records, solutions = (sources.load_sources(db, run.id), sources.load_solutions(db, run.id, Stage.INITIAL))
     selection = choose(run, records, solutions, provisional=True)
     solver, state, summary = solve_primaries(run, Stage.PROVISIONAL, records, solutions, selection, start)
-    if not summary["converged"]:
+    if not summary.converged:
         # The later steps would build on it, and fail for reasons that hide this one.
-        raise SolutionError(convergence_check(Stage.PROVISIONAL, summary).finding)
+        raise SolutionError(convergence_check(Stage.PROVISIONAL, summary.convergence).finding)
     if not run.settings.weights.attitude_noise:
         return state.instrument, AttitudeNoise.none()
     run.progress(Step.PRELIMINARY.heading, 0, None, "excess attitude noise")

@@ -43,9 +43,4 @@ def preprocess(run: Run) -> Outcome:
         for number, shard in enumerate(ingested.shards):
             sources.save_sources(db, run.id, number, shard.sources)
 
-    summary = {
-        "sources": sum(shard.n_sources for shard in shards),
-        "observations": sum(shard.n_observations for shard in shards),
-        "shards": len(shards),
-    }
-    return Outcome(summary | ingested.summary, save)
+    return Outcome(ingested.summary, save)

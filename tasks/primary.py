@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from sqlalchemy import Connection
@@ -12,11 +11,13 @@ from agis.sky.coordinates import astrometry_of
 from agis.solver.corrections.findings import Findings
 from agis.solver.corrections.halves import Half
 from agis.solver.division import Division
+from agis.solver.passes import Convergence
 from agis.solver.primary import PrimarySolver, PrimaryState
 from agis.solver.selection import Selection
 
 from ..models import instrument, sources
 from ..models.steps import Stage, Step
+from ..models.summaries import CentroidsSolved, EpochsSolved, Iterated
 from .context import Run
 from .corrections import chosen_corrections
 from .passes import iterate
@@ -41,7 +42,7 @@ def primary_solution(run: Run) -> Outcome:
 
 def solve_primaries(
     run: Run, stage: Stage, records: np.ndarray, solutions: np.ndarray, selection: Selection, start: InstrumentSolution
-) -> tuple[PrimarySolver, PrimaryState, dict[str, Any]]:
+) -> tuple[PrimarySolver, PrimaryState, Iterated]:
     provisional = stage == Stage.PROVISIONAL
     during, shards = Step.PRELIMINARY if provisional else Step.PRIMARY, loaders(run, records)
 
@@ -63,28 +64,34 @@ def solve_primaries(
 
     solver, state = solver_of(selection.is_primary, run.division)
     if not run.mission.manifest.holds_epochs:
-        state, summary = iterate(run, during, stage, solver.run_pass, state)
-        summary |= _frame_figures(state, run.settings.quasars.acceleration)
-        return solver, state, summary | {"instrument_parameters": run.mission.n_parameters}
+        state, ending = iterate(run, during, stage, solver.run_pass, state)
+        return solver, state, _with_frame(ending, state, run)
 
     prior, verdicts = chosen_corrections(run, during, stage, records, solutions, selection.is_primary, half_of)
     solver = replace(solver, prior=prior)
-    state, summary = iterate(run, during, stage, solver.run_pass, state)
-    summary |= Findings(verdicts, state.tie, run.mission.knots.usual_interval_s).as_figures()
-    return solver, state, summary | {"instrument_parameters": int(np.sum(~prior.is_frozen))}
+    state, ending = iterate(run, during, stage, solver.run_pass, state)
+    findings = Findings(verdicts, state.tie, run.mission.knots.usual_interval_s)
+    return (
+        solver,
+        state,
+        EpochsSolved(**ending._asdict(), **findings.as_figures(), instrument_parameters=int(np.sum(~prior.is_frozen))),
+    )
 
 
-def _frame_figures(state: PrimaryState, with_acceleration: bool) -> dict[str, Any]:
+def _with_frame(ending: Convergence, state: PrimaryState, run: Run) -> CentroidsSolved:
     orientation, spin = state.alignment
-    figures = {
-        "frame_orientation_mas": state.instrument.frame.orientation_mas.tolist(),
-        "frame_spin_mas_per_year": state.instrument.frame.spin_mas_per_year.tolist(),
-        "orientation_error_mas": orientation.error.tolist(),
-        "spin_error_mas_per_year": spin.error[:3].tolist(),
-        "quasars_in_orientation": int(orientation.used.sum()),
-        "quasars_in_spin": int(spin.used.sum()),
+    glide = {
+        "acceleration_mas_per_year": spin.rotation[3:].tolist(),
+        "acceleration_error_mas_per_year": spin.error[3:].tolist(),
     }
-    if with_acceleration:
-        figures["acceleration_mas_per_year"] = spin.rotation[3:].tolist()
-        figures["acceleration_error_mas_per_year"] = spin.error[3:].tolist()
-    return figures
+    return CentroidsSolved(
+        **ending._asdict(),
+        instrument_parameters=run.mission.n_parameters,
+        frame_orientation_mas=state.instrument.frame.orientation_mas.tolist(),
+        frame_spin_mas_per_year=state.instrument.frame.spin_mas_per_year.tolist(),
+        orientation_error_mas=orientation.error.tolist(),
+        spin_error_mas_per_year=spin.error[:3].tolist(),
+        quasars_in_orientation=int(orientation.used.sum()),
+        quasars_in_spin=int(spin.used.sum()),
+        **(glide if run.settings.quasars.acceleration else {}),
+    )

@@ -10,6 +10,7 @@ from agis.solver.workers import side_by_side
 
 from ..models import disturbances, instrument, sources
 from ..models.steps import Stage, Step
+from ..models.summaries import Regenerated, Skipped
 from .context import Run
 from .passes import iterate
 from .shards import loaders
@@ -20,7 +21,7 @@ from .step import Outcome, step
 def regenerate_attitude_and_calibration(run: Run) -> Outcome:
     """Solve the attitude and calibration of the excluded intervals, with the sources fixed."""
     if not (run.mission.is_excluded_segment.any() or len(run.mission.noise.left_out_ns)):
-        return Outcome({"skipped": "the delivery excludes no interval"})
+        return Outcome(Skipped(skipped="the delivery excludes no interval"))
     with run.catalogue.connect() as db:
         records, solutions = sources.load_sources(db, run.id), sources.load_solutions(db, run.id, Stage.FINAL)
         is_primary = sources.load_selection(db, run.id, records["source_id"]).is_primary
@@ -29,7 +30,7 @@ def regenerate_attitude_and_calibration(run: Run) -> Outcome:
     parts = list(zip(loaders(run, records), run.by_shard(trusted), run.by_shard(solutions), strict=True))
     counts = side_by_side(lambda part: part[0].count_excluded(part[1]), parts, run.workers.local_threads)
     if not any(counts):
-        return Outcome({"skipped": "no primary source was observed in an excluded interval"})
+        return Outcome(Skipped(skipped="no primary source was observed in an excluded interval"))
 
     observed = [
         partial(shard.excluded, keep, own) for (shard, keep, own), count in zip(parts, counts, strict=True) if count
@@ -37,11 +38,11 @@ def regenerate_attitude_and_calibration(run: Run) -> Outcome:
     solver = Regenerator(
         run.mission, primary, observed, sum(counts), run.settings, run.division_for(run.mission, sum(counts))
     )
-    solution, summary = iterate(run, Step.REGENERATE, Stage.REGENERATED, solver.run_pass, primary)
+    solution, ending = iterate(run, Step.REGENERATE, Stage.REGENERATED, solver.run_pass, primary)
     noise = solver.noise(solution)
 
     def save(db: Connection) -> None:
         instrument.save_instrument(db, run.id, Stage.REGENERATED, run.mission, solution)
         disturbances.save_noise(db, run.id, Stage.REGENERATED, noise)
 
-    return Outcome(summary | {"observations": sum(counts), "parameters": int(solver.free.sum())}, save)
+    return Outcome(Regenerated(**ending._asdict(), observations=sum(counts), parameters=int(solver.free.sum())), save)

@@ -1,5 +1,7 @@
 """Step 5, and the secondary solutions that step 2 shares with it."""
 
+from collections import Counter
+
 import numpy as np
 
 from agis.instrument.base_mission import BaseMission, InstrumentSolution
@@ -8,8 +10,9 @@ from agis.solver.secondary import SecondarySolver
 
 from ..models import instrument, sources
 from ..models.steps import Stage, Step
+from ..models.summaries import SourcesSolved
 from .context import Run
-from .fan_out import solve_shards, tally
+from .fan_out import solve_shards
 from .shards import ShardLoader, loader
 from .step import Outcome, step
 
@@ -19,12 +22,14 @@ def final_secondary_solutions(run: Run) -> Outcome:
     """Solve every source with the final instrument; one that fails the criteria gets a fall-back solution."""
     with run.catalogue.connect() as db:
         solution = instrument.load_instrument(db, run.id, Stage.PRIMARY)
-    return Outcome(solve_all_sources(run, Step.SECONDARY, solution, Stage.FINAL, start=Stage.PRELIMINARY))
+    return Outcome(
+        SourcesSolved.of(solve_all_sources(run, Step.SECONDARY, solution, Stage.FINAL, start=Stage.PRELIMINARY))
+    )
 
 
 def solve_all_sources(
     run: Run, during: Step, solution: InstrumentSolution, stage: Stage, start: Stage | None
-) -> dict[str, int]:
+) -> Counter[int]:
     """Solve and store the shards that are not yet done, and count the kinds of solution."""
     criteria = run.settings.acceptance if stage == Stage.FINAL else AcceptanceOptions(**dict(run.settings.preliminary))
     mission = run.mission
@@ -41,7 +46,7 @@ def solve_all_sources(
 
     solve_shards(run, during, stage, solve_shard)
     with run.catalogue.connect() as db:
-        return tally(sources.count_solutions(db, run.id, stage))
+        return sources.count_solutions(db, run.id, stage)
 
 
 def _solve(

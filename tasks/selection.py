@@ -8,6 +8,7 @@ from agis.solver.selection import Selection, select_primaries
 
 from ..models import sources
 from ..models.steps import Stage, Step
+from ..models.summaries import Selected
 from .context import Run
 from .step import Outcome, step
 
@@ -19,14 +20,12 @@ def select_primary_sources(run: Run) -> Outcome:
         records, solutions = (sources.load_sources(db, run.id), sources.load_solutions(db, run.id, Stage.PRELIMINARY))
     selection = choose(run, records, solutions, provisional=False)
     object_type = selection.anchors.object_type
-    summary = {
-        "primaries": int(selection.is_primary.sum()),
-        "by_window_class": np.bincount(
-            solutions["window_class"][selection.is_primary], minlength=WINDOW_CLASSES
-        ).tolist(),
-        "quasars": int(np.sum(object_type != NOT_A_QUASAR)),
-        "vlbi_quasars": int(np.sum(object_type == VLBI_QUASAR)),
-    }
+    summary = Selected(
+        primaries=int(selection.is_primary.sum()),
+        by_window_class=np.bincount(solutions["window_class"][selection.is_primary], minlength=WINDOW_CLASSES).tolist(),
+        quasars=int(np.sum(object_type != NOT_A_QUASAR)),
+        vlbi_quasars=int(np.sum(object_type == VLBI_QUASAR)),
+    )
     return Outcome(summary, lambda db: sources.save_selection(db, run.id, records["source_id"], selection))
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from sqlalchemy import Connection
@@ -14,6 +14,7 @@ from agis.instrument.observations import Shard
 from agis.solver.regeneration import FixedSources
 
 from ..models.inputs import epoch_columns, load_shard
+from ..models.summaries import Sharded
 from .context import Run
 
 
@@ -22,7 +23,7 @@ class Ingested(NamedTuple):
 
     shards: list[StoredShard]
     stored: dict[str, str]
-    summary: dict[str, Any]
+    summary: Sharded
     save: Callable[[Connection], None] = lambda db: None
 
 

@@ -17,6 +17,7 @@ from agis.errors import AgisError, describe
 
 from ..models import runs
 from ..models.steps import AnyStep, Status
+from ..models.summaries import Summary
 from . import artifacts
 from .context import Run, every
 from .wording import in_words
@@ -29,7 +30,7 @@ _MEMORY_SAMPLE_S = 0.1
 class Outcome(NamedTuple):
     """A step's figures, and how to store its results. Both commit together with its "done" mark."""
 
-    summary: runs.Summary
+    summary: Summary
     save: Callable[[Connection], None] = lambda db: None
 
 
@@ -66,7 +67,7 @@ def step(which: AnyStep) -> Callable[[Callable[[Run], Outcome]], Callable[[Run],
 
 def _attempt(run: Run, which: AnyStep, work: Callable[[Run], Outcome]) -> None:
     with run.catalogue.connect() as db:
-        if runs.summary_of(db, run.id, which) is not None:
+        if runs.is_done(db, run.id, which):
             get_run_logger().info("Already done.")
             return
     with run.writing() as db:
@@ -88,12 +89,12 @@ def _attempt(run: Run, which: AnyStep, work: Callable[[Run], Outcome]) -> None:
             outcome = work(run)
             with run.writing() as db:
                 outcome.save(db)
-                end(db, Status.COMPLETED, summary=dict(outcome.summary))
+                end(db, Status.COMPLETED, summary=outcome.summary.stored())
     except Exception as error:
         # If the catalogue is what failed, the first error is still the one to tell.
         with suppress(DBAPIError), run.catalogue.begin() as db:
             end(db, Status.FAILED, error=describe(error))
         raise
-    get_run_logger().info("%s", in_words(which, outcome.summary))
+    get_run_logger().info("%s", in_words(outcome.summary))
     artifacts.show_step(run, which, outcome.summary)
     run.progress(which.heading, 1, 1, "")

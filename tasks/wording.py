@@ -1,102 +1,109 @@
 """The steps' figures as sentences and rows, for the log, the UI and the terminal alike."""
 
-from agis.solver.corrections.findings import Findings
+from collections.abc import Iterator, Mapping, Sequence
 
-from ..models.runs import Summary
-from ..models.steps import AnyStep, FitStep, Step
-
-_SOLUTIONS = "{five_parameters:,} with five parameters, {position_only:,} with a position only, {rejected:,} rejected."
-_CONVERGENCE = (
-    "{verdict} in {passes} passes and {iterations} iterations; residuals {residual_scatter:.2f} times their "
-    "stated errors, {outlier_share:.2%} outliers."
-)
-_SENTENCES: dict[AnyStep, str] = {
-    FitStep.INGEST: "{observations:,} usable observations of {sources:,} sources.",
-    FitStep.FIT: "Model {model}: " + _SOLUTIONS,
-    Step.PREPROCESS: "{observations:,} observations of {sources:,} sources, {excluded:,} of them excluded.",
-    Step.PRELIMINARY: _SOLUTIONS + " Instrument from {instrument_from}.",
-    Step.SELECT: "{primaries:,} primaries, with {quasars:,} quasars of which {vlbi_quasars:,} are VLBI.",
-    Step.PRIMARY: "{instrument_parameters:,} instrument parameters " + _CONVERGENCE,
-    Step.SECONDARY: _SOLUTIONS,
-    Step.REGENERATE: "{observations:,} excluded observations; " + _CONVERGENCE,
-    Step.POSTPROCESS: "{sources:,} sources in the catalogue, after removing {duplicates_removed:,} duplicates.",
-}
+from ..models import summaries
+from ..models.summaries import CentroidsIngested, CentroidsSolved, EpochsIngested, Iterated, SourcesSolved, Summary
 
 
-def in_words(step: AnyStep, summary: Summary) -> str:
-    if "skipped" in summary:
-        return f"Skipped: {summary['skipped']}."
-    verdict = "converged" if summary.get("converged") else "did NOT converge"
-    if "lost_effects" in summary:
-        return _imported_in_words(summary)
-    sentences = [_SENTENCES[step].format(**summary, verdict=verdict)]
-    if step == Step.PREPROCESS:
-        if summary["in_gaps"]:
-            sentences.append("{in_gaps:,} lie in gaps and are not used.".format(**summary))
-        if summary["monitor_samples"]:
-            sentences.append("Basic angle: {spikes} spikes removed, {jumps} jumps found.".format(**summary))
-        else:
-            sentences.append("No `bam` table: any cos Ω term of the basic angle becomes a parallax zero point.")
-        if summary.get("corrective_attitude"):
-            sentences.append("Attitude: {clanks:,} clanks and {hits:,} hits found.".format(**summary))
-    if step == Step.PRELIMINARY and (summary.get("attitude_noise_mas") or summary.get("bad_intervals")):
-        sentences.append(
-            "Excess attitude noise {attitude_noise_mas:.3f} mas; {bad_intervals:,} intervals left out.".format(
-                **summary
-            )
-        )
-    if findings := findings_in(summary):
-        sentences.append(findings.headline)
-    elif step == Step.PRIMARY:
-        orientation, spin = max(summary["orientation_error_mas"]), max(summary["spin_error_mas_per_year"])
-        sentences.append(f"Frame good to {1000 * orientation:.1f} µas and {1000 * spin:.1f} µas/yr.")
-    if step == Step.POSTPROCESS:
-        failed = [check["name"] for check in summary["checks"] if not check["passed"]]
-        sentences.append(f"Fails the gate on {' and '.join(failed)}." if failed else "Passes the gate.")
-    return " ".join(sentences)
+def in_words(summary: Summary) -> str:
+    return " ".join(_sentences(summary))
 
 
-def _imported_in_words(summary: Summary) -> str:
-    sentences = [
-        "{observations:,} usable observations in {transits:,} transits of {sources:,} sources.".format(**summary)
-    ]
-    sentences += [
-        f"`{each['effect']}` is lost, as there is no {', '.join(each['columns'])}." for each in summary["lost_effects"]
-    ]
-    return " ".join(
-        sentences + ["Without `mu` or `zeta`, every term across the CCD is lost."] * (not summary["has_mu"])
+def _sentences(s: Summary) -> Iterator[str]:
+    match s:
+        case summaries.Skipped():
+            yield f"Skipped: {s.skipped}."
+        case CentroidsIngested():
+            yield from _of_centroids(s)
+        case EpochsIngested():
+            yield from _of_epochs(s)
+        case summaries.Sharded():
+            yield f"{s.observations:,} usable observations of {s.sources:,} sources."
+        case summaries.PreliminarySolved():
+            yield f"{_tally(s)} Instrument from {s.instrument_from}."
+            if s.attitude_noise_mas or s.bad_intervals:
+                yield f"Excess attitude noise {s.attitude_noise_mas:.3f} mas; {s.bad_intervals:,} intervals left out."
+        case summaries.SourcesFitted():
+            yield f"Model {s.model}: {_tally(s)}"
+        case SourcesSolved():
+            yield _tally(s)
+        case summaries.Selected():
+            yield f"{s.primaries:,} primaries, with {s.quasars:,} quasars of which {s.vlbi_quasars:,} are VLBI."
+        case CentroidsSolved():
+            orientation_uas, spin_uas = 1000 * max(s.orientation_error_mas), 1000 * max(s.spin_error_mas_per_year)
+            yield f"{s.instrument_parameters:,} instrument parameters {_convergence(s)}"
+            yield f"Frame good to {orientation_uas:.1f} µas and {spin_uas:.1f} µas/yr."
+        case summaries.EpochsSolved():
+            if s.instrument_parameters:
+                yield f"{s.instrument_parameters:,} instrument parameters {_convergence(s)}"
+            yield s.findings.headline
+        case summaries.Regenerated():
+            yield f"{s.observations:,} excluded observations; {_convergence(s)}"
+        case summaries.Catalogued():
+            failed = [check.name for check in s.checks if not check.passed]
+            yield f"{s.sources:,} sources in the catalogue, after removing {s.duplicates_removed:,} duplicates."
+            yield f"Fails the gate on {' and '.join(failed)}." if failed else "Passes the gate."
+
+
+def _of_centroids(s: CentroidsIngested) -> Iterator[str]:
+    yield f"{s.observations:,} observations of {s.sources:,} sources, {s.excluded:,} of them excluded."
+    if s.in_gaps:
+        yield f"{s.in_gaps:,} lie in gaps and are not used."
+    if s.monitor_samples:
+        yield f"Basic angle: {s.spikes} spikes removed, {s.jumps} jumps found."
+    else:
+        yield "No `bam` table: any cos Ω term of the basic angle becomes a parallax zero point."
+    if s.corrective_attitude:
+        yield f"Attitude: {s.clanks:,} clanks and {s.hits:,} hits found."
+
+
+def _of_epochs(s: EpochsIngested) -> Iterator[str]:
+    yield f"{s.observations:,} usable observations in {s.transits:,} transits of {s.sources:,} sources."
+    for lost in s.lost_effects:
+        yield f"`{lost.effect}` is lost, as there is no {', '.join(lost.columns)}."
+    if not s.has_mu:
+        yield "Without `mu` or `zeta`, every term across the CCD is lost."
+
+
+def _tally(s: SourcesSolved) -> str:
+    solved = f"{s.five_parameters:,} with five parameters, {s.position_only:,} with a position only"
+    return f"{solved}, {s.rejected:,} rejected."
+
+
+def _convergence(s: Iterated) -> str:
+    return (
+        f"{'converged' if s.converged else 'did NOT converge'} in {s.passes} passes and {s.iterations} iterations; "
+        f"residuals {s.residual_scatter:.2f} times their stated errors, {s.outlier_share:.2%} outliers."
     )
 
 
-def findings_in(summary: Summary | None) -> Findings | None:
-    """Return what step 4 found in imported epoch astrometry, if this is its summary."""
-    return Findings.of_figures(summary) if summary and "corrections" in summary else None
-
-
-def frame_rows(primary: Summary) -> list[dict[str, str]]:
-    def row(name: str, values: str, errors: str, count: str) -> dict[str, str]:
-        cells = (f"{value:+.4f} ± {error:.4f}" for value, error in zip(primary[values], primary[errors], strict=True))
-        return {"Rotation": name, **dict(zip("XYZ", cells, strict=True)), "Quasars": f"{primary[count]:,}"}
-
-    rows = [
-        ("orientation, mas", "frame_orientation_mas", "orientation_error_mas", "quasars_in_orientation"),
-        ("spin, mas/yr", "frame_spin_mas_per_year", "spin_error_mas_per_year", "quasars_in_spin"),
+def frame_rows(s: CentroidsSolved) -> list[dict[str, str]]:
+    rotations = (
+        ("orientation, mas", s.frame_orientation_mas, s.orientation_error_mas, s.quasars_in_orientation),
+        ("spin, mas/yr", s.frame_spin_mas_per_year, s.spin_error_mas_per_year, s.quasars_in_spin),
         (
             "acceleration (kept), mas/yr",
-            "acceleration_mas_per_year",
-            "acceleration_error_mas_per_year",
-            "quasars_in_spin",
+            s.acceleration_mas_per_year,
+            s.acceleration_error_mas_per_year,
+            s.quasars_in_spin,
         ),
+    )
+    return [
+        {"Rotation": name}
+        | {axis: f"{value:+.4f} ± {error:.4f}" for axis, value, error in zip("XYZ", values, errors, strict=True)}
+        | {"Quasars": f"{count:,}"}
+        for name, values, errors, count in rotations
+        if values and errors
     ]
-    return [row(*each) for each in rows if each[1] in primary]
 
 
-def residual_rows(solver_pass: Summary) -> list[dict[str, str]]:
+def residual_rows(by_magnitude: Sequence[Mapping[str, float]]) -> list[dict[str, str]]:
     return [
         {
             "G": f"{each['g_mag']:.0f} to {each['g_mag'] + 1:.0f}",
             "Stated error, mas": f"{each['error_mas']:.3f}",
             "Robust scatter, mas": f"{each['scatter_mas']:.3f}",
         }
-        for each in solver_pass["residuals_by_magnitude"]
+        for each in by_magnitude
     ]

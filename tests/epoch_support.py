@@ -19,6 +19,7 @@ from agis.instrument.observations import Shard
 from agis.models.settings import load_settings
 from agis.numerics.statistics import robust_scatter
 from agis.sky.coordinates import PARAMETERS, astrometry_of, difference
+from agis.sky.frame import rotation_design
 from agis.solver.corrections.findings import Findings
 from agis.solver.corrections.halves import dealt_out
 from agis.solver.corrections.held_out import choose_corrections
@@ -47,12 +48,18 @@ def changed_copy(epochs, folder, change):
 
 
 def errors_and_limits(truth_path, source_id, astrometry, faintest_mag=13):
-    """Return the true errors of the single stars brighter than a limit, and what photon noise alone would leave."""
+    """Return the true errors of the single stars brighter than a limit, less the frame's, and their photon noise."""
     truth = read_columns(truth_path)
     _, own, rows = np.intersect1d(truth["source_id"], source_id, return_indices=True)
     use = np.isin(truth["kind"][own], ["star", "quasar"]) & (truth["phot_g_mean_mag"][own] < faintest_mag)
     true, limits = (np.column_stack([truth[name + end][own[use]] for name in PARAMETERS]) for end in ("", "_limit"))
-    return difference(astrometry[rows[use]], true), limits
+    errors, design = difference(astrometry[rows[use]], true), rotation_design(true)
+    for pair in ([0, 1], [3, 4]):
+        root = 1 / limits[:, pair].ravel()
+        errors[:, pair] -= (
+            design @ np.linalg.lstsq(root[:, None] * design.reshape(-1, 3), root * errors[:, pair].ravel())[0]
+        )
+    return errors, limits
 
 
 def scatter_over_photon_noise(errors, limits):
@@ -103,7 +110,7 @@ class EpochRun:
             PrimarySolver.half(*solver_of(half))
             for half in dealt_out(self.sources, self.solutions, is_primary, self.settings.epochs.sample_sources)
         ]
-        prior, verdicts = choose_corrections(self.mission, halves, self.settings, quietly)
+        prior, verdicts = choose_corrections(self.mission, halves, self.settings, not provisional, quietly)
         solver, start = solver_of(is_primary)
         self.state, self.reports = converge(replace(solver, prior=prior), start)
         self.findings = Findings(verdicts, self.state.tie, self.mission.knots.usual_interval_s)

@@ -17,8 +17,8 @@ from agis.numerics.spline import Knots, band_times
 from agis.sky.coordinates import astrometry_of, difference, triad
 from agis.sky.frame import Frame
 from agis.solver.corrections.halves import in_second_half
-from agis.solver.corrections.held_out import significance
 from agis.solver.corrections.shrinkage import smoothness_band
+from agis.solver.corrections.significance import significance
 from agis.solver.equations import linearise
 from agis.solver.normal_kernels import NO_VALUES, reduce_block
 from agis.solver.primary import _prepare

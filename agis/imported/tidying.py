@@ -129,7 +129,8 @@ def _times(arrays: Arrays) -> tuple[_Values, _Values]:
     elements = arrays.elements(name)
     if elements.is_single(name):
         elements.fail(name, "it has single precision, which is too coarse; write it as 64-bit numbers.")
-    times, delay_ns = elements.numbers(name), (pa.array(np.zeros(len(table), np.float32)), None)
+    times = elements.numbers(name)
+    delay_ns: _Values = pa.array(np.zeros(len(table), np.float32)), None
     scale = time_scale_of(times, table.units.get(name_key(name), ""))
     if name == "obs_time_tcb" and (not scale or table.has("obs_time_bary_corr")):
         delay = arrays.elements("obs_time_bary_corr")

@@ -161,9 +161,15 @@ EDR3 = (
 
 
 class CalibrationOptions(Options):
+    """The geometric calibration of the CCDs."""
+
     effects: tuple[Effect, ...] = TABLE_2
+    """The list of effects, each a declaration or a known name. Setting it replaces the whole default list, which is the
+    paper's Table 2."""
     extra_effects: tuple[Effect, ...] = ()
+    """Effects to solve in addition to `effects`."""
     column_bins: Annotated[int, Field(ge=2, le=2000, strict=True)] = 64
+    """The number of bins across a CCD, for an effect that is per `column_bin`."""
 
     @field_validator("effects", "extra_effects", mode="before")
     @classmethod

@@ -6,7 +6,8 @@ allocate nothing, which lets numba drop reference counting, the main cost of pas
 
 import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -14,7 +15,6 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 import platformdirs
-from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Unrolled = tuple[int, ...]
@@ -50,27 +50,43 @@ def _cache_folder() -> Path | None:
     return folder if os.access(folder, os.W_OK) else None
 
 
-class _MachineCode(FunctionCache):
-    """Numba's cache, in a folder of our choice."""
+@contextmanager
+def _caching_in(folder: Path) -> Iterator[None]:
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        yield
+    finally:
+        numba.config.CACHE_DIR = users_folder
 
-    def __init__(self, function: Callable[..., Any], folder: Path) -> None:
-        users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+
+def _load_without_compiler(compiled: Any) -> None:
+    """Numba sets up its compiler before it looks in its cache, which takes a third of a short command.
+
+    This goes round that by numba's private methods. Where they are not as expected, its own loading stays.
+    """
+    disk = getattr(compiled, "_cache", None)
+    load, guard = getattr(disk, "_load_overload", None), getattr(disk, "_guard_against_spurious_io_errors", None)
+    if disk is None or load is None or guard is None or not hasattr(disk, "load_overload"):
+        return
+    usual = disk.load_overload
+
+    def load_overload(*arguments: Any) -> Any:
         try:
-            super().__init__(function)
-        finally:
-            numba.config.CACHE_DIR = users_folder
+            with guard():
+                return load(*arguments)
+        except (TypeError, AttributeError):
+            return usual(*arguments)
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """Numba would first set up its compiler, which is a third of a short command and no use to a cached kernel."""
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(sig, target_context)
+    disk.load_overload = load_overload
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the machine code on disk where possible."""
-    compiled = numba.njit(**_OPTIONS)(function)
-    if folder := _cache_folder():
-        compiled._cache = _MachineCode(function, folder)
+    if (folder := _cache_folder()) is None:
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+    with _caching_in(folder):
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+    _load_without_compiler(compiled)
     return cast(Function, compiled)
 
 

@@ -54,10 +54,10 @@ class _Flaws:
     @classmethod
     def drawn(cls, rng: np.random.Generator) -> "_Flaws":
         days = np.arange(DR4.span_ns[0], DR4.span_ns[1] + 2 * _WANDER_STEP_NS, _WANDER_STEP_NS) / NS_PER_DAY
-        per_ccd_mas = (rng.normal(0, size, (2, design.ROWS, CCDS)) for size in (0.12, 0.06, 0.3, 0.05))
+        offset, slope, colour, bright = (rng.normal(0, mas, (2, design.ROWS, CCDS)) for mas in (0.12, 0.06, 0.3, 0.05))
         widening_mas = rng.normal(0, 0.04, (2, 3))
         widening_mas[0, 0] = 0  # δC₁,₀ would be one more shift of every parallax
-        return cls(CubicSpline(days, rng.normal(0, 0.1, len(days))), *per_ccd_mas, widening_mas)
+        return cls(CubicSpline(days, rng.normal(0, 0.1, len(days))), offset, slope, colour, bright, widening_mas)
 
     def error_mas(self, placed: Placement, time_ns: np.ndarray, columns: dict[str, np.ndarray]) -> np.ndarray:
         """Return what the instrument adds to each centroid, given the time at AF5 and the archive's columns."""

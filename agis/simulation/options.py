@@ -29,41 +29,78 @@ _OF_EPOCHS = {
 
 
 class SimulationOptions(Options):
+    """What `agis simulate` makes. A size is a standard deviation."""
+
     kind: Literal["centroids", "epochs"] = "centroids"
+    """The kind "centroids" writes a delivery of CCD centroids, and "epochs" writes epoch astrometry."""
     sources: Annotated[int, Field(ge=100, strict=True)] = 10_000
+    """The number of sources."""
     scale: Annotated[float, Field(ge=MIN_SCALE, le=1, strict=True)] | None = None
+    """The mission's scale, from 0.0005 to 1. By default it is the number of sources over 2,000,000, which gives about
+    30 transits per knot interval."""
     seed: Whole = 1
+    """The seed of all random numbers."""
 
-    noise: NonNegative = 1.0  # in units of the stated errors
+    noise: NonNegative = 1.0
+    """The noise of observations, monitor samples and radio positions, in units of the usual."""
     outlier_share: Share = 0.004
+    """The share of observations that have 20 times the noise."""
     quasar_share: Annotated[float, Field(ge=0, le=0.5, strict=True)] = 0.14
+    """The share of sources that are quasars."""
     binary_share: Annotated[float, Field(ge=0, le=0.2, strict=True)] = 0.03
+    """The share that are astrometric binaries."""
     sparse_share: Annotated[float, Field(ge=0, le=0.1, strict=True)] = 0.025
+    """The share that are seen for only a part of the mission."""
     duplicate_pairs: Whole = 20
+    """The number of stars whose transits are split between two identifiers."""
     vlbi_error_mas: Annotated[float, Field(gt=0, strict=True)] = 0.15
-    interloper_share: Share = 0.08  # of the `agn` and `vlbi` rows
+    """The error of the radio positions."""
+    interloper_share: Share = 0.08
+    """The share of radio sources that lie off their optical centre, and of listed quasars that are stars."""
 
-    flaws: NonNegative = 1.0  # of epoch astrometry, in units of their usual sizes
+    flaws: NonNegative = 1.0
+    """The size of the instrument errors in epoch astrometry, in units of the usual."""
     attitude_error_mas: NonNegative = 5.0
+    """The smooth errors of the start attitude."""
     frame_orientation_mas: NonNegative = 2.0
+    """The error in orientation of the start attitude and the start values."""
     frame_spin_mas_per_year: NonNegative = 1.0
-    calibration: NonNegative = 1.0  # in units of the usual sizes of the effects
+    """Their error in spin."""
+    calibration: NonNegative = 1.0
+    """The size of the calibration's effects. The unit is 0.5 mas for large-scale terms, 0.1 mas for gates and window
+    classes, 1 mas µm for colour and 0.02 mas per magnitude."""
     spin_distortion_mas: NonNegative = 0.01
+    """The size of the spin-related distortion's first harmonic. The k-th is k times smaller."""
     basic_angle_jumps: Whole = 30
+    """The number of jumps of the basic angle. They come on top of a slow drift and of the periodic terms in the paper's
+    Table 3."""
     table_3_corrections: Switch = False
-    unmonitored_cos_mas: Annotated[float, Field(strict=True)] = 0.0  # δC₁,₀
+    """Takes the periodic terms that the monitor misses from the corrections in that table, and not at random."""
+    unmonitored_cos_mas: Annotated[float, Field(strict=True)] = 0.0
+    """A term of the basic angle in cos Ω that the monitor misses."""
     acceleration_mas_per_year: NonNegative = 0.0
+    """The quasars' drift towards the Galactic centre."""
 
     sky: Literal["uniform", "galaxy"] = "uniform"
+    """The sky "galaxy" crowds the stars towards the Galactic plane and centre, and hides the quasars there."""
     unmodelled_noise: Switch = False
+    """Adds the noise that DR2's residuals showed beyond their stated errors (the paper's Sect. 5.3)."""
     clanks: Whole = 0
+    """The number of clanks."""
     clank_range_mas: tuple[Positive, Positive] = (1.0, 4.0)
+    """The range of their sizes. Either sign is as likely."""
     hits: Whole = 0
+    """The number of hits: steps of 5 to 50 mas/s in the spin rate, which the thrusters undo."""
     attitude_noise_mas: NonNegative = 0.0
+    """Jitter about the spin axis, on knots of 5 s."""
     noisy_intervals: Whole = 0
+    """The number of ten-minute spells with 5 mas of noise."""
     dead_time_share: Annotated[float, Field(ge=0, le=0.5, strict=True)] = 0.0
+    """The share of time that is lost in 100 random gaps."""
     orbit_file: Path | None = None
+    """A file with Gaia's real orbit. A relative path counts from the settings file."""
     gap_file: Path | None = None
+    """A file with Gaia's real gaps, found in the same way."""
 
     @model_validator(mode="after")
     def _all_are_heeded(self) -> Self:

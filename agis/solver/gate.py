@@ -1,8 +1,7 @@
 """The checks that a solution must pass to be published."""
 
-from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from agis.numerics.statistics import MEDIAN_ERROR_FACTOR, robust_scatter
 from agis.options import GateOptions
 from agis.sky.coordinates import PMDEC, PMRA, astrometry_of
 from agis.sky.frame import fit_rotation
+from agis.solver.passes import Convergence
 
 # A limit counts as broken only by more than this many errors, so that few quasars do not fail a solution.
 _DOUBT_SIGMA = 3.0
@@ -23,10 +23,10 @@ class Check(NamedTuple):
     finding: str
 
 
-def convergence_check(what: str, summary: Mapping[str, Any]) -> Check:
-    verdict = "converged" if summary["converged"] else "did not converge within solver.max_passes"
-    change = f"pass {summary['passes']} changed it by {summary['last_change_uas']:.3g} µas"
-    return Check(f"{what} convergence", summary["converged"], f"The {what} solution {verdict}: {change}.")
+def convergence_check(what: str, ending: Convergence) -> Check:
+    verdict = "converged" if ending.converged else "did not converge within solver.max_passes"
+    change = f"pass {ending.passes} changed it by {ending.last_change_uas:.3g} µas"
+    return Check(f"{what} convergence", ending.converged, f"The {what} solution {verdict}: {change}.")
 
 
 def residual_check(scatter: float, options: GateOptions) -> Check:

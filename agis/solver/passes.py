@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 State = TypeVar("State")
 # Called with the number of an iteration and the size of its update in µas.
@@ -22,6 +22,22 @@ class PassReport:
     residuals_by_magnitude: list[dict[str, float]]
     converged: bool
     iterating_s: float | None = None
+
+
+class Convergence(NamedTuple):
+    """How a solution's passes ended."""
+
+    converged: bool
+    passes: int
+    iterations: int
+    last_change_uas: float
+    residual_scatter: float
+    outlier_share: float
+
+    @classmethod
+    def of(cls, reports: Sequence[PassReport]) -> "Convergence":
+        last, iterations = reports[-1], sum(len(report.updates_uas) for report in reports)
+        return cls(last.converged, len(reports), iterations, last.change_uas, last.residual_scatter, last.outlier_share)
 
 
 def until_converged(

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from agis.solver.corrections.significance import LARGEST_SIGMA
 from agis.solver.corrections.tie import Offset, Tie
 from agis.solver.corrections.verdicts import Outcome, Verdict
 
@@ -73,7 +74,7 @@ class Findings(NamedTuple):
                 "Effect": each.effect,
                 "Outcome": each.outcome,
                 "Size, µas": _uas(each.size_mas),
-                "Held-out σ": "" if each.significance is None else f"{each.significance:.1f}",
+                "Held-out σ": _sigma(each.significance),
                 "Detectable from, µas": _uas(each.limit_mas),
             }
             for each in self.verdicts
@@ -82,6 +83,12 @@ class Findings(NamedTuple):
 
 def _uas(mas: float | None) -> str:
     return "" if mas is None else f"{1000 * mas:,.1f}"
+
+
+def _sigma(significance: float | None) -> str:
+    if significance is None:
+        return ""
+    return f"{significance:.1f}" if significance < LARGEST_SIGMA else f"> {LARGEST_SIGMA:.0f}"
 
 
 def _duration(seconds: float) -> str:

@@ -19,8 +19,6 @@ from agis.solver.selection import balanced_choice
 # A half's findings, per source. A transit counts more than once if a class changes within it.
 COVERAGE = np.dtype([("transits", np.int64), ("weight", np.float64)])
 _MOST_ITERATIONS = 40
-# Iterations stop once they lower χ² by less than this, which no test of an effect can notice.
-_CHI2_TOLERANCE = 1.0
 # Identifiers have a pattern in their last bits and follow the sky in their first, so all bits are mixed.
 _GOLDEN_RATIO_BITS = np.uint64(0x9E3779B97F4A7C15)
 
@@ -74,13 +72,16 @@ class Half(NormalEquations):
         nothing = np.zeros_like(self._origin_mas)
         return HalfFit(nothing, self._pull_at(nothing))
 
-    def refit(self, fit: HalfFit, prior: ParameterPrior) -> HalfFit:
-        """Go on from a fit under new priors, which must leave free whatever it has moved."""
+    def refit(self, fit: HalfFit, prior: ParameterPrior, chi2_tolerance: float) -> HalfFit:
+        """Go on from a fit under new priors. What they freeze goes back to zero."""
+        if fit.parameters_mas[prior.is_frozen].any():
+            parameters_mas = np.where(prior.is_frozen, 0.0, fit.parameters_mas)
+            fit = HalfFit(parameters_mas, self._pull_at(parameters_mas))
         mission = self._mission
         super()._weigh(DiagonalBlocks(*map(np.copy, self.sums)), prior, fit.parameters_mas)
         right_side = fit.pull - prior.times(mission, fit.parameters_mas)
         self._mission = mission.needing(~prior.is_frozen)
-        descent = descend(self, None, _CHI2_TOLERANCE, _MOST_ITERATIONS, lambda *_: None, right_side)
+        descent = descend(self, None, chi2_tolerance, _MOST_ITERATIONS, lambda *_: None, right_side)
         self._mission = mission
         del self.preconditioner
         parameters_mas = fit.parameters_mas + descent.step_mas

@@ -6,15 +6,17 @@ solved together with those kept before it, and the next is tested on what they l
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
 
+from agis.instrument.effects import Effect
 from agis.instrument.epoch_mission import ATTITUDE, BASIC_ANGLE, EpochMission
 from agis.options import SolutionOptions
-from agis.solver.corrections.halves import Half
+from agis.solver.corrections.halves import Half, HalfFit
 from agis.solver.corrections.shrinkage import Candidate, Cells, Proposal, Wander
+from agis.solver.corrections.significance import least_detectable_mas, needed_ratio, significance
 from agis.solver.corrections.verdicts import Outcome, Verdict
 from agis.solver.diagonal_blocks import ALONG_SCAN_PAIR
 from agis.solver.parameter_prior import ParameterPrior
@@ -26,8 +28,10 @@ _WORTH_A_TEST = 0.6
 _LEADING_SHARE = 0.1
 # In units of the error of a transit's mean. An effect of this size can add an eighth to the sources' errors.
 _MATTERS_FROM = 0.5
-_FEWEST_DEGREES_OF_FREEDOM = 2.0
-_LARGEST_SIGMA = 37.0  # beyond it, a probability underflows
+# Iterations stop once they lower χ² by less than this, which no test of an effect can notice.
+_CHI2_TOLERANCE = 1.0
+# Of an effect's gain. If a rough fit of the other effects leaves this much of it, they cannot replace it.
+_ROUGH_SHARE, _IRREPLACEABLE_SHARE = 0.01, 0.3
 
 
 class Choice(NamedTuple):
@@ -36,7 +40,11 @@ class Choice(NamedTuple):
 
 
 def choose_corrections(
-    mission: EpochMission, halves: Sequence[Half], options: SolutionOptions, on_effect: Callable[[str], None]
+    mission: EpochMission,
+    halves: Sequence[Half],
+    options: SolutionOptions,
+    is_final: bool,
+    on_effect: Callable[[str], None],
 ) -> Choice:
     """With fewer than two halves nothing can be held out, and so nothing is kept."""
     verdicts = {
@@ -50,8 +58,10 @@ def choose_corrections(
     if len(halves) < 2 or not all(half.total_weight for half in halves):
         return Choice(ParameterPrior.frozen(mission), list(verdicts.values()))
     search = _Search(mission, halves, _candidates(mission, halves, options), options.epochs.keep_sigma)
-    search.run(on_effect)
-    return Choice(search.prior, list((verdicts | search.verdicts()).values()))
+    search.add_effects(on_effect)
+    if is_final:
+        search.drop_stand_ins()
+    return Choice(search.prior(), list((verdicts | search.verdicts()).values()))
 
 
 def _candidates(mission: EpochMission, halves: Sequence[Half], options: SolutionOptions) -> dict[str, Candidate]:
@@ -63,7 +73,7 @@ def _candidates(mission: EpochMission, halves: Sequence[Half], options: Solution
         parameters = np.arange(mission.calibration_range.stop, mission.n_parameters)[None]
         candidates[BASIC_ANGLE] = Cells(parameters, normals, options.spin.prior_mas)
     for index, effect in enumerate(model.effects):
-        if not mission.columns_missing(effect):
+        if not (mission.columns_missing(effect) or _adds_nothing(effect, model.effects[:index], mission)):
             (parameters, first), (_, second) = (model.cell_blocks(index, each.calibration) for each in sums)
             seen = first.any(axis=(1, 2)) | second.any(axis=(1, 2))
             if seen.any():
@@ -72,54 +82,92 @@ def _candidates(mission: EpochMission, halves: Sequence[Half], options: Solution
     return candidates
 
 
+def _adds_nothing(effect: Effect, earlier: Sequence[Effect], mission: EpochMission) -> bool:
+    """With few data, an axis of time has one granule, and a drift on it only repeats a lasting effect."""
+    timeline = mission.manifest.timeline
+    return len(getattr(timeline, effect.time_axis)) == 2 and any(
+        (each.time_axis, each.per, each.factor) == ("mission", effect.per, effect.factor)
+        and set(effect.basis) <= set(each.basis)
+        for each in earlier
+    )
+
+
+class _Solved:
+    """Both halves' fits with some effects kept."""
+
+    def __init__(self, halves: Sequence[Half], fits: Sequence[HalfFit]) -> None:
+        self.halves, self.fits = halves, fits
+
+    def refitted(self, prior: ParameterPrior, chi2_tolerance: float = _CHI2_TOLERANCE) -> "_Solved":
+        pairs = zip(self.halves, self.fits, strict=True)
+        return _Solved(self.halves, [half.refit(fit, prior, chi2_tolerance) for half, fit in pairs])
+
+    @cached_property
+    def _misfits(self) -> list[np.ndarray]:
+        return [half.misfits(fit.parameters_mas) for half, fit in zip(self.halves, self.fits, strict=True)]
+
+    def held_out_change(self, candidate: Candidate, proposal: Proposal, sign: int) -> np.ndarray:
+        """Return how each source's χ² changes with the other half's corrections, or with their opposite."""
+        changes = []
+        for own, half in enumerate(self.halves):
+            trial_mas = self.fits[own].parameters_mas.copy()
+            trial_mas[candidate.parameters] += sign * proposal.values_mas[1 - own]
+            changes.append(half.misfits(trial_mas) - self._misfits[own])
+        return np.concatenate(changes)
+
+
 class _Search:
     def __init__(
         self, mission: EpochMission, halves: Sequence[Half], candidates: Mapping[str, Candidate], keep_sigma: float
     ) -> None:
-        self._halves, self._candidates, self._keep_sigma = halves, candidates, keep_sigma
-        self._fits = [half.uncorrected() for half in halves]
+        self._mission, self._halves, self._candidates, self._keep_sigma = mission, halves, candidates, keep_sigma
+        self._solved = _Solved(halves, [half.uncorrected() for half in halves])
         self._kept, self._significance = dict[str, Proposal](), dict[str, float]()
-        self.prior = ParameterPrior.frozen(mission)
 
-    def run(self, on_effect: Callable[[str], None]) -> None:
-        while name := next(filter(self._passes_test, self._promising()), None):
-            on_effect(name)
-            self._free(name)
-            self._fits = [half.refit(fit, self.prior) for half, fit in zip(self._halves, self._fits, strict=True)]
-        # The first priors were chosen while the later effects still acted as noise.
-        for name in self._kept:
-            self._proposals[name] = self._candidates[name].proposal(self._fits)
-            self._free(name)
+    def prior(self, without: str = "") -> ParameterPrior:
+        prior = ParameterPrior.frozen(self._mission)
+        for name, proposal in self._kept.items():
+            prior = prior if name == without else self._candidates[name].freed(prior, proposal)
+        return prior
 
-    def _free(self, name: str) -> None:
-        self._kept[name] = self._proposals[name]
-        self.prior = self._candidates[name].freed(self.prior, self._kept[name])
+    def add_effects(self, on_effect: Callable[[str], None]) -> None:
+        while found := next((each for each in self._promising() if self._passes_test(self._solved, *each)), None):
+            on_effect(found[0])
+            self._kept |= [found]
+            self._solved = self._solved.refitted(self.prior())
+        self._tune_again()
 
-    def _promising(self) -> list[str]:
+    def drop_stand_ins(self) -> None:
+        """Test each effect again with those kept after it, for which it may only have stood in."""
+        for name in list(self._kept)[:-1]:
+            candidate, whole_gain, prior = self._candidates[name], self._kept[name].gain, self.prior(without=name)
+            others = self._solved.refitted(prior, max(_ROUGH_SHARE * whole_gain, _CHI2_TOLERANCE))
+            if candidate.proposal(others.fits).gain > _IRREPLACEABLE_SHARE * whole_gain > 0:
+                continue
+            others = others.refitted(prior)
+            if not self._passes_test(others, name, candidate.proposal(others.fits)):
+                self._solved = others
+                del self._kept[name]
+                self._tune_again()
+
+    def _tune_again(self) -> None:
+        """An effect's first prior was chosen while the later effects still acted as noise."""
+        self._kept = {name: self._candidates[name].proposal(self._solved.fits) for name in self._kept}
+
+    def _promising(self) -> list[tuple[str, Proposal]]:
         """Return the effects that are worth a test, in the order to test them. By chance alone, a gain is 2σ²."""
-        self._proposals = {
-            name: each.proposal(self._fits) for name, each in self._candidates.items() if name not in self._kept
-        }
-        self._misfits: list[np.ndarray] = []
         least_gain = 2 * (_WORTH_A_TEST * self._keep_sigma) ** 2
-        gains = {name: each.gain for name, each in self._proposals.items() if each.gain > least_gain}
-        leading = _LEADING_SHARE * max(gains.values(), default=0)
-        return sorted(gains, key=lambda name: -min(gains[name], leading))
+        proposals = (
+            (name, each.proposal(self._solved.fits))
+            for name, each in self._candidates.items()
+            if name not in self._kept
+        )
+        worthy = [(name, proposal) for name, proposal in proposals if proposal.gain > least_gain]
+        leading = _LEADING_SHARE * max((proposal.gain for _, proposal in worthy), default=0)
+        return sorted(worthy, key=lambda pair: -min(pair[1].gain, leading))
 
-    def _passes_test(self, name: str) -> bool:
-        halves, fits = self._halves, self._fits
-        self._misfits = self._misfits or [h.misfits(fit.parameters_mas) for h, fit in zip(halves, fits, strict=True)]
-
-        def change(sign: int) -> np.ndarray:
-            """Return how each source's χ² changes with the other half's corrections, or with their opposite."""
-            changes = []
-            for own, half in enumerate(halves):
-                trial_mas = fits[own].parameters_mas.copy()
-                trial_mas[self._candidates[name].parameters] += sign * self._proposals[name].values_mas[1 - own]
-                changes.append(half.misfits(trial_mas) - self._misfits[own])
-            return np.concatenate(changes)
-
-        added, subtracted = change(+1), change(-1)
+    def _passes_test(self, solved: _Solved, name: str, proposal: Proposal) -> bool:
+        added, subtracted = (solved.held_out_change(self._candidates[name], proposal, sign) for sign in (1, -1))
         self._significance[name] = significance(agreement=(subtracted - added) / 4, size=(subtracted + added) / 2)
         return self._significance[name] >= self._keep_sigma and added.sum() < 0
 
@@ -127,10 +175,10 @@ class _Search:
         total_weight = sum(half.total_weight for half in self._halves)
         findings = np.concatenate([np.concatenate(half.findings) for half in self._halves])
         matters_mas = _MATTERS_FROM * float(np.sqrt(findings["transits"].sum() / total_weight))
-        needed = _needed_ratio(self._keep_sigma, findings["weight"])
+        needed = needed_ratio(self._keep_sigma, findings["weight"])
         verdicts = {}
         for name, candidate in self._candidates.items():
-            limit_mas = _limit_mas(candidate.information(), needed, total_weight / 2)
+            limit_mas = least_detectable_mas(candidate.information(), needed, total_weight / 2)
             outcome = Outcome.NOT_FOUND if limit_mas and limit_mas < matters_mas else Outcome.UNDETERMINED
             verdicts[name] = Verdict(name, outcome, significance=self._significance.get(name), limit_mas=limit_mas)
             if kept := self._kept.get(name):
@@ -142,41 +190,3 @@ class _Search:
                     time_scale_s=kept.time_scale_s,
                 )
         return verdicts
-
-
-def _degrees_of_freedom(weight: np.ndarray) -> float:
-    """A few bright sources can carry all the weight, and then count as no more than a few."""
-    return float(weight.sum() ** 2 / (weight @ weight)) - 1 if weight.any() else 0.0
-
-
-def significance(agreement: np.ndarray, size: np.ndarray) -> float:
-    """Return by how many σ the held-out sources agree with a prediction y.
-
-    Per source, `agreement` is yᵀW r and `size` is yᵀW y. The error comes from the scatter between sources, so it
-    holds whatever the noise within one. Both halves' sums have the same products of noise, which doubles it.
-    """
-    size = np.maximum(size, 0)
-    if (freedom := _degrees_of_freedom(size)) < _FEWEST_DEGREES_OF_FREEDOM:
-        return 0.0
-    scatter = agreement - size * (agreement.sum() / size.sum())
-    ratio = agreement.sum() / np.sqrt(2 * (scatter @ scatter) * (freedom + 1) / freedom + 1e-300)
-    return float(np.clip(-special.ndtri(special.stdtr(freedom, -ratio)), -_LARGEST_SIGMA, _LARGEST_SIGMA))
-
-
-def _needed_ratio(sigma: float, weight: np.ndarray) -> float:
-    """Return Student's t for a significance, given each source's weight."""
-    freedom = _degrees_of_freedom(weight)
-    return -special.stdtrit(freedom, special.ndtr(-sigma)) if freedom >= _FEWEST_DEGREES_OF_FREEDOM else np.inf
-
-
-def _limit_mas(information: np.ndarray, needed: float, half_weight: float) -> float | None:
-    """Return the RMS size at which an effect with independent parameters would reach the needed ratio."""
-    if not (information.any() and np.isfinite(needed)):
-        return None
-
-    def surplus(log_variance: float) -> float:
-        signal = information * np.exp(log_variance) / information.mean()
-        return float(np.sqrt(np.sum(signal**2 / (1 + signal)))) - needed
-
-    relative_variance = np.exp(optimize.brentq(surplus, -30, 60, xtol=0.01))
-    return float(np.sqrt(relative_variance * len(information) / half_weight))

@@ -1,0 +1,37 @@
+site_name: agis
+site_dir: build/site
+strict: true
+use_directory_urls: false  # so that the site opens from a folder too
+exclude_docs: "*.py\n__pycache__/"
+theme:
+  name: readthedocs
+  highlightjs: false  # it would load from another site
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - index.md
+  - first-run.md
+  - My own Gaia data:
+      - epoch-astrometry.md
+      - recalibration.md
+      - prediction.md
+      - validation.md
+      - tables.md
+  - Operating the service:
+      - operations.md
+      - catalogue.md
+  - Method:
+      - method.md
+      - accuracy.md
+      - performance.md
+      - studies.md
+  - Reference:
+      - glossary.md
+      - commands.md
+      - reference/commands.md
+      - settings.md
+      - reference/settings.md
+      - delivery-format.md
+      - development.md

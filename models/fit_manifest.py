@@ -1,0 +1,14 @@
+"""What a recorded fit stores in place of a delivery's manifest."""
+
+from pathlib import Path
+
+from agis.epochs.fit import Model
+from agis.option_types import Options
+
+
+class FitManifest(Options):
+    name: str
+    files: tuple[Path, ...]
+    sources: Path | None
+    model: Model
+    reference_epoch: float
