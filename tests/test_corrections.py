@@ -115,6 +115,12 @@ def test_flaws_are_found_by_name_and_taken_out(flawed):
     assert flawed.scatter(flawed.solutions) < 1.2
 
 
+def test_the_attitudes_correction_stays_small_where_there_are_no_data(flawed):
+    angle_mas = flawed.mission.parts(flawed.state.instrument.parameters_mas).attitude[:, 2]
+    assert np.abs(angle_mas).max() < 0.6  # six times the wander's size
+    assert np.abs(angle_mas[[0, -1]]).max() < 0.01  # weeks before the first transit, and after the last
+
+
 def test_quasars_find_the_zero_point(flawed):
     shown = flawed.state.tie.zero_point_mas
     assert shown.is_taken_out

@@ -18,7 +18,8 @@ from agis.solver.parameter_prior import ParameterPrior
 
 # A prior's variance, in units of the variance that the observations leave a typical parameter.
 _RELATIVE_VARIANCES = np.geomspace(1e-4, 1e10, 71)
-_MOST_KNOTS_TO_SEARCH, _TIME_SCALES = 50_000, 7
+_MOST_KNOTS_TO_SEARCH, _TIME_SCALES = 50_000, 10
+_WIDEST_OVER_SEEN = 2.0
 # With a time scale of more knot intervals than this, rounding would swamp the prior's band.
 _MOST_INTERVALS = 300.0
 
@@ -140,16 +141,21 @@ class Wander:
 
         surplus = max(knots.size - _MOST_KNOTS_TO_SEARCH, 0) // 2
         middle = slice(surplus, knots.size - surplus)
-        noise_mas = max(float(self.information().mean()), 1e-20) ** -0.5
+        weight = max(float(self.information().mean()), 1e-20)
+        # A far wider prior can fit the data as well, but lets the spline run wild wherever there are none.
+        local = [(pull, band_times(band, np.ones(len(band)))) for pull, band in zip(pulls, self._bands, strict=True)]
+        seen_mas2 = sum(np.sum(p[w > 0] ** 2 / w[w > 0]) for p, w in local) / sum(w.sum() for _, w in local)
+        noise_mas, widest_mas = (
+            weight**-0.5,
+            min(self._widest_mas, _WIDEST_OVER_SEEN * float(np.sqrt(seen_mas2)) + 1e-9),
+        )
 
         def best_at(time_scale_s: float) -> Proposal:
             unit_band = smoothness_band(knots, 1.0, time_scale_s)[middle]
             found = optimize.minimize_scalar(
                 lambda log_sigma: -with_prior(np.exp(log_sigma), time_scale_s, unit_band, middle).gain,
-                bounds=np.log(
-                    np.minimum([3e-3 * noise_mas, 1e4 * noise_mas], [self._widest_mas / 2, self._widest_mas])
-                ),
-                options={"xatol": 0.15},
+                bounds=np.log([min(3e-3 * noise_mas, widest_mas / 2), widest_mas]),
+                options={"xatol": 0.25},
             )
             return Proposal(-found.fun, float(np.exp(found.x)), time_scale_s, ())
 
