@@ -106,6 +106,11 @@ FORMS = {
         "+----+-----+\n| ra | dec | G |\n+----+-----+\n| 187.5375 | -0.25 | 9.5 |\n"
         "| 3.75 | 45.51 | 18 |\n+----+-----+\n",
     ),
+    "SIMBAD's list": (
+        "txt",
+        "C.D.S.\n\nObjects : 2\n\n#| identifier | coord1 (ICRS,J2000/2000) |Mag G\n-|------|---|---\n"
+        "1|HD 1|12 30 09 -00 15 00|9.5\n2|b|00 15 00 +45 30 36|18\n=========\n",
+    ),
     "RDB": ("rdb", rows("ra,dec,G\nN,10N,N").replace(",", "\t")),
     "IPAC": (
         "tbl",
@@ -188,6 +193,7 @@ def test_other_frames_are_converted(tmp_path):
         assert read(path)[:2] == pytest.approx(QUASAR["icrs"], abs=1e-4), path
 
 
+TWO_SYSTEMS = '<COOSYS ID="a" system="ICRS"/><COOSYS ID="b" system="eq_FK4"/>'
 SPREAD = np.linspace(0, 1, 6)
 
 
@@ -208,6 +214,9 @@ SPREAD = np.linspace(0, 1, 6)
         (votable(['name="ra"', 'name="dec"'], RA, DEC, systems='<COOSYS system="ecl_FK5"/>'), "frame ECL_FK5"),
         ("ra,dec\n" + "".join(f"{23 * x},{80 * x - 40}\n" for x in SPREAD), r"look like hours.*'ra=ra\[h\]'"),
         ("ra,dec\n" + "".join(f"{6 * x},{2 * x - 1}\n" for x in SPREAD), "look like radians"),
+        (votable(['name="ra"', 'name="dec"'], RA, DEC, systems=TWO_SYSTEMS), "frame FK4 or ICRS"),
+        (rows("name,ra,dec,G", "a,100,20", "Total,100,20"), "marks a row of totals"),
+        (rows("ra,dec,Gmag,Gmag", "100,20,1", "100,20,1"), "several columns are named `Gmag`"),
         ('{"error": "quota"}', "it is JSON, but not a table"),
     ],
 )
@@ -341,6 +350,19 @@ def test_stars_that_any_other_column_tells_apart_are_not_fitted_as_one(labels):
     assert parallaxes(one) == [3]
     with pytest.warns(TableWarning, match="If the column `which` names several"):
         parallaxes(star(which=np.repeat(["a", "b"], 180)))
+
+
+def test_stars_without_any_label_or_with_doubtful_names_are_not_passed_in_silence(tmp_path):
+    first, second = star(1, 30), star(2, 31)
+    with pytest.raises(agis.InputError, match="several stars, one after the other"):
+        parallaxes(vstack([each[each.argsort("bjd")] for each in (first, second)]))
+    assert parallaxes([star(name="\u00e9 Cen")[:200], star(name="e\u0301  Cen")[200:]]) == [3]
+    with pytest.warns(TableWarning, match="took 'HD 1' and 'hd1' for two sources"):
+        parallaxes([star(name="HD 1"), star(name="hd1")])
+    vstack([star(1, 30, name="α Cen"), star(2, 31, name="β Cen")]).write(path := tmp_path / "t.csv")
+    path.write_bytes(path.read_text(encoding="utf-8").encode("cp1253"))
+    with pytest.raises(agis.InputError, match="is not UTF-8"):
+        parallaxes(path)
 
 
 def test_a_text_table_is_in_the_order_of_its_header_and_never_in_a_guessed_one(tmp_path):

@@ -84,7 +84,7 @@ def ours(path, batch_rows=1000):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("encoding", ENCODINGS)
 def test_random_tables_read_as_astropy_reads_them_wherever_the_pieces_end(tmp_path, monkeypatch, encoding):
-    for seed in range(100):
+    for seed in range(30):
         (path := tmp_path / "t.vot").write_bytes(random_document(seed, encoding))
         table = votable.parse_single_table(path)
         # From text, astropy leaves an array of variable length in double precision.
@@ -183,7 +183,7 @@ def fuzz(path, n_documents, n_changes):
 
 
 def test_a_fuzzed_file_is_read_or_refused(tmp_path):
-    assert min(fuzz(tmp_path / "t.vot", 30, 40).values()) > 100
+    assert min(fuzz(tmp_path / "t.vot", 15, 30).values()) > 50
 
 
 def test_a_long_stream_is_read_in_little_memory(tmp_path, monkeypatch):

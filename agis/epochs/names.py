@@ -1,5 +1,6 @@
 """The names that an input gives its sources, kept while it is read and put beside the results."""
 
+import re
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -15,6 +16,7 @@ class SourceNames:
 
     def __init__(self) -> None:
         self._names: dict[int, str] = {}
+        self._by_letters: dict[str, str] = {}
 
     def watching(self, inputs: Iterable[Input]) -> list[Input]:
         """Return the same inputs, whose names are noted as they are read."""
@@ -29,8 +31,11 @@ class SourceNames:
             source_id, names = batch.integers("source_id"), names_in(batch)
             first = np.sort(np.unique(source_id, return_index=True)[1])
             for number, name in zip(source_id[first].tolist(), names.take(first).to_pylist(), strict=True):
-                if name:
-                    self._names.setdefault(number, name)
+                if name and self._names.setdefault(number, name) == name and number < 0:
+                    # A sign is part of a name, as in BD+1 23 and BD-1 23.
+                    other = self._by_letters.setdefault(re.sub(r"[\s_]|\.$", "", name.casefold()), name)
+                    if other != name:
+                        batch.account.warn(f"took {other!r} and {name!r} for two sources.")
         return batch
 
     def source_id_of(self, name: str) -> int | None:

@@ -91,7 +91,7 @@ def _fit_far_better_apart(ccds: Ccds, codes: np.ndarray) -> bool:
 
 
 def require_one_source(table: Columns, ccds: Ccds, used_rows: np.ndarray) -> None:
-    """Refuse a table with a row per CCD and no identifier, if one of its other columns tells stars apart."""
+    """Refuse a table with a row per CCD and no identifier, if it plainly holds several stars."""
     is_sound = (np.abs(np.column_stack(ccds)) < 1e12).all(axis=1) & (ccds.error_mas > 1e-12)
     ccds, used_rows = ccds.rows(is_sound), used_rows[is_sound]
     taken = set(map(name_key, table.account.taken.copy()))
@@ -109,3 +109,8 @@ def require_one_source(table: Columns, ccds: Ccds, used_rows: np.ndarray) -> Non
         )
         if has_words and not _OF_THE_INSTRUMENT.search(name_key(name)):
             table.account.warn(f"took all rows for one star. If the column `{name}` names several, give {fix}.")
+    # Tables that were joined end to end go back to the start of the mission.
+    in_file = np.argsort(used_rows)
+    restarts = np.cumsum(np.diff(ccds.years[in_file], prepend=-np.inf) < -1)
+    if restarts.any() and _fit_far_better_apart(ccds.rows(in_file), restarts):
+        table.fail("source_id", "the column is missing, and the rows are those of several stars, one after the other.")

@@ -61,7 +61,7 @@ _TIMES_SAMPLED = 200
 
 
 def is_epoch_file(path: Path) -> bool:
-    """Say whether a file in a folder is to be read. A text file may be a note, and needs a header that says no."""
+    """Say whether a file in a folder is to be read. A text file may be a note, so its header decides."""
     if format_of(path) or is_zip(path):
         return True
     if not is_readable(path):
@@ -98,14 +98,15 @@ def table_in_memory(
     return identified(read_any(table, _request(more, every_column, notice), origin=origin))
 
 
-def _scale_of(times: pa.Array, stated: str) -> str | None:
-    """Return which of _DATES most of the values are in, if their stated unit allows it."""
+def days_since_origin(elements: Columns, name: str, times: pa.Array) -> np.ndarray | None:
+    """Return days since 2010 if most of `times`, the numbers of the column `name`, are dates that its unit allows."""
+    stated = elements.units.get(name_key(name), "")
     sample = times.take(np.arange(0, len(times), len(times) // _TIMES_SAMPLED + 1)).drop_null().to_numpy()
-    sample = sample[~np.isnan(sample)]
     for scale, (first, last, days) in _DATES.items():
         is_allowed = not stated or in_words(stated) == ("d" if days == 1 else "yr")
-        if is_allowed and 2 * np.sum((sample > first) & (sample < last)) > len(sample):
-            return scale
+        if is_allowed and 2 * np.sum((sample > first) & (sample < last)) > np.sum(~np.isnan(sample)):
+            elements.account.units[name] = scale
+            return (times.to_numpy(zero_copy_only=False) - first) * days
     return None
 
 
@@ -118,24 +119,19 @@ def _times(arrays: Arrays) -> tuple[Clock, str, str]:
         elements.fail(name, "it has single precision, which is too coarse; write it as 64-bit numbers.")
     # Only the parallax and proper motion depend on the time, so a float's 32 ns is ample.
     times = elements.numbers(name)
-    scale = _scale_of(times, table.units.get(name_key(name), ""))
-    if is_archives and not scale:
-        to_ns = elements.unit_factor(name, "ns")
-        ticks = arrays.cells(name, times if to_ns == 1 else elements.numbers(name, "ns"))
+    days, delay = days_since_origin(elements, name, times), arrays.zeros()
+    if is_archives and days is None:
+        ticks = arrays.cells(name, times if elements.unit_factor(name, "ns") == 1 else elements.numbers(name, "ns"))
         clock = Clock(ticks, arrays.floats("obs_time_bary_corr", "ns"), float(NS_PER_YEAR))
         return clock, name, "nanoseconds since 2010, or in Julian dates"
-    values, delay = times.to_numpy(zero_copy_only=False), arrays.zeros()
-    if scale == "Julian years":
-        days = (values - TIME_ORIGIN_YEAR) * 365.25
-    else:
+    if days is None:
+        values = times.to_numpy(zero_copy_only=False)
         days = values - np.where(values < _MJD_ORIGIN_JD, TIME_ORIGIN_JD - _MJD_ORIGIN_JD, TIME_ORIGIN_JD)
     if is_archives and table.has("obs_time_bary_corr"):
         delay = arrays.floats("obs_time_bary_corr", "ns")
         delay = delay._replace(values=read_only(delay.values / NS_PER_DAY))
     elif is_archives:
         table.account.do_without("obs_time_bary_corr", "0")
-    if scale:
-        table.account.units[name] = scale
     return Clock(arrays.cells(name, pa.array(days)), delay, 365.25), name, "a Julian date, an MJD or a Julian year"
 
 

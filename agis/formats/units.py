@@ -10,6 +10,7 @@ _WORDS = {
     "deg": r"deg(ree)?s?\.?|°|decimal deg(ree)?s?|d\.d+",
     "rad": r"rad(ian)?s?",
     "hourangle": r"h|hrs?|hours?|hourangle|decimal hours?",
+    "arcmin": r"arc ?min(ute)?s?",
     "arcsec": r"arc ?sec(ond)?s?|as|″",
     "mas": r"mas|milli-?arc ?sec(ond)?s?",
     "uas": r"[uµμ]as|muas|micro-?arc ?sec(ond)?s?",

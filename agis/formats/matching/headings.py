@@ -1,6 +1,7 @@
 """What a table says of a column, and what a heading such as `RA (J2000) [h]` or `pmra_mas_yr` spells out."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -109,13 +110,13 @@ def _with_remark(spelling: Spelling, remark: str) -> Spelling:
 @lru_cache(maxsize=4096)
 def spellings(name: str) -> tuple[Spelling, ...]:
     """Return the heading as it is, and then with one more of its last words taken off each time."""
-    found, rest = [Spelling(name_key(name))], name.strip()
+    found, rest = [Spelling(name_key(name))], unicodedata.normalize("NFKC", name).strip()
     while len(found) < 6:
         if parts := _BRACKETS.fullmatch(rest):
             shorter: Spelling | None = _with_remark(found[-1], parts[2].strip())
         elif parts := _FUSED.fullmatch(rest) or _LAST_WORD.fullmatch(rest):
             # SIMBAD's RA_d is in degrees.
-            shorter = _with_word(found[-1], "deg" if parts[2] == "d" else parts[2])
+            shorter = _with_word(found[-1], "deg" if parts[2] in ("d", "D") else parts[2])
         if not parts or shorter is None:
             break
         rest = parts[1]

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+import unicodedata
 from collections.abc import Collection
 
 import numpy as np
@@ -10,9 +11,10 @@ import pyarrow.compute as pc
 
 from agis.formats.columns import Columns, is_text
 
-_PREFIX = r"(?i)^\s*(?:gaia[ _]*(?:e?dr\d\w*?)?|e?dr\d|agis)[ _]+(\d{1,19})\s*$"
+_PREFIX = r"(?i)^\s*(?:gaia[ _\xa0]*(?:e?dr\d\w*?)?|e?dr\d|agis)[ _\xa0]+(\d{1,19})\s*$"
 # A number in any form, or what a spreadsheet leaves in place of one.
 _IS_NO_NAME = r"^\W*([\d\s\p{Zs},.'\"+−-]*([eE][-+]?\d+)?|\d{10,}\S*|\d+\D\d{8,})\W*$|^\s*#"
+_UNDECODED = "\ufffd"
 _BLANK = r"(?i)^\s*(|null|nan|none|n/?a|--)\s*$"
 
 
@@ -45,7 +47,16 @@ def names_in(table: Columns, column: str = "name") -> pa.Array:
     given = table.raw(column)
     if pa.types.is_nested(given.type):
         table.fail(column, "it holds arrays, and must hold one name in each row.")
-    text = pc.utf8_trim_whitespace(pc.replace_substring_regex(given.cast(pa.string()), r"[\s\p{Zs}]+", " "))
+    coded = given.cast(pa.string()).dictionary_encode()
+    # One letter may be encoded in several ways, and must not make two stars.
+    spelt = [
+        " ".join(unicodedata.normalize("NFKC", name).replace("\0", "").split()) for name in coded.dictionary.to_pylist()
+    ]
+    text = pa.array(spelt, pa.string()).take(coded.indices)
+    is_total = pc.match_substring_regex(text, r"(?i)^(total|sum|mean|average):?$").fill_null(False)
+    table.require(column, ~is_total.to_numpy(zero_copy_only=False), "marks a row of totals, and no source. Remove it")
+    if any(_UNDECODED in name for name in spelt):
+        table.account.warn(f"some names in `{table.heading(column)}` have lost letters. Save the file as UTF-8.")
     # Our own CSV files guard a name that looks like a formula with an apostrophe.
     text = pc.replace_substring_regex(text, r"^'([-+=@])", r"\1")
     return pc.if_else(pc.equal(text, ""), None, text)
@@ -71,6 +82,8 @@ def identified(table: Columns) -> Columns:
         return table
     names = names_in(table)
     table.require("name", names.is_valid().to_numpy(zero_copy_only=False), "is empty, and must name its source")
+    is_whole = ~pc.match_substring(names, _UNDECODED).to_numpy(zero_copy_only=False)
+    table.require("name", is_whole, "is not UTF-8, so that two stars could be taken for one. Save the file as UTF-8")
     coded = names.dictionary_encode()
     numbers = np.array(list(map(identifier_of, coded.dictionary.to_pylist())), np.int64)
     return table.with_column("source_id", pa.array(numbers[coded.indices.to_numpy()]))

@@ -12,7 +12,7 @@ from agis.formats.matching.headings import DMS, HMS, NO_FRAME, Frame, sexagesima
 from agis.formats.matching.notice import flag_for
 from agis.formats.units import in_words, unit_factor
 
-_IS_IN_PARTS = r"\d\s*[:hdHDʰ°º]|\d\s+\d"
+_IS_IN_PARTS = r"\d\s*[:hdHDʰ°º\x{fffd}]|\d\s+\d"
 _PACKED = r"^\s*([-+−]?\d\d)(\d\d)(\d\d(?:\.\d*)?)\s*$"
 _FIELD = r"\d+(?:\.\d*)?"
 _SEXAGESIMAL = (
@@ -23,7 +23,8 @@ _PLAIN_MARKS = {
     "[−–—]": "-",
     "ʰ": "h",
     "[°º]": "d",
-    "[ᵐ′’]": "m",
+    "[ᵐ′]": "m",
+    "[‘’]": "'",
     "[ˢ″”]": "s",
     "[\u00a0\u202f]": " ",
     ",": ".",
@@ -85,7 +86,8 @@ def _from_sexagesimal(table: Columns, name: str) -> Columns:
         text = pc.replace_substring_regex(text, _PACKED, r"\1 \2 \3")
     elif not pc.any(pc.match_substring_regex(text, _IS_IN_PARTS)).as_py():
         return table
-    text = pc.utf8_lower(text)
+    # A spreadsheet's degree sign is not UTF-8. In a declination, it can be nothing else.
+    text = pc.utf8_lower(pc.replace_substring(text, "\ufffd", " ") if name.startswith("dec") else text)
     for marks, plain in _PLAIN_MARKS.items():
         text = pc.replace_substring_regex(text, marks, plain)
     text = pc.utf8_trim_whitespace(pc.utf8_ltrim(text, "' "))

@@ -72,6 +72,8 @@ class Request:
             if match := matches.get(name):
                 account.headings[name] = " ".join(headings[place].name.strip() for place in match.places)
                 if rivals := [f"`{headings[place].name}`" for place in match.rivals if place in matcher.free]:
+                    if f"`{account.headings[name]}`" in rivals:
+                        raise InputError(f"{origin}: several columns are named `{account.headings[name]}`. Keep one.")
                     account.warn(f"took `{account.headings[name]}` for `{name}`, and did not use {', '.join(rivals)}.")
             elif self.chosen.get(name) != "":
                 account.lookalikes[name] = matcher.lookalikes(name)

@@ -1,4 +1,4 @@
-"""What VizieR, SIMBAD, GOST and people call the columns that agis knows by the Gaia archive's names."""
+"""What VizieR, SIMBAD, GOST, SExtractor and people call the columns that agis knows by the Gaia archive's names."""
 
 import re
 from difflib import SequenceMatcher
@@ -12,8 +12,8 @@ _SYNONYMS = {
     "GaiaDR3",
     "name": "main_id designation DR3Name DR2Name star star_name object object_name obj_name target target_name "
     "source_name star_id object_id obj_id target_id identifier",
-    "ra": "right_ascension",
-    "dec": "DE decl declination",
+    "ra": "right_ascension ALPHA_J2000",
+    "dec": "DE decl declination DELTA_J2000",
     "parallax": "Plx plx_value",
     "pmra": "pm_ra_cosdec pmRAcosDE pmra_star mu_alpha_star",
     "pmdec": "pmDE mu_delta",

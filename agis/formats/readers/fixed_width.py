@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from agis.errors import InputError
-from agis.formats import limits
 from agis.formats.columns import Columns
 from agis.formats.matching.headings import Frame, Heading
 from agis.formats.matching.request import Request
@@ -38,8 +37,7 @@ def readme_of(path: Path) -> Path | None:
 def fixed_width_batches(path: Path, origin: str, request: Request, batch_rows: int) -> Iterator[Columns]:
     from astropy.io import ascii
 
-    lines = read_text(path).rstrip("\n").split("\n")
-    limits.check_whole(origin, path.stat().st_size)
+    lines = [line for line in read_text(path).split("\n") if line.strip()]
     with warnings.catch_warnings(action="ignore"):
         if readme := readme_of(path):
             table = ascii.read(str(path), format="cds", readme=str(readme), guess=False)

@@ -71,11 +71,14 @@ def _spans_below(lines: Sequence[str], number: int) -> tuple[tuple[int, int], ..
 
 def _candidates(lines: Sequence[str]) -> Iterator[int]:
     """NumPy and TOPCAT write the names as the last comment before the rows."""
-    rows = (number for number, line in enumerate(lines) if _is_row(line))
-    first = next(rows, len(lines))
+    first = next((number for number, line in enumerate(lines) if _is_row(line)), len(lines))
     yield from range(first, min(first + 1, len(lines)))
     yield from [number for number in range(first) if is_comment(lines[number])][: -_COMMENTS_SEARCHED - 1 : -1]
-    yield from islice(rows, _LINES_SEARCHED)
+    # SIMBAD's header comes after a title, begins with the column `#`, and is underlined.
+    later = range(first + 1, min(first + _LINES_SEARCHED, len(lines)))
+    yield from (
+        n for n in later if _is_row(lines[n]) or (is_comment(lines[n]) and "---" in "".join(lines[n + 1 : n + 2]))
+    )
 
 
 class _Merit(NamedTuple):

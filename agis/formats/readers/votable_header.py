@@ -9,6 +9,7 @@ from xml.parsers import expat
 
 from agis.errors import InputError
 from agis.formats import limits
+from agis.formats.columns import name_key
 from agis.formats.matching.headings import NO_FRAME, Frame, Heading
 
 PIECE_BYTES = 2**20
@@ -159,15 +160,19 @@ class _Scan:
         )
         return own
 
-    def with_frames(self) -> list[Declared]:
-        """A field that names no system is in the document's only one, if no other field has claimed that."""
+    def _usual_frame(self, table: Declared) -> Frame:
+        """Return the frame of the fields that name none: that of the systems which no other field has claimed."""
         claimed = {reference for references in self.references for reference in references if reference}
-        usual = (
-            next(iter(self.systems.values()))
-            if len(self.systems) == 1 and not claimed & self.systems.keys()
-            else NO_FRAME
-        )
+        frames = {frame for name, frame in self.systems.items() if name not in claimed}
+        if any(name_key(own.heading.name) in ("l", "glon") for own in table.fields):
+            frames = {frame for frame in frames if frame.system != "GALACTIC"}
+        if len(frames) > 1 and not all(frame.is_icrs for frame in frames):
+            return Frame(" or ".join(sorted(map(str, frames))))
+        return frames.pop() if len(frames) == 1 else NO_FRAME
+
+    def with_frames(self) -> list[Declared]:
         for table, references in zip(self.tables, self.references, strict=True):
+            usual = self._usual_frame(table)
             for place, (own, reference) in enumerate(zip(table.fields, references, strict=True)):
                 frame = self.systems.get(reference, usual) if reference else usual
                 table.fields[place] = own._replace(heading=own.heading._replace(frame=frame))

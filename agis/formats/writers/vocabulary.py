@@ -142,6 +142,15 @@ _INSTRUMENT = {
     "residual_scatter": ("Robust scatter of the normalised residuals", "stat.fit.residual"),
     "outlier_share": ("Share of the observations that are outliers", "meta.number;arith.ratio"),
     "converged": ("Whether the stopping rule was met", "meta.code.status"),
+    "factor_term": ("Term of the effect's factor", "meta.id"),
+    "column_class": ("Value of the column that parts the effect into classes", "meta.code.class"),
+    "outcome": ("What became of the effect", "meta.code.status"),
+    "size_mas": ("Weighted RMS of the effect over the observations", "stat.rms"),
+    "significance": ("Significance on the sources that were held out, in standard deviations", "stat.snr"),
+    "limit_mas": ("About the least size that the data could have shown", "stat.value"),
+    "prior_mas": ("Standard deviation of the effect's prior", "stat.stdev"),
+    "time_scale_s": ("Time scale of the attitude's prior", "time.interval"),
+    "missing_columns": ("Columns that the effect needs and the input lacks", "meta.note"),
     "iterations": ("Iterations in the pass", "meta.number"),
 }
 MEANINGS = _SOURCES | _OBSERVATIONS | _INSTRUMENT
