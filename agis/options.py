@@ -169,7 +169,7 @@ class CorrectionOptions(Options):
     """For imported epoch astrometry, where every unknown is a correction that may not be needed."""
 
     transits_per_knot: Positive = 10.0
-    """The number of transits in a knot interval of the attitude."""
+    """The most transits in a knot interval of the attitude. With few data there are as few as two."""
     sample_sources: Annotated[int, Field(ge=100, strict=True)] = 20_000
     """The most primaries that judge the effects, and that make the provisional solution."""
     keep_sigma: Annotated[float, Field(ge=2, le=7, strict=True)] = 4.0

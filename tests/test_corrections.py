@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from scipy import stats
 
@@ -144,6 +145,17 @@ def test_flawless_data_are_left_exactly_as_they_are(flawless_epochs, tmp_path):
     assert np.abs(difference(astrometry_of(run.solutions), astrometry_of(run.initial))).max() < 1e-3
 
 
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_source_or_three_get_their_plain_fits(flawed_epochs, tmp_path, count):
+    """Three of the four files are then empty, and so may a shard or a half be."""
+    few = np.unique(pq.read_table(flawed_epochs)["source_id"])[:count]
+    run = EpochRun(
+        changed_copy(flawed_epochs, tmp_path, lambda rows: rows.filter(np.isin(rows["source_id"], few))), tmp_path
+    )
+    assert {each.outcome for each in run.findings.verdicts} == {"undetermined"}
+    assert np.abs(difference(astrometry_of(run.solutions), astrometry_of(run.initial))).max() < 1e-3
+
+
 def test_noise_that_a_transits_ccds_share_is_not_taken_for_an_effect(flawless_epochs, tmp_path):
     """It lowers χ² of the fitted sources a great deal, but predicts nothing of any other."""
     rng = np.random.default_rng(2)
@@ -203,12 +215,12 @@ def test_the_attitudes_prior_has_its_stated_size_and_time_scale():
 
 def test_knots_and_granules_follow_the_density():
     rng, counts, (start_ns, _) = np.random.default_rng(5), TransitCounts(), DR4.span_ns
-    days = np.r_[rng.uniform(0, 1000, 10_000), rng.uniform(500, 510, 10_000)]
+    days = np.r_[rng.uniform(0, 1000, 100_000), rng.uniform(500, 510, 100_000)]
     counts.add(start_ns + (days * NS_PER_DAY).astype(np.int64))
     density = counts.density(counts.span_ns)
     knots = density.knots(10, 30)
     segment = np.searchsorted(knots.segments_ns[:, 1], start_ns + np.array([200, 505]) * NS_PER_DAY)
-    assert knots.interval_ns[segment] / NS_PER_DAY == pytest.approx([1, 0.01], rel=0.15)
+    assert knots.interval_ns[segment] / NS_PER_DAY == pytest.approx([0.1, 0.001], rel=0.15)
     assert density.knots(10, 86_400).interval_ns[segment[1]] >= NS_PER_DAY
-    per_granule = np.histogram(days, (np.array(density.granules_ns(5000, 19)) - start_ns) / NS_PER_DAY)[0]
-    assert per_granule == pytest.approx([5000] * 4, abs=250)
+    per_granule = np.histogram(days, (np.array(density.granules_ns(50_000, 19)) - start_ns) / NS_PER_DAY)[0]
+    assert per_granule == pytest.approx([50_000] * 4, abs=250)

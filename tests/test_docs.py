@@ -1,42 +1,94 @@
 """The manual is true of the code."""
 
+import os
 import re
+import runpy
+import shlex
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
+import pytest
+
+import agis as api
+from agis.cli.arguments import parser
 from agis.models import tables
-from agis.models.settings import Settings, differences, load_settings
+from agis.models.settings import Settings, load_settings
+
+from .commands import BIN
 
 ROOT = Path(__file__).parent.parent
-TRUTH_FILES = {"truth.parquet", "truth_clanks.parquet", "truth_hits.parquet"}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def page(name):
     return (ROOT / "docs" / name).read_text(encoding="utf-8")
 
 
-def examples(name, language):
-    return re.findall(rf"```{language}\n(.*?)```", page(name), re.DOTALL)
+def examples(text, language):
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
 
 
-def test_every_setting_is_documented_and_the_examples_load():
-    keys = {
-        *differences({}, Settings().model_dump()),
-        "simulation.scale",
-        "simulation.orbit_file",
-        "simulation.gap_file",
-    }
-    assert set(re.findall(r"`(\w+\.\w+)`", page("settings.md"))) - TRUTH_FILES == keys
-    texts = examples("settings.md", "toml") + examples("studies.md", "toml")
-    assert [load_settings(tomllib.loads(text)) != Settings() for text in texts] == [True] * 4
+def everywhere(language):
+    return [each for path in PAGES for each in examples(path.read_text(encoding="utf-8"), language)]
+
+
+def test_the_reference_is_what_the_code_gives():
+    for name, made in runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["PAGES"].items():
+        assert page(f"reference/{name}") == made(), "run `make docs`"
+
+
+def test_the_site_builds_with_no_broken_link_and_can_be_searched(tmp_path):
+    done = subprocess.run([BIN / "mkdocs", "build", "--site-dir", tmp_path], cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "granule" in (tmp_path / "search" / "search_index.json").read_text(encoding="utf-8")
+
+
+def test_the_readmes_links_lead_somewhere():
+    for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", PAGES[0].read_text(encoding="utf-8")):
+        assert (ROOT / target).exists(), target
+        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in (ROOT / target).read_text(encoding="utf-8").lower()
+
+
+def test_every_example_of_settings_loads_and_changes_something():
+    texts = everywhere("toml")
+    assert len(texts) >= 5
+    assert all(load_settings(tomllib.loads(text)) != Settings() for text in texts)
+
+
+def test_every_example_of_a_command_is_one_that_the_parser_takes():
+    lines = [line for text in everywhere("sh") for line in text.replace("\\\n", "").splitlines()]
+    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("agis ")]
+    assert len(commands) > 30
+    assert all(parser().parse_args(each).handler for each in commands)
+
+
+def test_every_public_name_is_documented():
+    assert [name for name in api.__all__ if not re.search(rf"`(agis\.)?{name}\b", page("commands.md"))] == []
 
 
 def test_every_table_is_documented_and_the_example_queries_return_rows(agis, first_run):
     assert all(f"`{name}`" in page("catalogue.md") for name in tables.metadata.tables)
-    assert [bool(agis.sql(query)) for query in examples("catalogue.md", "sql")] == [True] * 4
+    queries = examples(page("catalogue.md"), "sql")
+    assert len(queries) >= 4
+    assert all(agis.sql(query) for query in queries)
 
 
-def test_links_lead_somewhere():
-    for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
-        for target in re.findall(r"\]\(([^)#]+)", path.read_text(encoding="utf-8")):
-            assert (path.parent / target).exists(), (path, target)
+@pytest.mark.manual
+@pytest.mark.parametrize(
+    ("name", "language", "expected"),
+    [
+        ("first-run.md", "sh", "Second − first"),
+        ("commands.md", "python", "source_id"),
+        ("recalibration.md", "sh", "The parallax zero point moved"),
+        ("recalibration.md", "python", "parallax"),
+    ],
+)
+def test_a_pages_examples_run_as_they_stand(tmp_path, name, language, expected):
+    environment = os.environ | {"AGIS_HOME": str(tmp_path / "home"), "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
+    shell = ["bash", "-euc"] if language == "sh" else [sys.executable, "-c"]
+    program = "\n".join(examples(page(name), language))
+    done = subprocess.run([*shell, program], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert expected in done.stdout

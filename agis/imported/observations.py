@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from agis.constants import NS_PER_S
-from agis.imported.layout import CCDS, elements_of, numbers_of
+from agis.imported.layout import ARCHIVE, CCDS, elements_of, numbers_of
 from agis.instrument.design import MISSING_CCD, MU_RANGE, Placement, ungated_focal_plane
 from agis.instrument.observations import SOURCE, Observations, Shard
 from agis.numerics.groups import run_starts
@@ -62,7 +62,7 @@ def usability(rows: pa.Table) -> Usability:
     is_used = is_used & is_timed & is_on_ccd
     faults, is_usable = {"obs_time_tcb": int(np.sum(is_used & ~is_placed))}, is_used & is_placed
     for name, (low, high) in _RANGES.items():
-        values = numbers_of(rows, name).reshape(len(rows), -1)
+        values = numbers_of(rows, name).reshape(-1, CCDS if ARCHIVE[name].per_ccd else 1)
         is_sound = (values > low) & (values < high)
         if not is_sound.all():
             faults[name] = int(np.sum(is_used & ~is_sound & ~np.isnan(values)))

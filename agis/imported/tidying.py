@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from agis.constants import NS_PER_DAY, NS_PER_S, TIME_ORIGIN_JD
+from agis.constants import NS_PER_DAY, NS_PER_S
 from agis.epochs.cells import Arrays
-from agis.epochs.reading import _scale_of as time_scale_of
+from agis.epochs.reading import days_since_origin
 from agis.errors import InputError
 from agis.formats.columns import Columns, is_text, name_key
 from agis.imported.layout import ARCHIVE, CCDS, Field, in_archive_order, per_ccd
@@ -131,25 +131,21 @@ def _times(arrays: Arrays) -> tuple[_Values, _Values]:
         elements.fail(name, "it has single precision, which is too coarse; write it as 64-bit numbers.")
     times = elements.numbers(name)
     delay_ns: _Values = pa.array(np.zeros(len(table), np.float32)), None
-    scale = time_scale_of(times, table.units.get(name_key(name), ""))
-    if name == "obs_time_tcb" and (not scale or table.has("obs_time_bary_corr")):
+    days = days_since_origin(elements, name, times)
+    if name == "obs_time_tcb" and (days is None or table.has("obs_time_bary_corr")):
         delay = arrays.elements("obs_time_bary_corr")
         delay_ns = _typed(delay, "obs_time_bary_corr", ARCHIVE["obs_time_bary_corr"]), delay.cell_ends
-    if name == "obs_time_tcb" and not scale:
+    if name == "obs_time_tcb" and days is None:
         with suppress(InputError):
             return (_whole_numbers(elements, name, "ns").cast(pa.int64()), elements.cell_ends), delay_ns
         # Some of ESA's own files hold them as floats, whose 32 ns are ample.
         time_ns = elements.numbers(name, "ns").to_numpy(zero_copy_only=False)
+    elif days is None and times.null_count < len(times):
+        elements.fail(name, "its values are no Julian dates, MJD or Julian years of Gaia's mission.")
     else:
-        time_ns = days_since_origin(times.to_numpy(zero_copy_only=False), scale) * NS_PER_DAY
+        time_ns = np.full(len(times), np.nan) if days is None else days * NS_PER_DAY
     whole = np.clip(np.nan_to_num(time_ns), -(2.0**62), 2.0**62).astype(np.int64)
     return (pa.array(whole, mask=np.isnan(time_ns)), elements.cell_ends), delay_ns
-
-
-def days_since_origin(values: np.ndarray, scale: str | None) -> np.ndarray:
-    if scale == "Julian years":
-        return (values - 2010) * 365.25
-    return values - np.where(values < 2_400_000.5, TIME_ORIGIN_JD - 2_400_000.5, TIME_ORIGIN_JD)
 
 
 def _flags(arrays: Arrays, is_flat: bool) -> _Values:

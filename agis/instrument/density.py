@@ -12,6 +12,7 @@ _BIN_NS = 30 * NS_PER_S
 _FEWEST_IN_A_STRETCH, _MOST_STRETCHES = 200, 2000
 # The attitude's spline has one knot interval for as long as the rate of transits stays within this factor.
 _RATE_TOLERANCE = 3.0
+_CHEAP_KNOTS, _FEWEST_PER_KNOT = 10_000, 2.0
 
 
 class Density(NamedTuple):
@@ -36,6 +37,8 @@ class Density(NamedTuple):
             else:
                 segments.append([start_ns, end_ns, transits])
         starts_ns, ends_ns, counts = np.array(segments).T
+        # Where knots are few they cost little, and the attitude's prior keeps surplus ones from doing harm.
+        transits_per_knot = min(transits_per_knot, max(counts.sum() / _CHEAP_KNOTS, _FEWEST_PER_KNOT))
         wanted = np.minimum(counts / transits_per_knot, (ends_ns - starts_ns) / (shortest_interval_s * NS_PER_S))
         return Knots(np.c_[starts_ns, ends_ns], np.maximum(wanted, 1).astype(np.int64))
 

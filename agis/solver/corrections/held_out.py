@@ -140,6 +140,8 @@ class _Search:
     def drop_stand_ins(self) -> None:
         """Test each effect again with those kept after it, for which it may only have stood in."""
         for name in list(self._kept)[:-1]:
+            if self._is_refined(name):
+                continue
             candidate, whole_gain, prior = self._candidates[name], self._kept[name].gain, self.prior(without=name)
             others = self._solved.refitted(prior, max(_ROUGH_SHARE * whole_gain, _CHI2_TOLERANCE))
             if candidate.proposal(others.fits).gain > _IRREPLACEABLE_SHARE * whole_gain > 0:
@@ -149,6 +151,14 @@ class _Search:
                 self._solved = others
                 del self._kept[name]
                 self._tune_again()
+
+    def _is_refined(self, name: str) -> bool:
+        """An effect with more classes or granules can always replace a simple one, which is no reason to drop that."""
+        kept = {effect.name: effect for effect in self._mission.calibration.effects if effect.name in self._kept}
+        own = kept.pop(name, None)
+        return own is not None and any(
+            each.factor == own.factor and set(each.per) >= set(own.per) for each in kept.values()
+        )
 
     def _tune_again(self) -> None:
         """An effect's first prior was chosen while the later effects still acted as noise."""
