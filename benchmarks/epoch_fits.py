@@ -31,6 +31,15 @@ _SAMPLE, _TILES_AT_A_TIME = 120, 100
 _GAIASUPDATE = Path("build/gaiasupdate/bin/python")
 
 
+def _widened(table: pa.Table) -> pa.Table:
+    """Give the arrays 64 bits, as astropy does when a user converts the archive's VOTable to another format."""
+    wider = {
+        pa.large_list(pa.float32()): pa.large_list(pa.float64()),
+        pa.large_list(pa.int16()): pa.large_list(pa.int64()),
+    }
+    return table.cast(pa.schema({field.name: wider.get(field.type, field.type) for field in table.schema}))
+
+
 def _tiled(real: pa.Table, n_sources: int) -> Iterator[pa.Table]:
     """Every measured number gets noise of its own, so that the file compresses no better than a real one."""
     ids, source = np.unique(real["source_id"], return_inverse=True)
@@ -140,13 +149,17 @@ def _race(file: Path, size: int, sample: Path, output: Path, n_turns: int) -> di
 
 
 def against_gaiasupdate() -> dict[str, Any]:
-    """gaiasupdate is timed from Parquet, its fastest format, without its start-up; `agis fit` as a whole command."""
+    """gaiasupdate is timed from Parquet, its fastest format, without its start-up; `agis fit` as a whole command.
+
+    AGIS_BENCH_FORMATS, such as "vot parquet", picks some of the formats.
+    """
     kinds = os.environ.get("AGIS_BENCH_FORMATS", "").split()
     path = REAL_DATA / "epoch-astrometry" / "dr4-prerelease.xml"
     if not (path.exists() and _GAIASUPDATE.exists()):
         return {"skipped": "needs AGIS_TEST_DATA, and the environment that `make bench` makes"}
     warnings.simplefilter("ignore")
-    real = read_table(path, _COLUMNS).table.select(_COLUMNS)
+    as_served = read_table(path, _COLUMNS).table.select(_COLUMNS)
+    real = _widened(as_served)
     figures: dict[str, Any] = {"transits_per_source": len(real) / 12}
     with scratch() as folder:
         sample, output = folder / "sample.parquet", folder / "fit.parquet"
@@ -155,7 +168,7 @@ def against_gaiasupdate() -> dict[str, Any]:
         agis("fit", path, "-o", output)  # and those of the VOTable reader
         figures["largest_parallax_difference_uas"] = _largest_parallax_difference_uas(sample, output)
         for kind, size in (each for each in _FILES if not kinds or each[0] in kinds):
-            _write(_tiled(real, size), real.schema, file := folder / f"epochs.{kind}")
+            _write(_tiled(as_served if kind == "vot" else real, size), real.schema, file := folder / f"epochs.{kind}")
             os.sync()
             name, is_largest = f"{kind}, {size:,} sources", (kind, size) == _FILES[0]
             figures[f"{name}, dr4"] = _race(file, size, sample, output, 7 if is_largest else 3)
