@@ -10,8 +10,8 @@ from agis.errors import AgisError, InputError, ServiceError, SolutionError
 
 if TYPE_CHECKING:
     from agis.dof_bug import apply_dof_correction, undo_dof_correction
-    from agis.fitting import epoch_residuals, fit_epoch_astrometry, plot_epoch_fit
     from agis.flows.api import read_run, run_delivery, simulate
+    from agis.flows.fit_api import epoch_residuals, fit_epoch_astrometry, plot_epoch_fit
     from agis.flows.validation import validate
     from agis.imported.api import import_epoch_astrometry
     from agis.prediction import predict
@@ -37,10 +37,10 @@ __all__ = [
 ]
 _MODULES = {
     "apply_dof_correction": "dof_bug",
-    "epoch_residuals": "fitting",
-    "fit_epoch_astrometry": "fitting",
+    "epoch_residuals": "flows.fit_api",
+    "fit_epoch_astrometry": "flows.fit_api",
     "import_epoch_astrometry": "imported.api",
-    "plot_epoch_fit": "fitting",
+    "plot_epoch_fit": "flows.fit_api",
     "predict": "prediction",
     "select_sources": "validation.inputs",
     "undo_dof_correction": "dof_bug",

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from contextlib import AbstractContextManager
 from itertools import starmap
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias, get_args
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias, get_args
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +15,6 @@ from agis.epochs import reading
 from agis.epochs.bulk import Input, Results, fitted
 from agis.epochs.fit import FIRST_BAD_VALUE, REASONS, RESIDUAL, FitOptions, Model
 from agis.epochs.names import SourceNames
-from agis.epochs.observations import DR4_REFERENCE_EPOCH
 from agis.epochs.tables import KNOWN_COLUMNS, read_known, residual_table, solution_table
 from agis.errors import InputError
 from agis.formats.dates import julian_year
@@ -23,9 +22,7 @@ from agis.formats.matching.identifiers import identifier_of
 from agis.formats.matching.notice import Notice
 from agis.formats.packing import expanded_paths
 from agis.formats.reading import FilePath, read_batches
-from agis.formats.writing import to_astropy
-from agis.progress import Progress, silent
-from agis.solver.workers import worker_count
+from agis.progress import Progress
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -38,58 +35,13 @@ if TYPE_CHECKING:
 _OUTPUT_COLUMNS = ("astrometric_params_solved", "residual_al")
 
 
-def fit_epoch_astrometry(
-    data: "Data",
-    *,
-    model: Model = "dr4",
-    reference_epoch: "Epoch" = DR4_REFERENCE_EPOCH,
-    sources: "Table | FilePath | None" = None,
-    columns: Mapping[str, str] | None = None,
-) -> "Table":
-    """Fit every source in astropy tables or pandas frames, or in files, folders and patterns.
+class Corrector(Protocol):
+    """Changes the centroids of an input as it is read."""
 
-    `sources` lists what else is known of them: `radial_velocity`, `phot_g_mean_mag`, `ra`, `dec`. `columns` gives
-    the table's own name for any column, as in `{"scan_pos_angle": "psi[rad]"}`. Returns one row per source.
-    Raises `InputError` for a bad table.
-    """
-    job = Job.of(data, model, reference_epoch, sources, columns)
-    with job.fitted(None, worker_count(None), silent) as results:
-        table = to_astropy(pa.concat_tables(job.solution_tables(results, Counter())))
-    job.notice.tell_python()
-    return table
+    @property
+    def columns(self) -> tuple[str, ...]: ...
 
-
-def epoch_residuals(
-    data: "Data",
-    *,
-    model: Model = "dr4",
-    reference_epoch: "Epoch" = DR4_REFERENCE_EPOCH,
-    sources: "Table | FilePath | None" = None,
-    columns: Mapping[str, str] | None = None,
-) -> "Table":
-    """Fit as `fit_epoch_astrometry` does, and return the residual and weight of every observation that it uses."""
-    job = Job.of(data, model, reference_epoch, sources, columns)
-    with job.fitted(every_source, worker_count(None), silent) as results:
-        table = to_astropy(pa.concat_tables(job.names.beside(residual_tables(results))))
-    job.notice.tell_python()
-    return table
-
-
-def plot_epoch_fit(
-    data: "Data",
-    source_id: int | str | None = None,
-    *,
-    model: Model = "dr4",
-    reference_epoch: "Epoch" = DR4_REFERENCE_EPOCH,
-    sources: "Table | FilePath | None" = None,
-    columns: Mapping[str, str] | None = None,
-) -> "Figure":
-    """Fit as `fit_epoch_astrometry` does, and draw the sky path and residuals of one source, or of the only one."""
-    job = Job.of(data, model, reference_epoch, sources, columns)
-    with job.fitted(job.marking(source_id), worker_count(None), silent) as results:
-        figure = job.figure(results, source_id)
-    job.notice.tell_python()
-    return figure
+    def corrected_input(self, given: Input, number: int, known: np.ndarray) -> Input: ...
 
 
 class Job(NamedTuple):
@@ -108,10 +60,16 @@ class Job(NamedTuple):
         reference_epoch: "Epoch",
         sources: "Table | FilePath | None",
         columns: Mapping[str, str] | None,
+        corrector: Corrector | None = None,
     ) -> "Job":
-        notice, names = Notice(columns, known=tuple(dict.fromkeys((*reading.COLUMNS, *KNOWN_COLUMNS)))), SourceNames()
-        inputs = names.watching(inputs_of(data, notice=notice))
-        return cls(inputs, fit_options(model, reference_epoch, sources, notice), notice, names)
+        more = corrector.columns if corrector else ()
+        notice = Notice(columns, known=tuple(dict.fromkeys((*reading.COLUMNS, *KNOWN_COLUMNS, *more))))
+        names = SourceNames()
+        inputs = names.watching(inputs_of(data, more, notice=notice))
+        options = fit_options(model, reference_epoch, sources, notice)
+        if corrector:
+            inputs = [corrector.corrected_input(each, number, options.known) for number, each in enumerate(inputs)]
+        return cls(inputs, options, notice, names)
 
     def fitted(
         self, wants_residuals: Callable[[np.ndarray], np.ndarray] | None, threads: int, progress: Progress

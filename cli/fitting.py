@@ -12,6 +12,7 @@ from agis.errors import InputError
 from agis.formats.writing import check_destination, write_tables
 from agis.solver.workers import worker_count
 
+from ..flows.fit_api import stored_calibrator
 from .notices import show_notice
 from .terminal import progress_display, say
 
@@ -22,7 +23,10 @@ def fit(arguments: Namespace) -> None:
     files = fitting.epoch_files(arguments.files, outputs=tables)
     for path in tables:
         check_destination(path, [*files, *filter(None, [arguments.sources])])
-    job = fitting.Job.of(files, arguments.model, arguments.reference_epoch, arguments.sources, arguments.columns)
+    calibrator = stored_calibrator(arguments.calibration)
+    job = fitting.Job.of(
+        files, arguments.model, arguments.reference_epoch, arguments.sources, arguments.columns, calibrator
+    )
     if arguments.record:
         _fit_recorded(arguments, files, job)
     else:
@@ -36,6 +40,8 @@ def _check_flags(arguments: Namespace, tables: list[Path]) -> None:
         raise InputError("--output and --residuals must be two files.")
     if arguments.record and (arguments.residuals or arguments.plot or arguments.columns):
         raise InputError("--residuals, --plot and --column do not go with --record.")
+    if arguments.record and arguments.calibration:
+        raise InputError("--calibration does not go with --record.")
     if arguments.name and not arguments.record:
         raise InputError("--name needs --record.")
     if arguments.source is not None and not arguments.plot:

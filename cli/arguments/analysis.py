@@ -84,6 +84,9 @@ def add_fit(commands: Commands) -> None:
         metavar="FILE",
         help="`source_id` with `radial_velocity`, `phot_g_mean_mag`, `ra` or `dec`",
     )
+    fit.add_argument(
+        "--calibration", metavar="RUN", help="first apply the corrections of this run on imported epoch astrometry"
+    )
     fit.add_argument("--residuals", type=Path, metavar="FILE", help="write each observation's residual and weight")
     fit.add_argument("--plot", type=Path, metavar="FILE", help="draw one source's sky path and residuals")
     fit.add_argument(
