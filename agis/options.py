@@ -8,8 +8,8 @@ from typing import Annotated
 from pydantic import Field
 
 from agis.constants import VISIBILITY_GAP_DAYS
-from agis.instrument.effects import CalibrationOptions
-from agis.instrument.effects import Effect as Effect
+from agis.errors import InputError
+from agis.instrument.effects import ATTITUDE, BASIC_ANGLE, CalibrationOptions
 from agis.option_types import Count, Degree, NonNegative, Options, Positive, Share, Switch, Whole
 
 
@@ -194,3 +194,18 @@ class SolutionOptions(Options):
     solver: SolverOptions = SolverOptions()
     acceptance: AcceptanceOptions = AcceptanceOptions()
     gate: GateOptions = GateOptions()
+
+
+def check_for_epochs(options: SolutionOptions) -> None:
+    """Refuse what only CCD centroids can be solved for."""
+    switches = {
+        "corrective.enabled": options.corrective.enabled,
+        "weights.attitude_noise": options.weights.attitude_noise,
+    }
+    for key in (key for key, is_on in switches.items() if is_on):
+        raise InputError(f"`{key}` must be false for epoch astrometry, to which ESA has already applied it.")
+    for effect in options.calibration.all_effects:
+        if effect.direction == "ac":
+            raise InputError(f"The effect `{effect.name}` is across scan, where epoch astrometry has no centroids.")
+        if effect.name in (ATTITUDE, BASIC_ANGLE):
+            raise InputError(f"No calibration effect may be named `{effect.name}`, as that is solved beside them.")

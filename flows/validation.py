@@ -5,8 +5,9 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeGuard
 
+from agis.formats.kinds import format_of
 from agis.formats.matching.notice import Notice
-from agis.formats.reading import FilePath, format_of
+from agis.formats.reading import FilePath
 from agis.progress import Progress, silent
 from agis.solver.workers import Threads, worker_count
 from agis.validation.catalogue import COLUMNS

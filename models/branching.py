@@ -8,7 +8,8 @@ from agis.errors import InputError
 from agis.instrument.manifest import Manifest
 
 from . import runs, tables
-from .settings import Settings, differences, first_step_using
+from .invalidation import first_step_using
+from .settings import Settings, differences
 from .steps import Stage, Status, Step
 
 

@@ -9,44 +9,9 @@ from pydantic import Field
 
 from agis.formats.toml_files import read_toml, validated
 from agis.instrument.effects import EDR3
-from agis.instrument.epoch_mission import check_options
 from agis.option_types import Count, NonNegative, Options, Switch, Whole
-from agis.options import SolutionOptions
+from agis.options import SolutionOptions, check_for_epochs
 from agis.simulation.options import SimulationOptions
-
-from .steps import Step
-
-# The first step whose result a setting decides, by its key or else its section. The provisional
-# solution reads later settings too, but is only a starting point, which they do not invalidate.
-_FIRST_STEP = {
-    "storage": Step.PREPROCESS,
-    "basic_angle": Step.PREPROCESS,
-    "corrective": Step.PREPROCESS,
-    "epochs": Step.PRELIMINARY,
-    "epochs.move_sigma": Step.PRIMARY,
-    "epochs.keep_sigma": Step.PRIMARY,
-    "attitude": Step.PRELIMINARY,
-    "calibration": Step.PRELIMINARY,
-    "spin": Step.PRELIMINARY,
-    "weights": Step.PRELIMINARY,
-    "preliminary": Step.PRELIMINARY,
-    "solver.provisional_tolerance_uas": Step.PRELIMINARY,
-    "selection": Step.SELECT,
-    "quasars": Step.SELECT,
-    "quasars.clip_sigma": Step.PRIMARY,
-    "quasars.acceleration": Step.PRIMARY,
-    "storage.groups": Step.PRIMARY,
-    "attitude.prior_mas": Step.PRIMARY,
-    "spin.prior_mas": Step.PRIMARY,
-    "solver": Step.PRIMARY,
-    "acceptance": Step.SECONDARY,
-    "solver.regeneration_tolerance_uas": Step.REGENERATE,
-    "acceptance.duplicate_radius_arcsec": Step.POSTPROCESS,
-    "gate": Step.POSTPROCESS,
-    "validation": Step.POSTPROCESS,
-    "retries": Step.POSTPROCESS,
-    "storage.memory_gib": Step.POSTPROCESS,
-}
 
 # Where the defaults for imported epoch astrometry differ.
 _FOR_EPOCHS: dict[str, dict[str, Any]] = {
@@ -102,7 +67,7 @@ class Settings(SolutionOptions):
         given = self.model_dump(exclude_unset=True)
         sections = {name: defaults | given.get(name, {}) for name, defaults in _FOR_EPOCHS.items()}
         settings = validated(given | sections, Settings, "Settings")
-        check_options(settings)
+        check_for_epochs(settings)
         return settings
 
     def simulating(self, **given: float | str | None) -> "Settings":
@@ -131,10 +96,6 @@ def _with_files_beside(settings: Settings, config: Path) -> Settings:
     """A relative path in a settings file counts from that file's folder."""
     files = {name: config.parent / path for name, path in settings.simulation if isinstance(path, Path)}
     return settings.model_copy(update={"simulation": settings.simulation.model_copy(update=files)})
-
-
-def first_step_using(key: str) -> Step:
-    return _FIRST_STEP.get(key) or _FIRST_STEP[key.partition(".")[0]]
 
 
 def _flattened(nested: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

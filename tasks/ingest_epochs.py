@@ -5,7 +5,8 @@ from functools import partial
 from agis.errors import InputError
 from agis.formats.delivery import Delivery
 from agis.imported.sharding import CensusTaker, store_census, stored_shards
-from agis.instrument.epoch_mission import EpochMission, check_options
+from agis.instrument.epoch_mission import EpochMission
+from agis.options import check_for_epochs
 
 from ..models.steps import Step
 from ..models.summaries import EpochsIngested, LostEffect
@@ -15,7 +16,7 @@ from .shards import Ingested
 
 def ingest_epochs(run: Run, delivery: Delivery) -> Ingested:
     """ESA has already applied its own basic-angle corrector and corrective attitude, so there are none to derive."""
-    check_options(run.settings)
+    check_for_epochs(run.settings)
     taker, size = CensusTaker(), run.settings.storage.sources_per_shard
     on_progress = partial(run.progress, Step.PREPROCESS.heading)
     shards = list(stored_shards(delivery, run.store, size, taker, on_progress, run.workers.local_threads))

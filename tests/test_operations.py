@@ -14,8 +14,9 @@ from agis.formats.arrival import deliveries_in
 from agis.formats.delivery import Delivery
 from agis.models import branching, executions, inbox, inputs, publication, runs, tables
 from agis.models.inbox import Action
+from agis.models.invalidation import first_step_using
 from agis.models.pruning import choose
-from agis.models.settings import Settings, differences, first_step_using
+from agis.models.settings import Settings, differences
 from agis.models.steps import Status, Step
 from agis.options import GateOptions
 from agis.services.postgres import wheel_binaries

@@ -15,10 +15,11 @@ from agis.epochs.observations import FACTS, LATEST_YEARS, Ccds, Epochs, Fact
 from agis.epochs.plausibility import judge_units, require_one_source
 from agis.errors import InputError
 from agis.formats.columns import Columns, name_key
+from agis.formats.kinds import format_of, is_readable, is_zip
 from agis.formats.matching.identifiers import identified
 from agis.formats.matching.notice import Notice
 from agis.formats.matching.request import Request
-from agis.formats.reading import format_of, is_readable, is_zip, read_any, read_batches
+from agis.formats.reading import read_any, read_batches
 from agis.formats.units import in_words
 from agis.numerics.groups import run_starts
 from agis.numerics.kernel import read_only

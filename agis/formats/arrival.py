@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from agis.formats.delivery import MANIFEST_NAME
-from agis.formats.reading import format_of
+from agis.formats.kinds import format_of
 
 _PARTIAL_SUFFIXES = (".part", ".partial", ".filepart", ".tmp", ".crdownload", "._copying_")
 # rsync writes .name.AbC123 and then renames it.

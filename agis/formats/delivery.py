@@ -10,8 +10,9 @@ import numpy as np
 
 from agis.errors import InputError
 from agis.formats.columns import Columns
+from agis.formats.kinds import FORMATS, format_of, unknown_format
 from agis.formats.packing import files_below
-from agis.formats.reading import FORMATS, format_of, read_table, unknown_format
+from agis.formats.reading import read_table
 from agis.formats.records import records_of
 from agis.formats.toml_files import read_toml, validated
 from agis.instrument.focal_plane import LINE, LINE_KEY, FocalPlane, line_key

@@ -9,8 +9,9 @@ from scipy.interpolate import make_interp_spline
 from agis.constants import NS_PER_DAY, TIME_ORIGIN_JD, ns_of_obmt
 from agis.errors import InputError
 from agis.formats.delivery import ORBIT_UNITS, Samples, orbit_samples, require_barycentric
+from agis.formats.kinds import format_of
 from agis.formats.mission_tables import LONGEST_ORBIT_STEP_DAYS
-from agis.formats.reading import format_of, read_plain_table, read_table
+from agis.formats.reading import read_plain_table, read_table
 
 _SPARE_DAYS = 20
 _LAST_REVOLUTION = 20_000

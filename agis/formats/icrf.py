@@ -8,7 +8,8 @@ import pyarrow as pa
 
 from agis.errors import InputError
 from agis.formats.columns import Columns
-from agis.formats.reading import format_of, is_readable, naming_the_file
+from agis.formats.kinds import format_of, is_readable
+from agis.formats.reading import naming_the_file
 from agis.formats.text import read_text
 
 _DESIGNATION = re.compile(r"\s*ICRF J\d{6}\.\d[+-]\d{6}\s")

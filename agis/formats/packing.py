@@ -11,6 +11,7 @@ from typing import IO
 
 from agis.errors import InputError
 from agis.formats import limits
+from agis.formats.kinds import format_of, is_readable, kind_of
 
 _GZIP_MARK = b"\x1f\x8b"
 _PIECE_BYTES = 2**22
@@ -72,12 +73,10 @@ def unpacked(path: Path, origin: str, packed_bytes: int | None = None) -> Iterat
         yield plain
 
 
-def zip_members(
-    path: Path, is_table: Iterable[Callable[[Path], object]], preferred: str
-) -> Iterator[tuple[str, Path, Path]]:
-    """Yield each table's origin, its name, and a plain copy that lasts until the next.
+def zip_members(path: Path, preferred: str) -> Iterator[tuple[str, str, Path]]:
+    """Yield each table's origin, its kind, and a plain copy that lasts until the next.
 
-    The first test of `is_table` that any name passes picks the tables, so that notes beside them are passed over.
+    Text files count only where there is no other table, so that notes beside the tables are passed over.
     Where some names start with `preferred`, the rest are other products of the archive, and are passed over.
     """
     with zipfile.ZipFile(path) as archive:
@@ -88,7 +87,8 @@ def zip_members(
         ]
         if any(each.filename.lower().endswith(".zip") for each in members):
             raise limits.beyond(path, "it holds another zip file", "one level. Unpack the outer one")
-        members = next(filter(None, ([each for each in members if test(Path(each.filename))] for test in is_table)), [])
+        readable = [each for each in members if is_readable(Path(each.filename))]
+        members = [each for each in readable if format_of(Path(each.filename))] or readable
         members = [
             each for each in members if PurePosixPath(each.filename).name.upper().startswith(preferred)
         ] or members
@@ -102,4 +102,4 @@ def zip_members(
                 _copied(stream, origin, path.stat().st_size) as copy,
                 unpacked(copy, origin, member.compress_size) as plain,
             ):
-                yield origin, Path(member.filename), plain
+                yield origin, str(kind_of(Path(member.filename))), plain

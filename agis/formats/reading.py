@@ -12,6 +12,7 @@ import pyarrow as pa
 from agis.errors import InputError
 from agis.formats import limits
 from agis.formats.columns import Columns
+from agis.formats.kinds import READABLE, is_zip, kind_of, unknown_format
 from agis.formats.matching.request import Request
 from agis.formats.packing import unpacked, zip_members
 from agis.formats.readers.fits import fits_batches
@@ -27,21 +28,6 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 FilePath = str | os.PathLike[str]
-# The formats that are written too, and that a delivery may have.
-FORMATS = {
-    ".parquet": "parquet",
-    ".pq": "parquet",
-    ".fits": "fits",
-    ".fit": "fits",
-    ".vot": "votable",
-    ".votable": "votable",
-    ".xml": "votable",
-    ".ecsv": "ecsv",
-    ".csv": "csv",
-    ".tsv": "csv",
-}
-_TEXT = (".txt", ".dat", ".tab", ".asc", ".ascii", ".rdb", ".psv", ".tbl", ".ipac", ".mrt", ".cds")
-READABLE = FORMATS | {".colfits": "fits", ".json": "json"} | dict.fromkeys(_TEXT, "text")
 _READERS = {
     "parquet": parquet_batches,
     "fits": fits_batches,
@@ -49,27 +35,6 @@ _READERS = {
     "json": json_batches,
     "fixed width": fixed_width_batches,
 }
-
-
-def _extension(path: Path) -> str:
-    return Path(path.name.lower().removesuffix(".gz")).suffix
-
-
-def format_of(path: Path) -> str | None:
-    """Return which of FORMATS a file's extension names, looking through `.gz`."""
-    return FORMATS.get(_extension(path))
-
-
-def is_readable(path: Path) -> bool:
-    return _extension(path) in READABLE
-
-
-def is_zip(path: Path) -> bool:
-    return path.suffix.lower() == ".zip"
-
-
-def unknown_format(path: Path, extensions: Collection[str] = FORMATS) -> InputError:
-    return InputError(f"{path}: the extension must be one of {', '.join(extensions)}.")
 
 
 def read_batches(
@@ -85,7 +50,7 @@ def read_batches(
     `product` is how the names of the wanted tables begin in a zip file from the archive. `unheaded` names the
     columns of a text file without a header.
     """
-    request, kind = Request.of(names, every_column), "zip" if is_zip(path) else READABLE.get(_extension(path))
+    request, kind = Request.of(names, every_column), "zip" if is_zip(path) else kind_of(path)
 
     def batches(plain: Path, origin: str, kind: str) -> Iterator[Columns]:
         own = _kind_of_text(plain) if kind in ("csv", "text") else kind
@@ -102,9 +67,9 @@ def read_batches(
             with unpacked(path, str(path)) as plain:
                 yield from batches(plain, str(path), kind)
             return
-        for origin, name, plain in zip_members(path, (format_of, is_readable), product):
-            with naming_the_file(plain, READABLE[_extension(name)], origin):
-                yield from batches(plain, origin, READABLE[_extension(name)])
+        for origin, own_kind, plain in zip_members(path, product):
+            with naming_the_file(plain, own_kind, origin):
+                yield from batches(plain, origin, own_kind)
 
 
 def _kind_of_text(path: Path) -> str:

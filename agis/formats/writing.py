@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from agis.errors import InputError
-from agis.formats.reading import format_of, unknown_format
+from agis.formats.kinds import format_of, unknown_format
 from agis.formats.writers.cells import is_list, offsets_and_elements, plain_batch
 from agis.formats.writers.fits import write_fits
 from agis.formats.writers.labels import CREATOR, REFERENCE_EPOCH, RUN, Label, own_meta

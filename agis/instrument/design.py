@@ -17,8 +17,8 @@ MISSING_CCD = (4, 9)
 MU_RANGE = (13.5, 1979.5)
 PIXEL_AC_ARCSEC = 0.1768
 STRIP_INTERVAL_S = 4.86
-_ROW_PITCH_ARCSEC = 356.5
-_FIELD_OFFSET_ARCSEC = 221.0
+ROW_PITCH_ARCSEC = 356.5
+FIELD_OFFSET_ARCSEC = 221.0
 _ON_BOARD_TICK_NS = 204_800
 
 
@@ -53,7 +53,7 @@ def ungated_eta_arcsec(strip: int) -> float:
 
 
 def row_centre_arcsec(fov: np.ndarray | int, row: np.ndarray | int) -> np.ndarray | float:
-    return (MIDDLE_ROW - row) * _ROW_PITCH_ARCSEC - fov * _FIELD_OFFSET_ARCSEC
+    return (MIDDLE_ROW - row) * ROW_PITCH_ARCSEC - fov * FIELD_OFFSET_ARCSEC
 
 
 def pixel_column(fov: np.ndarray, row: np.ndarray, zeta_deg: np.ndarray) -> np.ndarray:

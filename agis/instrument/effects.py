@@ -6,6 +6,8 @@ from pydantic import Field, field_validator, model_validator
 
 from agis.option_types import Degree, Options, Positive
 
+ATTITUDE, BASIC_ANGLE = "attitude", "basic_angle"  # the effects beside those of the calibration
+
 Direction = Literal["al", "ac"]
 TimeAxis = Literal["fine", "coarse", "precession", "mission"]
 Dependency = Literal["gate", "stitch_block", "window_class", "column_bin"]

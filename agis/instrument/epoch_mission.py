@@ -16,10 +16,9 @@ from agis.instrument.design import ungated_focal_plane
 from agis.instrument.effects import ColumnFactor, Effect
 from agis.instrument.manifest import Manifest
 from agis.instrument.spin import SpinModel
-from agis.options import SolutionOptions
+from agis.options import SolutionOptions, check_for_epochs
 
 MOST_CLASSES = 64
-ATTITUDE, BASIC_ANGLE = "attitude", "basic_angle"  # the effects beside those of the calibration
 # The archive's columns behind the dependencies and factors that every delivery has.
 _BEHIND_DEPENDENCY = {"gate": "gates", "window_class": "g_class", "stitch_block": "mu", "column_bin": "mu"}
 _BEHIND_FACTOR = {"colour": "nu_eff_used_in_astrometry", "magnitude": "g_mag", "ac_rate": "ac_rate"}
@@ -52,7 +51,7 @@ class EpochMission(BaseMission):
 
     @classmethod
     def of(cls, manifest: Manifest, census: Census, options: SolutionOptions) -> "EpochMission":
-        check_options(options)
+        check_for_epochs(options)
         plane, effects = ungated_focal_plane(), options.calibration.all_effects
         classes = {
             name: _classes(census, name, effect)
@@ -85,21 +84,6 @@ class EpochMission(BaseMission):
 
     def nominal_solution(self) -> InstrumentSolution:
         return super().nominal_solution()._replace(parallax_shift_mas=np.zeros(()))
-
-
-def check_options(options: SolutionOptions) -> None:
-    """Refuse what only CCD centroids can be solved for."""
-    switches = {
-        "corrective.enabled": options.corrective.enabled,
-        "weights.attitude_noise": options.weights.attitude_noise,
-    }
-    for key in (key for key, is_on in switches.items() if is_on):
-        raise InputError(f"`{key}` must be false for epoch astrometry, to which ESA has already applied it.")
-    for effect in options.calibration.all_effects:
-        if effect.direction == "ac":
-            raise InputError(f"The effect `{effect.name}` is across scan, where epoch astrometry has no centroids.")
-        if effect.name in (ATTITUDE, BASIC_ANGLE):
-            raise InputError(f"No calibration effect may be named `{effect.name}`, as that is solved beside them.")
 
 
 def _classes(census: Census, dependency: str, effect: Effect) -> np.ndarray:

@@ -7,11 +7,11 @@ from agis.constants import NS_PER_S, RAD_PER_MAS
 from agis.formats.delivery import Samples
 from agis.instrument.basic_angle import BasicAngleCorrector
 from agis.instrument.calibration import CalibrationModel
+from agis.instrument.effects import Effect
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.scanning_law import SPIN_RATE_RAD_PER_S
 from agis.numerics import intervals
 from agis.numerics.spline import Knots
-from agis.options import Effect
 from agis.simulation.options import SimulationOptions
 from agis.sky.frame import Frame
 
@@ -38,7 +38,7 @@ _ATTITUDE_PERIODS_IN_KNOTS = (20, 2000)
 
 def _usual_size_mas(effect: Effect) -> float:
     """Return the scatter of an effect's parameters, per µm⁻¹ or per magnitude if it has a factor."""
-    if effect.factor:
+    if isinstance(effect.factor, str):
         return {"colour": 1.0, "magnitude": 0.02, "ac_rate": 0.02}[effect.factor]
     if "column_bin" in effect.per:
         return 0.015

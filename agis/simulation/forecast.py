@@ -8,6 +8,7 @@ import numpy as np
 
 from agis.constants import NS_PER_S, NS_PER_YEAR, VISIBILITY_GAP_DAYS, epoch_ns
 from agis.formats.mission_tables import orbit_track
+from agis.instrument.design import ROWS, ungated_eta_arcsec
 from agis.instrument.manifest import Manifest
 from agis.instrument.releases import Release
 from agis.instrument.scanning_law import PHASE_RESETS_NS, SPIN_RATE_RAD_PER_S, nominal_attitude
@@ -70,7 +71,7 @@ class Forecaster:
     def _transits(self, motions: Motions) -> dict[str, np.ndarray]:
         source, time_ns, fov = find_transits(self._scan, motions.outward)
         wanted_rad = np.radians(
-            fov * self.manifest.instrument.basic_angle / 2 + satellite.ungated_eta_arcsec(_MIDDLE_STRIP) / 3600
+            fov * self.manifest.instrument.basic_angle / 2 + ungated_eta_arcsec(_MIDDLE_STRIP) / 3600
         )
         observer = self.orbit.at(time_ns)
         # In the seconds that Newton's method adds, aberration changes by under a milliarcsecond.
@@ -97,7 +98,7 @@ class Forecaster:
             "parallax_factor_al": -np.vecdot(along_scan, observer[:, :3]),
             "used": self.manifest.timeline.is_regular(time_ns),
         }
-        seen = (row >= 1) & (row <= satellite.ROWS) & (time_ns >= self.start_ns) & (time_ns <= self.end_ns)
+        seen = (row >= 1) & (row <= ROWS) & (time_ns >= self.start_ns) & (time_ns <= self.end_ns)
         # A source that was about to cross when the phases were reset never does.
         seen &= np.abs(step_ns) < NS_PER_S
         return {name: values[seen] for name, values in columns.items()}

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.constants import MAS_PER_RAD, NS_PER_DAY, NS_PER_S
+from agis.instrument.design import STRIPS
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.observations import Observations, Shard
 from agis.instrument.scanning_law import SPIN_RATE_RAD_PER_S
@@ -120,7 +121,7 @@ class Telescope:
     def _nominal_crossings(self, sources: np.ndarray, transits: Transits, rng: np.random.Generator) -> _Crossings:
         mission, plane = self.mission, self.mission.focal_plane
         onboard_mag = rng.normal(sources["phot_g_mean_mag"][transits.source], _ONBOARD_MAGNITUDE_ERROR)
-        transit, strip = np.divmod(np.arange(satellite.STRIPS * len(onboard_mag)), satellite.STRIPS)
+        transit, strip = np.divmod(np.arange(STRIPS * len(onboard_mag)), STRIPS)
         source, fov, gate = (transits.source[transit], transits.fov[transit], satellite.gate_for(onboard_mag)[transit])
         # All rows share their η, so the first stands in until ζ is known.
         line = plane.line_of(fov, np.ones_like(strip), strip + 1, gate)

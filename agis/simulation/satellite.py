@@ -10,21 +10,28 @@ from scipy.interpolate import make_interp_spline
 from agis.constants import NS_PER_DAY, NS_PER_S, ns_of_obmt
 from agis.formats.delivery import Samples
 from agis.formats.flight_files import read_orbit
+from agis.instrument.design import (
+    FIELD_OFFSET_ARCSEC,
+    MIDDLE_ROW,
+    MISSING_CCD,
+    MU_RANGE,
+    PIXEL_AC_ARCSEC,
+    ROW_PITCH_ARCSEC,
+    ROWS,
+    STRIPS,
+    gaia_instrument,
+    row_centre_arcsec,
+    ungated_eta_arcsec,
+)
 from agis.instrument.focal_plane import LINE, FocalPlane
-from agis.instrument.manifest import Instrument, Manifest, Timeline
+from agis.instrument.manifest import Manifest, Timeline
 from agis.instrument.releases import DR2, FIRST_MONTH_NS, Release
-from agis.instrument.scanning_law import NOMINAL_LAW_START_NS, SOLAR_ASPECT_ANGLE_DEG
+from agis.instrument.scanning_law import NOMINAL_LAW_START_NS
 from agis.numerics import intervals
 from agis.sky.ephemeris import BODIES, SUN, body_states
 
-ROWS, STRIPS = 7, 9
-_ROW_PITCH_ARCSEC = 356.5
-_FIELD_OFFSET_ARCSEC = 221.0
-_MIDDLE_ROW = 4  # row 1 lies at positive ζ
-_MISSING_CCD = (4, 9)
-_PIXEL_AL_ARCSEC, _PIXEL_AC_ARCSEC = 0.0589, 0.1768
+_PIXEL_AL_ARCSEC = 0.0589
 _LINE_S = 0.0009828
-_MU_RANGE = (13.5, 1979.5)
 # Gate, the lines it integrates, and the magnitude below which it takes over from the one before.
 _GATES = (
     (0, 4494, np.inf),
@@ -45,16 +52,6 @@ def dr2_span_ns() -> tuple[int, int]:
     return DR2.span_ns
 
 
-def instrument(scale: float) -> Instrument:
-    return Instrument(
-        basic_angle=106.5,
-        solar_aspect_angle=SOLAR_ASPECT_ANGLE_DEG,
-        scale=scale,
-        mu_range=_MU_RANGE,
-        stitch_edges=tuple(121.5 + 250 * k for k in range(8)),
-    )
-
-
 def flown_manifest(release: Release, more_gaps_ns: Iterable[Iterable[int]] = ()) -> Manifest:
     """Return the real satellite over a release's span, with its known gaps, as one granule."""
     span_ns = release.span_ns
@@ -69,7 +66,7 @@ def flown_manifest(release: Release, more_gaps_ns: Iterable[Iterable[int]] = ())
         format=1,
         name=release.name,
         reference_epoch=release.reference_epoch,
-        instrument=instrument(1.0),
+        instrument=gaia_instrument(1.0),
         timeline=timeline,
     )
 
@@ -88,7 +85,7 @@ def manifest(name: str, scale: float, more_gaps_ns: Iterable[Iterable[int]] = ()
         format=1,
         name=name,
         reference_epoch=DR2.reference_epoch,
-        instrument=instrument(scale),
+        instrument=gaia_instrument(scale),
         timeline=Timeline(
             gaps=intervals.merged([change_of_law, *decontaminations, *more_gaps_ns]).tolist(),
             excluded=(FIRST_MONTH_NS,),
@@ -107,26 +104,22 @@ def attitude_times(timeline: Timeline, step_s: float) -> np.ndarray:
 
 def nearest_row(fov: np.ndarray, zeta_deg: np.ndarray, scale: float) -> np.ndarray:
     """Return the row whose middle is nearest; 0 and ROWS + 1 stand for all beyond the field."""
-    zeta_arcsec = zeta_deg * 3600 * np.sqrt(scale) + fov * _FIELD_OFFSET_ARCSEC
-    return np.clip(_MIDDLE_ROW - np.round(zeta_arcsec / _ROW_PITCH_ARCSEC), 0, ROWS + 1).astype(np.int8)
+    zeta_arcsec = zeta_deg * 3600 * np.sqrt(scale) + fov * FIELD_OFFSET_ARCSEC
+    return np.clip(MIDDLE_ROW - np.round(zeta_arcsec / ROW_PITCH_ARCSEC), 0, ROWS + 1).astype(np.int8)
 
 
 def ccds_in_row(row: np.ndarray) -> np.ndarray:
-    return STRIPS - (row == _MISSING_CCD[0])
-
-
-def ungated_eta_arcsec(strip: int) -> float:
-    return 721.0 + (5 - strip) * 291.4
+    return STRIPS - (row == MISSING_CCD[0])
 
 
 def focal_plane(scale: float) -> FocalPlane:
     deg_per_arcsec = 1 / 3600 / np.sqrt(scale)
-    half_width_deg = (_MU_RANGE[1] - _MU_RANGE[0]) / 2 * _PIXEL_AC_ARCSEC * deg_per_arcsec
+    half_width_deg = (MU_RANGE[1] - MU_RANGE[0]) / 2 * PIXEL_AC_ARCSEC * deg_per_arcsec
     lines = []
     for fov, row, strip, (gate, integrated, _) in product((-1, 1), range(1, ROWS + 1), range(1, STRIPS + 1), _GATES):
-        if (row, strip) != _MISSING_CCD:
+        if (row, strip) != MISSING_CCD:
             eta_deg = (ungated_eta_arcsec(strip) - (4494 - integrated) / 2 * _PIXEL_AL_ARCSEC) * deg_per_arcsec
-            middle_deg = ((_MIDDLE_ROW - row) * _ROW_PITCH_ARCSEC - fov * _FIELD_OFFSET_ARCSEC) * deg_per_arcsec
+            middle_deg = row_centre_arcsec(fov, row) * deg_per_arcsec
             zeta_deg = middle_deg - half_width_deg, middle_deg + half_width_deg
             lines.append((fov, row, strip, gate, eta_deg, *zeta_deg, integrated * _LINE_S / scale))
     return FocalPlane.of(np.array(lines, dtype=LINE))

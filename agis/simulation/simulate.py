@@ -1,7 +1,5 @@
 """Writing a simulated delivery, and beside it the truth."""
 
-import os
-import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +9,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import tomli_w
 
-from agis.errors import InputError
 from agis.formats.delivery import MANIFEST_NAME, ORBIT_UNITS, QUATERNION, Samples
 from agis.formats.flight_files import read_gaps
 from agis.formats.mission_tables import MissionTables
@@ -22,6 +19,7 @@ from agis.instrument.scanning_law import SPIN_RATE_RAD_PER_S, nominal_attitude
 from agis.options import SolutionOptions
 from agis.progress import Progress, silent
 from agis.simulation import disturbances, flaws, satellite
+from agis.simulation.drafts import drafted
 from agis.simulation.observing import Telescope
 from agis.simulation.options import SimulationOptions
 from agis.simulation.transits import Scan
@@ -81,16 +79,8 @@ def write_simulation(
 ) -> Simulated:
     """Write `folder/delivery` and `folder/truth.parquet`; each appears whole or not at all."""
     delivery, truth = folder / "delivery", folder / "truth.parquet"
-    for path in (delivery, truth):
-        if os.path.lexists(path):
-            raise InputError(f"{path} already exists. Choose another folder, or remove it first.")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        scratch = tempfile.TemporaryDirectory(prefix=".simulating-", dir=folder)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot write there: {error.strerror}.") from error
-    with scratch:
-        draft = Path(scratch.name) / delivery.name
+    with drafted(folder, (truth.name, delivery.name)) as scratch:
+        draft = scratch / delivery.name
         (draft / "observations").mkdir(parents=True)
         true, universe = true_mission(options, model), make_universe(options, _random(options, 1))
         _write_tables(draft, true, universe, options)
@@ -101,9 +91,6 @@ def write_simulation(
         for name, events in (("clanks", true.mission.corrective.clanks), ("hits", true.mission.corrective.hits)):
             if len(events):
                 _write(draft.parent / f"truth_{name}.parquet", columns_of(events))
-        for path in draft.parent.glob("truth*.parquet"):
-            path.rename(folder / path.name)
-        draft.rename(delivery)
     return Simulated(delivery, truth, options.sources, n_observations, options.mission_scale)
 
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agis.instrument.effects import Effect
-from agis.instrument.epoch_mission import ATTITUDE, BASIC_ANGLE, EpochMission
+from agis.instrument.effects import ATTITUDE, BASIC_ANGLE, Effect
+from agis.instrument.epoch_mission import EpochMission
 from agis.options import SolutionOptions
 from agis.solver.corrections.halves import Half, HalfFit
 from agis.solver.corrections.shrinkage import Candidate, Cells, Proposal, Wander

@@ -1,0 +1,39 @@
+"""Which step a change of settings makes a run do again."""
+
+from .steps import Step
+
+# The first step whose result a setting decides, by its key or else its section. The provisional
+# solution reads later settings too, but is only a starting point, which they do not invalidate.
+_FIRST_STEP = {
+    "storage": Step.PREPROCESS,
+    "basic_angle": Step.PREPROCESS,
+    "corrective": Step.PREPROCESS,
+    "epochs": Step.PRELIMINARY,
+    "epochs.move_sigma": Step.PRIMARY,
+    "epochs.keep_sigma": Step.PRIMARY,
+    "attitude": Step.PRELIMINARY,
+    "calibration": Step.PRELIMINARY,
+    "spin": Step.PRELIMINARY,
+    "weights": Step.PRELIMINARY,
+    "preliminary": Step.PRELIMINARY,
+    "solver.provisional_tolerance_uas": Step.PRELIMINARY,
+    "selection": Step.SELECT,
+    "quasars": Step.SELECT,
+    "quasars.clip_sigma": Step.PRIMARY,
+    "quasars.acceleration": Step.PRIMARY,
+    "storage.groups": Step.PRIMARY,
+    "attitude.prior_mas": Step.PRIMARY,
+    "spin.prior_mas": Step.PRIMARY,
+    "solver": Step.PRIMARY,
+    "acceptance": Step.SECONDARY,
+    "solver.regeneration_tolerance_uas": Step.REGENERATE,
+    "acceptance.duplicate_radius_arcsec": Step.POSTPROCESS,
+    "gate": Step.POSTPROCESS,
+    "validation": Step.POSTPROCESS,
+    "retries": Step.POSTPROCESS,
+    "storage.memory_gib": Step.POSTPROCESS,
+}
+
+
+def first_step_using(key: str) -> Step:
+    return _FIRST_STEP.get(key) or _FIRST_STEP[key.partition(".")[0]]
