@@ -1,9 +1,11 @@
 """Connecting to the catalogue, and bringing its schema up to date."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import IntEnum
 from pathlib import Path
+from typing import Any
 
 from alembic import command
 from alembic.config import Config
@@ -16,6 +18,7 @@ from agis.errors import ServiceError
 from .. import migrations
 
 VERSION_TABLE = "agis_schema_version"
+_NOT_FINITE = "not_finite"
 
 
 class Lock(IntEnum):
@@ -40,7 +43,14 @@ def alembic_config(db: Connection) -> Config:
 
 @contextmanager
 def open_catalogue(url: URL) -> Iterator[Engine]:
-    engine = create_engine(url, pool_pre_ping=True, max_overflow=-1, connect_args={"connect_timeout": 10})
+    engine = create_engine(
+        url,
+        pool_pre_ping=True,
+        max_overflow=-1,
+        connect_args={"connect_timeout": 10},
+        json_serializer=_to_jsonb,
+        json_deserializer=_from_jsonb,
+    )
     try:
         _migrate(engine)
         yield engine
@@ -48,6 +58,15 @@ def open_catalogue(url: URL) -> Iterator[Engine]:
         raise ServiceError(f"The catalogue failed: {str(error.orig).splitlines()[0]}") from error
     finally:
         engine.dispose()
+
+
+def _to_jsonb(value: Any) -> str:
+    """JSONB refuses NaN and the infinities, and null would not read back as a number: write {"not_finite": "NaN"}."""
+    return json.dumps(json.loads(json.dumps(value), parse_constant=lambda name: {_NOT_FINITE: name}))
+
+
+def _from_jsonb(text: str | bytes) -> Any:
+    return json.loads(text, object_hook=lambda each: float(each[_NOT_FINITE]) if [*each] == [_NOT_FINITE] else each)
 
 
 def _migrate(engine: Engine) -> None:

@@ -12,7 +12,7 @@ from agis.errors import InputError, ServiceError
 
 from .home import Home
 from .local_server import LocalServer
-from .postgres import Postgres
+from .postgres import Postgres, without_pg_variables
 from .prefect_server import Listening, PrefectAddress, PrefectServer, PrefectWorker
 
 Server = TypeVar("Server", bound=LocalServer)
@@ -47,8 +47,10 @@ class Services:
 
     @cached_property
     def catalogue_url(self) -> URL:
-        given = os.environ.get("AGIS_DATABASE_URL")
-        return _checked_url(given) if given else self._postgres.url("agis")
+        if given := os.environ.get("AGIS_DATABASE_URL"):
+            return _checked_url(given)
+        self._stack.enter_context(without_pg_variables())
+        return self._postgres.url("agis")
 
     @cached_property
     def prefect(self) -> PrefectAddress:

@@ -13,6 +13,8 @@ import signal
 import stat
 import subprocess
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +45,16 @@ def wheel_binaries() -> Path:
     return Path(spec.origin).parent / "pginstall" / "bin"
 
 
+@contextmanager
+def without_pg_variables() -> Iterator[None]:
+    """Hide PGSSLMODE and its like, which are meant for the user's own servers. No client option shuts out all."""
+    hidden = {name: os.environ.pop(name) for name in list(os.environ) if name.startswith("PG")}
+    try:
+        yield
+    finally:
+        os.environ.update(hidden)
+
+
 class Postgres(LocalServer):
     name = "postgres"
     title = "PostgreSQL"
@@ -57,6 +69,7 @@ class Postgres(LocalServer):
             f"postgresql+{driver}", _USER, self.home.secret(self.name), LOOPBACK, self.address["port"], database
         )
 
+    @without_pg_variables()
     def _connect(self) -> psycopg.Connection:
         return psycopg.connect(
             host=LOOPBACK,

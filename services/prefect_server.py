@@ -102,7 +102,7 @@ class PrefectServer(LocalServer):
         }
         if self.address["credentials"]:
             settings[CREDENTIALS_VARIABLE] = self.address["credentials"]
-        inherited = {name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")}
+        inherited = {name: value for name, value in os.environ.items() if not name.startswith(("PREFECT_", "PG"))}
         server = [sys.executable, "-m", "uvicorn", "--factory", f"{__package__}.prefect_app:create_app"]
         server += ["--log-level=warning", "--timeout-graceful-shutdown=3", "--no-proxy-headers"]
         return {

@@ -16,11 +16,15 @@ import psutil
 from sqlalchemy import create_engine, text
 
 from agis.cli.main import main
+from agis.flows.prefect_client import connected
+from agis.services.connections import Services
 from agis.services.home import Home
 from agis.services.local_server import free_port, wait_until_ended
 from agis.services.postgres import Postgres
 
 BIN = Path(sys.executable).parent
+# As a user's shell might have them for another server. Each one alone would keep a client from the embedded one.
+STRAY_VARIABLES = {"PGSSLMODE": "require", "PGSERVICE": "absent", "PGOPTIONS": "-c no_such=1", "PGTZ": "Nowhere"}
 
 
 class Agis:
@@ -77,6 +81,12 @@ class Agis:
             result = db.execute(text(query), values)
             return result.all() if result.returns_rows else None
 
+    @contextmanager
+    def prefect(self):
+        """Yield a client of this home's Prefect server, for use in this process."""
+        with Services(self.home) as services, connected(services) as client:
+            yield client
+
     def processes(self):
         """Return the processes that work in this home."""
         found = []
@@ -130,7 +140,7 @@ def background(command, log, **options):
 
 
 @contextmanager
-def dask_cluster(folder):
+def dask_cluster(folder, *worker_options):
     """Yield the address of a scheduler with two workers, and the workers' processes."""
     from distributed import Client
 
@@ -139,7 +149,7 @@ def dask_cluster(folder):
         f"tcp://127.0.0.1:{port}",
         ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"],
     )
-    worker = [BIN / "dask", "worker", address, "--nthreads=1", "--no-nanny", *local]
+    worker = [BIN / "dask", "worker", address, "--nthreads=1", "--no-nanny", *local, *worker_options]
     with (
         background([BIN / "dask", "scheduler", f"--port={port}", *local], folder / "scheduler.log"),
         background(worker, folder / "worker-1.log") as first,

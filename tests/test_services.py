@@ -1,18 +1,24 @@
 """The embedded services and the schema."""
 
+import math
+import os
 import stat
+from unittest.mock import patch
 
 import psycopg
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
+from sqlalchemy import literal, select
+from sqlalchemy.dialects.postgresql import JSONB
 
+from agis.flows.storage import open_storage
 from agis.formats import gaia_source
 from agis.models.database import VERSION_TABLE
 from agis.models.tables import metadata
 from agis.services.postgres import Postgres
 
-from .commands import Agis, finish
+from .commands import STRAY_VARIABLES, Agis, finish
 
 
 @pytest.fixture(scope="module")
@@ -84,3 +90,23 @@ def test_another_server_is_used_and_migrated_and_its_password_is_never_shown(fre
         assert "Cannot open the catalogue" in output and "s3cret" not in output
     other.variables["AGIS_DATABASE_URL"] = "sqlite:///x.db"
     assert "AGIS_DATABASE_URL must look like" in other.here("runs", status=2)
+
+
+def test_the_shells_pg_variables_reach_only_the_users_own_server(fresh, tmp_path):
+    with patch.dict(os.environ, STRAY_VARIABLES):
+        assert fresh.json("runs") == []
+        with patch.dict(os.environ, fresh.variables), open_storage():
+            pass
+        assert STRAY_VARIABLES.items() <= os.environ.items()
+    with fresh.database("own") as engine:
+        own = Agis(tmp_path / "home", AGIS_DATABASE_URL=engine.url._replace(password=None).render_as_string())
+        assert own.but(PGPASSWORD=engine.url.password).json("runs") == []
+        assert "SSL" in own.but(PGPASSWORD=engine.url.password, PGSSLMODE="require").here("runs", status=1)
+
+
+def test_numbers_that_json_lacks_are_stored_and_read_back(fresh):
+    summary = {"name": "NaN", "none": None, "checks": [{"value": math.nan, "limits": [-math.inf, 0.1, math.inf]}]}
+    with patch.dict(os.environ, fresh.variables), open_storage() as storage, storage.catalogue.connect() as db:
+        stored = db.scalar(select(literal(summary, JSONB)))
+    assert math.isnan(stored["checks"][0].pop("value"))
+    assert stored == {"name": "NaN", "none": None, "checks": [{"limits": [-math.inf, 0.1, math.inf]}]}
