@@ -2,8 +2,12 @@
 
 import pickle
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import suppress
+from functools import partial
+from itertools import cycle
 from typing import Any, Self
 
 import dask
@@ -13,8 +17,11 @@ from distributed import Client, Future
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.solver.workers import Result
 
-_CONNECT_TIMEOUT_S = 20
-_CHECK_FOR_WORKERS_S = 30
+from .dask_roster import Roster
+
+_LOOK_EVERY_S = 2.0
+# Work that exhausts a worker's memory would otherwise end one after another, for ever.
+_MOST_LOSSES = 3
 _IN_BAND = 4  # the last pickle protocol that always copies arrays
 
 
@@ -39,11 +46,41 @@ def _call(function: _Box, *arguments: _Box) -> _Box:
     return _Box(function.value(*(argument.value for argument in arguments)))
 
 
-class DaskWorkers:
-    """Connects on first use, and again after a failure, so that a retried step finds a restarted cluster."""
+class _Kept:
+    """A result that never leaves its worker, as most of it may lie in a file. If the worker is lost, it is remade."""
 
-    def __init__(self, scheduler: str, local_threads: int = 1) -> None:
-        self._scheduler, self.local_threads = scheduler, local_threads
+    def __init__(self, make: Callable[..., Future], address: str) -> None:
+        self._make, self._losses = make, 0
+        self.address, self.future = address, make(workers=[address])
+
+    def remake_on(self, address: str) -> None:
+        self._losses += 1
+        if self._losses > _MOST_LOSSES:
+            raise ConnectionError(f"{self._losses} Dask workers were lost with the same work. See their logs.")
+        self.address, self.future = address, self._make(workers=[address])
+
+
+class _Call:
+    """One call of a function: anywhere, or for a kept result where that lies."""
+
+    def __init__(self, submit: Callable[..., Future], item: Any) -> None:
+        self._submit, self._item = submit, item
+        self.kept = item if isinstance(item, _Kept) else None
+        self.start()
+
+    def start(self) -> None:
+        kept = self.kept
+        self.future = self._submit(kept.future, workers=[kept.address]) if kept else self._submit(_Box(self._item))
+
+
+class DaskWorkers:
+    """Connects on first use, and again after a failure, so that a retried step finds a restarted cluster.
+
+    A cluster that does not answer, or on which nothing can run, is given up after `patience_s`.
+    """
+
+    def __init__(self, scheduler: str, local_threads: int = 1, patience_s: float = 30.0) -> None:
+        self._scheduler, self.local_threads, self._patience_s = scheduler, local_threads, patience_s
         self._client: Client | None = None
         self._lasting: dict[type, tuple[Any, Future]] = {}
         self._lock = threading.Lock()
@@ -55,61 +92,52 @@ class DaskWorkers:
 
     def __exit__(self, *_: object) -> None:
         if self._client:
-            self._client.close()
+            with suppress(TimeoutError):
+                self._client.close(timeout=self._patience_s)
 
     def _connected(self) -> Client:
         with self._lock:
             if self._client is None or self._client.status != "running":
                 self.__exit__()
                 self._client, self._lasting = None, {}
-                self._client = Client(self._scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+                self._client = Client(self._scheduler, timeout=self._patience_s, set_as_default=False)
             return self._client
+
+    def _roster(self) -> Roster:
+        return Roster(self._connected(), self._patience_s)
 
     @property
     def count(self) -> int:
-        return max(sum(self._connected().nthreads().values()), 1)
+        return sum(each.threads for each in self._roster().running().values())
+
+    @property
+    def memory_limit_bytes(self) -> float:
+        return min(each.memory_limit_bytes for each in self._roster().running().values())
 
     def keep(self, function: Callable[..., Any], items: Iterable[Any], *shared: Any) -> Sequence[Any]:
-        """If a worker dies, the scheduler rebuilds what it held on another. A failure shows in `fetch`."""
-        return self._submit(function, items, shared, spread=True)
+        """Deal the items out evenly. A failure shows in `fetch`."""
+        addresses, submit = cycle(self._roster().running()), self._submitter(function, shared)
+        return [_Kept(partial(submit, _Box(item)), next(addresses)) for item in items]
 
     def fetch(self, function: Callable[..., Result], items: Iterable[Any], *shared: Any) -> Iterator[Result]:
-        pending = self._submit(function, items, shared, spread=False)[::-1]
+        roster, submit = self._roster(), self._submitter(function, shared)
+        pending, wait_s = deque(_Call(submit, item) for item in items), _LOOK_EVERY_S
         while pending:
-            yield self._result_of(pending.pop()).value
+            if box := _result_within(pending[0].future, wait_s):
+                pending.popleft()
+                wait_s = _LOOK_EVERY_S
+                yield box.value
+                del box  # before waiting for the next, which may be as large
+            else:
+                # A result that is ready has taken longer than that to travel.
+                wait_s = 2 * wait_s if pending[0].future.done() else _LOOK_EVERY_S
+                _replace_lost_work(pending, roster)
 
-    def _result_of(self, future: Future) -> _Box:
-        """Wait for as long as there is a worker: Dask itself would wait for ever."""
-        while True:
-            try:
-                return future.result(timeout=_CHECK_FOR_WORKERS_S)
-            except CancelledError as error:
-                raise ConnectionError(f"Dask lost the work: {error}") from error
-            except TimeoutError:
-                if future.status == "error":
-                    raise
-                self._addresses(future.client)
-
-    def _addresses(self, client: Client) -> list[str]:
-        if not client.nthreads():
-            try:
-                client.wait_for_workers(1, timeout=_CONNECT_TIMEOUT_S)
-            except TimeoutError:
-                raise ConnectionError(f"The Dask scheduler at {self._scheduler} has no workers.") from None
-        return sorted(client.nthreads())
-
-    def _submit(self, function: Callable[..., Any], items: Iterable[Any], shared: tuple, spread: bool) -> list[Future]:
+    def _submitter(self, function: Callable[..., Any], shared: tuple) -> Callable[..., Future]:
         client = self._connected()
         with self._lock:
-            addresses = self._addresses(client)
             inputs = [self._share(client, value) for value in shared]
-        futures = []
-        for place, item in enumerate(items):
-            own = item if isinstance(item, Future) else _Box(item)
-            # Work on a kept result goes to where that lies; what is to be kept is dealt out evenly.
-            placement = {"workers": [addresses[place % len(addresses)]], "allow_other_workers": True} if spread else {}
-            futures.append(client.submit(_call, _Box(function), own, *inputs, pure=False, **placement))
-        return futures
+        return lambda item, **placement: client.submit(_call, _Box(function), item, *inputs, pure=False, **placement)
 
     def _share(self, client: Client, value: Any) -> Future:
         """Put a value on the cluster; a mission or a solution, which is large and never changes, only once.
@@ -124,3 +152,24 @@ class DaskWorkers:
         if isinstance(value, Mission | InstrumentSolution):
             self._lasting[type(value)] = value, future
         return future
+
+
+def _result_within(future: Future, wait_s: float) -> _Box | None:
+    try:
+        return future.result(timeout=wait_s)
+    except CancelledError as error:
+        raise ConnectionError(f"Dask lost the work: {error}") from error
+    except TimeoutError:
+        if future.status == "error":
+            # The work's own failure, which may have come just after the wait ran out.
+            raise future.exception(timeout=wait_s) from None
+        return None
+
+
+def _replace_lost_work(calls: Collection[_Call], roster: Roster) -> None:
+    if lost := roster.lost({call.kept.address for call in calls if call.kept}):
+        addresses = cycle(roster.running())
+        for call in calls:
+            if call.kept and call.kept.address in lost:
+                call.kept.remake_on(next(addresses))
+                call.start()

@@ -1,11 +1,22 @@
 """One solver serves threads and a Dask cluster."""
 
+import os
+import signal
+from contextlib import contextmanager
+from pathlib import Path
+from unittest.mock import patch
+
 import numpy as np
+import psutil
+import pytest
 
 from agis.services.dask_workers import DaskWorkers
+from agis.solver.block_store import BlockStore, Budget
 
-from .commands import dask_cluster
+from .commands import dask_cluster, wait_for
 from .support import quietly
+
+MIB = 2**20
 
 
 def test_dask_workers_give_the_same_bits_as_threads_even_when_one_dies(small_run, tmp_path):
@@ -24,3 +35,90 @@ def test_dask_workers_give_the_same_bits_as_threads_even_when_one_dies(small_run
             assert np.array_equal(reached.astrometry, expected.astrometry)
             assert np.array_equal(reached.instrument.parameters_mas, expected.instrument.parameters_mas)
         assert processes[0].poll() is not None
+
+
+@pytest.fixture(scope="module")
+def small_cluster(tmp_path_factory):
+    # The path lets the cluster find this module's functions.
+    with (
+        patch.dict(os.environ, PYTHONPATH=str(Path(__file__).parent.parent)),
+        dask_cluster(tmp_path_factory.mktemp("dask"), "--memory-limit=900MiB") as (address, _),
+    ):
+        yield address
+
+
+def fill(value, budget):
+    store = BlockStore(budget)
+    for _ in range(50):
+        store.append(np.full(20 * MIB, value, np.uint8))
+    return store
+
+
+def read(store):
+    return sum(int(block[-1]) for block in store), psutil.Process().memory_info().rss
+
+
+@pytest.mark.faults
+def test_equations_beyond_a_workers_memory_limit_go_to_disk_and_stay_there(small_cluster, tmp_path):
+    with DaskWorkers(small_cluster, patience_s=5) as workers:
+        assert workers.memory_limit_bytes == 900 * MIB
+        kept = workers.keep(fill, [1, 2], Budget(9 * 2**30, tmp_path, workers.memory_limit_bytes))
+        totals, used_bytes = zip(*workers.fetch(read, kept), strict=True)
+        assert totals == (50, 100)
+        assert max(used_bytes) < 0.6 * 900 * MIB
+        assert 0 < max(workers._connected().nbytes(summary=False).values()) < 450 * MIB
+
+
+@contextmanager
+def paused(client, addresses):
+    """Dask reads a worker's memory through its monitor, which here reports 90% of the limit."""
+
+    def overstate(dask_worker):
+        dask_worker.monitor.get_process_memory = lambda: 810 * 2**20
+
+    def n_paused():
+        return [each["status"] for each in client.scheduler_info()["workers"].values()].count("paused")
+
+    client.run(overstate, workers=addresses)
+    try:
+        wait_for(lambda: n_paused() == len(addresses))
+        yield
+    finally:
+        client.run(lambda dask_worker: delattr(dask_worker.monitor, "get_process_memory"), workers=addresses)
+        wait_for(lambda: n_paused() == 0)
+
+
+def test_paused_workers_do_not_count_and_are_not_waited_for_for_ever(small_cluster):
+    with DaskWorkers(small_cluster, patience_s=1) as workers:
+        client, kept = workers._connected(), workers.keep(BlockStore, [Budget(), Budget()])
+        assert list(workers.fetch(list, kept)) == [[], []]
+        with paused(client, [kept[0].address]):
+            assert workers.count == 1
+            assert list(workers.fetch(abs, workers.keep(int, "123"))) == [1, 2, 3]
+            with pytest.raises(ConnectionError, match=f"{kept[0].address} stays paused"):
+                list(workers.fetch(list, kept))
+        with paused(client, [each.address for each in kept]), pytest.raises(ConnectionError, match="only workers that"):
+            list(workers.fetch(abs, [-1]))
+        assert list(workers.fetch(list, kept)) == [[], []]
+
+
+def test_a_scheduler_that_hangs_is_given_up(small_cluster):
+    with DaskWorkers(small_cluster, patience_s=2) as workers:
+        pid = workers._connected().run_on_scheduler(os.getpid)
+        os.kill(pid, signal.SIGSTOP)
+        try:
+            with pytest.raises(ConnectionError, match="has not answered"):
+                list(workers.fetch(abs, [-1]))
+        finally:
+            os.kill(pid, signal.SIGCONT)
+
+
+@pytest.mark.faults
+@pytest.mark.parametrize(("restarts", "message"), [([], "has no workers"), (["--nanny"], "4 Dask workers were lost")])
+def test_work_that_ends_every_worker_it_meets_is_given_up(tmp_path, restarts, message):
+    with (
+        dask_cluster(tmp_path, *restarts) as (address, _),
+        DaskWorkers(address, patience_s=30 if restarts else 3) as workers,
+        pytest.raises(ConnectionError, match=message),
+    ):
+        list(workers.fetch(abs, workers.keep(os._exit, [1])))

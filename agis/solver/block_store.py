@@ -5,20 +5,29 @@ import pickle
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any, Generic, NamedTuple, TypeVar
+from typing import IO, Any, Generic, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
+import psutil
 
 Item = TypeVar("Item")
 _ALIGNMENT = 64
+# Dask starts to spill at 60% of a worker's limit, and pauses it at 80%.
+_USABLE_SHARE_OF_PROCESS = 0.5
 
 
 class Budget(NamedTuple):
     bytes: float = float("inf")
     folder: Path | None = None  # for what does not fit; by default the system's temporary folder
+    process_limit_bytes: float = float("inf")  # of the process that holds the store, with all else that it holds
 
     def share(self, parts: int) -> "Budget":
-        return Budget(self.bytes / parts, self.folder)
+        return self._replace(bytes=self.bytes / parts)
+
+    def allows(self, held_bytes: int) -> bool:
+        """Say whether a store may hold this much, which this process has in memory by now."""
+        usable_bytes = _USABLE_SHARE_OF_PROCESS * self.process_limit_bytes
+        return held_bytes <= self.bytes and psutil.Process().memory_info().rss <= usable_bytes
 
 
 class _OnDisk(NamedTuple):
@@ -40,18 +49,17 @@ class BlockStore(Generic[Item]):
             self._file.close()
 
     def __sizeof__(self) -> int:
-        # Dask goes by this when it decides whether to move the store or the work.
-        return self._held_bytes + (self._file.tell() if self._file else 0)
+        return self._held_bytes
 
-    def __reduce__(self) -> tuple:
-        # Dask may move a store to another worker, which has no use for our file.
-        return BlockStore, (self._budget,), None, iter(self)
+    def __reduce__(self) -> NoReturn:
+        # Dask, short of memory, would read the whole file in order to spill it. It keeps what it cannot pickle.
+        raise TypeError("A BlockStore stays in the process that filled it.")
 
     def append(self, item: Item) -> None:
         buffers: list[pickle.PickleBuffer] = []
         header = pickle.dumps(item, protocol=5, buffer_callback=buffers.append)
         sizes = [buffer.raw().nbytes for buffer in buffers]
-        if self._held_bytes + sum(sizes) <= self._budget.bytes:
+        if self._budget.allows(self._held_bytes + sum(sizes)):
             self._held_bytes += sum(sizes)
             self._items.append(item)
             return
@@ -60,10 +68,6 @@ class BlockStore(Generic[Item]):
         for buffer, size in zip(buffers, sizes, strict=True):
             self._file.writelines((buffer.raw(), bytes(-size % _ALIGNMENT)))
         self._file.flush()
-
-    def extend(self, items: Iterator[Item]) -> None:
-        for item in items:
-            self.append(item)
 
     def __iter__(self) -> Iterator[Item]:
         return (self._read(item) if isinstance(item, _OnDisk) else item for item in self._items)

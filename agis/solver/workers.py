@@ -21,8 +21,12 @@ class Workers(Protocol):
     def local_threads(self) -> int:
         """How many threads may do the work that stays in this process."""
 
+    @property
+    def memory_limit_bytes(self) -> float:
+        """The most that the process of any one worker may take."""
+
     def keep(self, function: Callable[..., Any], items: Iterable[Any], *shared: Any) -> Sequence[Any]:
-        """Leave the results with the workers, and return handles that can be passed back as items."""
+        """Leave the results with the workers, and return handles that can be passed to `fetch` as items."""
 
     def fetch(self, function: Callable[..., Result], items: Iterable[Any], *shared: Any) -> Iterator[Result]:
         """Return the results in the items' order, so that sums do not depend on the number of workers."""
@@ -30,6 +34,8 @@ class Workers(Protocol):
 
 class Threads:
     """Workers on this machine. The kernels release the GIL."""
+
+    memory_limit_bytes = float("inf")
 
     def __init__(self, count: int) -> None:
         self.count = self.local_threads = count
