@@ -72,7 +72,8 @@ class Run:
 
     def division_for(self, mission: Mission, n_observations: int) -> Division:
         storage = self.settings.storage
-        budget = Budget(min(storage.memory_gib * 2**30, psutil.virtual_memory().total / 2), self.store.folder)
+        memory_bytes = min(storage.memory_gib * 2**30, psutil.virtual_memory().total / 2)
+        budget = Budget(memory_bytes, self.store.folder, self.workers.memory_limit_bytes)
         return Division(self.workers, storage.groups or usual_groups(n_observations, mission.n_parameters), budget)
 
     def by_shard(self, per_source: np.ndarray) -> list[np.ndarray]:
