@@ -9,7 +9,7 @@ from sqlalchemy import Engine, select
 
 from agis.formats.store import ArrayStore
 
-from ..models import executions, tables
+from ..models import executions, tables, views
 from ..models.database import open_catalogue
 from ..services.connections import Services
 from ..services.home import Home
@@ -31,6 +31,8 @@ class Storage(NamedTuple):
 def open_storage(listening: Listening | None = None) -> Iterator[Storage]:
     home = Home.from_environment()
     with Services(home, listening) as services, open_catalogue(services.catalogue_url) as catalogue:
+        with catalogue.begin() as db:
+            views.add_missing(db)
         with catalogue.begin() as db:
             executions.mark_crashed(db)
             # Each catalogue has a folder of its own, so that pruning one never touches another's files.

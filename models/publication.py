@@ -1,4 +1,4 @@
-"""Publication. Each delivery has one published run; the view `gaia_source` shows the one published last."""
+"""Publication. Each delivery has one published run, which its view shows."""
 
 from datetime import datetime
 
@@ -6,7 +6,7 @@ from sqlalchemy import Connection, Row, insert, select
 
 from agis.errors import InputError
 
-from . import runs
+from . import runs, views
 from .database import Lock, hold
 from .steps import Status, Step
 from .tables import publication, run, step_attempt
@@ -34,8 +34,13 @@ def conclude(db: Connection, record: Row, objections: list[str]) -> None:
         reason = f"Not published, as the newer run {current} of the same delivery already is."
         runs.end_run(db, record.id, Status.COMPLETED, reason)
     else:
-        db.execute(insert(publication).values(run_id=record.id, by_operator=False))
+        _publish(db, record.id, by_operator=False)
         runs.end_run(db, record.id, Status.COMPLETED)
+
+
+def _publish(db: Connection, run_id: int, by_operator: bool) -> None:
+    db.execute(insert(publication).values(run_id=run_id, by_operator=by_operator))
+    views.add_missing(db)
 
 
 def _recency(db: Connection, run_id: int) -> tuple[datetime, int]:
@@ -53,5 +58,5 @@ def publish_again(db: Connection, reference: str, force: bool) -> Row:
         raise InputError(
             f"Run {record.name!r} failed the publication gate. {record.reason} --force publishes it anyway."
         )
-    db.execute(insert(publication).values(run_id=record.id, by_operator=True))
+    _publish(db, record.id, by_operator=True)
     return record
