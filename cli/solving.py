@@ -20,7 +20,7 @@ from ..flows.execution import NewRun, raise_if_withheld
 from ..flows.launch import run_here
 from ..flows.storage import open_storage
 from ..flows.validation import make_report
-from ..models import exports, runs
+from ..models import exports, runs, views
 from ..models.branching import branch_run
 from ..models.settings import load_settings
 from ..models.steps import Step
@@ -85,6 +85,8 @@ def demo(arguments: Namespace) -> None:
                 (folder / "truth.parquet").unlink(missing_ok=True)
                 write_simulation(folder, settings.simulation, settings, threads, progress)
             starting.result()
+        with storage.catalogue.begin() as db:
+            views.mark_as_demo(db, folder / "delivery")
         description = run_here(
             NewRun(Delivery.open(folder / "delivery"), None, settings, None).create, threads, progress
         )
