@@ -13,6 +13,7 @@ from sqlalchemy.dialects.postgresql import JSONB
 from agis.errors import InputError
 from agis.instrument.manifest import Manifest
 
+from . import alerts
 from .database import Lock, hold
 from .settings import Settings
 from .steps import ACTIVE, RESUMABLE, SOLVED, AnyStep, FitStep, Status, Step
@@ -119,7 +120,8 @@ def change_run(db: Connection, run_id: int, **values: Any) -> None:
 def end_run(db: Connection, run_id: int, status: Status, reason: str | None = None, at: datetime | None = None) -> None:
     """End a run that is queued or running, and with it any attempt at a step."""
     still_active = update(run).filter_by(id=run_id).where(run.c.status.in_(ACTIVE))
-    db.execute(still_active.values(status=status, reason=reason, finished_at=at or func.clock_timestamp()))
+    if db.execute(still_active.values(status=status, reason=reason, finished_at=at or func.clock_timestamp())).rowcount:
+        alerts.note_ending(db, run_id)
     if status in RESUMABLE:
         _end_open_attempts(db, run_id, status, reason, at)
 
