@@ -1,4 +1,4 @@
-"""`agis serve`, `agis schedule`, `agis status` and `agis stop`."""
+"""`agis serve`, `agis schedule`, `agis webhook`, `agis status` and `agis stop`."""
 
 import json
 import subprocess
@@ -92,6 +92,7 @@ def schedule(arguments: Namespace) -> None:
     home = Home.from_environment()
     import_prefect(home)
     from ..flows import deployments
+    from ..flows.cron import cron_schedule
     from ..flows.inbox import watch_inbox
 
     if arguments.cron is not None:
@@ -99,13 +100,17 @@ def schedule(arguments: Namespace) -> None:
             raise InputError(f"{inbox}: there is no such folder.")
         if not 0 <= arguments.settle < float("inf"):
             raise InputError(f"--settle must be zero or more seconds, not {arguments.settle}.")
-        deployments.cron_schedule(arguments.cron)
+        if not 0 < arguments.stalled < float("inf"):
+            raise InputError(f"--stalled must be more than zero seconds, not {arguments.stalled}.")
+        cron_schedule(arguments.cron)
         load_settings(config)
     with Services(home) as services, connected(services) as client:
         if arguments.remove:
             deployments.remove_schedule(client, inbox)
         elif arguments.cron is not None:
-            deployments.add_schedule(client, watch_inbox, inbox, arguments.cron, config, arguments.settle)
+            deployments.add_schedule(
+                client, watch_inbox, inbox, arguments.cron, config, arguments.settle, arguments.stalled
+            )
         listed = deployments.schedules(client)
 
     if arguments.json:
@@ -113,7 +118,27 @@ def schedule(arguments: Namespace) -> None:
     elif not listed:
         say("There is no schedule.")
     else:
-        rows = ((each.inbox, each.cron, each.config or "defaults", "" if each.active else "paused") for each in listed)
-        show_table(("Inbox", "Cron (UTC)", "Settings", ""), rows)
+        rows = ((each.inbox, each.cron, each.config or "defaults") for each in listed)
+        show_table(("Inbox", "Cron (UTC)", "Settings"), rows)
+        say("")
+        for each in listed:
+            times = ", ".join(moment[:16].replace("T", " ") for moment in each.next_times)
+            coming = f"ticks next at {times} UTC" if times else "never ticks"
+            say(f"{each.inbox} {coming if each.active else 'is paused'}.")
         if not standing_service(home):
             say("\nSchedules tick only while `agis serve` is running.")
+
+
+def webhook(arguments: Namespace) -> None:
+    from ..flows import alerting
+    from ..flows.prefect_client import connected
+
+    if not arguments.remove:
+        alerting.check_webhook(arguments.url)
+    with Services(Home.from_environment()) as services, connected(services) as client:
+        if arguments.remove:
+            alerting.remove_webhook(client)
+            say("The webhook is removed.")
+        else:
+            alerting.set_webhook(client, arguments.url)
+            say("The webhook will be told of each run that fails, crashes or is withheld, and of ticks that fail.")

@@ -8,23 +8,24 @@ from uuid import UUID
 
 from prefect import Flow, State
 from prefect.client.orchestration import SyncPrefectClient
-from prefect.client.schemas.actions import WorkPoolCreate
+from prefect.client.schemas.actions import DeploymentUpdate, WorkPoolCreate
 from prefect.client.schemas.filters import FlowFilter
 from prefect.client.schemas.objects import FlowRun
-from prefect.client.schemas.schedules import CronSchedule
 from prefect.deployments.runner import RunnerDeployment
 from prefect.exceptions import ObjectAlreadyExists, ObjectNotFound
 from prefect.types.entrypoint import EntrypointType
+from prefect.utilities.callables import parameter_schema
 from prefect.workers.process import ProcessWorker
-from pydantic import ValidationError
 from sqlalchemy import Row
 
 from agis.errors import InputError
 
+from ..models.inbox import SETTLE_S, STALLED_S
 from ..models.runs import FIT
 from ..services.prefect_server import WORK_POOL
+from .cron import cron_schedule, next_times
 from .epoch_fit import recorded_fit
-from .prefect_client import run_tag
+from .prefect_client import every_page, run_tag
 from .solution import astrometric_solution
 from .split_field import split_field_solutions
 
@@ -53,22 +54,42 @@ class Schedule(NamedTuple):
     config: str
     settle_s: float
     active: bool
+    stalled_s: float = STALLED_S
+    next_times: tuple[str, ...] = ()
 
 
-def _deploy(client: SyncPrefectClient, flow: Flow, name: str, queue: str, **options: Any) -> UUID:
+def _ensure_work_pool(client: SyncPrefectClient) -> None:
     template = ProcessWorker.get_default_base_job_template()
     with suppress(ObjectAlreadyExists):
         client.create_work_pool(WorkPoolCreate(name=WORK_POOL, type="process", base_job_template=template))
         client.create_work_queue(_SOLUTIONS_QUEUE, concurrency_limit=1, work_pool_name=WORK_POOL)
         client.create_work_queue(_TICKS_QUEUE, work_pool_name=WORK_POOL)
+
+
+def _deploy(client: SyncPrefectClient, flow: Flow, name: str, queue: str, **options: Any) -> UUID:
+    _ensure_work_pool(client)
     placement: dict[str, Any] = {"work_pool_name": WORK_POOL, "work_queue_name": queue}
     deployment = flow.to_deployment(name, entrypoint_type=EntrypointType.MODULE_PATH, **placement, **options)
     return cast(UUID, cast(RunnerDeployment, deployment).apply())
 
 
 def deploy(client: SyncPrefectClient, flow: Flow) -> UUID:
+    """Make a flow's deployment. Of one that exists, only what follows the code changes: the rest is the operator's."""
     name, description = _DEPLOYED[flow.name]
-    return _deploy(client, flow, name, _SOLUTIONS_QUEUE, description=description)
+    try:
+        existing = client.read_deployment_by_name(f"{flow.name}/{name}")
+    except ObjectNotFound:
+        return _deploy(client, flow, name, _SOLUTIONS_QUEUE, description=description)
+    of_code = DeploymentUpdate(
+        entrypoint=f"{flow.fn.__module__}.{flow.fn.__name__}",
+        parameter_openapi_schema=parameter_schema(flow.fn).model_dump_for_openapi(),
+    )
+    if existing.work_pool_name is None:
+        # The pool has been deleted, and no worker would take its runs.
+        _ensure_work_pool(client)
+        of_code.work_pool_name, of_code.work_queue_name = WORK_POOL, _SOLUTIONS_QUEUE
+    client.update_deployment(existing.id, of_code)
+    return existing.id
 
 
 def deploy_all(client: SyncPrefectClient) -> None:
@@ -104,18 +125,17 @@ def _schedule_name(inbox: Path) -> str:
     return f"{label}-{hashlib.sha256(bytes(inbox)).hexdigest()[:8]}"
 
 
-def cron_schedule(cron: str) -> CronSchedule:
-    try:
-        return CronSchedule(cron=cron, timezone="UTC")
-    except ValidationError:
-        raise InputError(f"--cron must be a cron expression, such as '0 2 * * *', not {cron!r}.") from None
-
-
 def add_schedule(
-    client: SyncPrefectClient, tick: Flow, inbox: Path, cron: str, config: Path | None, settle_s: float
+    client: SyncPrefectClient,
+    tick: Flow,
+    inbox: Path,
+    cron: str,
+    config: Path | None,
+    settle_s: float,
+    stalled_s: float = STALLED_S,
 ) -> None:
     """Schedule an inbox, in place of any schedule that it had."""
-    parameters = {"inbox": str(inbox), "config": str(config or ""), "settle_s": settle_s}
+    parameters = {"inbox": str(inbox), "config": str(config or ""), "settle_s": settle_s, "stalled_s": stalled_s}
     _deploy(client, tick, _schedule_name(inbox), _TICKS_QUEUE, schedules=[cron_schedule(cron)], parameters=parameters)
 
 
@@ -127,13 +147,16 @@ def remove_schedule(client: SyncPrefectClient, inbox: Path) -> None:
 
 
 def schedules(client: SyncPrefectClient) -> list[Schedule]:
-    deployments = client.read_deployments(flow_filter=FlowFilter.model_validate({"name": {"any_": [INBOX_FLOW]}}))
+    ticks = FlowFilter.model_validate({"name": {"any_": [INBOX_FLOW]}})
+    # An older release, or an operator in the UI, may have left parameters out.
+    defaults: dict[str, Any] = {"inbox": "", "config": "", "settle_s": SETTLE_S}
     return sorted(
         Schedule(
             cron=getattr(each.schedule, "cron", ""),
             active=each.active and not deployment.paused,
-            **deployment.parameters,
+            next_times=next_times(each.schedule),
+            **defaults | deployment.parameters,
         )
-        for deployment in deployments
+        for deployment in every_page(client.read_deployments, flow_filter=ticks)
         for each in deployment.schedules
     )

@@ -16,7 +16,7 @@ from agis.formats.delivery import Delivery
 from agis.progress import Progress, silent
 from agis.solver.workers import Threads, Workers, worker_count
 
-from ..models import executions, runs
+from ..models import alerts, executions, runs
 from ..models.settings import Settings, load_settings
 from ..models.steps import SOLVED, Status
 from ..tasks.context import Resources, Run, every
@@ -109,12 +109,17 @@ def _claimed_by_worker(which_run: Callable[[Connection], int]) -> Iterator[Run]:
 
     threads = worker_count(None)
     with open_storage() as storage:
-        with storage.catalogue.begin() as db:
-            known = executions.run_of_flow_run(db, flow_run.id)
-            run_id = known.id if known else which_run(db)
-            # A Retry of a run that has since been finished finds every step done.
-            is_solved = known is not None and known.status in SOLVED
-            number = 0 if is_solved else executions.claim(db, run_id, flow_run.id)
+        try:
+            with storage.catalogue.begin() as db:
+                known = executions.run_of_flow_run(db, flow_run.id)
+                run_id = known.id if known else which_run(db)
+                # A Retry of a run that has since been finished finds every step done.
+                is_solved = known is not None and known.status in SOLVED
+                number = 0 if is_solved else executions.claim(db, run_id, flow_run.id)
+        except (InputError, OSError) as error:
+            with storage.catalogue.begin() as db:
+                alerts.note_refusal(db, flow_run.id, describe(error))
+            raise
         with executing(storage, run_id, number, threads, silent) as run:
             with get_client(sync_client=True) as client:
                 client.update_flow_run(flow_run.id, name=run.record.name, tags=[run_tag(run_id)])

@@ -5,16 +5,16 @@ from pathlib import Path
 from prefect import flow, get_client, get_run_logger
 from prefect.client.orchestration import SyncPrefectClient
 from prefect.states import Completed, State
-from sqlalchemy import Connection
+from sqlalchemy import Connection, Engine
 
-from agis.errors import InputError
+from agis.errors import InputError, describe
 from agis.formats.arrival import deliveries_in
 from agis.formats.delivery import Delivery
 
+from ..models import alerts, publication, runs
 from ..models import inbox as ledger
-from ..models import publication, runs
 from ..models.database import Lock, hold
-from ..models.inbox import Action, Decision
+from ..models.inbox import SETTLE_S, STALLED_S, Action, Decision
 from ..models.settings import Settings, load_settings
 from ..models.steps import RESUMABLE, Status
 from ..tasks.artifacts import show_table
@@ -25,24 +25,36 @@ from .storage import open_storage
 
 
 @flow(name=INBOX_FLOW, flow_run_name="tick", persist_result=False)
-def watch_inbox(inbox: str, config: str = "", settle_s: float = 30.0) -> State:
+def watch_inbox(inbox: str, config: str = "", settle_s: float = SETTLE_S, stalled_s: float = STALLED_S) -> State:
     """Reprocess every delivery in an inbox that is new or has changed.
 
     Args:
         inbox: The full path of a folder of deliveries.
         config: The full path of a TOML file of settings. Leave it empty for the defaults.
         settle_s: For how many seconds a delivery must have lain unchanged.
+        stalled_s: After how many seconds without a change an incomplete delivery fails the tick.
     """
-    if not Path(inbox).is_dir():
+    with open_storage() as storage:
+        try:
+            return _tick(storage.catalogue, Path(inbox), load_settings(config or None), settle_s, stalled_s)
+        except Exception as error:
+            with storage.catalogue.begin() as db:
+                alerts.note_failed_tick(db, inbox, describe(error))
+            raise
+
+
+def _tick(catalogue: Engine, inbox: Path, settings: Settings, settle_s: float, stalled_s: float) -> State:
+    if not inbox.is_dir():
         raise InputError(f"{inbox}: there is no such folder.")
-    settings, rows = load_settings(config or None), []
-    with open_storage() as storage, get_client(sync_client=True) as client:
-        for folder in deliveries_in(Path(inbox)):
+    rows = []
+    with get_client(sync_client=True) as client:
+        for folder in deliveries_in(inbox):
             try:
-                with storage.catalogue.begin() as db:
+                with catalogue.begin() as db:
                     # Two ticks at once must not both find the same delivery new.
                     hold(db, Lock.INBOX)
-                    action, why, *_ = _act(db, client, folder, ledger.decide(db, folder, settle_s), settings)
+                    decision = ledger.decide(db, folder, settle_s, stalled_s)
+                    action, why, *_ = _act(db, client, folder, decision, settings)
             except (InputError, OSError) as error:
                 action, why = Action.REFUSE, str(error)
             get_run_logger().info("%s: %s.", folder, why.rstrip("."))

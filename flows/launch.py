@@ -12,9 +12,10 @@ from sqlalchemy import Connection, Row
 from agis.errors import AgisError, describe
 from agis.progress import Progress
 
-from ..models import executions, history, runs
+from ..models import alerts, executions, history, runs
 from ..models.steps import REPORT_TASK, SOLVED
 from ..tasks.context import Run, every
+from .alerting import send_alerts_before_leaving
 from .execution import CLAIMED, executing
 from .prefect_client import CANCELLED, connected, settle_flow_runs, state_of, wait_for_task_records
 from .storage import Storage, open_storage
@@ -38,7 +39,7 @@ def run_here(which_run: Callable[[Connection], int], threads: int, progress: Pro
             number = executions.claim(db, run_id)
         hint = f"To continue from what is done: agis resume {run_id}"
         try:
-            with executing(storage, run_id, number, threads, progress) as run:
+            with _alerting(storage), executing(storage, run_id, number, threads, progress) as run:
                 _run_flow(storage, run, number)
         except AgisError:
             raise
@@ -48,6 +49,18 @@ def run_here(which_run: Callable[[Connection], int], threads: int, progress: Pro
             raise KeyboardInterrupt(hint) from error
         with storage.catalogue.connect() as db:
             return history.describe_run(db, runs.find_run(db, run_id), storage.reports)
+
+
+@contextmanager
+def _alerting(storage: Storage) -> Iterator[None]:
+    """Send the alerts that wait after the block. Any that cannot be sent are left to the service or the next run."""
+    try:
+        yield
+    finally:
+        with suppress(Exception), storage.catalogue.connect() as db:
+            if alerts.any_unsent(db):
+                with connected(storage.services) as client:
+                    send_alerts_before_leaving(client, storage.catalogue)
 
 
 def _run_flow(storage: Storage, run: Run, number: int) -> None:

@@ -3,10 +3,11 @@
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeVar
 from uuid import UUID
 
 from sqlalchemy import Engine, Row
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from prefect.client.orchestration import SyncPrefectClient as Client
     from prefect.client.schemas.objects import FlowRun
 
+Record = TypeVar("Record")
 _RECORDS_TIMEOUT_S = 15
 CANCELLED = ("CANCELLING", "CANCELLED")
 _UNFINISHED = ["PENDING", "RUNNING", "SCHEDULED", "CANCELLING"]
@@ -68,10 +70,19 @@ def connected(services: Services) -> Iterator["Client"]:
             EventsWorker.drain_all(timeout=_RECORDS_TIMEOUT_S)
 
 
+def every_page(read: Callable[..., list[Record]], **filters: Any) -> list[Record]:
+    """Return all that a `read_…` method of the client finds: the server answers with 200 rows at most."""
+    records: list[Record] = []
+    while page := read(offset=len(records), **filters):
+        records += page
+    return records
+
+
 def _tasks_of(client: "Client", flow_run_id: UUID, **task_filter: object) -> list:
     from prefect.client.schemas.filters import FlowRunFilter, TaskRunFilter
 
-    return client.read_task_runs(
+    return every_page(
+        client.read_task_runs,
         flow_run_filter=FlowRunFilter.model_validate({"id": {"any_": [flow_run_id]}}),
         task_run_filter=TaskRunFilter.model_validate(task_filter),
     )
@@ -96,8 +107,9 @@ def settle_flow_runs(client: "Client", catalogue: Engine) -> None:
 
     ours = FlowFilter.model_validate({"name": {"any_": ["agis", "agis-split-field", "agis-fit"]}})
     unfinished = {"state": {"type": {"any_": _UNFINISHED}}}
-    suspects = client.read_flow_runs(flow_filter=ours, flow_run_filter=FlowRunFilter.model_validate(unfinished))
-    suspects += client.read_flow_runs(flow_filter=ours, task_run_filter=TaskRunFilter.model_validate(unfinished))
+    read = partial(every_page, client.read_flow_runs, flow_filter=ours)
+    suspects = read(flow_run_filter=FlowRunFilter.model_validate(unfinished))
+    suspects += read(task_run_filter=TaskRunFilter.model_validate(unfinished))
     with catalogue.begin() as db:
         executions.mark_crashed(db)
         for queued in executions.queued_runs(db):

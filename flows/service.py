@@ -9,6 +9,7 @@ from agis.errors import describe
 from ..services.home import Home
 from ..services.prefect_server import Listening
 from ..services.standing import as_the_service
+from .alerting import send_alerts
 from .prefect_client import connected, settle_flow_runs
 from .storage import open_storage
 
@@ -35,5 +36,6 @@ def serve(listening: Listening, on_ready: Callable[[str], None], on_trouble: Cal
             try:
                 storage.services.revive()
                 settle_flow_runs(client, storage.catalogue)
+                send_alerts(client, storage.catalogue)
             except Exception as error:
                 on_trouble(describe(error))

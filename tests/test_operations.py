@@ -12,7 +12,7 @@ import pytest
 
 from agis.formats.arrival import deliveries_in
 from agis.formats.delivery import Delivery
-from agis.models import branching, executions, inbox, inputs, publication, runs, tables
+from agis.models import alerts, branching, executions, inbox, inputs, publication, runs, tables
 from agis.models.inbox import Action
 from agis.models.pruning import choose
 from agis.models.settings import Settings, differences, first_step_using
@@ -23,7 +23,7 @@ from agis.sky.coordinates import PARAMETERS, astrometry_of
 from agis.sky.frame import Frame
 from agis.solver.gate import quasar_checks
 
-from .commands import Agis, attempts_of
+from .commands import Agis, attempts_of, wait_for
 from .support import copy_of
 
 
@@ -237,6 +237,50 @@ def test_what_a_tick_decides(db, small_delivery, tmp_path):
         assert decision()[0] == action
     pq.write_table(pq.read_table(part)[:5], part.with_name("more.parquet"))
     assert decision() == (Action.RUN, f"has grown since run {run_id}")
+
+
+@pytest.mark.parametrize(
+    ("spoil", "sign"),
+    [
+        (lambda orbit: orbit.write_bytes(orbit.read_bytes()[:-9]), "orbit.parquet is cut short"),
+        (lambda orbit: orbit.rename(orbit.with_suffix(".part")), "orbit.part is a partial file"),
+        (lambda orbit: orbit.unlink(), "the table `orbit` is missing"),
+        (lambda orbit: orbit.with_name("bam.csv").symlink_to("nowhere"), "No such file"),
+    ],
+)
+def test_a_delivery_that_stays_incomplete_is_refused(db, small_delivery, tmp_path, spoil, sign):
+    folder = copy_of(small_delivery, tmp_path)
+    spoil(folder / "orbit.parquet")
+    time.sleep(0.05)
+    assert inbox.decide(db, folder, settle_s=0).action == Action.WAIT
+    assert inbox.decide(db, folder, settle_s=60, stalled_s=0.01).action == Action.WAIT
+    action, why, *_ = inbox.decide(db, folder, settle_s=0, stalled_s=0.01)
+    assert action == Action.REFUSE
+    assert why.startswith(f"{folder}: incomplete or damaged, and unchanged since") and sign in why
+
+
+def test_a_withheld_run_is_a_prefect_event_with_the_reason(agis, withheld):
+    query = "SELECT payload FROM events WHERE event = 'agis.run.withheld' AND resource_id = :run"
+    ((payload,),) = wait_for(lambda: agis.sql(query, "prefect", run=f"agis.run.{withheld['id']}"), every_s=0.5)
+    assert (payload["run"], payload["reason"]) == ("strict", withheld["reason"])
+
+
+def test_each_bad_ending_raises_one_alert_which_outlives_a_resumption(db, small_delivery):
+    alerts.take_unsent(db)
+    run_id = new_run(db, small_delivery).id
+    for status in (Status.CRASHED, Status.INTERRUPTED, Status.FAILED, Status.COMPLETED):
+        number = executions.claim(db, run_id)
+        for _ in range(2):
+            executions.release(db, run_id, number, status, f"It is {status}.")
+    for reason in ("One.", "One.", "Another."):
+        alerts.note_failed_tick(db, "/inbox", reason)
+    assert [(each.event, each.details["reason"]) for each in alerts.take_unsent(db)] == [
+        ("agis.run.crashed", "It is crashed."),
+        ("agis.run.failed", "It is failed."),
+        ("agis.tick.failed", "One."),
+        ("agis.tick.failed", "Another."),
+    ]
+    assert not alerts.any_unsent(db)
 
 
 def test_a_dump_and_a_copy_of_the_store_restore_the_catalogue(agis, first_run, tmp_path):

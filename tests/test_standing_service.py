@@ -11,7 +11,7 @@ import pytest
 from agis.models.steps import Step
 from agis.services.postgres import wheel_binaries
 
-from .commands import Agis, attempts_of, finish, wait_for
+from .commands import STRAY_VARIABLES, Agis, attempts_of, finish, wait_for
 from .support import copy_of
 
 pytestmark = pytest.mark.service
@@ -43,7 +43,7 @@ def test_a_schedule_publishes_unattended_survives_a_restart_and_starts_warm(smal
     is_late = observations["transit_id"].to_numpy() % 5 == 0
     pq.write_table(observations.filter(~is_late), part)
 
-    with agis.serving() as api:
+    with agis.but(**STRAY_VARIABLES).serving() as api:
         agis("schedule", inbox, "--cron", "* * * * *", "--settle", 2)
         shutil.copytree(delivery, inbox / "mission")
         first = wait_for(lambda: ended(agis, 1), every_s=2)

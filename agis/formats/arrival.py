@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from agis.formats.delivery import MANIFEST_NAME
@@ -17,7 +18,8 @@ def deliveries_in(inbox: Path) -> list[Path]:
     """Return the inbox's folders, or their `delivery` as `agis simulate` writes it; or the inbox, if it is one."""
     if (inbox / MANIFEST_NAME).exists():
         return [inbox.resolve()]
-    folders = sorted(path for path in inbox.iterdir() if path.is_dir() and not path.name.startswith("."))
+    visible = (path for path in inbox.iterdir() if not path.name.startswith(".") and path.name != "lost+found")
+    folders = sorted(path for path in visible if path.is_dir())
     # Unlike `Path.is_dir`, this does not raise for a folder that is closed to us.
     return [(path / "delivery" if os.path.isdir(path / "delivery") else path).resolve() for path in folders]  # noqa: PTH112
 
@@ -34,6 +36,15 @@ def still_arriving(folder: Path, settled_before_s: float) -> str | None:
         if format_of(path) == "parquet" and path.is_file() and not path.name.startswith(".") and _is_cut_short(path):
             return f"{path.name} is cut short"
     return None
+
+
+def last_change_s(folder: Path) -> float:
+    """Return when anything in a folder last changed, as far as it can be read."""
+    latest_s = folder.stat().st_ctime
+    for path in folder.rglob("*"):
+        with suppress(OSError):
+            latest_s = max(latest_s, path.stat().st_ctime)
+    return latest_s
 
 
 def _is_cut_short(parquet: Path) -> bool:

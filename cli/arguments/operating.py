@@ -42,8 +42,15 @@ def add_service(commands: Commands) -> None:
     what.add_argument("--list", action="store_true", help="list the schedules")
     settle = "for how long a delivery must have lain unchanged (default: 30)"
     schedule.add_argument("--settle", type=float, default=30.0, metavar="SECONDS", help=settle)
+    stalled = "after how long without a change an incomplete delivery fails the tick (default: 3600)"
+    schedule.add_argument("--stalled", type=float, default=3600.0, metavar="SECONDS", help=stalled)
     add_config(schedule)
     add_json(schedule)
+
+    webhook = command(commands, "webhook", "serving:webhook", "call a webhook when a run or a tick goes wrong")
+    what = webhook.add_mutually_exclusive_group(required=True)
+    what.add_argument("url", nargs="?", metavar="URL", help="where to post each alert, as JSON")
+    what.add_argument("--remove", action="store_true", help="stop calling it")
 
     command(commands, "status", "serving:status", "say whether the service is running, and where")
     command(commands, "stop", "serving:stop", "stop the service, and whatever a killed command left running")
