@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 MAPPED := cli flows tasks models migrations services
 
-.PHONY: install lock demo test test-faults test-service bench lint format wheel clean
+.PHONY: install lock demo test test-faults test-service test-cluster bench lint format wheel clean
 
 install: .venv/installed
 
@@ -33,6 +33,9 @@ test: install
 
 test-faults test-service: install
 	$(BIN)/pytest -m $(@:test-%=%)
+
+test-cluster: install
+	$(BIN)/pytest -m cluster --durations=0
 
 # gaiasupdate needs older libraries than we do, so it gets an environment of its own.
 build/gaiasupdate/installed: | $(BIN)/uv

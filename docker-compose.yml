@@ -3,9 +3,8 @@
 name: agis
 
 x-agis: &agis
-  build: .
-  image: agis:local
-  pull_policy: build
+  image: ${AGIS_IMAGE:-agis:local}
+  pull_policy: never
   init: true
   restart: unless-stopped
 
@@ -17,7 +16,7 @@ x-checked: &checked
 
 services:
   postgres:
-    image: postgres:18
+    image: ${AGIS_POSTGRES_IMAGE:-postgres:18}
     restart: unless-stopped
     environment:
       POSTGRES_USER: agis
@@ -37,6 +36,12 @@ services:
 
   prefect-server:
     <<: *agis
+    # Built here for all four: builds of one tag at the same time collide.
+    build:
+      context: .
+      args:
+        PYTHON_IMAGE: ${AGIS_PYTHON_IMAGE:-python:3.11-slim}
+    pull_policy: build
     command: [prefect, server, start, --host=0.0.0.0, --port=4200]
     environment:
       # Outside the address, a password needs no escaping and shows in no message.
@@ -92,10 +97,10 @@ services:
   dask-worker:
     <<: *agis
     command:
-      [dask, worker, "tcp://dask-scheduler:8786", --nthreads=1, --memory-limit=0, --no-dashboard,
-       "--dashboard-address=127.0.0.1:8788"]
+      [dask, worker, "tcp://dask-scheduler:8786", --nthreads=1, --no-dashboard, "--dashboard-address=127.0.0.1:8788"]
     volumes:
-      - state:/var/lib/agis:ro
+      # Workers write there too: the corrective attitude's rates, and equations that outgrow memory.
+      - state:/var/lib/agis
     deploy:
       replicas: 2
     depends_on:

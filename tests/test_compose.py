@@ -33,6 +33,16 @@ def test_each_service_is_checked_listens_on_loopback_and_holds_no_password(name)
     assert all(re.search(r"\$\{\w+:\?", value) for value in secrets)
 
 
+def test_one_service_builds_the_image_that_the_others_share():
+    ours = [service for name, service in SERVICES.items() if name != "postgres"]
+    assert len({service["image"] for service in ours}) == 1
+    assert [service["pull_policy"] for service in ours if "build" not in service] == ["never"] * (len(ours) - 1)
+
+
+def test_dask_workers_can_write_to_the_store():
+    assert SERVICES["dask-worker"]["volumes"] == SERVICES["prefect-worker"]["volumes"][:1] == ["state:/var/lib/agis"]
+
+
 @pytest.mark.service
 def test_its_commands_run_a_delivery_as_separate_processes(small_delivery, tmp_path):
     """Only host names, ports and paths are changed. The wheel's PostgreSQL stands in for the image's."""
