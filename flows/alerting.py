@@ -71,11 +71,12 @@ def set_webhook(client: "Client", url: str) -> None:
 
     block = Webhook.model_validate({"url": url, "headers": {"Content-Type": "application/json"}})
     call = {"block_document_id": block.save(_WEBHOOK, overwrite=True), "payload": "{{ event.payload | tojson }}"}
+    trigger = {"expect": [*alerts.Event], "for_each": ["prefect.resource.id"]}
     automation = AutomationCore.model_validate(
         {
             "name": _WEBHOOK,
             "description": "Tells of runs that fail, crash or are withheld, and of ticks that fail.",
-            "trigger": {"type": "event", "expect": [*alerts.Event], "for_each": ["prefect.resource.id"]},
+            "trigger": {"type": "event", "posture": "Reactive", **trigger},
             "actions": [{"type": "call-webhook", **call}],
         }
     )

@@ -2,6 +2,7 @@
 
 import json
 import threading
+from contextlib import ExitStack
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import psutil
@@ -32,14 +33,14 @@ def agis(received, tmp_path_factory):
             self.end_headers()
 
     agis = Agis(tmp_path_factory.mktemp("webhook") / "home")
-    with HTTPServer(("127.0.0.1", 0), Receiver) as server:
+    with HTTPServer(("127.0.0.1", 0), Receiver) as server, ExitStack() as stack:
         threading.Thread(target=server.serve_forever, daemon=True).start()
+        stack.callback(server.shutdown)
+        stack.callback(agis, "stop")
         with agis.prefect():
             for path in ("replaced", "alerts"):
                 agis.here("webhook", f"http://127.0.0.1:{server.server_port}/{path}")
         yield agis
-        server.shutdown()
-    agis("stop")
 
 
 def test_a_command_tells_of_its_failure_before_its_services_stop(agis, received, small_delivery, tmp_path):
