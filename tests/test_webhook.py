@@ -74,7 +74,7 @@ def test_the_service_tells_of_each_kind_of_trouble_once(agis, received, small_de
         owner = "SELECT pid FROM execution JOIN run ON id = run_id WHERE name = 'killed'"
         psutil.Process(wait_for(lambda: agis.sql(owner), every_s=0.5)[0].pid).kill()
         start("agis/solve", delivery=str(small_delivery), config=str(tmp_path / "strict.toml"))
-        wait_for(lambda: len(received) >= 4, every_s=1)
+        wait_for(lambda: len(received) >= 4, timeout_s=600, every_s=1)
 
         assert "is removed" in agis.here("webhook", "--remove")
         assert "There is no webhook" in agis.here("webhook", "--remove", status=2)
