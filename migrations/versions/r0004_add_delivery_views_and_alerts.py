@@ -5,7 +5,7 @@ from alembic import op
 from sqlalchemy.dialects import postgresql
 
 revision = "0004"
-down_revision = "0002"
+down_revision = "0003"
 
 # Replaced, not dropped, so that its grants and the views built on it stay.
 _PUBLISHED_VIEW = """
