@@ -11,7 +11,7 @@ from agis.formats.matching.identifiers import names_in
 from agis.formats.matching.notice import Notice
 from agis.formats.matching.request import Request
 from agis.formats.reading import read_any
-from agis.solver.solutions import ERRORS
+from agis.solver.sources.solutions import ERRORS
 
 if TYPE_CHECKING:
     from astropy.table import Table

@@ -23,9 +23,9 @@ from agis.formats.reading import FilePath, read_any
 from agis.formats.writing import table_of, to_astropy, with_origin, with_units
 from agis.instrument.releases import Release, release_named
 from agis.instrument.scanning_law import LAW_END_NS
+from agis.parallel.workers import side_by_side, worker_count
 from agis.simulation import satellite
 from agis.simulation.forecast import Forecast, Forecaster
-from agis.solver.workers import side_by_side, worker_count
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord

@@ -14,7 +14,7 @@ from agis.instrument.calibration import EARLY, FACTORS, LATE, Basis
 from agis.instrument.mission import Mission
 from agis.instrument.spin import PHASE_STEPS
 from agis.numerics.compile_time import rows_in
-from agis.solver.equations import Equations
+from agis.solver.equations.linearising import Equations
 
 
 class Matrices(NamedTuple):

@@ -15,19 +15,19 @@ from agis.formats.sharding import shards_of
 from agis.instrument.mission import Mission
 from agis.instrument.observations import Shard
 from agis.models.settings import load_settings
+from agis.parallel.division import Division, usual_groups
+from agis.parallel.workers import Threads, Workers
 from agis.simulation.simulate import write_simulation
 from agis.sky.coordinates import PARALLAX, astrometry_of, difference
-from agis.solver.conjugate_gradients import Descent, descend
-from agis.solver.division import Division, usual_groups
-from agis.solver.equations import Equations, linearise
-from agis.solver.normal_equations import NormalEquations, Weighted, weighted
-from agis.solver.parameter_prior import ParameterPrior
-from agis.solver.passes import until_converged
+from agis.solver.decisions.selection import select_primaries
+from agis.solver.equations.linearising import Equations, linearise
+from agis.solver.global_solution.conjugate_gradients import Descent, descend
+from agis.solver.global_solution.normal_equations import NormalEquations, Weighted, weighted
+from agis.solver.global_solution.parameter_prior import ParameterPrior
+from agis.solver.global_solution.passes import until_converged
 from agis.solver.primary import PrimarySolver, PrimaryState
 from agis.solver.secondary import SecondarySolver
-from agis.solver.selection import select_primaries
-from agis.solver.source_update import Prior, Weighting, update_sources
-from agis.solver.workers import Threads, Workers
+from agis.solver.sources.source_update import Prior, Weighting, update_sources
 
 from .scipy_solver import Part, ScipyEquations, lsqr_corrections
 from .timing import in_turns, scratch, seconds_of

@@ -8,10 +8,10 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from agis.instrument.mission import Mission
-from agis.solver.equations import Equations
-from agis.solver.normal_equations import NormalEquations, Product, Weighted
-from agis.solver.parameter_prior import ParameterPrior
-from agis.solver.workers import side_by_side
+from agis.parallel.workers import side_by_side
+from agis.solver.equations.linearising import Equations
+from agis.solver.global_solution.normal_equations import NormalEquations, Product, Weighted
+from agis.solver.global_solution.parameter_prior import ParameterPrior
 
 from .matrices import matrices_of, tabulated, untabulated
 

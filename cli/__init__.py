@@ -1,1 +1,4 @@
-"""The `agis` command: arguments and terminal output."""
+"""The `agis` command: its arguments, and what it prints.
+
+It holds no science. It may import everything else.
+"""

@@ -10,7 +10,7 @@ from agis.epochs.fit import FitOptions
 from agis.epochs.reading import epochs_of
 from agis.errors import InputError
 from agis.formats.writing import check_destination, write_tables
-from agis.solver.workers import worker_count
+from agis.parallel.workers import worker_count
 
 from ..flows.fit_api import stored_calibrator
 from .notices import show_notice

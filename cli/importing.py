@@ -5,7 +5,7 @@ from argparse import Namespace
 
 from agis.imported.api import import_notice, imported
 from agis.imported.lists import Lists
-from agis.solver.workers import worker_count
+from agis.parallel.workers import worker_count
 
 from .notices import show_notice
 from .terminal import progress_display, say

@@ -10,9 +10,9 @@ from sqlalchemy import Connection
 
 from agis.errors import InputError
 from agis.formats.delivery import Delivery
+from agis.parallel.workers import worker_count
 from agis.simulation.accuracy import Accuracy, accuracy
 from agis.simulation.simulate import write_simulation
-from agis.solver.workers import worker_count
 from agis.validation.inputs import Extras
 from agis.validation.report import HTML_NAME
 

@@ -1,1 +1,5 @@
-"""Prefect flows, and the ways to start them. Only `prefect_client` may be the first to import Prefect."""
+"""The Prefect flows, their deployments, and the life of a run.
+
+Stored deployments name these modules, so they may not move. It may import `tasks`, `services`, `models` and the
+science.
+"""

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 from agis.formats.delivery import Delivery
 from agis.formats.writing import to_astropy
+from agis.parallel.workers import worker_count
 from agis.progress import Progress, silent
 from agis.simulation.epochs import write_epochs
 from agis.simulation.simulate import Simulated, write_simulation
-from agis.solver.workers import worker_count
 
 from ..models import exports, runs
 from ..models.settings import Config, Settings, load_settings

@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_limits
 
 from agis.errors import InputError, SolutionError, describe
 from agis.formats.delivery import Delivery
+from agis.parallel.workers import Threads, Workers, worker_count
 from agis.progress import Progress, silent
-from agis.solver.workers import Threads, Workers, worker_count
 
 from ..models import alerts, executions, runs
 from ..models.settings import Settings, load_settings

@@ -11,8 +11,8 @@ from agis.epochs.observations import DR4_REFERENCE_EPOCH
 from agis.fitting import Corrector, Job, every_source, residual_tables
 from agis.formats.reading import FilePath
 from agis.formats.writing import to_astropy
+from agis.parallel.workers import worker_count
 from agis.progress import silent
-from agis.solver.workers import worker_count
 
 if TYPE_CHECKING:
     from astropy.table import Table

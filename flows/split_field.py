@@ -7,8 +7,8 @@ from prefect.runtime import flow_run
 from sqlalchemy import Connection, Row
 
 from agis.errors import InputError
+from agis.parallel.workers import worker_count
 from agis.progress import Progress, silent
-from agis.solver.workers import worker_count
 from agis.validation.split_field import HALVES
 
 from ..models import executions, runs

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeGuard
 from agis.formats.kinds import format_of
 from agis.formats.matching.notice import Notice
 from agis.formats.reading import FilePath
+from agis.parallel.workers import Threads, worker_count
 from agis.progress import Progress, silent
-from agis.solver.workers import Threads, worker_count
 from agis.validation.catalogue import COLUMNS
 from agis.validation.inputs import Extras, read_catalogue
 from agis.validation.report import Report, Subject, build_report, check_folder, write_report

@@ -1,1 +1,5 @@
-"""The PostgreSQL catalogue, and the settings of a run."""
+"""The PostgreSQL catalogue.
+
+Its folders each import only those before: `schema`, `records`, `operations`. It may import the science, and
+`migrations`.
+"""

@@ -8,7 +8,7 @@ from sqlalchemy import Connection, Row, select
 
 from agis.constants import MAS_PER_DEG
 from agis.sky.coordinates import PARAMETERS, difference
-from agis.solver.solutions import ERRORS, FIVE_PARAMETERS
+from agis.solver.sources.solutions import ERRORS, FIVE_PARAMETERS
 
 from .bulk import fetch_columns
 from .history import describe_run

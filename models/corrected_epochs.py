@@ -10,8 +10,8 @@ from agis.errors import InputError
 from agis.formats.store import ArrayStore
 from agis.imported.calibrating import Calibrator
 from agis.instrument.epoch_mission import EpochMission
+from agis.parallel.workers import worker_count
 from agis.solver.corrections.findings import Findings
-from agis.solver.workers import worker_count
 
 from . import inputs, instrument, runs
 from .steps import Stage, Step

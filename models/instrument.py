@@ -13,7 +13,7 @@ from agis.instrument.basic_angle import BasicAngleCorrector
 from agis.instrument.spin import SpinTerm
 from agis.numerics.spline import ORDER, Knots
 from agis.sky.frame import Frame
-from agis.solver.passes import PassReport
+from agis.solver.global_solution.passes import PassReport
 
 from .bulk import copy_in, fetch_columns
 from .steps import Stage

@@ -10,7 +10,7 @@ from agis.formats.columns import Columns
 from agis.formats.store import ArrayStore
 from agis.instrument.base_mission import BaseMission
 from agis.instrument.mission import InstrumentSolution, Mission
-from agis.solver.workers import Workers
+from agis.parallel.workers import Workers
 from agis.validation import instrument as sections
 from agis.validation.catalogue import COLUMNS, Catalogue
 from agis.validation.corrections import corrections_section, wander_section

@@ -10,9 +10,9 @@ from sqlalchemy import Connection, Select, Table, delete, func, insert, select
 
 from agis.formats.records import columns_of
 from agis.instrument.observations import SOURCE
-from agis.solver.quasars import VLBI, Anchors
-from agis.solver.selection import Selection
-from agis.solver.solutions import SOLUTION
+from agis.solver.decisions.selection import Selection
+from agis.solver.global_solution.quasars import VLBI, Anchors
+from agis.solver.sources.solutions import SOLUTION
 
 from .bulk import copy_in, fetch_columns, fetch_packed
 from .steps import Stage

@@ -8,9 +8,9 @@ from typing import Annotated, Any, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, TypeAdapter
 
 from agis.solver.corrections.findings import Findings
-from agis.solver.gate import Check
-from agis.solver.passes import Convergence
-from agis.solver.solutions import FIVE_PARAMETERS, POSITION_ONLY, REJECTED
+from agis.solver.decisions.gate import Check
+from agis.solver.global_solution.passes import Convergence
+from agis.solver.sources.solutions import FIVE_PARAMETERS, POSITION_ONLY, REJECTED
 
 from .steps import AnyStep, FitStep, Step
 

@@ -36,7 +36,7 @@ from sqlalchemy.types import TypeEngine
 from agis.epochs.tables import COLUMNS as FITTED_COLUMNS
 from agis.formats import gaia_source
 from agis.instrument.observations import SOURCE
-from agis.solver.solutions import SOLUTION
+from agis.solver.sources.solutions import SOLUTION
 
 from .steps import AnyStep, FitStep, Step
 

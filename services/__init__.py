@@ -1,1 +1,4 @@
-"""The services that a run uses: PostgreSQL, the Prefect server and worker, and a Dask cluster."""
+"""Starting, finding and stopping PostgreSQL and Prefect, and the client of a Dask cluster.
+
+It may import `models` and the science.
+"""

@@ -15,7 +15,7 @@ from dask.sizeof import sizeof
 from distributed import Client, Future
 
 from agis.instrument.mission import InstrumentSolution, Mission
-from agis.solver.workers import Result
+from agis.parallel.workers import Result
 
 from .dask_roster import Roster
 

@@ -1,1 +1,4 @@
-"""One module per step: load, call the science, store, record."""
+"""The steps as Prefect tasks.
+
+Each loads what it needs, calls the science, and stores the result. It may import `models` and the science.
+"""

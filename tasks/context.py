@@ -14,10 +14,10 @@ from sqlalchemy import Connection, Engine
 
 from agis.formats.store import ArrayStore
 from agis.instrument.base_mission import BaseMission
+from agis.parallel.block_store import Budget
+from agis.parallel.division import Division, usual_groups
+from agis.parallel.workers import Workers
 from agis.progress import Progress
-from agis.solver.block_store import Budget
-from agis.solver.division import Division, usual_groups
-from agis.solver.workers import Workers
 
 from ..models import executions, inputs, runs
 from ..models.settings import Settings

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from prefect import get_run_logger, task
 
-from agis.solver.passes import Convergence, OnIteration, PassReport, until_converged
+from agis.solver.global_solution.passes import Convergence, OnIteration, PassReport, until_converged
 
 from ..models import instrument
 from ..models.steps import Stage, Step

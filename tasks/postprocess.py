@@ -7,10 +7,10 @@ from sqlalchemy import Connection
 
 from agis.formats.gaia_source import archive_rows
 from agis.sky.coordinates import astrometry_of
-from agis.solver import gate
-from agis.solver.duplicates import resolve_duplicates
-from agis.solver.quasars import NOT_A_QUASAR
-from agis.solver.solutions import FIVE_PARAMETERS, REJECTED
+from agis.solver.decisions import gate
+from agis.solver.decisions.duplicates import resolve_duplicates
+from agis.solver.global_solution.quasars import NOT_A_QUASAR
+from agis.solver.sources.solutions import FIVE_PARAMETERS, REJECTED
 
 from ..models import publication, runs, sources
 from ..models.bulk import copy_in

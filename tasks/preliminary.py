@@ -7,8 +7,8 @@ import numpy as np
 from agis.errors import SolutionError
 from agis.instrument.attitude_noise import AttitudeNoise
 from agis.instrument.mission import InstrumentSolution, Mission
-from agis.solver.carry_over import carried_over
-from agis.solver.gate import convergence_check
+from agis.solver.decisions.gate import convergence_check
+from agis.solver.global_solution.carry_over import carried_over
 
 from ..models import disturbances, inputs, instrument, runs, sources
 from ..models.settings import Settings

@@ -7,13 +7,13 @@ import numpy as np
 from sqlalchemy import Connection
 
 from agis.instrument.base_mission import InstrumentSolution
+from agis.parallel.division import Division
 from agis.sky.coordinates import astrometry_of
 from agis.solver.corrections.findings import Findings
 from agis.solver.corrections.halves import Half
-from agis.solver.division import Division
-from agis.solver.passes import Convergence
+from agis.solver.decisions.selection import Selection
+from agis.solver.global_solution.passes import Convergence
 from agis.solver.primary import PrimarySolver, PrimaryState
-from agis.solver.selection import Selection
 
 from ..models import instrument, sources
 from ..models.steps import Stage, Step

@@ -4,9 +4,9 @@ from functools import partial
 
 from sqlalchemy import Connection
 
+from agis.parallel.workers import side_by_side
 from agis.solver.regeneration import Regenerator
-from agis.solver.solutions import FIVE_PARAMETERS
-from agis.solver.workers import side_by_side
+from agis.solver.sources.solutions import FIVE_PARAMETERS
 
 from ..models import disturbances, instrument, sources
 from ..models.steps import Stage, Step

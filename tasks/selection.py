@@ -3,8 +3,8 @@
 import numpy as np
 
 from agis.constants import WINDOW_CLASSES
-from agis.solver.quasars import AGN, NOT_A_QUASAR, VLBI, VLBI_QUASAR
-from agis.solver.selection import Selection, select_primaries
+from agis.solver.decisions.selection import Selection, select_primaries
+from agis.solver.global_solution.quasars import AGN, NOT_A_QUASAR, VLBI, VLBI_QUASAR
 
 from ..models import sources
 from ..models.steps import Stage, Step

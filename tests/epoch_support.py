@@ -18,16 +18,16 @@ from agis.instrument.epoch_mission import EpochMission
 from agis.instrument.observations import Shard
 from agis.models.settings import load_settings
 from agis.numerics.statistics import robust_scatter
+from agis.parallel.division import Division
+from agis.parallel.workers import Threads
 from agis.sky.coordinates import PARAMETERS, astrometry_of, difference
 from agis.sky.frame import rotation_design
 from agis.solver.corrections.findings import Findings
 from agis.solver.corrections.halves import dealt_out
 from agis.solver.corrections.held_out import choose_corrections
-from agis.solver.division import Division
+from agis.solver.decisions.selection import select_primaries
 from agis.solver.primary import PrimarySolver, PrimaryState
 from agis.solver.secondary import SecondarySolver
-from agis.solver.selection import select_primaries
-from agis.solver.workers import Threads
 
 from .support import converge, quietly, read_columns
 

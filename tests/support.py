@@ -17,16 +17,16 @@ from agis.formats.sharding import shards_of
 from agis.instrument.observations import Shard
 from agis.models.settings import load_settings
 from agis.numerics.statistics import robust_scatter
+from agis.parallel.block_store import Budget
+from agis.parallel.division import Division
+from agis.parallel.workers import Threads
 from agis.sky.coordinates import PARAMETERS, astrometry_of, difference
 from agis.sky.frame import rotation_design
-from agis.solver.block_store import Budget
-from agis.solver.division import Division
-from agis.solver.passes import until_converged
+from agis.solver.decisions.selection import select_primaries
+from agis.solver.global_solution.passes import until_converged
 from agis.solver.primary import PrimarySolver, PrimaryState
 from agis.solver.regeneration import FixedSources, Regenerator
 from agis.solver.secondary import SecondarySolver
-from agis.solver.selection import select_primaries
-from agis.solver.workers import Threads
 
 UNLIMITED = Budget()
 SMALL = {"simulation": {"sources": 1000, "quasar_share": 0.2}, "storage": {"sources_per_shard": 300}}

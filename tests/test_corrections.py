@@ -20,10 +20,10 @@ from agis.sky.frame import Frame
 from agis.solver.corrections.halves import in_second_half
 from agis.solver.corrections.shrinkage import smoothness_band
 from agis.solver.corrections.significance import significance
-from agis.solver.equations import linearise
-from agis.solver.normal_kernels import NO_VALUES, reduce_block
+from agis.solver.equations.linearising import linearise
+from agis.solver.global_solution.normal_kernels import NO_VALUES, reduce_block
 from agis.solver.primary import _prepare
-from agis.solver.source_update import Weighting
+from agis.solver.sources.source_update import Weighting
 
 from .epoch_support import EpochRun, changed_copy, with_column
 

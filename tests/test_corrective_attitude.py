@@ -12,7 +12,7 @@ from agis.numerics import intervals
 from agis.numerics.statistics import robust_scatter
 from agis.simulation.simulate import true_mission
 from agis.sky.coordinates import astrometry_of
-from agis.solver.equations import linearise
+from agis.solver.equations.linearising import linearise
 
 from .support import InMemoryRun, converge, corrective_of, ingest, simulated_run
 

@@ -10,8 +10,8 @@ import numpy as np
 import psutil
 import pytest
 
+from agis.parallel.block_store import BlockStore, Budget
 from agis.services.dask_workers import DaskWorkers
-from agis.solver.block_store import BlockStore, Budget
 
 from .commands import dask_cluster, wait_for
 from .support import quietly

@@ -14,7 +14,7 @@ from agis.options import SpinOptions
 from agis.simulation import satellite
 from agis.sky import ephemeris
 from agis.sky.coordinates import astrometry_of, corrected
-from agis.solver.equations import colour_partials, linearise
+from agis.solver.equations.linearising import colour_partials, linearise
 from benchmarks.matrices import matrices_of, tabulated
 
 from .test_source_model import erfa_proper_direction

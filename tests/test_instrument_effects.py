@@ -12,8 +12,8 @@ from agis.numerics import intervals
 from agis.simulation.simulate import true_mission
 from agis.sky.coordinates import PARALLAX, astrometry_of, directions
 from agis.sky.source_model import Motions
-from agis.solver.equations import linearise
-from agis.solver.pointing import pointing
+from agis.solver.equations.linearising import linearise
+from agis.solver.equations.pointing import pointing
 
 from .support import read_columns, simulated_run
 

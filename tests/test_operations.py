@@ -22,7 +22,7 @@ from agis.options import GateOptions
 from agis.services.postgres import wheel_binaries
 from agis.sky.coordinates import PARAMETERS, astrometry_of
 from agis.sky.frame import Frame
-from agis.solver.gate import quasar_checks
+from agis.solver.decisions.gate import quasar_checks
 
 from .commands import Agis, attempts_of, wait_for
 from .support import copy_of

@@ -8,18 +8,18 @@ import agis
 from agis.formats.mission_tables import MissionTables
 from agis.models.settings import load_settings
 from agis.numerics.statistics import robust_scatter
+from agis.parallel.block_store import Budget
+from agis.parallel.division import Division
+from agis.parallel.workers import Threads
 from agis.sky.coordinates import astrometry_of, difference
-from agis.solver.block_store import Budget
-from agis.solver.carry_over import carried_over
-from agis.solver.conjugate_gradients import descend
-from agis.solver.division import Division
-from agis.solver.equations import linearise
-from agis.solver.global_errors import global_errors_mas
-from agis.solver.normal_equations import NormalEquations, weighted
-from agis.solver.parameter_prior import ParameterPrior
-from agis.solver.solutions import ERRORS
-from agis.solver.source_update import Prior, Weighting, update_sources
-from agis.solver.workers import Threads
+from agis.solver.equations.linearising import linearise
+from agis.solver.global_solution.carry_over import carried_over
+from agis.solver.global_solution.conjugate_gradients import descend
+from agis.solver.global_solution.global_errors import global_errors_mas
+from agis.solver.global_solution.normal_equations import NormalEquations, weighted
+from agis.solver.global_solution.parameter_prior import ParameterPrior
+from agis.solver.sources.solutions import ERRORS
+from agis.solver.sources.source_update import Prior, Weighting, update_sources
 from benchmarks.matrices import matrices_of
 
 from .support import SMALL, converge, ingest, quietly, simulated_run

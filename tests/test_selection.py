@@ -11,11 +11,11 @@ from agis.models.settings import load_settings
 from agis.options import AcceptanceOptions, QuasarOptions
 from agis.sky.coordinates import directions, ra_dec_deg
 from agis.sky.frame import Frame, fit_rotation
-from agis.solver import acceptance
-from agis.solver.duplicates import resolve_duplicates
-from agis.solver.quasars import AGN, VLBI, find_quasars
-from agis.solver.selection import balanced_choice, select_primaries
-from agis.solver.solutions import CORRELATIONS, ERRORS, SOLUTION
+from agis.solver.decisions import acceptance
+from agis.solver.decisions.duplicates import resolve_duplicates
+from agis.solver.decisions.selection import balanced_choice, select_primaries
+from agis.solver.global_solution.quasars import AGN, VLBI, find_quasars
+from agis.solver.sources.solutions import CORRELATIONS, ERRORS, SOLUTION
 
 
 def solutions_with(n, **columns):

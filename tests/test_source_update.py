@@ -5,7 +5,7 @@ import pytest
 from astropy.table import Table
 
 from agis.constants import MAS_PER_RAD
-from agis.solver.source_update import Prior, SourceRows, Weighting, update_sources
+from agis.solver.sources.source_update import Prior, SourceRows, Weighting, update_sources
 
 VALUES = ("ra_offset", "dec_offset", "parallax", "pmra", "pmdec")
 ERRORS = ("ra_error", "dec_error", "parallax_error", "pmra_error", "pmdec_error")

@@ -1,1 +1,4 @@
-"""Finding the corrective attitude from the observations alone (Lindegren et al. 2018, Sect. 3.2)."""
+"""Deriving the corrective attitude in step 1, from the spin rates that successive CCDs give.
+
+It may import `solver`, and what that may.
+"""

@@ -17,7 +17,7 @@ from agis.numerics import intervals
 from agis.numerics.groups import offsets_of
 from agis.numerics.spline import Knots
 from agis.options import CorrectiveOptions
-from agis.solver.division import Division
+from agis.parallel.division import Division
 
 # DR2 took G from 12 to 16. Brighter stars are as good once their gate is allowed for.
 _FAINT_LIMIT_MAG = 16.0

@@ -19,13 +19,13 @@ from agis.instrument.observations import Shard
 from agis.instrument.rows import add_offsets, offset_tables
 from agis.instrument.spin import SpinModel
 from agis.options import SpinOptions
+from agis.parallel.block_store import BlockStore, Budget
+from agis.parallel.division import Division, summed
 from agis.sky.coordinates import astrometry_of
-from agis.solver.block_store import BlockStore, Budget
-from agis.solver.diagonal_blocks import add_calibration, empty_envelopes
-from agis.solver.division import Division, summed
-from agis.solver.equations import linearise
-from agis.solver.normal_kernels import NO_VALUES, Block, PerEquation, reduce_block
-from agis.solver.preconditioner import CalibrationInverse
+from agis.solver.equations.linearising import linearise
+from agis.solver.global_solution.diagonal_blocks import add_calibration, empty_envelopes
+from agis.solver.global_solution.normal_kernels import NO_VALUES, Block, PerEquation, reduce_block
+from agis.solver.global_solution.preconditioner import CalibrationInverse
 
 RATE = np.dtype(
     [("time_ns", np.int64)]  # midway between the two observations

@@ -10,9 +10,9 @@ from agis.epochs.observations import DR4_REFERENCE_EPOCH, Epochs, Fact
 from agis.epochs.solving import Motion, Solved, solve
 from agis.numerics.groups import take_groups
 from agis.sky.coordinates import PARALLAX, corrected
-from agis.solver import acceptance
-from agis.solver.solutions import CORRELATIONS, ERRORS, FIVE_PARAMETERS, POSITION_ONLY, REJECTED, fit_columns
-from agis.solver.source_update import Prior, RowFit, Weighting
+from agis.solver.decisions import acceptance
+from agis.solver.sources.solutions import CORRELATIONS, ERRORS, FIVE_PARAMETERS, POSITION_ONLY, REJECTED, fit_columns
+from agis.solver.sources.source_update import Prior, RowFit, Weighting
 
 Model = Literal["dr4", "robust", "dr2"]
 # What is known of a source beside its epoch astrometry. NaN is unknown.

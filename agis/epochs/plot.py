@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from agis.constants import epoch_ns
 from agis.sky.coordinates import triad
 from agis.sky.ephemeris import BODIES, body_states
-from agis.solver.source_update import OUTLIER_DOWNWEIGHT
+from agis.solver.sources.source_update import OUTLIER_DOWNWEIGHT
 
 _BLUE, _RED, _GREY = "#0072B2", "#D55E00", "#777777"
 _L2_OVER_EARTH = 1.01

@@ -14,7 +14,7 @@ from agis.epochs.observations import Ccds, Epochs, Fact, fetch_ccds_ahead
 from agis.numerics.kernel import inlined, kernel, unsigned
 from agis.numerics.lanes import WIDTH, load, store
 from agis.numerics.trigonometry import sin_cos
-from agis.solver.source_update import (
+from agis.solver.sources.source_update import (
     OUTLIER_DOWNWEIGHT,
     Prior,
     Problem,

@@ -19,7 +19,7 @@ from agis.instrument.focal_plane import LINE, LINE_KEY, FocalPlane, line_key
 from agis.instrument.manifest import Manifest
 from agis.instrument.observations import SOURCE
 from agis.sky.colour import effective_wavenumber
-from agis.solver.quasars import AGN, VLBI
+from agis.solver.global_solution.quasars import AGN, VLBI
 
 MANIFEST_NAME = "delivery.toml"
 QUATERNION = ("qx", "qy", "qz", "qw")

@@ -8,7 +8,7 @@ from agis.constants import GALACTIC_CENTRE, GALACTIC_POLE, RAD_PER_MAS
 from agis.formats.records import columns_of
 from agis.formats.writing import table_of
 from agis.sky.coordinates import Positions, directions, ra_dec_deg
-from agis.solver.solutions import CORRELATIONS, FIVE_PARAMETERS
+from agis.solver.sources.solutions import CORRELATIONS, FIVE_PARAMETERS
 
 _DOUBLE, _FLOAT, _LONG, _INT, _SHORT = pa.float64(), pa.float32(), pa.int64(), pa.int32(), pa.int16()
 

@@ -19,8 +19,8 @@ from agis.instrument.mission import Mission
 from agis.instrument.observations import OBSERVATION, Observations, Shard
 from agis.numerics import intervals
 from agis.numerics.groups import offsets_of, run_starts
+from agis.parallel.workers import Threads
 from agis.sky.coordinates import sky_cell
-from agis.solver.workers import Threads
 
 COLUMNS = ("source_id", "transit_id", "obs_time_tcb", *LINE_KEY, "window_class", "mu", "error_al", "error_ac")
 # Where it came from rides along, so that a repeat found after sorting can still be named.

@@ -13,9 +13,9 @@ from agis.formats.reading import FilePath
 from agis.imported.importing import Imported, write_delivery
 from agis.imported.lists import Lists
 from agis.imported.tidying import COLUMNS_READ
+from agis.parallel.workers import worker_count
 from agis.progress import Progress, silent
-from agis.solver.quasars import VLBI
-from agis.solver.workers import worker_count
+from agis.solver.global_solution.quasars import VLBI
 
 if TYPE_CHECKING:
     from astropy.table import Table

@@ -14,7 +14,7 @@ from agis.imported.tidying import COLUMNS_READ, tidied
 from agis.instrument.base_mission import InstrumentSolution
 from agis.instrument.epoch_mission import EpochMission, columns_needed
 from agis.numerics import intervals
-from agis.solver.corrections.rows import corrections
+from agis.solver.equations.epoch_rows import corrections
 
 
 @dataclass(frozen=True)

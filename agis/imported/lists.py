@@ -20,7 +20,7 @@ from agis.imported.layout import ARCHIVE, in_archive_order, numbers_of
 from agis.imported.observations import SOURCE_COLUMNS
 from agis.options import QuasarOptions
 from agis.sky.coordinates import nearest_within
-from agis.solver.quasars import AGN, VLBI
+from agis.solver.global_solution.quasars import AGN, VLBI
 
 if TYPE_CHECKING:
     from astropy.table import Table

@@ -27,7 +27,7 @@ from agis.instrument.design import Placement
 from agis.instrument.epoch_mission import MOST_CLASSES, Census
 from agis.instrument.observations import Shard
 from agis.numerics.groups import offsets_of, run_starts
-from agis.solver.workers import Threads
+from agis.parallel.workers import Threads
 
 _BATCH_ROWS = 40_000
 

@@ -1,1 +1,4 @@
-"""A simulated mission that writes deliveries and their truth."""
+"""Simulated missions and epoch astrometry, with their truth.
+
+No solver imports this. It may import `forecast`, `imported`, and what they may.
+"""

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from agis.numerics.statistics import robust_scatter
 from agis.sky.coordinates import DEC, PARALLAX, PARAMETERS, PMDEC, PMRA, RA, difference
 from agis.sky.frame import Frame, fit_rotation
-from agis.solver.solutions import ERRORS, FIVE_PARAMETERS
+from agis.solver.sources.solutions import ERRORS, FIVE_PARAMETERS
 
 _BANDS = {"G < 13": (-np.inf, 13), "G 13 to 16": (13, 16), "G > 16": (16, np.inf)}
 

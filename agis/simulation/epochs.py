@@ -18,6 +18,7 @@ from agis.instrument import design
 from agis.instrument.design import Placement
 from agis.instrument.releases import DR4
 from agis.instrument.scanning_law import SPIN_RATE_RAD_PER_S, scan_phases_rad
+from agis.parallel.workers import Threads
 from agis.progress import Progress, silent
 from agis.simulation import satellite
 from agis.simulation.drafts import drafted
@@ -26,8 +27,7 @@ from agis.simulation.options import SimulationOptions
 from agis.simulation.simulate import Simulated
 from agis.simulation.universe import Universe, make_universe
 from agis.sky.coordinates import DEC, PARAMETERS, astrometry_of, corrected, difference, directions
-from agis.solver.source_update import Prior, SourceRows, Weighting, update_sources
-from agis.solver.workers import Threads
+from agis.solver.sources.source_update import Prior, SourceRows, Weighting, update_sources
 
 _SOURCES_PER_FILE = 2500
 _FEWEST_FILES = 4

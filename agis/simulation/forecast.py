@@ -19,9 +19,9 @@ from agis.simulation import satellite
 from agis.simulation.transits import Scan, find_transits
 from agis.sky.ephemeris import SolarSystem, solar_system
 from agis.sky.source_model import Motions, Sightings, proper_directions
-from agis.solver.acceptance import sigma5d_max_mas, visibility_periods
-from agis.solver.solutions import CORRELATIONS, ERRORS, fit_columns
-from agis.solver.source_update import Prior, SourceRows, Weighting, update_sources
+from agis.solver.decisions.acceptance import sigma5d_max_mas, visibility_periods
+from agis.solver.sources.solutions import CORRELATIONS, ERRORS, fit_columns
+from agis.solver.sources.source_update import Prior, SourceRows, Weighting, update_sources
 
 _MIDDLE_STRIP = 5
 _NEWTON_STEPS = 2

@@ -19,9 +19,9 @@ from agis.simulation.transits import Scan, Transits, find_transits
 from agis.simulation.universe import Universe
 from agis.sky.coordinates import DEC, RA, astrometry_of, directions
 from agis.sky.source_model import Motions
-from agis.solver.equations import linearise
-from agis.solver.pointing import pointing
-from agis.solver.source_update import Prior, SourceRows, Weighting, update_sources
+from agis.solver.equations.linearising import linearise
+from agis.solver.equations.pointing import pointing
+from agis.solver.sources.source_update import Prior, SourceRows, Weighting, update_sources
 
 _ONBOARD_MAGNITUDE_ERROR = 0.25
 _OUTLIER_SIGMA = 20.0

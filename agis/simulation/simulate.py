@@ -17,6 +17,7 @@ from agis.instrument.focal_plane import LINE_KEY
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.scanning_law import SPIN_RATE_RAD_PER_S, nominal_attitude
 from agis.options import SolutionOptions
+from agis.parallel.workers import Threads
 from agis.progress import Progress, silent
 from agis.simulation import disturbances, flaws, satellite
 from agis.simulation.drafts import drafted
@@ -25,7 +26,6 @@ from agis.simulation.options import SimulationOptions
 from agis.simulation.transits import Scan
 from agis.simulation.universe import Universe, agn_columns, make_universe, start_sources, vlbi_columns
 from agis.sky.coordinates import PARAMETERS
-from agis.solver.workers import Threads
 
 _SOURCES_PER_FILE = 2000
 # Keeps the error of interpolating the attitude under 0.1 µas.

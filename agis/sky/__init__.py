@@ -1,1 +1,5 @@
-"""Where a source appears: its motion, the solar system, and the celestial frame."""
+"""The sky as any observer sees it: coordinates, the solar system, a source's proper direction, and rotations of the
+frame.
+
+It may import `numerics`.
+"""

@@ -14,21 +14,21 @@ from agis.instrument.attitude_noise import AttitudeNoise
 from agis.instrument.base_mission import BaseMission, InstrumentSolution
 from agis.instrument.observations import Shard
 from agis.options import SolutionOptions
+from agis.parallel.division import Division
 from agis.sky.coordinates import PARALLAX, corrected
-from agis.solver.conjugate_gradients import descend
 from agis.solver.corrections.halves import Half
 from agis.solver.corrections.tie import Tie, tied
-from agis.solver.division import Division
-from agis.solver.equations import linearise
-from agis.solver.excess_attitude_noise import estimate_noise, post_fit_residuals, with_bad_intervals
-from agis.solver.global_errors import global_errors_mas
-from agis.solver.normal_equations import NormalEquations, Weighted, weighted
-from agis.solver.normal_kernels import N_ASTROMETRIC
-from agis.solver.parameter_prior import ParameterPrior
-from agis.solver.passes import OnIteration, PassReport
-from agis.solver.quasars import NOT_ALIGNED, Alignment, Anchors, align
-from agis.solver.residuals import ResidualSample, ResidualStatistics
-from agis.solver.source_update import Prior, Weighting, update_sources
+from agis.solver.equations.linearising import linearise
+from agis.solver.global_solution.conjugate_gradients import descend
+from agis.solver.global_solution.excess_attitude_noise import estimate_noise, post_fit_residuals, with_bad_intervals
+from agis.solver.global_solution.global_errors import global_errors_mas
+from agis.solver.global_solution.normal_equations import NormalEquations, Weighted, weighted
+from agis.solver.global_solution.normal_kernels import N_ASTROMETRIC
+from agis.solver.global_solution.parameter_prior import ParameterPrior
+from agis.solver.global_solution.passes import OnIteration, PassReport
+from agis.solver.global_solution.quasars import NOT_ALIGNED, Alignment, Anchors, align
+from agis.solver.global_solution.residuals import ResidualSample, ResidualStatistics
+from agis.solver.sources.source_update import Prior, Weighting, update_sources
 
 
 class PrimaryState(NamedTuple):

@@ -12,16 +12,16 @@ from agis.instrument.base_mission import BaseMission, InstrumentSolution
 from agis.instrument.observations import Shard
 from agis.numerics import intervals
 from agis.options import SolutionOptions
+from agis.parallel.division import Division
 from agis.sky.coordinates import astrometry_of
-from agis.solver.conjugate_gradients import descend
-from agis.solver.division import Division
-from agis.solver.equations import Equations, linearise
-from agis.solver.excess_attitude_noise import Residuals, along_and_across, estimate_noise
-from agis.solver.normal_equations import NormalEquations, Product, Weighted, weighted
-from agis.solver.parameter_prior import ParameterPrior
-from agis.solver.passes import OnIteration, PassReport
-from agis.solver.residuals import ResidualSample, ResidualStatistics
-from agis.solver.source_update import RowFit, fill_downweights
+from agis.solver.equations.linearising import Equations, linearise
+from agis.solver.global_solution.conjugate_gradients import descend
+from agis.solver.global_solution.excess_attitude_noise import Residuals, along_and_across, estimate_noise
+from agis.solver.global_solution.normal_equations import NormalEquations, Product, Weighted, weighted
+from agis.solver.global_solution.parameter_prior import ParameterPrior
+from agis.solver.global_solution.passes import OnIteration, PassReport
+from agis.solver.global_solution.residuals import ResidualSample, ResidualStatistics
+from agis.solver.sources.source_update import RowFit, fill_downweights
 
 # Intervals end on knots, give or take their rounding.
 _OFF_KNOT_NS = 1000

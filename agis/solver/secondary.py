@@ -12,10 +12,17 @@ from agis.numerics import intervals
 from agis.numerics.groups import run_starts, sums_of
 from agis.options import AcceptanceOptions
 from agis.sky.coordinates import DEC, PARALLAX, PARAMETERS, RA, astrometry_of, corrected
-from agis.solver import acceptance
-from agis.solver.equations import colour_partials, linearise
-from agis.solver.solutions import FIVE_PARAMETERS, POSITION_ONLY, REJECTED, SOLUTION, fit_columns
-from agis.solver.source_update import OUTLIER_DOWNWEIGHT, Prior, SourceRows, SourceUpdate, Weighting, update_sources
+from agis.solver.decisions import acceptance
+from agis.solver.equations.linearising import colour_partials, linearise
+from agis.solver.sources.solutions import FIVE_PARAMETERS, POSITION_ONLY, REJECTED, SOLUTION, fit_columns
+from agis.solver.sources.source_update import (
+    OUTLIER_DOWNWEIGHT,
+    Prior,
+    SourceRows,
+    SourceUpdate,
+    Weighting,
+    update_sources,
+)
 
 # The equations are linear to about 1e-7 of a correction, so a larger one is solved again from its result.
 _LINEAR_RANGE_MAS = 50.0

@@ -1,1 +1,4 @@
-"""The validation report: Sect. 5 and Appendices B and C of Lindegren et al. 2018, for any catalogue."""
+"""The validation report: its inputs, its charts, and the page and JSON that it writes.
+
+It may import `delivery`, `published`, `solver`, and what they may.
+"""

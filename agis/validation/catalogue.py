@@ -13,7 +13,7 @@ from agis.formats.delivery import sky_positions
 from agis.formats.matching.positions import check_sky_units
 from agis.sky.colour import effective_wavenumber
 from agis.sky.coordinates import PARAMETERS, triad
-from agis.solver.solutions import CORRELATIONS, ERRORS
+from agis.solver.sources.solutions import CORRELATIONS, ERRORS
 from agis.validation.section import LeftOut
 
 _NUMBERS = (

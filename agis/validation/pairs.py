@@ -11,7 +11,7 @@ import numpy as np
 
 from agis.numerics.kernel import inlined, kernel, signed, unsigned
 from agis.numerics.lanes import WIDTH, Lanes, aligned_zeros, element, fused, load, store_first, total, where
-from agis.solver.workers import side_by_side
+from agis.parallel.workers import side_by_side
 
 BIN_DEG = 0.125
 N_BINS = round(180 / BIN_DEG)

@@ -10,8 +10,8 @@ from agis.instrument.observations import Shard
 from agis.numerics.groups import medians_by
 from agis.numerics.statistics import MEDIAN_ERROR_FACTOR, robust_scatter
 from agis.sky.coordinates import astrometry_of
-from agis.solver.equations import linearise
-from agis.solver.solutions import FIVE_PARAMETERS
+from agis.solver.equations.linearising import linearise
+from agis.solver.sources.solutions import FIVE_PARAMETERS
 from agis.validation import charts
 from agis.validation.section import Headline, LeftOut, Section
 

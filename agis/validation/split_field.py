@@ -4,7 +4,7 @@ import numpy as np
 
 from agis.numerics.statistics import robust_scatter
 from agis.sky.coordinates import PARAMETERS, difference
-from agis.solver.solutions import ERRORS
+from agis.solver.sources.solutions import ERRORS
 from agis.validation import charts
 from agis.validation.catalogue import Catalogue
 from agis.validation.section import Grid, Headline, LeftOut, Section, number, with_error

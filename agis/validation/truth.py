@@ -5,7 +5,7 @@ import numpy as np
 from agis.numerics.statistics import robust_scatter
 from agis.sky.coordinates import PARAMETERS, difference
 from agis.sky.frame import Frame
-from agis.solver.solutions import ERRORS
+from agis.solver.sources.solutions import ERRORS
 from agis.validation import charts
 from agis.validation.catalogue import Catalogue
 from agis.validation.frame import Offsets

@@ -1,4 +1,5 @@
-"""What the global solution does differently for imported epoch astrometry.
+"""Which corrections imported epoch astrometry gets: priors that held-out sources have chosen, and a frame that stays
+the archive's unless quasars move it.
 
-That is its equations, priors that held-out sources have chosen, and a frame that stays the archive's.
+It may import the solver's other folders.
 """

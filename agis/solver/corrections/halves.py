@@ -8,13 +8,13 @@ import numpy as np
 from agis.instrument.base_mission import BaseMission
 from agis.instrument.rows import Layout, Tables
 from agis.numerics.groups import sums_of
-from agis.solver.conjugate_gradients import descend
-from agis.solver.diagonal_blocks import DiagonalBlocks
-from agis.solver.division import Division
-from agis.solver.normal_equations import Group, NormalEquations, Weighted
-from agis.solver.normal_kernels import NO_SUMS, reduce_block
-from agis.solver.parameter_prior import ParameterPrior
-from agis.solver.selection import balanced_choice
+from agis.parallel.division import Division
+from agis.solver.decisions.selection import balanced_choice
+from agis.solver.global_solution.conjugate_gradients import descend
+from agis.solver.global_solution.diagonal_blocks import DiagonalBlocks
+from agis.solver.global_solution.normal_equations import Group, NormalEquations, Weighted
+from agis.solver.global_solution.normal_kernels import NO_SUMS, reduce_block
+from agis.solver.global_solution.parameter_prior import ParameterPrior
 
 # A half's findings, per source. A transit counts more than once if a class changes within it.
 COVERAGE = np.dtype([("transits", np.int64), ("weight", np.float64)])

@@ -18,8 +18,8 @@ from agis.solver.corrections.halves import Half, HalfFit
 from agis.solver.corrections.shrinkage import Candidate, Cells, Proposal, Wander
 from agis.solver.corrections.significance import least_detectable_mas, needed_ratio, significance
 from agis.solver.corrections.verdicts import Outcome, Verdict
-from agis.solver.diagonal_blocks import ALONG_SCAN_PAIR
-from agis.solver.parameter_prior import ParameterPrior
+from agis.solver.global_solution.diagonal_blocks import ALONG_SCAN_PAIR
+from agis.solver.global_solution.parameter_prior import ParameterPrior
 
 # An effect is tested if its own blocks promise this share of the significance that it needs.
 _WORTH_A_TEST = 0.6

@@ -14,7 +14,7 @@ from scipy import linalg, optimize
 from agis.instrument.base_mission import ALONG_SCAN_AXIS, BaseMission
 from agis.numerics.spline import Knots, band_times
 from agis.solver.corrections.halves import HalfFit
-from agis.solver.parameter_prior import ParameterPrior
+from agis.solver.global_solution.parameter_prior import ParameterPrior
 
 # A prior's variance, in units of the variance that the observations leave a typical parameter.
 _RELATIVE_VARIANCES = np.geomspace(1e-4, 1e10, 71)

@@ -16,7 +16,7 @@ from agis.numerics.statistics import clipped_mean
 from agis.options import SolutionOptions
 from agis.sky.coordinates import DEC, PARALLAX, PMDEC, PMRA, RA
 from agis.sky.frame import Frame, RotationFit, rotation_design
-from agis.solver.quasars import NOT_A_QUASAR, VLBI_QUASAR, Anchors, fit_orientation, fit_spin
+from agis.solver.global_solution.quasars import NOT_A_QUASAR, VLBI_QUASAR, Anchors, fit_orientation, fit_spin
 
 # A patch of sky shows no turn about its own centre, and none is taken back that it shows this poorly.
 _LEAST_LEVER = 0.05

@@ -11,10 +11,10 @@ from agis.instrument.calibration import CalibrationModel
 from agis.numerics.envelope import Envelope, diagonal_places, factorise, solve_in_place, substitute_forwards
 from agis.numerics.kernel import kernel
 from agis.numerics.spline import ORDER
-from agis.solver.diagonal_blocks import ALONG_SCAN_PAIR, DiagonalBlocks
-from agis.solver.frame_gauge import FrameGauge
-from agis.solver.parameter_prior import ParameterPrior
-from agis.solver.workers import side_by_side
+from agis.parallel.workers import side_by_side
+from agis.solver.global_solution.diagonal_blocks import ALONG_SCAN_PAIR, DiagonalBlocks
+from agis.solver.global_solution.frame_gauge import FrameGauge
+from agis.solver.global_solution.parameter_prior import ParameterPrior
 
 # Where the product of two axes lies among the six of the band.
 _AXIS_PAIR = np.array([[0, 1, 3], [1, 2, 4], [3, 4, 5]])

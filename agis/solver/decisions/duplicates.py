@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 
 from agis.constants import RAD_PER_MAS
 from agis.sky.coordinates import directions
-from agis.solver.solutions import FIVE_PARAMETERS, REJECTED
+from agis.solver.sources.solutions import FIVE_PARAMETERS, REJECTED
 
 
 def resolve_duplicates(

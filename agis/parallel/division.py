@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from agis.solver.block_store import Budget
-from agis.solver.workers import Workers
+from agis.parallel.block_store import Budget
+from agis.parallel.workers import Workers
 
 Sums = TypeVar("Sums", bound=tuple)
 _OBSERVATIONS_PER_PARAMETER_IN_A_GROUP = 8

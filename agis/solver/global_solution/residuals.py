@@ -7,7 +7,7 @@ import numpy as np
 
 from agis.instrument.observations import Shard
 from agis.numerics.statistics import robust_scatter
-from agis.solver.source_update import OUTLIER_DOWNWEIGHT, RowFit
+from agis.solver.sources.source_update import OUTLIER_DOWNWEIGHT, RowFit
 
 _ROWS_PER_STRIDE = 100_000
 _MIN_PER_MAGNITUDE = 30

@@ -21,7 +21,7 @@ from agis.numerics.track import Track, four_components
 from agis.numerics.vectors import Vector, dot, moved, rotated, scaled, vector_at
 from agis.sky.ephemeris import SolarSystem
 from agis.sky.source_model import Motions, Observer, proper_direction, source_partials
-from agis.solver.bundling import Timing, bundled
+from agis.solver.equations.bundling import Timing, bundled
 
 # Three spare lanes are evaluated at the places −1, 0 and +1, which gives every parabola for nothing.
 _START, _MIDDLE, _END = SLOTS, SLOTS + 1, SLOTS + 2

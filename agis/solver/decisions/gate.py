@@ -10,7 +10,7 @@ from agis.numerics.statistics import MEDIAN_ERROR_FACTOR, robust_scatter
 from agis.options import GateOptions
 from agis.sky.coordinates import PMDEC, PMRA, astrometry_of
 from agis.sky.frame import fit_rotation
-from agis.solver.passes import Convergence
+from agis.solver.global_solution.passes import Convergence
 
 # A limit counts as broken only by more than this many errors, so that few quasars do not fail a solution.
 _DOUBT_SIGMA = 3.0

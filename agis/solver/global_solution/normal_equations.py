@@ -11,12 +11,12 @@ import numpy as np
 from agis.instrument.base_mission import BaseMission
 from agis.instrument.rows import Tables
 from agis.numerics.lanes import WIDTH
+from agis.parallel.block_store import BlockStore, Budget
+from agis.parallel.division import Division, summed
 from agis.sky.coordinates import PARALLAX
-from agis.solver.block_store import BlockStore, Budget
-from agis.solver.diagonal_blocks import DiagonalBlocks
-from agis.solver.division import Division, summed
-from agis.solver.equations import Equations
-from agis.solver.normal_kernels import (
+from agis.solver.equations.linearising import Equations
+from agis.solver.global_solution.diagonal_blocks import DiagonalBlocks
+from agis.solver.global_solution.normal_kernels import (
     N_ASTROMETRIC,
     NO_VALUES,
     Block,
@@ -24,9 +24,9 @@ from agis.solver.normal_kernels import (
     fill_source_covariance,
     reduce_block,
 )
-from agis.solver.parameter_prior import ParameterPrior
-from agis.solver.preconditioner import Preconditioner
-from agis.solver.source_update import RowFit
+from agis.solver.global_solution.parameter_prior import ParameterPrior
+from agis.solver.global_solution.preconditioner import Preconditioner
+from agis.solver.sources.source_update import RowFit
 
 
 class Weighted(NamedTuple):

@@ -33,8 +33,8 @@ from agis.numerics.kernel import kernel
 from agis.numerics.lanes import WIDTH, fused, load, store
 from agis.numerics.trigonometry import sin_cos
 from agis.sky.coordinates import DEC, PARALLAX, PARAMETERS, astrometry_of, difference
-from agis.solver.bundling import Bundled, bundled
-from agis.solver.source_update import SourceRows
+from agis.solver.equations.bundling import Bundled, bundled
+from agis.solver.sources.source_update import SourceRows
 
 # Lindegren et al. 2021, A&A 649, A2: the colour at which EDR3's chromaticity is zero.
 _REFERENCE_NU_EFF_PER_UM = 1.43

@@ -31,7 +31,7 @@ from agis.numerics.kernel import inlined, kernel, signed, unsigned
 from agis.numerics.lanes import WIDTH, Lanes, double, fused, lane, load_first, store_first, totals
 from agis.numerics.spline import ORDER
 from agis.numerics.vectors import Vector, moved, scaled
-from agis.solver.normal_kernels import Block
+from agis.solver.global_solution.normal_kernels import Block
 
 AXIS_PAIRS = 6  # xx, xy, yy, xz, yz, zz
 ALONG_SCAN_PAIR = 5

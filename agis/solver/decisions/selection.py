@@ -10,8 +10,8 @@ from agis.instrument.base_mission import BaseMission
 from agis.numerics.groups import rank_within
 from agis.options import SolutionOptions
 from agis.sky.coordinates import sky_cell
-from agis.solver.quasars import NOT_A_QUASAR, Anchors, find_quasars, require_enough
-from agis.solver.solutions import FIVE_PARAMETERS
+from agis.solver.global_solution.quasars import NOT_A_QUASAR, Anchors, find_quasars, require_enough
+from agis.solver.sources.solutions import FIVE_PARAMETERS
 
 _MAGNITUDE_BINS = 4
 _COLOUR_BINS = 3

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.linalg.blas import daxpy
 
 from agis.errors import SolutionError
-from agis.solver.normal_equations import NormalEquations, Product
-from agis.solver.normal_kernels import N_ASTROMETRIC
-from agis.solver.passes import OnIteration
+from agis.solver.global_solution.normal_equations import NormalEquations, Product
+from agis.solver.global_solution.normal_kernels import N_ASTROMETRIC
+from agis.solver.global_solution.passes import OnIteration
 
 # Updates can come in bursts, as slow modes are found, so one small update proves nothing.
 QUIET_ITERATIONS = 6

@@ -9,7 +9,7 @@ import numpy as np
 
 from agis.instrument.base_mission import ALONG_SCAN_AXIS, BaseMission
 from agis.numerics.envelope import Envelope, solve_in_place
-from agis.solver.workers import side_by_side
+from agis.parallel.workers import side_by_side
 
 
 def frame_constraints(mission: BaseMission, weight: np.ndarray) -> np.ndarray:

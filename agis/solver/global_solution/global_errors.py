@@ -3,8 +3,8 @@
 import numpy as np
 
 from agis.instrument.base_mission import BaseMission
-from agis.solver.conjugate_gradients import descend
-from agis.solver.normal_equations import NormalEquations, Product
+from agis.solver.global_solution.conjugate_gradients import descend
+from agis.solver.global_solution.normal_equations import NormalEquations, Product
 
 # Of the probe's size, for the last six updates together.
 _TOLERANCE = 0.1

@@ -22,9 +22,9 @@ from agis.numerics.kernel import kernel, read_only
 from agis.numerics.search import edges_up_to
 from agis.numerics.spline import Knots
 from agis.options import WeightOptions
-from agis.solver.division import Division, summed
-from agis.solver.equations import Equations, linearise
-from agis.solver.source_update import Prior, Weighting, update_sources
+from agis.parallel.division import Division, summed
+from agis.solver.equations.linearising import Equations, linearise
+from agis.solver.sources.source_update import Prior, Weighting, update_sources
 
 _OBSERVATIONS_PER_BIN = 1000
 # A spline coefficient reaches this many knot intervals beyond an interval that it acts in.

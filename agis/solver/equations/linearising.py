@@ -21,9 +21,9 @@ from agis.instrument.observations import Shard
 from agis.instrument.rows import Rows, add_offsets, offset_tables
 from agis.numerics.groups import offsets_of
 from agis.sky.source_model import Motions
-from agis.solver.corrections.rows import epoch_rows
-from agis.solver.pointing import pointing
-from agis.solver.source_update import SourceRows
+from agis.solver.equations.epoch_rows import epoch_rows
+from agis.solver.equations.pointing import pointing
+from agis.solver.sources.source_update import SourceRows
 
 
 class Equations(NamedTuple):

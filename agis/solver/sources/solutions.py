@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from agis.sky.coordinates import PARAMETERS
-from agis.solver.source_update import SourceUpdate, goodness_of_fit
+from agis.solver.sources.source_update import SourceUpdate, goodness_of_fit
 
 # The archive's `astrometric_params_solved`: a bit per published parameter.
 FIVE_PARAMETERS, POSITION_ONLY, REJECTED = 31, 3, 0
