@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 from agis.errors import AgisError, InputError, ServiceError, SolutionError
 
 if TYPE_CHECKING:
-    from agis.dof_bug import apply_dof_correction, undo_dof_correction
     from agis.flows.api import read_run, run_delivery, simulate
     from agis.flows.fit_api import epoch_residuals, fit_epoch_astrometry, plot_epoch_fit
     from agis.flows.validation import validate
+    from agis.forecast.prediction import predict
     from agis.imported.api import import_epoch_astrometry
-    from agis.prediction import predict
+    from agis.published.dof_bug import apply_dof_correction, undo_dof_correction
     from agis.validation.inputs import select_sources
 
 __all__ = [
@@ -36,14 +36,14 @@ __all__ = [
     "validate",
 ]
 _MODULES = {
-    "apply_dof_correction": "dof_bug",
+    "apply_dof_correction": "published.dof_bug",
     "epoch_residuals": "flows.fit_api",
     "fit_epoch_astrometry": "flows.fit_api",
     "import_epoch_astrometry": "imported.api",
     "plot_epoch_fit": "flows.fit_api",
-    "predict": "prediction",
+    "predict": "forecast.prediction",
     "select_sources": "validation.inputs",
-    "undo_dof_correction": "dof_bug",
+    "undo_dof_correction": "published.dof_bug",
     "validate": "flows.validation",
 }
 

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from agis.formats.delivery import Delivery
-from agis.formats.mission_tables import MissionTables, basic_angle_of
-from agis.formats.sharding import shards_of
+from agis.delivery.folder import Delivery
+from agis.delivery.mission_tables import MissionTables, basic_angle_of
+from agis.delivery.sharding import shards_of
 from agis.instrument.mission import Mission
 from agis.instrument.observations import Shard
-from agis.models.settings import load_settings
 from agis.parallel.division import Division, usual_groups
 from agis.parallel.workers import Threads, Workers
+from agis.settings.file import load_settings
 from agis.simulation.simulate import write_simulation
 from agis.sky.coordinates import PARALLAX, astrometry_of, difference
 from agis.solver.decisions.selection import select_primaries

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
-from agis import fitting
+from agis.epochs import fitting
 from agis.epochs.fit import FitOptions
 from agis.epochs.reading import epochs_of
 from agis.errors import InputError

@@ -3,9 +3,9 @@
 from argparse import Namespace
 
 from agis.errors import InputError
+from agis.forecast.prediction import COLUMNS, predicted_tables
 from agis.formats.matching.notice import Notice
 from agis.formats.writing import check_destination, write_table
-from agis.prediction import COLUMNS, predicted_tables
 
 from .notices import show_notice
 from .terminal import say

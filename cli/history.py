@@ -36,7 +36,7 @@ def show(arguments: Namespace) -> None:
     with open_storage() as storage, storage.catalogue.connect() as db:
         description = history.describe_run(db, runs.find_run(db, arguments.run), storage.reports)
     if arguments.plot:
-        from agis.plots import solution_figure
+        from agis.validation.convergence_plot import solution_figure
 
         if not any(description["passes"].values()):
             raise InputError(f"Run {description['name']!r} has made no iteration to plot.")

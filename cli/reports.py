@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from agis.instrument.manifest import EPOCHS_FORMAT
+from agis.settings.file import Settings, differences
 
-from ..models.settings import Settings, differences
 from ..models.steps import STEPS, Stage, Step
 from ..models.summaries import Catalogued, CentroidsSolved, EpochsSolved, Summary, summary_from
 from ..tasks.wording import frame_rows, in_words, residual_rows

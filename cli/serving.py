@@ -83,8 +83,9 @@ def stop(arguments: Namespace) -> None:
 
 
 def schedule(arguments: Namespace) -> None:
+    from agis.settings.file import load_settings
+
     from ..flows.prefect_client import connected, import_prefect
-    from ..models.settings import load_settings
 
     if (arguments.inbox is None) != arguments.list:
         raise InputError("Give an INBOX with --cron or --remove, or else --list alone.")

@@ -8,9 +8,10 @@ from importlib.metadata import version
 
 from sqlalchemy import Connection
 
+from agis.delivery.folder import Delivery
 from agis.errors import InputError
-from agis.formats.delivery import Delivery
 from agis.parallel.workers import worker_count
+from agis.settings.file import load_settings
 from agis.simulation.accuracy import Accuracy, accuracy
 from agis.simulation.simulate import write_simulation
 from agis.validation.inputs import Extras
@@ -23,7 +24,6 @@ from ..flows.storage import open_storage
 from ..flows.validation import make_report
 from ..models import exports, runs, views
 from ..models.branching import branch_run
-from ..models.settings import load_settings
 from ..models.steps import Step
 from .reports import show_next_commands, show_outcome
 from .terminal import heading, progress_display, say, show_table

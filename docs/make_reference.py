@@ -11,7 +11,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from agis.cli.arguments import parser
-from agis.models.settings import Settings, first_step_using
+from agis.settings.file import Settings, first_step_using
 
 FOLDER = Path(__file__).parent / "reference"
 _NOTE = "<!-- Made from the code by docs/make_reference.py. Change the code, and run `make docs`. -->"

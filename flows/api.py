@@ -4,15 +4,15 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from agis.formats.delivery import Delivery
+from agis.delivery.folder import Delivery
 from agis.formats.writing import to_astropy
 from agis.parallel.workers import worker_count
 from agis.progress import Progress, silent
+from agis.settings.file import Config, Settings, load_settings
 from agis.simulation.epochs import write_epochs
 from agis.simulation.simulate import Simulated, write_simulation
 
 from ..models import exports, runs
-from ..models.settings import Config, Settings, load_settings
 from .execution import NewRun, raise_if_withheld
 from .launch import run_here
 from .storage import open_storage

@@ -11,13 +11,13 @@ from sqlalchemy import Connection
 from sqlalchemy.exc import DBAPIError
 from threadpoolctl import threadpool_limits
 
+from agis.delivery.folder import Delivery
 from agis.errors import InputError, SolutionError, describe
-from agis.formats.delivery import Delivery
 from agis.parallel.workers import Threads, Workers, worker_count
 from agis.progress import Progress, silent
+from agis.settings.file import Settings, load_settings
 
 from ..models import alerts, executions, runs
-from ..models.settings import Settings, load_settings
 from ..models.steps import SOLVED, Status
 from ..tasks.context import Resources, Run, every
 from .prefect_client import run_tag

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from agis.epochs.fit import Model
+from agis.epochs.fitting import Corrector, Job, every_source, residual_tables
 from agis.epochs.observations import DR4_REFERENCE_EPOCH
-from agis.fitting import Corrector, Job, every_source, residual_tables
 from agis.formats.reading import FilePath
 from agis.formats.writing import to_astropy
 from agis.parallel.workers import worker_count
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
     from matplotlib.figure import Figure
 
-    from agis.fitting import Data
+    from agis.epochs.fitting import Data
     from agis.formats.dates import Epoch
 
 

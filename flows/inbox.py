@@ -7,15 +7,15 @@ from prefect.client.orchestration import SyncPrefectClient
 from prefect.states import Completed, State
 from sqlalchemy import Connection, Engine
 
+from agis.delivery.arrival import deliveries_in
+from agis.delivery.folder import Delivery
 from agis.errors import InputError, describe
-from agis.formats.arrival import deliveries_in
-from agis.formats.delivery import Delivery
+from agis.settings.file import Settings, load_settings
 
 from ..models import alerts, publication, runs
 from ..models import inbox as ledger
 from ..models.database import Lock, hold
 from ..models.inbox import SETTLE_S, STALLED_S, Action, Decision
-from ..models.settings import Settings, load_settings
 from ..models.steps import RESUMABLE, Status
 from ..tasks.artifacts import show_table
 from .deployments import INBOX_FLOW, submit

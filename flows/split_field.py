@@ -9,11 +9,11 @@ from sqlalchemy import Connection, Row
 from agis.errors import InputError
 from agis.parallel.workers import worker_count
 from agis.progress import Progress, silent
-from agis.validation.split_field import HALVES
+from agis.settings.file import load_settings
+from agis.validation.sections.split_field import HALVES
 
 from ..models import executions, runs
 from ..models.branching import branch_run
-from ..models.settings import load_settings
 from ..models.steps import SOLVED, Status, Step
 from ..tasks.postprocess import postprocess
 from ..tasks.primary import primary_solution

@@ -6,10 +6,10 @@ from sqlalchemy import ColumnElement, Connection, Row, Table, insert, literal, s
 
 from agis.errors import InputError
 from agis.instrument.manifest import Manifest
+from agis.settings.file import Settings, differences
 
 from . import runs, tables
 from .invalidation import first_step_using
-from .settings import Settings, differences
 from .steps import Stage, Status, Step
 
 

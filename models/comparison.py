@@ -7,13 +7,13 @@ import numpy as np
 from sqlalchemy import Connection, Row, select
 
 from agis.constants import MAS_PER_DEG
+from agis.settings.file import differences
 from agis.sky.coordinates import PARAMETERS, difference
 from agis.solver.sources.solutions import ERRORS, FIVE_PARAMETERS
 
 from .bulk import fetch_columns
 from .history import describe_run
 from .runs import FIT
-from .settings import differences
 from .steps import SOLVED
 from .tables import catalogue_source, fitted_source
 

@@ -9,7 +9,7 @@ from agis.epochs.bulk import in_turn
 from agis.errors import InputError
 from agis.formats.store import ArrayStore
 from agis.imported.calibrating import Calibrator
-from agis.instrument.epoch_mission import EpochMission
+from agis.instrument.gaia.epoch_mission import EpochMission
 from agis.parallel.workers import worker_count
 from agis.solver.corrections.findings import Findings
 

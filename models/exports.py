@@ -6,16 +6,16 @@ import numpy as np
 import pyarrow as pa
 from sqlalchemy import Connection, Engine, Row, Select, Table, func, select
 
+from agis.delivery.folder import QUATERNION, Samples
 from agis.epochs.tables import UNITS as FITTED_UNITS
 from agis.errors import InputError
-from agis.formats import gaia_source
-from agis.formats.delivery import QUATERNION, Samples
 from agis.formats.store import ArrayStore
 from agis.formats.writing import table_of, with_units
 from agis.instrument.base_mission import ALONG_SCAN_AXIS, BaseMission, InstrumentSolution
 from agis.instrument.corrective import CLANK, HIT
 from agis.instrument.mission import Mission
 from agis.numerics import intervals
+from agis.published import gaia_source
 from agis.solver.corrections.verdicts import Verdict
 
 from .bulk import copy_out

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from agis.epochs.fit import Model
-from agis.option_types import Options
+from agis.settings.values import Options
 
 
 class FitManifest(Options):

@@ -11,11 +11,11 @@ from sqlalchemy import Connection, Select, func, insert, select
 
 from agis.epochs.fit import Model
 from agis.epochs.tables import COLUMNS
+from agis.settings.file import Settings
 
 from . import runs
 from .bulk import copy_in
 from .fit_manifest import FitManifest
-from .settings import Settings
 from .steps import Stage
 from .tables import fitted_source, solved_shard
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 from sqlalchemy import Connection, Row, select
 from sqlalchemy.dialects.postgresql import insert
 
+from agis.delivery.arrival import last_change_s, still_arriving
+from agis.delivery.folder import Delivery, IncompleteDeliveryError
 from agis.errors import InputError
-from agis.formats.arrival import last_change_s, still_arriving
-from agis.formats.delivery import Delivery, IncompleteDeliveryError
 
 from . import inputs
 from .executions import executions_of

@@ -6,20 +6,20 @@ from typing import NamedTuple
 import numpy as np
 from sqlalchemy import Connection, insert, select
 
-from agis.formats.delivery import ORBIT_UNITS, QUATERNION, InputFile, Samples
-from agis.formats.mission_tables import MissionTables
+from agis.delivery.folder import ORBIT_UNITS, QUATERNION, InputFile, Samples
+from agis.delivery.mission_tables import MissionTables
 from agis.formats.store import ArrayStore
 from agis.imported.sharding import load_census, read_shard
 from agis.instrument.base_mission import BaseMission
-from agis.instrument.epoch_mission import EpochMission
 from agis.instrument.focal_plane import LINE, FocalPlane
+from agis.instrument.gaia.epoch_mission import EpochMission
 from agis.instrument.manifest import Manifest
 from agis.instrument.observations import Observations, Shard
+from agis.settings.file import Settings
 
 from .disturbances import load_corrective, load_noise
 from .instrument import load_basic_angle
 from .runs import find_run
-from .settings import Settings
 from .tables import input_file, shard, stored_table
 
 

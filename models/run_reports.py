@@ -11,13 +11,13 @@ from agis.formats.store import ArrayStore
 from agis.instrument.base_mission import BaseMission
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.parallel.workers import Workers
-from agis.validation import instrument as sections
 from agis.validation.catalogue import COLUMNS, Catalogue
-from agis.validation.corrections import corrections_section, wander_section
 from agis.validation.report import Subject
-from agis.validation.residuals import post_fit_residuals, residual_section
 from agis.validation.section import Section
-from agis.validation.split_field import HALVES, split_field_section
+from agis.validation.sections import instrument as sections
+from agis.validation.sections.corrections import corrections_section, wander_section
+from agis.validation.sections.residuals import post_fit_residuals, residual_section
+from agis.validation.sections.split_field import HALVES, split_field_section
 
 from . import inputs, instrument, runs, sources
 from .bulk import copy_out, fetch_columns

@@ -12,11 +12,11 @@ from sqlalchemy.dialects.postgresql import JSONB
 
 from agis.errors import InputError
 from agis.instrument.manifest import EPOCHS_FORMAT, Manifest
+from agis.settings.file import Settings
 
 from . import alerts
 from .database import Lock, hold
 from .fit_manifest import FitManifest
-from .settings import Settings
 from .steps import ACTIVE, RESUMABLE, SOLVED, AnyStep, FitStep, Status, Step
 from .summaries import Summary, summary_from
 from .tables import run, step_attempt

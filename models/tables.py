@@ -34,8 +34,8 @@ from sqlalchemy.dialects.postgresql import JSONB
 from sqlalchemy.types import TypeEngine
 
 from agis.epochs.tables import COLUMNS as FITTED_COLUMNS
-from agis.formats import gaia_source
 from agis.instrument.observations import SOURCE
+from agis.published import gaia_source
 from agis.solver.sources.solutions import SOLUTION
 
 from .steps import AnyStep, FitStep, Step

@@ -9,7 +9,7 @@ from psycopg import sql
 from sqlalchemy import Boolean, Column, Connection, Table, Text, false, func, select
 from sqlalchemy.dialects.postgresql import insert
 
-from agis.formats import gaia_source
+from agis.published import gaia_source
 
 from .database import Lock, hold
 from .tables import metadata, publication, run

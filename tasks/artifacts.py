@@ -65,7 +65,7 @@ def show_step(run: Run, step: AnyStep, summary: Summary) -> None:
 
 
 def _show_solution(run: Run, summary: Summary) -> None:
-    from agis.plots import solution_figure
+    from agis.validation.convergence_plot import solution_figure
 
     with at_best():
         with run.catalogue.connect() as db:

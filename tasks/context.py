@@ -18,9 +18,9 @@ from agis.parallel.block_store import Budget
 from agis.parallel.division import Division, usual_groups
 from agis.parallel.workers import Workers
 from agis.progress import Progress
+from agis.settings.file import Settings
 
 from ..models import executions, inputs, runs
-from ..models.settings import Settings
 
 
 @dataclass(frozen=True)

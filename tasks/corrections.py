@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from prefect import get_run_logger, task
 
-from agis.instrument.epoch_mission import EpochMission
+from agis.instrument.gaia.epoch_mission import EpochMission
 from agis.solver.corrections.halves import Half, dealt_out
 from agis.solver.corrections.held_out import Choice, choose_corrections
 from agis.solver.corrections.verdicts import Outcome

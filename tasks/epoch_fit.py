@@ -3,13 +3,13 @@
 import numpy as np
 from sqlalchemy import Connection
 
+from agis.delivery.folder import hashed_file
 from agis.epochs.bulk import Input, in_order, in_turn, numbered_batches
 from agis.epochs.fit import KNOWN, FitOptions, fit_sources
 from agis.epochs.observations import PIECE, Epochs
 from agis.epochs.reading import epochs_of
 from agis.epochs.tables import read_known, solution_table
 from agis.errors import InputError
-from agis.formats.delivery import hashed_file
 from agis.formats.sorted_runs import SortedRuns
 from agis.formats.store import ArrayStore
 

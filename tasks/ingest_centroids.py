@@ -9,9 +9,9 @@ import numpy as np
 from sqlalchemy import Connection
 
 from agis.corrective.derive import derive_corrective, faint_limit_mag
-from agis.formats.delivery import Delivery
-from agis.formats.mission_tables import MissionTables, basic_angle_of
-from agis.formats.sharding import StoredShard, shards_of
+from agis.delivery.folder import Delivery
+from agis.delivery.mission_tables import MissionTables, basic_angle_of
+from agis.delivery.sharding import StoredShard, shards_of
 from agis.instrument.corrective import CorrectiveAttitude
 from agis.instrument.mission import Mission
 from agis.instrument.observations import Shard

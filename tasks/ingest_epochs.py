@@ -2,11 +2,11 @@
 
 from functools import partial
 
+from agis.delivery.folder import Delivery
 from agis.errors import InputError
-from agis.formats.delivery import Delivery
 from agis.imported.sharding import CensusTaker, store_census, stored_shards
-from agis.instrument.epoch_mission import EpochMission
-from agis.options import check_for_epochs
+from agis.instrument.gaia.epoch_mission import EpochMission
+from agis.settings.solution import check_for_epochs
 
 from ..models.steps import Step
 from ..models.summaries import EpochsIngested, LostEffect

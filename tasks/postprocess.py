@@ -5,7 +5,7 @@ import hashlib
 import numpy as np
 from sqlalchemy import Connection
 
-from agis.formats.gaia_source import archive_rows
+from agis.published.gaia_source import archive_rows
 from agis.sky.coordinates import astrometry_of
 from agis.solver.decisions import gate
 from agis.solver.decisions.duplicates import resolve_duplicates

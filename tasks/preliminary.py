@@ -7,11 +7,11 @@ import numpy as np
 from agis.errors import SolutionError
 from agis.instrument.attitude_noise import AttitudeNoise
 from agis.instrument.mission import InstrumentSolution, Mission
+from agis.settings.file import Settings
 from agis.solver.decisions.gate import convergence_check
 from agis.solver.global_solution.carry_over import carried_over
 
 from ..models import disturbances, inputs, instrument, runs, sources
-from ..models.settings import Settings
 from ..models.steps import Stage, Status, Step
 from ..models.summaries import PreliminarySolved
 from .context import Run

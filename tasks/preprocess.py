@@ -4,8 +4,8 @@ from pathlib import Path
 
 from sqlalchemy import Connection
 
+from agis.delivery.folder import Delivery
 from agis.errors import InputError
-from agis.formats.delivery import Delivery
 
 from ..models import inputs, runs, sources
 from ..models.inputs import ShardFile

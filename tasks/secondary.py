@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from agis.instrument.base_mission import BaseMission, InstrumentSolution
-from agis.options import AcceptanceOptions
+from agis.settings.solution import AcceptanceOptions
 from agis.solver.secondary import SecondarySolver
 
 from ..models import instrument, sources

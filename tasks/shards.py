@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from sqlalchemy import Connection
 
-from agis.formats.sharding import StoredShard
+from agis.delivery.sharding import StoredShard
 from agis.formats.store import ArrayStore
 from agis.instrument.manifest import Timeline
 from agis.instrument.observations import Shard

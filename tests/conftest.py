@@ -12,8 +12,8 @@ for name in [name for name in os.environ if name.startswith(("AGIS_", "PREFECT_"
 import pytest
 
 from agis import simulate
-from agis.models.settings import load_settings
 from agis.services.connections import Services
+from agis.settings.file import load_settings
 
 from .commands import Agis
 from .support import SMALL, InMemoryRun

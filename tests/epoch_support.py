@@ -10,16 +10,16 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import agis
-from agis.formats.delivery import Delivery
+from agis.delivery.folder import Delivery
 from agis.formats.store import ArrayStore
 from agis.imported.layout import numbers_of, per_ccd
 from agis.imported.sharding import CensusTaker, read_shard, stored_shards
-from agis.instrument.epoch_mission import EpochMission
+from agis.instrument.gaia.epoch_mission import EpochMission
 from agis.instrument.observations import Shard
-from agis.models.settings import load_settings
 from agis.numerics.statistics import robust_scatter
 from agis.parallel.division import Division
 from agis.parallel.workers import Threads
+from agis.settings.file import load_settings
 from agis.sky.coordinates import PARAMETERS, astrometry_of, difference
 from agis.sky.frame import rotation_design
 from agis.solver.corrections.findings import Findings

@@ -11,15 +11,15 @@ import pyarrow.parquet as pq
 
 from agis import simulate
 from agis.corrective.derive import derive_corrective, faint_limit_mag
-from agis.formats.delivery import Delivery
-from agis.formats.mission_tables import MissionTables, basic_angle_of
-from agis.formats.sharding import shards_of
+from agis.delivery.folder import Delivery
+from agis.delivery.mission_tables import MissionTables, basic_angle_of
+from agis.delivery.sharding import shards_of
 from agis.instrument.observations import Shard
-from agis.models.settings import load_settings
 from agis.numerics.statistics import robust_scatter
 from agis.parallel.block_store import Budget
 from agis.parallel.division import Division
 from agis.parallel.workers import Threads
+from agis.settings.file import load_settings
 from agis.sky.coordinates import PARAMETERS, astrometry_of, difference
 from agis.sky.frame import rotation_design
 from agis.solver.decisions.selection import select_primaries

@@ -6,7 +6,7 @@ import pytest
 from agis.constants import NS_PER_S, NS_PER_YEAR
 from agis.instrument.basic_angle import MonitorSamples, fit_corrector
 from agis.instrument.spin import SunGeometry
-from agis.options import BasicAngleOptions
+from agis.settings.solution import BasicAngleOptions
 
 N = 12_000
 STEP_NS = 4700 * NS_PER_S

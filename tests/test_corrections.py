@@ -10,10 +10,10 @@ from agis.constants import NS_PER_DAY, NS_PER_S
 from agis.formats.reading import read_table
 from agis.imported.layout import ARCHIVE, numbers_of
 from agis.imported.tidying import tidied
-from agis.instrument import nominal_scan
-from agis.instrument.density import TransitCounts
-from agis.instrument.design import Placement, pixel_column
-from agis.instrument.releases import DR4
+from agis.instrument.gaia import nominal_scan
+from agis.instrument.gaia.density import TransitCounts
+from agis.instrument.gaia.design import Placement, pixel_column
+from agis.instrument.gaia.releases import DR4
 from agis.numerics.spline import Knots, band_times
 from agis.sky.coordinates import astrometry_of, difference, triad
 from agis.sky.frame import Frame

@@ -7,9 +7,9 @@ import agis
 from agis.corrective.rates import RATE
 from agis.corrective.series import binned_medians
 from agis.instrument.corrective import CLANK, HIT, CorrectiveAttitude
-from agis.models.settings import load_settings
 from agis.numerics import intervals
 from agis.numerics.statistics import robust_scatter
+from agis.settings.file import load_settings
 from agis.simulation.simulate import true_mission
 from agis.sky.coordinates import astrometry_of
 from agis.solver.equations.linearising import linearise

@@ -11,7 +11,7 @@ import pytest
 import agis
 from agis.errors import InputError
 from agis.formats.writing import write_table
-from agis.models.settings import Settings
+from agis.settings.file import Settings
 
 from .support import copy_of, ingest, rewrite, with_cell
 

@@ -14,7 +14,7 @@ import pytest
 import agis as api
 from agis.cli.arguments import parser
 from agis.models import tables
-from agis.models.settings import Settings, load_settings
+from agis.settings.file import Settings, load_settings
 
 from .commands import BIN
 

@@ -7,11 +7,11 @@ from scipy.interpolate import make_interp_spline
 from scipy.spatial.transform import Rotation
 
 from agis.constants import MAS_PER_RAD, NS_PER_YEAR, RAD_PER_MAS
+from agis.forecast import satellite
 from agis.instrument.calibration import CalibrationModel
-from agis.instrument.effects import TABLE_2, CalibrationOptions
 from agis.instrument.spin import SpinModel
-from agis.options import SpinOptions
-from agis.simulation import satellite
+from agis.settings.effects import TABLE_2, CalibrationOptions
+from agis.settings.solution import SpinOptions
 from agis.sky import ephemeris
 from agis.sky.coordinates import astrometry_of, corrected
 from agis.solver.equations.linearising import colour_partials, linearise

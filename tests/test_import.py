@@ -8,11 +8,11 @@ import pyarrow.parquet as pq
 import pytest
 
 import agis
-from agis.formats.delivery import Delivery
+from agis.delivery.folder import Delivery
 from agis.formats.writing import to_astropy, write_table
 from agis.imported.layout import ARCHIVE, elements_of, is_per_ccd, numbers_of
 from agis.imported.observations import usability
-from agis.models.settings import load_settings
+from agis.settings.file import load_settings
 
 from .epoch_support import with_column
 

@@ -5,10 +5,10 @@ import pytest
 
 import agis
 from agis.constants import GALACTIC_CENTRE, GALACTIC_POLE, MAS_PER_RAD
-from agis.formats.delivery import Delivery
+from agis.delivery.folder import Delivery
 from agis.instrument.mission import InstrumentSolution
-from agis.models.settings import load_settings
 from agis.numerics import intervals
+from agis.settings.file import load_settings
 from agis.simulation.simulate import true_mission
 from agis.sky.coordinates import PARALLAX, astrometry_of, directions
 from agis.sky.source_model import Motions

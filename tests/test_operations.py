@@ -10,16 +10,16 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
-from agis.formats.arrival import deliveries_in
-from agis.formats.delivery import Delivery
+from agis.delivery.arrival import deliveries_in
+from agis.delivery.folder import Delivery
 from agis.models import alerts, branching, executions, inbox, inputs, publication, runs, tables
 from agis.models.inbox import Action
 from agis.models.invalidation import first_step_using
 from agis.models.pruning import choose
-from agis.models.settings import Settings, differences
 from agis.models.steps import Status, Step
-from agis.options import GateOptions
 from agis.services.postgres import wheel_binaries
+from agis.settings.file import Settings, differences
+from agis.settings.solution import GateOptions
 from agis.sky.coordinates import PARAMETERS, astrometry_of
 from agis.sky.frame import Frame
 from agis.solver.decisions.gate import quasar_checks

@@ -12,9 +12,9 @@ from astropy.table import Table
 from scipy.spatial.transform import Rotation
 
 from agis.constants import MAS_PER_RAD
-from agis.formats import gaia_source
-from agis.models.settings import load_settings
 from agis.models.steps import Step
+from agis.published import gaia_source
+from agis.settings.file import load_settings
 from agis.simulation.accuracy import accuracy
 from agis.simulation.simulate import true_mission
 

@@ -9,8 +9,8 @@ import agis
 from agis.cli.main import main
 from agis.constants import NS_PER_DAY, NS_PER_YEAR, TIME_ORIGIN_JD
 from agis.errors import InputError
-from agis.instrument.scanning_law import ns_of_jd, scan_phases_rad, sun_longitude_rad
-from agis.simulation import satellite
+from agis.forecast import satellite
+from agis.instrument.gaia.scanning_law import ns_of_jd, scan_phases_rad, sun_longitude_rad
 
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.units.UnitsWarning")
 GATE_LINES = {0: 4494, 12: 2900, 11: 2048, 10: 1024, 9: 512, 8: 256, 7: 128, 4: 16}

@@ -5,12 +5,12 @@ import pytest
 from scipy import linalg, sparse
 
 import agis
-from agis.formats.mission_tables import MissionTables
-from agis.models.settings import load_settings
+from agis.delivery.mission_tables import MissionTables
 from agis.numerics.statistics import robust_scatter
 from agis.parallel.block_store import Budget
 from agis.parallel.division import Division
 from agis.parallel.workers import Threads
+from agis.settings.file import load_settings
 from agis.sky.coordinates import astrometry_of, difference
 from agis.solver.equations.linearising import linearise
 from agis.solver.global_solution.carry_over import carried_over

@@ -7,8 +7,8 @@ import agis
 from agis.constants import GALACTIC_CENTRE, GALACTIC_POLE, NS_PER_DAY
 from agis.errors import SolutionError
 from agis.instrument.observations import SOURCE
-from agis.models.settings import load_settings
-from agis.options import AcceptanceOptions, QuasarOptions
+from agis.settings.file import load_settings
+from agis.settings.solution import AcceptanceOptions, QuasarOptions
 from agis.sky.coordinates import directions, ra_dec_deg
 from agis.sky.frame import Frame, fit_rotation
 from agis.solver.decisions import acceptance

@@ -13,9 +13,9 @@ from sqlalchemy import literal, select
 from sqlalchemy.dialects.postgresql import JSONB
 
 from agis.flows.storage import open_storage
-from agis.formats import gaia_source
 from agis.models.database import VERSION_TABLE
 from agis.models.tables import metadata
+from agis.published import gaia_source
 from agis.services.postgres import Postgres
 
 from .commands import STRAY_VARIABLES, Agis, finish

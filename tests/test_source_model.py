@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from agis.constants import MAS_PER_RAD, NS_PER_DAY, NS_PER_YEAR, RAD_PER_MAS, epoch_ns
-from agis.formats.gaia_source import other_coordinates
+from agis.published.gaia_source import other_coordinates
 from agis.sky import ephemeris
 from agis.sky.colour import effective_wavenumber
 from agis.sky.coordinates import corrected, difference, nearest_within, ra_dec_deg

@@ -5,12 +5,12 @@ import pytest
 from astropy.io import fits, votable
 from astropy.table import Table
 
+from agis.epochs.fitting import inputs_of
 from agis.errors import InputError
-from agis.fitting import inputs_of
-from agis.formats import gaia_source
 from agis.formats.reading import read_table
 from agis.formats.writing import table_of, to_astropy, write_table
-from agis.models.settings import Settings, load_settings
+from agis.published import gaia_source
+from agis.settings.file import Settings, load_settings
 
 CLEAN = "source_id,mu,error_ac\n4611686018427387905,1.5,\n-2,-0.25,3\n"
 

@@ -16,10 +16,10 @@ from astropy.time import Time
 
 import agis
 from agis.cli.main import main
+from agis.forecast.prediction import COLUMNS
 from agis.formats.matching.notice import Notice, TableWarning
 from agis.formats.matching.request import Request
 from agis.formats.reading import read_any
-from agis.prediction import COLUMNS
 from agis.validation.inputs import read_catalogue
 
 from .test_epoch_fit import epoch_table, flat

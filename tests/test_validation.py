@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import agis
 from agis.cli.main import main
-from agis.formats.icrf import read_icrf
+from agis.published.icrf import read_icrf
 from agis.sky.coordinates import corrected, ra_dec_deg, triad
 from agis.validation.pairs import BIN_DEG, N_BINS, pair_sums
 from agis.validation.sky_maps import hammer_aitoff, sky_map

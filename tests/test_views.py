@@ -6,9 +6,9 @@ import pytest
 from alembic import command
 from sqlalchemy import text
 
-from agis.formats import gaia_source
 from agis.models import publication, views
 from agis.models.database import alembic_config
+from agis.published import gaia_source
 
 
 @pytest.fixture

@@ -16,11 +16,11 @@ from astropy.table import Table
 from agis.epochs import tables as fitted
 from agis.epochs.cells import Arrays
 from agis.errors import InputError
-from agis.formats import gaia_source
 from agis.formats.reading import read_table
 from agis.formats.writers.vocabulary import MEANINGS
 from agis.formats.writing import to_astropy, with_origin, with_units, write_table, write_tables
 from agis.models.exports import EXPORTS
+from agis.published import gaia_source
 
 needs_stilts = pytest.mark.skipif(not shutil.which("stilts"), reason="needs STILTS: apt-get install stilts")
 RUN = '<b>o\'clock & "é"</b>'

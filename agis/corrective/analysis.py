@@ -13,7 +13,7 @@ from agis.instrument.corrective import CLANK, HIT
 from agis.numerics import intervals
 from agis.numerics.spline import Knots
 from agis.numerics.statistics import robust_scatter
-from agis.options import CorrectiveOptions
+from agis.settings.solution import CorrectiveOptions
 
 # More than one transit holds, so that a single bad source makes no hit.
 _RATES_IN_A_HIT = 17

@@ -16,8 +16,8 @@ from agis.instrument.observations import Shard
 from agis.numerics import intervals
 from agis.numerics.groups import offsets_of
 from agis.numerics.spline import Knots
-from agis.options import CorrectiveOptions
 from agis.parallel.division import Division
+from agis.settings.solution import CorrectiveOptions
 
 # DR2 took G from 12 to 16. Brighter stars are as good once their gate is allowed for.
 _FAINT_LIMIT_MAG = 16.0

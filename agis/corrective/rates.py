@@ -13,14 +13,14 @@ import numpy as np
 
 from agis.constants import NS_PER_S, NS_PER_YEAR, REFERENCE_NU_EFF_PER_UM, RSE_PER_INTERDECILE_RANGE
 from agis.instrument.calibration import CalibrationModel
-from agis.instrument.effects import TABLE_2, CalibrationOptions, Effect
 from agis.instrument.mission import Mission
 from agis.instrument.observations import Shard
 from agis.instrument.rows import add_offsets, offset_tables
 from agis.instrument.spin import SpinModel
-from agis.options import SpinOptions
 from agis.parallel.block_store import BlockStore, Budget
 from agis.parallel.division import Division, summed
+from agis.settings.effects import TABLE_2, CalibrationOptions, Effect
+from agis.settings.solution import SpinOptions
 from agis.sky.coordinates import astrometry_of
 from agis.solver.equations.linearising import linearise
 from agis.solver.global_solution.diagonal_blocks import add_calibration, empty_envelopes

@@ -156,7 +156,7 @@ def _solutions(epochs: Epochs, solved: Solved, known: np.ndarray, model: Model) 
 
 def _fall_back(epochs: Epochs, motion: Motion, known: np.ndarray, rows: RowFit, solutions: np.ndarray) -> None:
     """Refit, in place, the sources that fail the criteria. One of unknown magnitude is judged as a bright one."""
-    from agis.options import AcceptanceOptions  # pydantic would add a tenth to the start of every other fit
+    from agis.settings.solution import AcceptanceOptions  # pydantic would add a tenth to the start of every other fit
 
     criteria = AcceptanceOptions()
     failed = ~acceptance.accepts_five_parameters(solutions, np.nan_to_num(known["phot_g_mean_mag"]), criteria)

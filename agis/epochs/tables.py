@@ -7,13 +7,13 @@ import pyarrow as pa
 
 from agis.epochs.fit import FITTED, KNOWN, REASONS
 from agis.errors import InputError
-from agis.formats import gaia_source
 from agis.formats.matching.identifiers import identified
 from agis.formats.matching.notice import Notice
 from agis.formats.matching.request import Request
 from agis.formats.reading import FilePath, read_any
 from agis.formats.records import columns_of
 from agis.formats.writing import table_of, with_units
+from agis.published import gaia_source
 
 if TYPE_CHECKING:
     from astropy.table import Table

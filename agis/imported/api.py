@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
+from agis.epochs.fitting import inputs_of
 from agis.epochs.reading import COLUMNS
 from agis.epochs.tables import KNOWN_COLUMNS
-from agis.fitting import inputs_of
 from agis.formats.matching.notice import Notice, TableWarning
 from agis.formats.reading import FilePath
 from agis.imported.importing import Imported, write_delivery
@@ -20,7 +20,7 @@ from agis.solver.global_solution.quasars import VLBI
 if TYPE_CHECKING:
     from astropy.table import Table
 
-    from agis.fitting import Data
+    from agis.epochs.fitting import Data
 
     List: TypeAlias = Table | FilePath | None
 

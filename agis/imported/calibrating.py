@@ -12,7 +12,7 @@ from agis.imported.lists import with_known
 from agis.imported.observations import facts_of, shard_of, sources_of, usability
 from agis.imported.tidying import COLUMNS_READ, tidied
 from agis.instrument.base_mission import InstrumentSolution
-from agis.instrument.epoch_mission import EpochMission, columns_needed
+from agis.instrument.gaia.epoch_mission import EpochMission, columns_needed
 from agis.numerics import intervals
 from agis.solver.equations.epoch_rows import corrections
 

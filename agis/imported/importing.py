@@ -14,12 +14,12 @@ import pyarrow.parquet as pq
 import tomli_w
 
 from agis.constants import NS_PER_DAY
+from agis.delivery.folder import MANIFEST_NAME
 from agis.epochs.bulk import Input, in_turn, numbered_batches
 from agis.epochs.observations import DR4_REFERENCE_EPOCH
 from agis.epochs.reading import epochs_of
 from agis.errors import InputError
 from agis.formats.columns import Columns, name_key
-from agis.formats.delivery import MANIFEST_NAME
 from agis.formats.matching.notice import Notice
 from agis.formats.records import columns_of
 from agis.formats.sorted_runs import SortedRuns
@@ -28,13 +28,13 @@ from agis.imported.layout import CCDS, common_schema, conformed, elements_of
 from agis.imported.lists import Lists, with_known
 from agis.imported.observations import FACTS, SOURCE_COLUMNS, combined, facts_of, sources_of, usability
 from agis.imported.tidying import FIT_HINT, OTHER_COLUMNS, tidied
-from agis.instrument.density import TransitCounts
-from agis.instrument.design import Placement, gaia_instrument
-from agis.instrument.effects import EDR3
-from agis.instrument.epoch_mission import columns_needed
+from agis.instrument.gaia.density import TransitCounts
+from agis.instrument.gaia.design import Placement, gaia_instrument
+from agis.instrument.gaia.epoch_mission import columns_needed
 from agis.instrument.manifest import Manifest, Timeline
 from agis.numerics.groups import run_starts
 from agis.progress import Progress
+from agis.settings.effects import EDR3
 
 # A bit for each CCD of a transit that has a centroid.
 _TRANSIT = np.dtype([("source_id", np.int64), ("transit_id", np.int64), ("ccds", np.int16), ("file", np.int32)])

@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyarrow as pa
 
+from agis.delivery.folder import sky_positions, vlbi_records
 from agis.epochs.fit import KNOWN
 from agis.epochs.tables import read_known
 from agis.errors import InputError
-from agis.formats.delivery import sky_positions, vlbi_records
-from agis.formats.icrf import is_icrf_file, read_icrf
 from agis.formats.matching.notice import Notice
 from agis.formats.matching.request import Request
 from agis.formats.reading import FilePath, read_any
@@ -18,7 +17,8 @@ from agis.formats.records import columns_of, records_of
 from agis.formats.writing import table_of, write_table
 from agis.imported.layout import ARCHIVE, in_archive_order, numbers_of
 from agis.imported.observations import SOURCE_COLUMNS
-from agis.options import QuasarOptions
+from agis.published.icrf import is_icrf_file, read_icrf
+from agis.settings.solution import QuasarOptions
 from agis.sky.coordinates import nearest_within
 from agis.solver.global_solution.quasars import AGN, VLBI
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from agis.constants import NS_PER_S
 from agis.imported.layout import ARCHIVE, CCDS, elements_of, numbers_of
-from agis.instrument.design import MISSING_CCD, MU_RANGE, Placement, ungated_focal_plane
+from agis.instrument.gaia.design import MISSING_CCD, MU_RANGE, Placement, ungated_focal_plane
 from agis.instrument.observations import SOURCE, Observations, Shard
 from agis.numerics.groups import run_starts
 

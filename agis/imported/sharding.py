@@ -13,18 +13,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from agis.delivery.folder import Delivery
+from agis.delivery.sharding import ShardPlan, StoredShard
 from agis.errors import InputError
 from agis.formats.columns import Columns
-from agis.formats.delivery import Delivery
 from agis.formats.reading import read_batches
-from agis.formats.sharding import ShardPlan, StoredShard
 from agis.formats.store import ArrayStore
 from agis.imported.layout import ARCHIVE, CCDS, common_schema, conformed, elements_of
 from agis.imported.observations import LONGEST_LAG_NS, SOLVED_FROM, shard_of, usability
 from agis.imported.tidying import tidied
-from agis.instrument.density import Density, TransitCounts
-from agis.instrument.design import Placement
-from agis.instrument.epoch_mission import MOST_CLASSES, Census
+from agis.instrument.gaia.density import Density, TransitCounts
+from agis.instrument.gaia.design import Placement
+from agis.instrument.gaia.epoch_mission import MOST_CLASSES, Census
 from agis.instrument.observations import Shard
 from agis.numerics.groups import offsets_of, run_starts
 from agis.parallel.workers import Threads

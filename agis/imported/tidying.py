@@ -14,10 +14,10 @@ from agis.epochs.reading import days_since_origin
 from agis.errors import InputError
 from agis.formats.columns import Columns, is_text, name_key
 from agis.imported.layout import ARCHIVE, CCDS, Field, in_archive_order, per_ccd
-from agis.instrument import design
-from agis.instrument.design import STRIP_INTERVAL_S, Placement
-from agis.instrument.releases import FIRST_OBSERVATION_NS
-from agis.instrument.scanning_law import LAW_END_NS
+from agis.instrument.gaia import design
+from agis.instrument.gaia.design import STRIP_INTERVAL_S, Placement
+from agis.instrument.gaia.releases import FIRST_OBSERVATION_NS
+from agis.instrument.gaia.scanning_law import LAW_END_NS
 from agis.numerics.groups import run_starts
 
 FIT_HINT = "`agis fit` solves such a file source by source."

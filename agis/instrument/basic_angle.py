@@ -18,7 +18,7 @@ from agis.numerics.lanes import Lanes, double, fused
 from agis.numerics.spline import Knots
 from agis.numerics.statistics import robust_scatter
 from agis.numerics.vectors import Vector, dot
-from agis.options import BasicAngleOptions
+from agis.settings.solution import BasicAngleOptions
 
 MIN_SAMPLES = 200
 # Below this, differences between samples are rounding or model error, not spikes or jumps.

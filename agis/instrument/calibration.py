@@ -15,7 +15,6 @@ from scipy import sparse
 
 from agis.constants import NS_PER_YEAR, WINDOW_CLASSES
 from agis.errors import InputError
-from agis.instrument.effects import CalibrationOptions, ColumnFactor, Direction, Effect
 from agis.instrument.focal_plane import SLOTS, FocalPlane
 from agis.instrument.manifest import Manifest, Timeline
 from agis.instrument.observations import Observations
@@ -23,6 +22,7 @@ from agis.numerics import intervals
 from agis.numerics.compile_time import Constants, constants_of
 from agis.numerics.envelope import diagonal_places
 from agis.numerics.search import count_edges_up_to
+from agis.settings.effects import CalibrationOptions, ColumnFactor, Direction, Effect
 
 _CELL_FIELDS = ("gate", "stitch_block", "window_class", "column_bin", "column_class")
 # One parameter of a block. -1 marks a dependency that its effect does not have.

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from agis.constants import epoch_ns
 from agis.numerics import intervals
-from agis.option_types import Options, Positive
+from agis.settings.values import Options, Positive
 
 EPOCHS_FORMAT = 2
 

@@ -15,14 +15,14 @@ from agis.instrument.base_mission import BaseMission, InstrumentSolution
 from agis.instrument.basic_angle import BasicAngleCorrector
 from agis.instrument.calibration import CalibrationModel
 from agis.instrument.corrective import CorrectiveAttitude
-from agis.instrument.effects import Dependency, Factor
 from agis.instrument.focal_plane import FocalPlane
 from agis.instrument.manifest import Manifest, Timeline
 from agis.instrument.spin import SpinModel, SunGeometry
 from agis.numerics import intervals, spline
 from agis.numerics.spline import Knots
 from agis.numerics.track import Track
-from agis.options import SolutionOptions
+from agis.settings.effects import Dependency, Factor
+from agis.settings.solution import SolutionOptions
 from agis.sky.ephemeris import SUN, SolarSystem, solar_system
 
 

@@ -13,7 +13,7 @@ from agis.instrument.calibration import shifted_legendre
 from agis.instrument.focal_plane import FocalPlane
 from agis.numerics.kernel import Unrolled, unrolled
 from agis.numerics.lanes import WIDTH, aligned, aligned_zeros
-from agis.options import SpinOptions
+from agis.settings.solution import SpinOptions
 
 PHASE_STEPS = 1024
 NODES_PER_FIELD = PHASE_STEPS + 1

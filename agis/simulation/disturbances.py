@@ -7,7 +7,7 @@ from agis.instrument.corrective import CLANK, HIT, CorrectiveAttitude, Curve
 from agis.instrument.mission import Mission
 from agis.numerics import intervals
 from agis.numerics.spline import Knots
-from agis.simulation.options import SimulationOptions
+from agis.settings.simulation import SimulationOptions
 
 # Times are seconds at scale 1.
 _JITTER_KNOT_S = 5.0

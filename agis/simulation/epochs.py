@@ -12,18 +12,18 @@ import pyarrow.parquet as pq
 from scipy.interpolate import CubicSpline
 
 from agis.constants import LIGHT_YEARS_PER_AU, NS_PER_DAY, NS_PER_S, NS_PER_YEAR, epoch_ns
+from agis.forecast import satellite
+from agis.forecast.forecaster import Forecaster
 from agis.formats.writing import table_of, write_table
 from agis.imported.layout import ARCHIVE, CCDS, in_archive_order, per_ccd
-from agis.instrument import design
-from agis.instrument.design import Placement
-from agis.instrument.releases import DR4
-from agis.instrument.scanning_law import SPIN_RATE_RAD_PER_S, scan_phases_rad
+from agis.instrument.gaia import design
+from agis.instrument.gaia.design import Placement
+from agis.instrument.gaia.releases import DR4
+from agis.instrument.gaia.scanning_law import SPIN_RATE_RAD_PER_S, scan_phases_rad
 from agis.parallel.workers import Threads
 from agis.progress import Progress, silent
-from agis.simulation import satellite
+from agis.settings.simulation import SimulationOptions
 from agis.simulation.drafts import drafted
-from agis.simulation.forecast import Forecaster
-from agis.simulation.options import SimulationOptions
 from agis.simulation.simulate import Simulated
 from agis.simulation.universe import Universe, make_universe
 from agis.sky.coordinates import DEC, PARAMETERS, astrometry_of, corrected, difference, directions

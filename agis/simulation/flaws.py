@@ -4,15 +4,15 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from agis.constants import NS_PER_S, RAD_PER_MAS
-from agis.formats.delivery import Samples
+from agis.delivery.folder import Samples
 from agis.instrument.basic_angle import BasicAngleCorrector
 from agis.instrument.calibration import CalibrationModel
-from agis.instrument.effects import Effect
+from agis.instrument.gaia.scanning_law import SPIN_RATE_RAD_PER_S
 from agis.instrument.mission import InstrumentSolution, Mission
-from agis.instrument.scanning_law import SPIN_RATE_RAD_PER_S
 from agis.numerics import intervals
 from agis.numerics.spline import Knots
-from agis.simulation.options import SimulationOptions
+from agis.settings.effects import Effect
+from agis.settings.simulation import SimulationOptions
 from agis.sky.frame import Frame
 
 # Lindegren et al. 2018, Table 3, columns "BAM", in µas and µas/yr: C₁, S₁, C₂, S₂, ...

@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.constants import MAS_PER_RAD, NS_PER_DAY, NS_PER_S
-from agis.instrument.design import STRIPS
+from agis.forecast import satellite
+from agis.forecast.transits import Scan, Transits, find_transits
+from agis.instrument.gaia.design import STRIPS
+from agis.instrument.gaia.scanning_law import SPIN_RATE_RAD_PER_S
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.observations import Observations, Shard
-from agis.instrument.scanning_law import SPIN_RATE_RAD_PER_S
 from agis.numerics import intervals
 from agis.numerics.groups import take_groups
-from agis.simulation import satellite
+from agis.settings.simulation import SimulationOptions
 from agis.simulation.disturbances import NOISY_SPELL_MAS
-from agis.simulation.options import SimulationOptions
-from agis.simulation.transits import Scan, Transits, find_transits
 from agis.simulation.universe import Universe
 from agis.sky.coordinates import DEC, RA, astrometry_of, directions
 from agis.sky.source_model import Motions

@@ -9,21 +9,22 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import tomli_w
 
-from agis.formats.delivery import MANIFEST_NAME, ORBIT_UNITS, QUATERNION, Samples
-from agis.formats.flight_files import read_gaps
-from agis.formats.mission_tables import MissionTables
+from agis.delivery.flight_files import read_gaps
+from agis.delivery.folder import MANIFEST_NAME, ORBIT_UNITS, QUATERNION, Samples
+from agis.delivery.mission_tables import MissionTables
+from agis.forecast import satellite
+from agis.forecast.transits import Scan
 from agis.formats.records import columns_of
 from agis.instrument.focal_plane import LINE_KEY
+from agis.instrument.gaia.scanning_law import SPIN_RATE_RAD_PER_S, nominal_attitude
 from agis.instrument.mission import InstrumentSolution, Mission
-from agis.instrument.scanning_law import SPIN_RATE_RAD_PER_S, nominal_attitude
-from agis.options import SolutionOptions
 from agis.parallel.workers import Threads
 from agis.progress import Progress, silent
-from agis.simulation import disturbances, flaws, satellite
+from agis.settings.simulation import SimulationOptions
+from agis.settings.solution import SolutionOptions
+from agis.simulation import disturbances, flaws
 from agis.simulation.drafts import drafted
 from agis.simulation.observing import Telescope
-from agis.simulation.options import SimulationOptions
-from agis.simulation.transits import Scan
 from agis.simulation.universe import Universe, agn_columns, make_universe, start_sources, vlbi_columns
 from agis.sky.coordinates import PARAMETERS
 

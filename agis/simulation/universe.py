@@ -6,7 +6,7 @@ import numpy as np
 
 from agis.constants import GALACTIC_CENTRE, GALACTIC_POLE, MAS_PER_DEG
 from agis.instrument.observations import SOURCE
-from agis.simulation.options import SimulationOptions
+from agis.settings.simulation import SimulationOptions
 from agis.sky.colour import effective_wavenumber
 from agis.sky.coordinates import DEC, PARAMETERS, RA, astrometry_of, corrected, ra_dec_deg, triad
 from agis.sky.frame import Frame

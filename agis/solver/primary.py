@@ -13,8 +13,8 @@ import numpy as np
 from agis.instrument.attitude_noise import AttitudeNoise
 from agis.instrument.base_mission import BaseMission, InstrumentSolution
 from agis.instrument.observations import Shard
-from agis.options import SolutionOptions
 from agis.parallel.division import Division
+from agis.settings.solution import SolutionOptions
 from agis.sky.coordinates import PARALLAX, corrected
 from agis.solver.corrections.halves import Half
 from agis.solver.corrections.tie import Tie, tied

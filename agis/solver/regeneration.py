@@ -11,8 +11,8 @@ from agis.instrument.attitude_noise import AttitudeNoise
 from agis.instrument.base_mission import BaseMission, InstrumentSolution
 from agis.instrument.observations import Shard
 from agis.numerics import intervals
-from agis.options import SolutionOptions
 from agis.parallel.division import Division
+from agis.settings.solution import SolutionOptions
 from agis.sky.coordinates import astrometry_of
 from agis.solver.equations.linearising import Equations, linearise
 from agis.solver.global_solution.conjugate_gradients import descend

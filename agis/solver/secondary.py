@@ -10,7 +10,7 @@ from agis.instrument.base_mission import BaseMission, InstrumentSolution
 from agis.instrument.observations import Observations, Shard
 from agis.numerics import intervals
 from agis.numerics.groups import run_starts, sums_of
-from agis.options import AcceptanceOptions
+from agis.settings.solution import AcceptanceOptions
 from agis.sky.coordinates import DEC, PARALLAX, PARAMETERS, RA, astrometry_of, corrected
 from agis.solver.decisions import acceptance
 from agis.solver.equations.linearising import colour_partials, linearise

@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from agis.constants import GALACTIC_POLE
+from agis.delivery.folder import sky_positions
 from agis.errors import InputError
-from agis.formats import gaia_source
 from agis.formats.columns import Columns
-from agis.formats.delivery import sky_positions
 from agis.formats.matching.positions import check_sky_units
+from agis.published import gaia_source
 from agis.sky.colour import effective_wavenumber
 from agis.sky.coordinates import PARAMETERS, triad
 from agis.solver.sources.solutions import CORRELATIONS, ERRORS

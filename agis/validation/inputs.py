@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from agis.errors import InputError
-from agis.formats.icrf import is_icrf_file, read_icrf
 from agis.formats.matching.notice import Notice
 from agis.formats.matching.request import Request
 from agis.formats.reading import FilePath, read_any
+from agis.published.icrf import is_icrf_file, read_icrf
 from agis.validation.catalogue import COLUMNS, Catalogue
 from agis.validation.report import Subject
 from agis.validation.section import LeftOut
-from agis.validation.selections import MEANINGS, selected
+from agis.validation.sections.selections import MEANINGS, selected
 
 if TYPE_CHECKING:
     from astropy.table import Table

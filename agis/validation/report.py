@@ -15,14 +15,14 @@ import numpy as np
 from agis.errors import InputError
 from agis.progress import Progress, silent
 from agis.validation.catalogue import Catalogue
-from agis.validation.covariance import covariance_section
-from agis.validation.frame import frame_section
-from agis.validation.properties import properties_section
 from agis.validation.section import Headline, LeftOut, Picture, Section
-from agis.validation.selections import selection_section
+from agis.validation.sections.covariance import covariance_section
+from agis.validation.sections.frame import frame_section
+from agis.validation.sections.properties import properties_section
+from agis.validation.sections.selections import selection_section
+from agis.validation.sections.truth import truth_section
+from agis.validation.sections.zero_point import strict_quasars, zero_point_section
 from agis.validation.sky_maps import is_patch
-from agis.validation.truth import truth_section
-from agis.validation.zero_point import strict_quasars, zero_point_section
 
 HTML_NAME, JSON_NAME = "report.html", "report.json"
 _TITLES = {

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agis.instrument.effects import ATTITUDE, BASIC_ANGLE, Effect
-from agis.instrument.epoch_mission import EpochMission
-from agis.options import SolutionOptions
+from agis.instrument.gaia.epoch_mission import EpochMission
+from agis.settings.effects import ATTITUDE, BASIC_ANGLE, Effect
+from agis.settings.solution import SolutionOptions
 from agis.solver.corrections.halves import Half, HalfFit
 from agis.solver.corrections.shrinkage import Candidate, Cells, Proposal, Wander
 from agis.solver.corrections.significance import least_detectable_mas, needed_ratio, significance

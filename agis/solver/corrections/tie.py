@@ -13,7 +13,7 @@ from scipy import special
 from agis.errors import SolutionError
 from agis.instrument.base_mission import InstrumentSolution
 from agis.numerics.statistics import clipped_mean
-from agis.options import SolutionOptions
+from agis.settings.solution import SolutionOptions
 from agis.sky.coordinates import DEC, PARALLAX, PMDEC, PMRA, RA
 from agis.sky.frame import Frame, RotationFit, rotation_design
 from agis.solver.global_solution.quasars import NOT_A_QUASAR, VLBI_QUASAR, Anchors, fit_orientation, fit_spin

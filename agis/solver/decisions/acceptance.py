@@ -9,7 +9,7 @@ from agis.numerics.groups import run_starts
 from agis.sky.coordinates import directions
 
 if TYPE_CHECKING:
-    from agis.options import AcceptanceOptions
+    from agis.settings.solution import AcceptanceOptions
 
 _POSITION_PRIOR_MAS = 1000.0
 _PRIOR_WIDENING = 10.0

@@ -7,7 +7,7 @@ import numpy as np
 
 from agis.errors import SolutionError
 from agis.numerics.statistics import MEDIAN_ERROR_FACTOR, robust_scatter
-from agis.options import GateOptions
+from agis.settings.solution import GateOptions
 from agis.sky.coordinates import PMDEC, PMRA, astrometry_of
 from agis.sky.frame import fit_rotation
 from agis.solver.global_solution.passes import Convergence

@@ -8,7 +8,7 @@ from agis.constants import WINDOW_CLASSES
 from agis.errors import SolutionError
 from agis.instrument.base_mission import BaseMission
 from agis.numerics.groups import rank_within
-from agis.options import SolutionOptions
+from agis.settings.solution import SolutionOptions
 from agis.sky.coordinates import sky_cell
 from agis.solver.global_solution.quasars import NOT_A_QUASAR, Anchors, find_quasars, require_enough
 from agis.solver.sources.solutions import FIVE_PARAMETERS

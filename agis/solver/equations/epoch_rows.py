@@ -18,20 +18,20 @@ from agis.constants import (
     RAD_PER_MAS,
     REFERENCE_G_MAG,
 )
-from agis.instrument import nominal_scan
 from agis.instrument.base_mission import ALONG_SCAN_AXIS, InstrumentSolution
 from agis.instrument.calibration import FACTORS
-from agis.instrument.design import PIXEL_AC_ARCSEC
-from agis.instrument.effects import ColumnFactor
-from agis.instrument.epoch_mission import EpochMission, class_column
+from agis.instrument.gaia import nominal_scan
+from agis.instrument.gaia.design import PIXEL_AC_ARCSEC
+from agis.instrument.gaia.epoch_mission import EpochMission, class_column
+from agis.instrument.gaia.scanning_law import SPIN_RATE_RAD_PER_S
 from agis.instrument.observations import Shard
 from agis.instrument.rows import Rows, add_offsets, offset_tables
-from agis.instrument.scanning_law import SPIN_RATE_RAD_PER_S
 from agis.instrument.spin import PHASE_STEPS
 from agis.numerics.groups import offsets_of, run_starts
 from agis.numerics.kernel import kernel
 from agis.numerics.lanes import WIDTH, fused, load, store
 from agis.numerics.trigonometry import sin_cos
+from agis.settings.effects import ColumnFactor
 from agis.sky.coordinates import DEC, PARALLAX, PARAMETERS, astrometry_of, difference
 from agis.solver.equations.bundling import Bundled, bundled
 from agis.solver.sources.source_update import SourceRows

@@ -15,7 +15,7 @@ import numpy as np
 from agis.constants import MAS_PER_DEG, MAS_PER_RAD, NS_PER_S, REFERENCE_G_MAG, REFERENCE_NU_EFF_PER_UM
 from agis.instrument.base_mission import BaseMission
 from agis.instrument.calibration import FACTORS
-from agis.instrument.epoch_mission import EpochMission
+from agis.instrument.gaia.epoch_mission import EpochMission
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.observations import Shard
 from agis.instrument.rows import Rows, add_offsets, offset_tables

@@ -21,8 +21,8 @@ from agis.numerics import intervals
 from agis.numerics.kernel import kernel, read_only
 from agis.numerics.search import edges_up_to
 from agis.numerics.spline import Knots
-from agis.options import WeightOptions
 from agis.parallel.division import Division, summed
+from agis.settings.solution import WeightOptions
 from agis.solver.equations.linearising import Equations, linearise
 from agis.solver.sources.source_update import Prior, Weighting, update_sources
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from agis.instrument.base_mission import ALONG_SCAN_AXIS, BaseMission
 from agis.numerics.spline import band_times
-from agis.options import SolutionOptions
+from agis.settings.solution import SolutionOptions
 
 FROZEN_WEIGHT = 1e30
 

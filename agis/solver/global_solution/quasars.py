@@ -6,7 +6,7 @@ import numpy as np
 
 from agis.constants import GALACTIC_POLE
 from agis.errors import SolutionError
-from agis.options import QuasarOptions
+from agis.settings.solution import QuasarOptions
 from agis.sky.coordinates import DEC, PMDEC, PMRA, RA, difference, directions, nearest_within
 from agis.sky.frame import Frame, RotationFit, fit_rotation
 

@@ -8,8 +8,8 @@ from agis.sky.frame import Frame
 from agis.solver.sources.solutions import ERRORS
 from agis.validation import charts
 from agis.validation.catalogue import Catalogue
-from agis.validation.frame import Offsets
 from agis.validation.section import Grid, Headline, LeftOut, Section, number
+from agis.validation.sections.frame import Offsets
 from agis.validation.sky_maps import MAP_NOTE, sky_map
 
 _FEWEST = 30

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.constants import NS_PER_DAY, NS_PER_S
-from agis.instrument.scanning_law import (
+from agis.instrument.gaia.scanning_law import (
     LAW_END_NS,
     PHASE_ORIGIN_NS,
     PHASE_RESETS_NS,

@@ -8,24 +8,24 @@ import numpy as np
 import pyarrow as pa
 
 from agis.constants import NS_PER_DAY, epoch_ns
+from agis.delivery.flight_files import read_gaps
+from agis.delivery.folder import sky_positions
+from agis.delivery.mission_tables import orbit_track
 from agis.errors import InputError
-from agis.formats import gaia_source
+from agis.forecast import satellite
+from agis.forecast.forecaster import Forecast, Forecaster
 from agis.formats.columns import Columns
 from agis.formats.dates import julian_year
-from agis.formats.delivery import sky_positions
-from agis.formats.flight_files import read_gaps
 from agis.formats.matching.identifiers import names_in
 from agis.formats.matching.notice import Notice
 from agis.formats.matching.positions import check_sky_units
 from agis.formats.matching.request import Request
-from agis.formats.mission_tables import orbit_track
 from agis.formats.reading import FilePath, read_any
 from agis.formats.writing import table_of, to_astropy, with_origin, with_units
-from agis.instrument.releases import Release, release_named
-from agis.instrument.scanning_law import LAW_END_NS
+from agis.instrument.gaia.releases import Release, release_named
+from agis.instrument.gaia.scanning_law import LAW_END_NS
 from agis.parallel.workers import side_by_side, worker_count
-from agis.simulation import satellite
-from agis.simulation.forecast import Forecast, Forecaster
+from agis.published import gaia_source
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord

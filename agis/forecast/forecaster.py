@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.constants import NS_PER_S, NS_PER_YEAR, VISIBILITY_GAP_DAYS, epoch_ns
-from agis.formats.mission_tables import orbit_track
-from agis.instrument.design import ROWS, ungated_eta_arcsec
+from agis.delivery.mission_tables import orbit_track
+from agis.forecast import satellite
+from agis.forecast.transits import Scan, find_transits
+from agis.instrument.gaia.design import ROWS, ungated_eta_arcsec
+from agis.instrument.gaia.releases import Release
+from agis.instrument.gaia.scanning_law import PHASE_RESETS_NS, SPIN_RATE_RAD_PER_S, nominal_attitude
 from agis.instrument.manifest import Manifest
-from agis.instrument.releases import Release
-from agis.instrument.scanning_law import PHASE_RESETS_NS, SPIN_RATE_RAD_PER_S, nominal_attitude
 from agis.numerics import intervals
 from agis.numerics.groups import offsets_of
 from agis.numerics.track import Track
-from agis.simulation import satellite
-from agis.simulation.transits import Scan, find_transits
 from agis.sky.ephemeris import SolarSystem, solar_system
 from agis.sky.source_model import Motions, Sightings, proper_directions
 from agis.solver.decisions.acceptance import sigma5d_max_mas, visibility_periods

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.errors import InputError
-from agis.instrument import nominal_scan
 from agis.instrument.attitude_noise import AttitudeNoise
 from agis.instrument.base_mission import BaseMission, InstrumentSolution
 from agis.instrument.calibration import CalibrationModel
-from agis.instrument.density import Density
-from agis.instrument.design import ungated_focal_plane
-from agis.instrument.effects import ColumnFactor, Effect
+from agis.instrument.gaia import nominal_scan
+from agis.instrument.gaia.density import Density
+from agis.instrument.gaia.design import ungated_focal_plane
 from agis.instrument.manifest import Manifest
 from agis.instrument.spin import SpinModel
-from agis.options import SolutionOptions, check_for_epochs
+from agis.settings.effects import ColumnFactor, Effect
+from agis.settings.solution import SolutionOptions, check_for_epochs
 
 MOST_CLASSES = 64
 # The archive's columns behind the dependencies and factors that every delivery has.

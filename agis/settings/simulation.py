@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from agis.option_types import NonNegative, Options, Positive, Share, Switch, Whole
+from agis.settings.values import NonNegative, Options, Positive, Share, Switch, Whole
 
 # A scale of 1 stands for this many sources, which gives about 30 transits per knot interval.
 SOURCES_AT_FULL_SCALE = 2_000_000

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from agis.constants import NS_PER_DAY, TIME_ORIGIN_JD, ns_of_obmt
+from agis.delivery.folder import ORBIT_UNITS, Samples, orbit_samples, require_barycentric
+from agis.delivery.mission_tables import LONGEST_ORBIT_STEP_DAYS
 from agis.errors import InputError
-from agis.formats.delivery import ORBIT_UNITS, Samples, orbit_samples, require_barycentric
 from agis.formats.kinds import format_of
-from agis.formats.mission_tables import LONGEST_ORBIT_STEP_DAYS
 from agis.formats.reading import read_plain_table, read_table
 
 _SPARE_DAYS = 20

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self, get_args
 
 from pydantic import Field, field_validator, model_validator
 
-from agis.option_types import Degree, Options, Positive
+from agis.settings.values import Degree, Options, Positive
 
 ATTITUDE, BASIC_ANGLE = "attitude", "basic_angle"  # the effects beside those of the calibration
 

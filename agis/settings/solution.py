@@ -9,8 +9,8 @@ from pydantic import Field
 
 from agis.constants import VISIBILITY_GAP_DAYS
 from agis.errors import InputError
-from agis.instrument.effects import ATTITUDE, BASIC_ANGLE, CalibrationOptions
-from agis.option_types import Count, Degree, NonNegative, Options, Positive, Share, Switch, Whole
+from agis.settings.effects import ATTITUDE, BASIC_ANGLE, CalibrationOptions
+from agis.settings.values import Count, Degree, NonNegative, Options, Positive, Share, Switch, Whole
 
 
 class CorrectiveOptions(Options):

@@ -12,7 +12,7 @@ import numpy as np
 
 from agis.constants import ns_of_obmt
 from agis.errors import InputError
-from agis.instrument.scanning_law import LAW_END_NS, NOMINAL_LAW_START_NS, ns_of_jd
+from agis.instrument.gaia.scanning_law import LAW_END_NS, NOMINAL_LAW_START_NS, ns_of_jd
 from agis.numerics import intervals
 
 _DR2_GAPS = (

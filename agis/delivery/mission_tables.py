@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.constants import NS_PER_DAY
+from agis.delivery.folder import Delivery, Samples
 from agis.errors import InputError
-from agis.formats.delivery import Delivery, Samples
 from agis.instrument.attitude import start_attitude
 from agis.instrument.basic_angle import MIN_SAMPLES, CorrectorFit, MonitorSamples, fit_corrector
 from agis.instrument.focal_plane import FocalPlane
@@ -14,7 +14,7 @@ from agis.instrument.manifest import Manifest
 from agis.instrument.mission import Mission
 from agis.numerics import intervals
 from agis.numerics.track import Segment, Track
-from agis.options import BasicAngleOptions, SolutionOptions
+from agis.settings.solution import BasicAngleOptions, SolutionOptions
 
 LONGEST_ORBIT_STEP_DAYS = 4
 

@@ -11,8 +11,8 @@ from agis.instrument.basic_angle import BasicAngleCorrector
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.spin import fourier_terms
 from agis.numerics import intervals, spline
-from agis.plots import solution_figure
 from agis.validation import charts
+from agis.validation.convergence_plot import solution_figure
 from agis.validation.section import Headline, LeftOut, Picture, Section
 
 _TIMES_DRAWN = 1500

@@ -6,13 +6,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from agis.constants import MAS_PER_RAD
-from agis.formats.gaia_source import other_coordinates
+from agis.published.gaia_source import other_coordinates
 from agis.sky.coordinates import directions
 from agis.sky.frame import rotation_design
 from agis.validation import charts
 from agis.validation.catalogue import Catalogue
-from agis.validation.frame import MOTION, quasar_motions, vlbi_rows
 from agis.validation.section import Grid, Headline, LeftOut, Section, number
+from agis.validation.sections.frame import MOTION, quasar_motions, vlbi_rows
 from agis.validation.sky_maps import MAP_NOTE, sky_map
 
 _FEWEST = 10

@@ -8,9 +8,10 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from agis.constants import NS_PER_DAY, NS_PER_S, ns_of_obmt
-from agis.formats.delivery import Samples
-from agis.formats.flight_files import read_orbit
-from agis.instrument.design import (
+from agis.delivery.flight_files import read_orbit
+from agis.delivery.folder import Samples
+from agis.instrument.focal_plane import LINE, FocalPlane
+from agis.instrument.gaia.design import (
     FIELD_OFFSET_ARCSEC,
     MIDDLE_ROW,
     MISSING_CCD,
@@ -23,10 +24,9 @@ from agis.instrument.design import (
     row_centre_arcsec,
     ungated_eta_arcsec,
 )
-from agis.instrument.focal_plane import LINE, FocalPlane
+from agis.instrument.gaia.releases import DR2, FIRST_MONTH_NS, Release
+from agis.instrument.gaia.scanning_law import NOMINAL_LAW_START_NS
 from agis.instrument.manifest import Manifest, Timeline
-from agis.instrument.releases import DR2, FIRST_MONTH_NS, Release
-from agis.instrument.scanning_law import NOMINAL_LAW_START_NS
 from agis.numerics import intervals
 from agis.sky.ephemeris import BODIES, SUN, body_states
 

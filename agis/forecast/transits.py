@@ -9,9 +9,9 @@ from scipy.spatial.transform import Rotation
 
 from agis.constants import NS_PER_DAY, NS_PER_S
 from agis.instrument.focal_plane import FocalPlane
+from agis.instrument.gaia.scanning_law import SPIN_RATE_RAD_PER_S
 from agis.instrument.manifest import Instrument
 from agis.instrument.mission import Mission
-from agis.instrument.scanning_law import SPIN_RATE_RAD_PER_S
 from agis.numerics.kernel import inlined, kernel
 from agis.numerics.vectors import Vector, dot, vector_at
 

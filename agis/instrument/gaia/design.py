@@ -8,8 +8,8 @@ import numpy as np
 
 from agis.constants import ns_of_obmt
 from agis.instrument.focal_plane import LINE, FocalPlane
+from agis.instrument.gaia.scanning_law import SOLAR_ASPECT_ANGLE_DEG
 from agis.instrument.manifest import Instrument
-from agis.instrument.scanning_law import SOLAR_ASPECT_ANGLE_DEG
 
 ROWS, STRIPS = 7, 9
 MIDDLE_ROW = 4  # row 1 lies at positive ζ

@@ -5,7 +5,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from agis.formats.delivery import MANIFEST_NAME
+from agis.delivery.folder import MANIFEST_NAME
 from agis.formats.kinds import format_of
 
 _PARTIAL_SUFFIXES = (".part", ".partial", ".filepart", ".tmp", ".crdownload", "._copying_")

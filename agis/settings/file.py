@@ -8,10 +8,10 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from agis.formats.toml_files import read_toml, validated
-from agis.instrument.effects import EDR3
-from agis.option_types import Count, NonNegative, Options, Switch, Whole
-from agis.options import SolutionOptions, check_for_epochs
-from agis.simulation.options import SimulationOptions
+from agis.settings.effects import EDR3
+from agis.settings.simulation import SimulationOptions
+from agis.settings.solution import SolutionOptions, check_for_epochs
+from agis.settings.values import Count, NonNegative, Options, Switch, Whole
 
 # Where the defaults for imported epoch astrometry differ.
 _FOR_EPOCHS: dict[str, dict[str, Any]] = {

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.constants import NS_PER_S
-from agis.instrument.scanning_law import LAW_END_NS, PHASE_ORIGIN_NS
+from agis.instrument.gaia.scanning_law import LAW_END_NS, PHASE_ORIGIN_NS
 from agis.numerics.spline import Knots
 
 _BIN_NS = 30 * NS_PER_S

@@ -9,17 +9,17 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 
 from agis.constants import WINDOW_CLASSES
+from agis.delivery.folder import Delivery, line_indices, positive, within
 from agis.errors import InputError
 from agis.formats.columns import Columns
-from agis.formats.delivery import Delivery, line_indices, positive, within
 from agis.formats.reading import read_batches
-from agis.instrument.effects import TimeAxis
 from agis.instrument.focal_plane import LINE_KEY
 from agis.instrument.mission import Mission
 from agis.instrument.observations import OBSERVATION, Observations, Shard
 from agis.numerics import intervals
 from agis.numerics.groups import offsets_of, run_starts
 from agis.parallel.workers import Threads
+from agis.settings.effects import TimeAxis
 from agis.sky.coordinates import sky_cell
 
 COLUMNS = ("source_id", "transit_id", "obs_time_tcb", *LINE_KEY, "window_class", "mu", "error_al", "error_ac")

@@ -1,0 +1,4 @@
+"""Every setting, with its default and its meaning, and the file that changes them.
+
+It may import `formats`.
+"""
