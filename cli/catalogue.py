@@ -8,7 +8,7 @@ from agis.errors import InputError
 from agis.formats.writing import check_destination, write_tables
 
 from ..flows.storage import open_storage
-from ..models import exports, pruning, publication
+from ..models.operations import exports, pruning, publication
 from .terminal import say
 
 

@@ -68,8 +68,8 @@ def _fit_here(arguments: Namespace, job: fitting.Job) -> None:
 def _fit_recorded(arguments: Namespace, files: list[Path], job: fitting.Job) -> None:
     from ..flows.launch import run_here
     from ..flows.storage import open_storage
-    from ..models import exports
-    from ..models.fits import NewFit
+    from ..models.operations import exports
+    from ..models.records.recorded_fits import NewFit
     from .reports import show_next_commands, show_outcome
 
     request = NewFit(files, arguments.sources, job.options.model, job.options.reference_epoch, arguments.name)

@@ -8,8 +8,9 @@ from typing import Any
 from agis.errors import InputError
 
 from ..flows.storage import open_storage
-from ..models import history, runs
-from ..models.comparison import compare_runs
+from ..models.operations import history
+from ..models.operations.comparison import compare_runs
+from ..models.records import runs
 from .reports import show_audit, show_outcome
 from .terminal import duration, heading, say, show_table
 

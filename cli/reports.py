@@ -7,9 +7,9 @@ from typing import Any
 from agis.instrument.manifest import EPOCHS_FORMAT
 from agis.settings.file import Settings, differences
 
-from ..models.steps import STEPS, Stage, Step
-from ..models.summaries import Catalogued, CentroidsSolved, EpochsSolved, Summary, summary_from
-from ..tasks.wording import frame_rows, in_words, residual_rows
+from ..models.schema.steps import STEPS, Stage, Step
+from ..models.schema.summaries import Catalogued, CentroidsSolved, EpochsSolved, Summary, summary_from
+from ..tasks.support.wording import frame_rows, in_words, residual_rows
 from .terminal import duration, heading, say, show_table
 
 Description = Mapping[str, Any]

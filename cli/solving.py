@@ -22,9 +22,10 @@ from ..flows.execution import NewRun, raise_if_withheld
 from ..flows.launch import run_here
 from ..flows.storage import open_storage
 from ..flows.validation import make_report
-from ..models import exports, runs, views
-from ..models.branching import branch_run
-from ..models.steps import Step
+from ..models.operations import exports
+from ..models.operations.branching import branch_run
+from ..models.records import runs, views
+from ..models.schema.steps import Step
 from .reports import show_next_commands, show_outcome
 from .terminal import heading, progress_display, say, show_table
 

@@ -10,7 +10,7 @@ from sqlalchemy import Engine, Row
 
 from agis.errors import InputError
 
-from ..models import alerts
+from ..models.records import alerts
 
 if TYPE_CHECKING:
     from prefect.client.orchestration import SyncPrefectClient as Client

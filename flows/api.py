@@ -12,7 +12,8 @@ from agis.settings.file import Config, Settings, load_settings
 from agis.simulation.epochs import write_epochs
 from agis.simulation.simulate import Simulated, write_simulation
 
-from ..models import exports, runs
+from ..models.operations import exports
+from ..models.records import runs
 from .execution import NewRun, raise_if_withheld
 from .launch import run_here
 from .storage import open_storage

@@ -20,8 +20,8 @@ from sqlalchemy import Row
 
 from agis.errors import InputError
 
-from ..models.inbox import SETTLE_S, STALLED_S
-from ..models.runs import FIT
+from ..models.operations.inbox import SETTLE_S, STALLED_S
+from ..models.records.runs import FIT
 from ..services.prefect_server import WORK_POOL
 from .cron import cron_schedule, next_times
 from .epoch_fit import recorded_fit

@@ -2,7 +2,7 @@
 
 from prefect import flow
 
-from ..models import runs
+from ..models.records import runs
 from ..tasks.epoch_fit import fit_epochs, ingest_epochs
 from .execution import run_in_hand
 

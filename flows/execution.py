@@ -17,9 +17,9 @@ from agis.parallel.workers import Threads, Workers, worker_count
 from agis.progress import Progress, silent
 from agis.settings.file import Settings, load_settings
 
-from ..models import alerts, executions, runs
-from ..models.steps import SOLVED, Status
-from ..tasks.context import Resources, Run, every
+from ..models.records import alerts, executions, runs
+from ..models.schema.steps import SOLVED, Status
+from ..tasks.support.context import Resources, Run, every
 from .prefect_client import run_tag
 from .storage import Storage, open_storage
 

@@ -85,7 +85,8 @@ def stored_calibrator(run: str | int | None) -> Corrector | None:
     if run is None:
         return None
     # Imported here, as a plain fit needs no database and starts a second sooner without.
-    from ..models import corrected_epochs, runs
+    from ..models.operations import corrected_epochs
+    from ..models.records import runs
     from .storage import open_storage
 
     with open_storage() as storage, storage.catalogue.connect() as db:

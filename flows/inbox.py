@@ -12,12 +12,13 @@ from agis.delivery.folder import Delivery
 from agis.errors import InputError, describe
 from agis.settings.file import Settings, load_settings
 
-from ..models import alerts, publication, runs
-from ..models import inbox as ledger
-from ..models.database import Lock, hold
-from ..models.inbox import SETTLE_S, STALLED_S, Action, Decision
-from ..models.steps import RESUMABLE, Status
-from ..tasks.artifacts import show_table
+from ..models.operations import inbox as ledger
+from ..models.operations import publication
+from ..models.operations.inbox import SETTLE_S, STALLED_S, Action, Decision
+from ..models.records import alerts, runs
+from ..models.schema.database import Lock, hold
+from ..models.schema.steps import RESUMABLE, Status
+from ..tasks.support.artifacts import show_table
 from .deployments import INBOX_FLOW, submit
 from .execution import NewRun
 from .prefect_client import CANCELLED, state_of

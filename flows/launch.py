@@ -12,9 +12,10 @@ from sqlalchemy import Connection, Row
 from agis.errors import AgisError, describe
 from agis.progress import Progress
 
-from ..models import alerts, executions, history, runs
-from ..models.steps import REPORT_TASK, SOLVED
-from ..tasks.context import Run, every
+from ..models.operations import history
+from ..models.records import alerts, executions, runs
+from ..models.schema.steps import REPORT_TASK, SOLVED
+from ..tasks.support.context import Run, every
 from .alerting import send_alerts_before_leaving
 from .execution import CLAIMED, executing
 from .prefect_client import CANCELLED, connected, settle_flow_runs, state_of, wait_for_task_records

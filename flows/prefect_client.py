@@ -14,8 +14,8 @@ from sqlalchemy import Engine, Row
 
 from agis.errors import ServiceError
 
-from ..models import executions, runs
-from ..models.steps import ACTIVE, Status
+from ..models.records import executions, runs
+from ..models.schema.steps import ACTIVE, Status
 from ..services.connections import Services
 from ..services.home import Home
 from ..services.local_server import LOOPBACK

@@ -12,9 +12,9 @@ from agis.progress import Progress, silent
 from agis.settings.file import load_settings
 from agis.validation.sections.split_field import HALVES
 
-from ..models import executions, runs
-from ..models.branching import branch_run
-from ..models.steps import SOLVED, Status, Step
+from ..models.operations.branching import branch_run
+from ..models.records import executions, runs
+from ..models.schema.steps import SOLVED, Status, Step
 from ..tasks.postprocess import postprocess
 from ..tasks.primary import primary_solution
 from ..tasks.regeneration import regenerate_attitude_and_calibration

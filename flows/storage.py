@@ -9,8 +9,9 @@ from sqlalchemy import Engine, select
 
 from agis.formats.store import ArrayStore
 
-from ..models import executions, tables, views
-from ..models.database import open_catalogue
+from ..models.records import executions, views
+from ..models.schema import tables
+from ..models.schema.database import open_catalogue
 from ..services.connections import Services
 from ..services.home import Home
 from ..services.prefect_server import Listening

@@ -70,8 +70,8 @@ def make_report(
 
 
 def _report_on_run(reference: str | int, report_on: Callable[[Subject], Report]) -> Report:
-    from ..models import runs
-    from ..models.run_reports import subject_of_run
+    from ..models.operations.run_reports import subject_of_run
+    from ..models.records import runs
     from .storage import open_storage
 
     with open_storage() as storage, Threads(worker_count(None)) as workers:
@@ -82,7 +82,7 @@ def _report_on_run(reference: str | int, report_on: Callable[[Subject], Report])
 
 def split_here(reference: str, threads: int | None, progress: Progress) -> Path:
     """Run the split-field flow in this process, and return the folder of the run's report."""
-    from ..models import runs
+    from ..models.records import runs
     from .prefect_client import connected, settle_flow_runs, wait_for_task_records
     from .storage import open_storage
 
@@ -90,7 +90,7 @@ def split_here(reference: str, threads: int | None, progress: Progress) -> Path:
         with storage.catalogue.connect() as db:
             run_id = runs.find_run(db, reference, solved=True, kind=runs.SOLUTION).id
         with connected(storage.services) as client:
-            from ..models.steps import REPORT_TASK
+            from ..models.schema.steps import REPORT_TASK
             from .split_field import TERMINAL, split_field_solutions
 
             settle_flow_runs(client, storage.catalogue)

@@ -10,9 +10,9 @@ from agis.solver.corrections.halves import Half, dealt_out
 from agis.solver.corrections.held_out import Choice, choose_corrections
 from agis.solver.corrections.verdicts import Outcome
 
-from ..models.steps import Stage, Step
-from .context import Run
-from .step import UNCACHED
+from ..models.schema.steps import Stage, Step
+from .support.context import Run
+from .support.step import UNCACHED
 
 
 def chosen_corrections(

@@ -13,14 +13,15 @@ from agis.errors import InputError
 from agis.formats.sorted_runs import SortedRuns
 from agis.formats.store import ArrayStore
 
-from ..models import fits, inputs, runs
-from ..models.fit_manifest import FitManifest
-from ..models.inputs import ShardFile
-from ..models.steps import FitStep, Stage, Status
-from ..models.summaries import Sharded, SourcesFitted
-from .context import Run
-from .fan_out import solve_shards
-from .step import Outcome, step
+from ..models.records import inputs, runs
+from ..models.records import recorded_fits as fits
+from ..models.records.inputs import ShardFile
+from ..models.schema.fit_manifest import FitManifest
+from ..models.schema.steps import FitStep, Stage, Status
+from ..models.schema.summaries import Sharded, SourcesFitted
+from .support.context import Run
+from .support.fan_out import solve_shards
+from .support.step import Outcome, step
 
 _OBSERVATIONS_PER_SHARD = 500_000
 

@@ -17,11 +17,11 @@ from agis.instrument.mission import Mission
 from agis.instrument.observations import Shard
 from agis.numerics.search import count_edges_up_to
 
-from ..models import disturbances, inputs, instrument
-from ..models.steps import Step
-from ..models.summaries import CentroidsIngested
-from .context import Run
-from .shards import Ingested, ShardLoader
+from ..models.records import disturbances, inputs, instrument
+from ..models.schema.steps import Step
+from ..models.schema.summaries import CentroidsIngested
+from .support.context import Run
+from .support.shards import Ingested, ShardLoader
 
 
 class _Sorted(NamedTuple):

@@ -8,10 +8,10 @@ from agis.imported.sharding import CensusTaker, store_census, stored_shards
 from agis.instrument.gaia.epoch_mission import EpochMission
 from agis.settings.solution import check_for_epochs
 
-from ..models.steps import Step
-from ..models.summaries import EpochsIngested, LostEffect
-from .context import Run
-from .shards import Ingested
+from ..models.schema.steps import Step
+from ..models.schema.summaries import EpochsIngested, LostEffect
+from .support.context import Run
+from .support.shards import Ingested
 
 
 def ingest_epochs(run: Run, delivery: Delivery) -> Ingested:

@@ -12,13 +12,14 @@ from agis.solver.decisions.duplicates import resolve_duplicates
 from agis.solver.global_solution.quasars import NOT_A_QUASAR
 from agis.solver.sources.solutions import FIVE_PARAMETERS, REJECTED
 
-from ..models import publication, runs, sources
-from ..models.bulk import copy_in
-from ..models.steps import Stage, Step
-from ..models.summaries import Catalogued, Iterated
-from ..models.tables import catalogue_source
-from .context import Run
-from .step import Outcome, step
+from ..models.operations import publication
+from ..models.records import runs, sources
+from ..models.schema.bulk import copy_in
+from ..models.schema.steps import Stage, Step
+from ..models.schema.summaries import Catalogued, Iterated
+from ..models.schema.tables import catalogue_source
+from .support.context import Run
+from .support.step import Outcome, step
 
 
 @step(Step.POSTPROCESS)

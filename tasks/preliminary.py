@@ -11,14 +11,14 @@ from agis.settings.file import Settings
 from agis.solver.decisions.gate import convergence_check
 from agis.solver.global_solution.carry_over import carried_over
 
-from ..models import disturbances, inputs, instrument, runs, sources
-from ..models.steps import Stage, Status, Step
-from ..models.summaries import PreliminarySolved
-from .context import Run
+from ..models.records import disturbances, inputs, instrument, runs, sources
+from ..models.schema.steps import Stage, Status, Step
+from ..models.schema.summaries import PreliminarySolved
 from .primary import solve_primaries
 from .secondary import solve_all_sources
 from .selection import choose
-from .step import Outcome, step
+from .support.context import Run
+from .support.step import Outcome, step
 
 # A previous attitude still serves if no more than this share of the observations fall where it had none.
 _UNCOVERED_SHARE = 1e-3

@@ -7,13 +7,13 @@ from sqlalchemy import Connection
 from agis.delivery.folder import Delivery
 from agis.errors import InputError
 
-from ..models import inputs, runs, sources
-from ..models.inputs import ShardFile
-from ..models.steps import Step
-from .context import Run
+from ..models.records import inputs, runs, sources
+from ..models.records.inputs import ShardFile
+from ..models.schema.steps import Step
 from .ingest_centroids import ingest_centroids
 from .ingest_epochs import ingest_epochs
-from .step import Outcome, step
+from .support.context import Run
+from .support.step import Outcome, step
 
 
 @step(Step.PREPROCESS)

@@ -15,14 +15,14 @@ from agis.solver.decisions.selection import Selection
 from agis.solver.global_solution.passes import Convergence
 from agis.solver.primary import PrimarySolver, PrimaryState
 
-from ..models import instrument, sources
-from ..models.steps import Stage, Step
-from ..models.summaries import CentroidsSolved, EpochsSolved, Iterated
-from .context import Run
+from ..models.records import instrument, sources
+from ..models.schema.steps import Stage, Step
+from ..models.schema.summaries import CentroidsSolved, EpochsSolved, Iterated
 from .corrections import chosen_corrections
-from .passes import iterate
-from .shards import loaders
-from .step import Outcome, step
+from .support.context import Run
+from .support.passes import iterate
+from .support.shards import loaders
+from .support.step import Outcome, step
 
 
 @step(Step.PRIMARY)

@@ -8,13 +8,13 @@ from agis.parallel.workers import side_by_side
 from agis.solver.regeneration import Regenerator
 from agis.solver.sources.solutions import FIVE_PARAMETERS
 
-from ..models import disturbances, instrument, sources
-from ..models.steps import Stage, Step
-from ..models.summaries import Regenerated, Skipped
-from .context import Run
-from .passes import iterate
-from .shards import loaders
-from .step import Outcome, step
+from ..models.records import disturbances, instrument, sources
+from ..models.schema.steps import Stage, Step
+from ..models.schema.summaries import Regenerated, Skipped
+from .support.context import Run
+from .support.passes import iterate
+from .support.shards import loaders
+from .support.step import Outcome, step
 
 
 @step(Step.REGENERATE)

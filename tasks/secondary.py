@@ -8,13 +8,13 @@ from agis.instrument.base_mission import BaseMission, InstrumentSolution
 from agis.settings.solution import AcceptanceOptions
 from agis.solver.secondary import SecondarySolver
 
-from ..models import instrument, sources
-from ..models.steps import Stage, Step
-from ..models.summaries import SourcesSolved
-from .context import Run
-from .fan_out import solve_shards
-from .shards import ShardLoader, loader
-from .step import Outcome, step
+from ..models.records import instrument, sources
+from ..models.schema.steps import Stage, Step
+from ..models.schema.summaries import SourcesSolved
+from .support.context import Run
+from .support.fan_out import solve_shards
+from .support.shards import ShardLoader, loader
+from .support.step import Outcome, step
 
 
 @step(Step.SECONDARY)

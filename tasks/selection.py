@@ -6,11 +6,11 @@ from agis.constants import WINDOW_CLASSES
 from agis.solver.decisions.selection import Selection, select_primaries
 from agis.solver.global_solution.quasars import AGN, NOT_A_QUASAR, VLBI, VLBI_QUASAR
 
-from ..models import sources
-from ..models.steps import Stage, Step
-from ..models.summaries import Selected
-from .context import Run
-from .step import Outcome, step
+from ..models.records import sources
+from ..models.schema.steps import Stage, Step
+from ..models.schema.summaries import Selected
+from .support.context import Run
+from .support.step import Outcome, step
 
 
 @step(Step.SELECT)

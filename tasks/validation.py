@@ -8,11 +8,11 @@ from prefect.artifacts import create_image_artifact
 from agis.errors import describe
 from agis.validation.report import build_report, write_report
 
-from ..models.run_reports import subject_of_run
-from ..models.steps import REPORT_TASK
-from .artifacts import at_best, show_table
-from .context import Resources, Run
-from .step import UNCACHED
+from ..models.operations.run_reports import subject_of_run
+from ..models.schema.steps import REPORT_TASK
+from .support.artifacts import at_best, show_table
+from .support.context import Resources, Run
+from .support.step import UNCACHED
 
 _SHOWN = ("corrections", "frame", "zero-point", "residuals", "covariance", "split-field")
 

@@ -13,7 +13,7 @@ import pytest
 
 import agis as api
 from agis.cli.arguments import parser
-from agis.models import tables
+from agis.models.schema import tables
 from agis.settings.file import Settings, load_settings
 
 from .commands import BIN

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from agis.models.steps import Step
+from agis.models.schema.steps import Step
 from agis.services.connections import Services
 from agis.services.postgres import Postgres
 from agis.services.prefect_server import PrefectServer

@@ -12,11 +12,13 @@ import pytest
 
 from agis.delivery.arrival import deliveries_in
 from agis.delivery.folder import Delivery
-from agis.models import alerts, branching, executions, inbox, inputs, publication, runs, tables
-from agis.models.inbox import Action
-from agis.models.invalidation import first_step_using
-from agis.models.pruning import choose
-from agis.models.steps import Status, Step
+from agis.models.operations import branching, inbox, publication
+from agis.models.operations.inbox import Action
+from agis.models.operations.invalidation import first_step_using
+from agis.models.operations.pruning import choose
+from agis.models.records import alerts, executions, inputs, runs
+from agis.models.schema import tables
+from agis.models.schema.steps import Status, Step
 from agis.services.postgres import wheel_binaries
 from agis.settings.file import Settings, differences
 from agis.settings.solution import GateOptions

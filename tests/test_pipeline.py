@@ -12,7 +12,7 @@ from astropy.table import Table
 from scipy.spatial.transform import Rotation
 
 from agis.constants import MAS_PER_RAD
-from agis.models.steps import Step
+from agis.models.schema.steps import Step
 from agis.published import gaia_source
 from agis.settings.file import load_settings
 from agis.simulation.accuracy import accuracy

@@ -13,8 +13,8 @@ from sqlalchemy import literal, select
 from sqlalchemy.dialects.postgresql import JSONB
 
 from agis.flows.storage import open_storage
-from agis.models.database import VERSION_TABLE
-from agis.models.tables import metadata
+from agis.models.schema.database import VERSION_TABLE
+from agis.models.schema.tables import metadata
 from agis.published import gaia_source
 from agis.services.postgres import Postgres
 

@@ -8,7 +8,7 @@ import psutil
 import pyarrow.parquet as pq
 import pytest
 
-from agis.models.steps import Step
+from agis.models.schema.steps import Step
 from agis.services.postgres import wheel_binaries
 
 from .commands import STRAY_VARIABLES, Agis, attempts_of, finish, wait_for

@@ -11,9 +11,9 @@ from sqlalchemy import MetaData, text
 
 from agis.epochs.fit import FitOptions, fit_sources
 from agis.epochs.observations import Epochs
-from agis.models.database import alembic_config
-from agis.models.instrument import load_checkpoint
-from agis.models.steps import Stage
+from agis.models.records.instrument import load_checkpoint
+from agis.models.schema.database import alembic_config
+from agis.models.schema.steps import Stage
 from agis.solver.primary import PrimaryState
 
 LATER_SECTIONS = ("corrective", "weights", "validation")

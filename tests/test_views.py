@@ -6,8 +6,9 @@ import pytest
 from alembic import command
 from sqlalchemy import text
 
-from agis.models import publication, views
-from agis.models.database import alembic_config
+from agis.models.operations import publication
+from agis.models.records import views
+from agis.models.schema.database import alembic_config
 from agis.published import gaia_source
 
 

@@ -11,9 +11,9 @@ from agis.instrument.attitude_noise import NOISE_BIN, AttitudeNoise
 from agis.instrument.corrective import CLANK, HIT, CorrectiveAttitude, Curve
 from agis.numerics.spline import Knots
 
-from .bulk import copy_in, fetch_records
-from .steps import Stage
-from .tables import attitude_noise, clank, hit
+from ..schema.bulk import copy_in, fetch_records
+from ..schema.steps import Stage
+from ..schema.tables import attitude_noise, clank, hit
 
 
 def store_rest(store: ArrayStore, corrective: CorrectiveAttitude) -> dict[str, str]:

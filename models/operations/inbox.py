@@ -13,11 +13,11 @@ from agis.delivery.arrival import last_change_s, still_arriving
 from agis.delivery.folder import Delivery, IncompleteDeliveryError
 from agis.errors import InputError
 
-from . import inputs
-from .executions import executions_of
-from .runs import SOLUTION
-from .steps import ACTIVE, Status
-from .tables import inbox_delivery, run
+from ..records import inputs
+from ..records.executions import executions_of
+from ..records.runs import SOLUTION
+from ..schema.steps import ACTIVE, Status
+from ..schema.tables import inbox_delivery, run
 
 # A run that keeps dying, as one does that runs out of memory, is left to the operator.
 _MAX_EXECUTIONS = 3

@@ -8,11 +8,12 @@ from sqlalchemy import Connection, Row, delete, func, select, union
 from agis.errors import InputError
 from agis.formats.store import ArrayStore
 
-from . import runs, tables
-from .database import Lock, hold
+from ..records import runs
+from ..schema import tables
+from ..schema.database import Lock, hold
+from ..schema.steps import ACTIVE, RESUMABLE, Status, Step
+from ..schema.tables import execution, run
 from .publication import published_runs
-from .steps import ACTIVE, RESUMABLE, Status, Step
-from .tables import execution, run
 
 # Allows for clocks that differ between the hosts that share the store.
 _CLOCK_MARGIN_S = 600

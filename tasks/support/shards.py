@@ -13,8 +13,8 @@ from agis.instrument.manifest import Timeline
 from agis.instrument.observations import Shard
 from agis.solver.regeneration import FixedSources
 
-from ..models.inputs import epoch_columns, load_shard
-from ..models.summaries import Sharded
+from ...models.records.inputs import epoch_columns, load_shard
+from ...models.schema.summaries import Sharded
 from .context import Run
 
 

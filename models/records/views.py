@@ -11,8 +11,8 @@ from sqlalchemy.dialects.postgresql import insert
 
 from agis.published import gaia_source
 
-from .database import Lock, hold
-from .tables import metadata, publication, run
+from ..schema.database import Lock, hold
+from ..schema.tables import metadata, publication, run
 
 # `name` is null until the delivery has been published. The view `gaia_source` puts a demo last.
 delivery_view = Table(

@@ -7,8 +7,8 @@ from prefect import get_run_logger, task
 
 from agis.solver.global_solution.passes import Convergence, OnIteration, PassReport, until_converged
 
-from ..models import instrument
-from ..models.steps import Stage, Step
+from ...models.records import instrument
+from ...models.schema.steps import Stage, Step
 from .context import Run
 from .step import UNCACHED
 

@@ -6,10 +6,10 @@ from sqlalchemy import Connection, Row, insert, select
 
 from agis.errors import InputError
 
-from . import runs, views
-from .database import Lock, hold
-from .steps import Status, Step
-from .tables import publication, run, step_attempt
+from ..records import runs, views
+from ..schema.database import Lock, hold
+from ..schema.steps import Status, Step
+from ..schema.tables import publication, run, step_attempt
 
 
 def published_runs(db: Connection) -> dict[str, int]:

@@ -14,12 +14,12 @@ from agis.errors import InputError
 from agis.instrument.manifest import EPOCHS_FORMAT, Manifest
 from agis.settings.file import Settings
 
+from ..schema.database import Lock, hold
+from ..schema.fit_manifest import FitManifest
+from ..schema.steps import ACTIVE, RESUMABLE, SOLVED, AnyStep, FitStep, Status, Step
+from ..schema.summaries import Summary, summary_from
+from ..schema.tables import run, step_attempt
 from . import alerts
-from .database import Lock, hold
-from .fit_manifest import FitManifest
-from .steps import ACTIVE, RESUMABLE, SOLVED, AnyStep, FitStep, Status, Step
-from .summaries import Summary, summary_from
-from .tables import run, step_attempt
 
 LATEST = "latest"
 # The kinds of run.

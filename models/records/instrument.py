@@ -15,9 +15,9 @@ from agis.numerics.spline import ORDER, Knots
 from agis.sky.frame import Frame
 from agis.solver.global_solution.passes import PassReport
 
-from .bulk import copy_in, fetch_columns
-from .steps import Stage
-from .tables import (
+from ..schema.bulk import copy_in, fetch_columns
+from ..schema.steps import Stage
+from ..schema.tables import (
     attitude_granule,
     basic_angle_harmonic,
     basic_angle_segment,

@@ -18,15 +18,14 @@ from agis.numerics import intervals
 from agis.published import gaia_source
 from agis.solver.corrections.verdicts import Verdict
 
-from .bulk import copy_out
-from .corrected_epochs import corrected_rows, findings_of, require_epochs
-from .disturbances import in_time_order
-from .fits import fitted_rows
-from .inputs import load_mission
-from .instrument import has_instrument, load_instrument
-from .runs import FIT, find_run, holds_epochs
-from .steps import Stage
-from .tables import (
+from ..records.disturbances import in_time_order
+from ..records.inputs import load_mission
+from ..records.instrument import has_instrument, load_instrument
+from ..records.recorded_fits import fitted_rows
+from ..records.runs import FIT, find_run, holds_epochs
+from ..schema.bulk import copy_out
+from ..schema.steps import Stage
+from ..schema.tables import (
     attitude_noise,
     basic_angle_segment,
     calibration_parameter,
@@ -36,6 +35,7 @@ from .tables import (
     hit,
     solver_pass,
 )
+from .corrected_epochs import corrected_rows, findings_of, require_epochs
 
 _UNITS = gaia_source.UNITS | dict.fromkeys(("time_tcb", "start_tcb", "end_tcb"), "ns")
 _UNITS |= dict.fromkeys(("value", "error", "jump", "amplitude", "amplitude_error", "noise_al", "noise_ac"), "mas")

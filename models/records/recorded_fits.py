@@ -13,11 +13,11 @@ from agis.epochs.fit import Model
 from agis.epochs.tables import COLUMNS
 from agis.settings.file import Settings
 
+from ..schema.bulk import copy_in
+from ..schema.fit_manifest import FitManifest
+from ..schema.steps import Stage
+from ..schema.tables import fitted_source, solved_shard
 from . import runs
-from .bulk import copy_in
-from .fit_manifest import FitManifest
-from .steps import Stage
-from .tables import fitted_source, solved_shard
 
 
 class NewFit(NamedTuple):

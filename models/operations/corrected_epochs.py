@@ -13,9 +13,9 @@ from agis.instrument.gaia.epoch_mission import EpochMission
 from agis.parallel.workers import worker_count
 from agis.solver.corrections.findings import Findings
 
-from . import inputs, instrument, runs
-from .steps import Stage, Step
-from .summaries import EpochsSolved
+from ..records import inputs, instrument, runs
+from ..schema.steps import Stage, Step
+from ..schema.summaries import EpochsSolved
 
 
 def require_epochs(record: Row, purpose: str) -> None:

@@ -17,10 +17,10 @@ from agis.instrument.manifest import Manifest
 from agis.instrument.observations import Observations, Shard
 from agis.settings.file import Settings
 
+from ..schema.tables import input_file, shard, stored_table
 from .disturbances import load_corrective, load_noise
 from .instrument import load_basic_angle
 from .runs import find_run
-from .tables import input_file, shard, stored_table
 
 
 class ShardFile(NamedTuple):

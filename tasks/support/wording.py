@@ -2,8 +2,15 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from ..models import summaries
-from ..models.summaries import CentroidsIngested, CentroidsSolved, EpochsIngested, Iterated, SourcesSolved, Summary
+from ...models.schema import summaries
+from ...models.schema.summaries import (
+    CentroidsIngested,
+    CentroidsSolved,
+    EpochsIngested,
+    Iterated,
+    SourcesSolved,
+    Summary,
+)
 
 
 def in_words(summary: Summary) -> str:

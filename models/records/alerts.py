@@ -19,8 +19,8 @@ from sqlalchemy import (
 )
 from sqlalchemy.dialects.postgresql import JSONB
 
-from .steps import Status
-from .tables import metadata, run
+from ..schema.steps import Status
+from ..schema.tables import metadata, run
 
 alert = Table(
     "alert",

@@ -15,9 +15,9 @@ from sqlalchemy.exc import DBAPIError
 
 from agis.errors import AgisError, describe
 
-from ..models import runs
-from ..models.steps import AnyStep, Status
-from ..models.summaries import Summary
+from ...models.records import runs
+from ...models.schema.steps import AnyStep, Status
+from ...models.schema.summaries import Summary
 from . import artifacts
 from .context import Run, every
 from .wording import in_words

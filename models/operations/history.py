@@ -8,13 +8,13 @@ from typing import Any
 
 from sqlalchemy import Connection, Row, select
 
-from .executions import executions_of
-from .inputs import input_files
-from .instrument import load_passes
+from ..records.executions import executions_of
+from ..records.inputs import input_files
+from ..records.instrument import load_passes
+from ..records.runs import find_run, steps_of
+from ..schema.steps import AnyStep, Stage
+from ..schema.tables import publication, run, step_attempt
 from .publication import published_runs
-from .runs import find_run, steps_of
-from .steps import AnyStep, Stage
-from .tables import publication, run, step_attempt
 
 PENDING = "pending"
 

@@ -8,9 +8,10 @@ from agis.errors import InputError
 from agis.instrument.manifest import Manifest
 from agis.settings.file import Settings, differences
 
-from . import runs, tables
+from ..records import runs
+from ..schema import tables
+from ..schema.steps import Stage, Status, Step
 from .invalidation import first_step_using
-from .steps import Stage, Status, Step
 
 
 def branch_run(db: Connection, parent: Row, first: Step, settings: Settings, name: str | None) -> int:

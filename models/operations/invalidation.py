@@ -1,6 +1,6 @@
 """Which step a change of settings makes a run do again."""
 
-from .steps import Step
+from ..schema.steps import Step
 
 # The first step whose result a setting decides, by its key or else its section. The provisional
 # solution reads later settings too, but is only a starting point, which they do not invalidate.

@@ -11,11 +11,11 @@ from agis.settings.file import differences
 from agis.sky.coordinates import PARAMETERS, difference
 from agis.solver.sources.solutions import ERRORS, FIVE_PARAMETERS
 
-from .bulk import fetch_columns
+from ..records.runs import FIT
+from ..schema.bulk import fetch_columns
+from ..schema.steps import SOLVED
+from ..schema.tables import catalogue_source, fitted_source
 from .history import describe_run
-from .runs import FIT
-from .steps import SOLVED
-from .tables import catalogue_source, fitted_source
 
 
 def compare_runs(db: Connection, first: Row, second: Row) -> dict[str, Any]:

@@ -7,8 +7,8 @@ from prefect import task
 from prefect.futures import PrefectFuture, as_completed
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
-from ..models import sources
-from ..models.steps import AnyStep, Stage
+from ...models.records import sources
+from ...models.schema.steps import AnyStep, Stage
 from .context import Run
 from .step import UNCACHED
 

@@ -17,10 +17,10 @@ from prefect.artifacts import (
 
 from agis.errors import describe
 
-from ..models import instrument
-from ..models.runs import steps_of
-from ..models.steps import AnyStep, Stage, Step
-from ..models.summaries import Catalogued, CentroidsSolved, EpochsSolved, Summary
+from ...models.records import instrument
+from ...models.records.runs import steps_of
+from ...models.schema.steps import AnyStep, Stage, Step
+from ...models.schema.summaries import Catalogued, CentroidsSolved, EpochsSolved, Summary
 from .context import Run
 from .wording import frame_rows, in_words, residual_rows
 

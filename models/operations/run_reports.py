@@ -19,12 +19,12 @@ from agis.validation.sections.corrections import corrections_section, wander_sec
 from agis.validation.sections.residuals import post_fit_residuals, residual_section
 from agis.validation.sections.split_field import HALVES, split_field_section
 
-from . import inputs, instrument, runs, sources
-from .bulk import copy_out, fetch_columns
+from ..records import inputs, instrument, runs, sources
+from ..records.recorded_fits import fitted_rows
+from ..schema.bulk import copy_out, fetch_columns
+from ..schema.steps import SOLVED, Stage, Status
+from ..schema.tables import catalogue_source, global_parameter
 from .corrected_epochs import findings_of
-from .fits import fitted_rows
-from .steps import SOLVED, Stage, Status
-from .tables import catalogue_source, global_parameter
 
 _MOST_SHARDS = 24
 

@@ -15,7 +15,7 @@ from sqlalchemy.exc import DBAPIError, OperationalError
 
 from agis.errors import ServiceError
 
-from .. import migrations
+from ... import migrations
 
 VERSION_TABLE = "agis_schema_version"
 _NOT_FINITE = "not_finite"

@@ -20,7 +20,7 @@ from agis.parallel.workers import Workers
 from agis.progress import Progress
 from agis.settings.file import Settings
 
-from ..models import executions, inputs, runs
+from ...models.records import executions, inputs, runs
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from sqlalchemy import Connection, Row, func, insert, select, update
 
 from agis.errors import AgisError, InputError
 
+from ..schema.steps import RESUMABLE, Status
+from ..schema.tables import execution, run
 from . import provenance, runs
-from .steps import RESUMABLE, Status
-from .tables import execution, run
 
 HEARTBEAT_S = 3
 _SILENCE_LIMIT = timedelta(minutes=2)

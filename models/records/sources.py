@@ -14,9 +14,9 @@ from agis.solver.decisions.selection import Selection
 from agis.solver.global_solution.quasars import VLBI, Anchors
 from agis.solver.sources.solutions import SOLUTION
 
-from .bulk import copy_in, fetch_columns, fetch_packed
-from .steps import Stage
-from .tables import primary_source, solved_shard, source, source_solution
+from ..schema.bulk import copy_in, fetch_columns, fetch_packed
+from ..schema.steps import Stage
+from ..schema.tables import primary_source, solved_shard, source, source_solution
 
 
 def _placed_query(table: Table, dtype: np.dtype, run_id: int, shard: int | None) -> Select:
