@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 MAPPED := cli flows tasks models migrations services
 
-.PHONY: install lock demo test test-faults test-service test-cluster bench lint format wheel clean
+.PHONY: install lock demo test test-faults test-service test-manual test-cluster docs bench lint format wheel clean
 
 install: .venv/installed
 
@@ -31,11 +31,16 @@ demo: install
 test: install
 	$(BIN)/pytest
 
-test-faults test-service: install
+test-faults test-service test-manual: install
 	$(BIN)/pytest -m $(@:test-%=%)
 
 test-cluster: install
 	$(BIN)/pytest -m cluster --durations=0
+
+docs: install
+	$(BIN)/python docs/make_reference.py
+	$(BIN)/mkdocs build --quiet
+	@echo "Open build/site/index.html, or run $(BIN)/mkdocs serve to search it."
 
 # gaiasupdate needs older libraries than we do, so it gets an environment of its own.
 build/gaiasupdate/installed: | $(BIN)/uv

@@ -11,7 +11,8 @@ from typing import Any
 from pydantic import BaseModel
 
 from agis.cli.arguments import parser
-from agis.settings.file import Settings, first_step_using
+from agis.models.operations.invalidation import first_step_using
+from agis.settings.file import Settings
 
 FOLDER = Path(__file__).parent / "reference"
 _NOTE = "<!-- Made from the code by docs/make_reference.py. Change the code, and run `make docs`. -->"

@@ -1,4 +1,4 @@
-"""Runs the migrations on the connection that `agis.models.database` hands over."""
+"""Runs the migrations on the connection that `agis.models.schema.database` hands over."""
 
 from alembic import context
 

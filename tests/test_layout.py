@@ -1,44 +1,101 @@
-"""The package's shape: imports run one way, and the wheel holds everything."""
+"""The package's shape: imports run one way, no folder is crowded, and the wheel holds everything."""
 
 import ast
 import subprocess
 import sys
 import tomllib
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
 
+from agis.models.schema import tables
+
 ROOT = Path(__file__).parent.parent
-LAYERS = ["agis", "migrations", "models", "services", "tasks", "flows", "cli"]
+MAPPED = ["migrations", "models", "services", "tasks", "flows", "cli"]
+SCIENCE = [
+    *("constants", "errors", "progress", "numerics", "parallel", "sky", "formats", "settings", "instrument", "solver"),
+    *("published", "delivery", "corrective", "epochs", "imported", "forecast", "simulation", "validation"),
+]
+# Within each of these packages, a part may import only the parts before it.
+ORDERS = {
+    "agis": SCIENCE + MAPPED,
+    "agis.solver": [
+        *("sources", "equations", "global_solution", "decisions", "corrections"),
+        *("secondary", "primary", "regeneration"),
+    ],
+    "agis.models": ["schema", "records", "operations"],
+}
 # The package's front door, which loads the rest lazily, and the script that Alembic runs.
-ENTRY_POINTS = {"agis/__init__.py", "agis/__main__.py", "migrations/env.py"}
+ENTRY_POINTS = {"agis", "agis.__main__", "agis.migrations.env"}
 
 
-def imports_of(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def name_of(path):
+    parts = path.relative_to(ROOT).with_suffix("").parts
+    return ".".join(("agis",) * (parts[0] != "agis") + parts).removesuffix(".__init__")
+
+
+MODULES = {name_of(path): path for folder in ("agis", *MAPPED) for path in (ROOT / folder).rglob("*.py")}
+
+
+def imports_of(module):
+    """Yield every module that one imports, also inside its functions or only for its types."""
+    package = module.split(".")[: None if MODULES[module].name == "__init__.py" else -1]
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.level != 1:
-            module = ".".join(filter(None, ("agis" if node.level else "", node.module)))
-            yield from (f"{module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            start = package[: len(package) - node.level + 1] if node.level else []
+            base = ".".join([*start, *filter(None, [node.module])])
+            yield from (f"{base}.{alias.name}" if f"{base}.{alias.name}" in MODULES else base for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_run_one_way(layer):
-    forbidden = [f"agis.{higher}" for higher in LAYERS[LAYERS.index(layer) + 1 :]]
-    if layer == "agis":
-        forbidden += ["prefect", "sqlalchemy", "psycopg"]
-    if layer != "cli":
-        forbidden += ["agis.simulation.accuracy"]  # the one reader of a truth file
-    for path in (ROOT / layer).rglob("*.py"):
-        if path.relative_to(ROOT).as_posix() not in ENTRY_POINTS:
-            assert [name for name in imports_of(path) if name.startswith(tuple(forbidden))] == [], path
+IMPORTS = {module: set(imports_of(module)) for module in MODULES.keys() - ENTRY_POINTS}
+
+
+@pytest.mark.parametrize("package", ORDERS)
+def test_imports_run_one_way(package):
+    def rank(module):
+        is_inside = module.startswith(f"{package}.")
+        return ORDERS[package].index(module.removeprefix(f"{package}.").partition(".")[0]) if is_inside else -1
+
+    inside = {module: imported for module, imported in IMPORTS.items() if rank(module) >= 0}
+    pairs = [(module, each) for module, imported in inside.items() for each in imported]
+    assert [(module, each) for module, each in pairs if rank(each) > rank(module)] == []
+
+
+def test_nothing_imports_in_a_circle():
+    assert len(list(TopologicalSorter(IMPORTS).static_order())) >= len(IMPORTS)
+
+
+def test_the_science_needs_no_service_and_only_the_command_reads_a_truth():
+    for module, imported in IMPORTS.items():
+        if module.split(".")[1] in SCIENCE:
+            assert not {each.partition(".")[0] for each in imported} & {"prefect", "sqlalchemy", "psycopg"}, module
+        if module.split(".")[1] != "cli":
+            assert "agis.simulation.accuracy" not in imported, module
+
+
+def test_no_folder_is_crowded_and_each_says_what_it_is_for():
+    counts = Counter(path.parent for path in MODULES.values() if path.name != "__init__.py")
+    assert {folder: count for folder, count in counts.items() if count > 15} == {}
+    for folder in counts.keys() - {ROOT / "agis", ROOT / "migrations", ROOT / "migrations" / "versions"}:
+        assert "may import" in " ".join((folder / "__init__.py").read_text(encoding="utf-8").split()), folder
+
+
+def test_every_table_of_a_run_says_whether_it_is_a_result():
+    """Branching copies, and pruning deletes, the tables that do."""
+    results = {table.name: role for table, role in tables.results()}
+    assert not results["catalogue_source"].outlasts_pruning
+    assert results["input_file"].outlasts_pruning
+    assert "step_attempt" not in results
+    assert all("stage" in table.c for table, role in tables.results() if role.made_by is tables.BY_STAGE)
 
 
 def test_every_folder_of_code_is_listed_for_the_wheel():
     listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    folders = {path.parent.relative_to(ROOT).parts for layer in LAYERS for path in (ROOT / layer).rglob("*.py")}
-    assert {"agis." * (parts[0] != "agis") + ".".join(parts) for parts in folders} == set(listed)
+    assert {name_of(path.parent / "__init__.py") for path in MODULES.values()} == set(listed)
 
 
 def test_help_imports_nothing_slow():

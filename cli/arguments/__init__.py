@@ -1,4 +1,4 @@
-"""The commands and their arguments. This package imports nothing slow."""
+"""The commands and their arguments. It may import nothing slow, so that `agis --help` answers at once."""
 
 import argparse
 from typing import Any

@@ -3,35 +3,10 @@
 from datetime import timedelta
 from enum import StrEnum
 
-from sqlalchemy import (
-    BigInteger,
-    Column,
-    Connection,
-    DateTime,
-    Identity,
-    Row,
-    Table,
-    Text,
-    func,
-    insert,
-    select,
-    update,
-)
-from sqlalchemy.dialects.postgresql import JSONB
+from sqlalchemy import Connection, Row, func, insert, select, update
 
 from ..schema.steps import Status
-from ..schema.tables import metadata, run
-
-alert = Table(
-    "alert",
-    metadata,
-    Column("id", BigInteger, Identity(), primary_key=True),
-    Column("event", Text, nullable=False),
-    Column("subject", Text, nullable=False),
-    Column("details", JSONB, nullable=False),
-    Column("raised_at", DateTime(timezone=True), nullable=False, server_default=func.now()),
-    Column("sent_at", DateTime(timezone=True)),
-)
+from ..schema.tables import alert, run
 
 # Under a day, so that a nightly tick is not silenced by the night before.
 _REPEAT_AFTER = timedelta(hours=20)

@@ -6,22 +6,13 @@ from itertools import count
 from pathlib import Path, PurePath
 
 from psycopg import sql
-from sqlalchemy import Boolean, Column, Connection, Table, Text, false, func, select
+from sqlalchemy import Connection, func, select
 from sqlalchemy.dialects.postgresql import insert
 
 from agis.published import gaia_source
 
 from ..schema.database import Lock, hold
-from ..schema.tables import metadata, publication, run
-
-# `name` is null until the delivery has been published. The view `gaia_source` puts a demo last.
-delivery_view = Table(
-    "delivery_view",
-    metadata,
-    Column("delivery_path", Text, primary_key=True),
-    Column("name", Text, unique=True),
-    Column("is_demo", Boolean, nullable=False, server_default=false()),
-)
+from ..schema.tables import delivery_view, publication, run
 
 # PostgreSQL cuts a name at 63 bytes.
 _MAX_LABEL_LENGTH = 40

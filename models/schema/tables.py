@@ -27,6 +27,7 @@ from sqlalchemy import (
     Table,
     Text,
     UniqueConstraint,
+    false,
     func,
     text,
 )
@@ -168,6 +169,27 @@ step_attempt = Table(
     *_optional(BigInteger, "peak_memory_bytes", "reused_from"),
     Index("step_attempt_done_key", "run_id", "step", unique=True, postgresql_where=text("status = 'completed'")),
     info=HISTORY,
+)
+
+# `name` is null until the delivery has been published. The view `gaia_source` puts a demo last.
+delivery_view = Table(
+    "delivery_view",
+    metadata,
+    Column("delivery_path", Text, primary_key=True),
+    Column("name", Text, unique=True),
+    Column("is_demo", Boolean, nullable=False, server_default=false()),
+)
+
+# What an operator must hear of, until Prefect has taken it.
+alert = Table(
+    "alert",
+    metadata,
+    Column("id", BigInteger, Identity(), primary_key=True),
+    Column("event", Text, nullable=False),
+    Column("subject", Text, nullable=False),
+    Column("details", JSONB, nullable=False),
+    Column("raised_at", DateTime(timezone=True), nullable=False, server_default=func.now()),
+    Column("sent_at", DateTime(timezone=True)),
 )
 
 # The state in which a schedule last dealt with each delivery.
