@@ -10,6 +10,7 @@ from agis.epochs.observations import PIECE, Epochs
 from agis.epochs.reading import epochs_of
 from agis.epochs.tables import read_known, solution_table
 from agis.errors import InputError
+from agis.formats.matching.notice import Notice
 from agis.formats.sorted_runs import SortedRuns
 from agis.formats.store import ArrayStore
 
@@ -40,11 +41,13 @@ def ingest_epochs(run: Run) -> Outcome:
 
     run.store.folder.mkdir(parents=True, exist_ok=True)
     with SortedRuns(PIECE, run.store.folder) as pieces:
-        batches = numbered_batches(list(map(Input.of_file, manifest.files)), run.progress)
+        notice = Notice()
+        batches = numbered_batches([Input.of_file(path, notice=notice) for path in manifest.files], run.progress)
         for records in in_turn(
             lambda item: epochs_of(item[2], item[0], manifest.model == "dr4").pieces(), batches, threads
         ):
             pieces.add(records)
+        notice.conclude()
         shards = [
             ShardFile(number, *kept)
             for number, kept in enumerate(in_turn(keep, pieces.chunks(_OBSERVATIONS_PER_SHARD), threads))

@@ -59,7 +59,7 @@ def postprocess(run: Run) -> Outcome:
 
 
 def _solution_id(solutions: np.ndarray) -> int:
-    """Name a solution by its content, so that two runs with equal results export equal files."""
+    """Name a solution by its content, so that two runs with equal results export equal rows."""
     return int.from_bytes(hashlib.sha256(astrometry_of(solutions).tobytes()).digest()[:8]) >> 1
 
 

@@ -13,6 +13,8 @@ from unittest.mock import patch
 
 import httpx
 import psutil
+import pyarrow as pa
+import pyarrow.parquet as pq
 from sqlalchemy import create_engine, text
 
 from agis.cli.main import main
@@ -61,10 +63,11 @@ class Agis:
         return json.loads(self.here(*arguments, "--json"))
 
     def exported(self, run, table="sources"):
-        """Return the bytes of an export."""
+        """Return the bytes of an export, without the name of its run."""
         path = self.home.root.parent / "export.parquet"
         self.here("export", run, path, "--table", table)
-        return path.read_bytes()
+        pq.write_table(pq.read_table(path).replace_schema_metadata().combine_chunks(), sink := pa.BufferOutputStream())
+        return sink.getvalue().to_pybytes()
 
     @contextmanager
     def database(self, name="agis"):

@@ -18,6 +18,7 @@ from agis.sky.coordinates import PARAMETERS
 from .commands import Agis
 from .epoch_support import errors_and_limits, scatter_over_photon_noise
 from .support import read_columns
+from .test_written_tables import needs_stilts, stilts
 
 
 @pytest.fixture(scope="module")
@@ -114,6 +115,17 @@ def test_its_tables_are_exported_and_later_steps_can_be_redone(home, three_files
     assert set(calibration["effect"][calibration["value"] != 0]) == set(kept) - {"attitude", "basic_angle"}
     home("resume", "three", "--from", "primary", "--name", "again", "--workers", "1")
     assert home.exported("again") == home.exported("three")
+
+
+@needs_stilts
+@pytest.mark.parametrize("name", ["sources", "epochs", "corrections", "attitude", "calibration", "global"])
+def test_stilts_opens_its_tables_and_they_name_the_run(home, three_files, tmp_path, name):
+    for path in (tmp_path / "t.fits", tmp_path / "t.vot"):
+        n_rows = home.here("export", "three", path, "--table", name).split()[1].replace(",", "")
+        assert f"rows: {n_rows}\n" in stilts("tpipe", path, "omode=count")
+        with path.open("rb") as file:
+            assert b"three" in file.read(50_000)
+    assert stilts("votlint", path) == ""
 
 
 def test_the_real_pre_release_goes_through_the_seven_steps_unharmed(home, real_data, tmp_path):

@@ -10,7 +10,7 @@ from agis.delivery.folder import QUATERNION, Samples
 from agis.epochs.tables import UNITS as FITTED_UNITS
 from agis.errors import InputError
 from agis.formats.store import ArrayStore
-from agis.formats.writing import table_of, with_units
+from agis.formats.writing import table_of, with_origin, with_units
 from agis.instrument.base_mission import ALONG_SCAN_AXIS, BaseMission, InstrumentSolution
 from agis.instrument.corrective import CLANK, HIT
 from agis.instrument.mission import Mission
@@ -19,6 +19,7 @@ from agis.published import gaia_source
 from agis.solver.corrections.verdicts import Verdict
 
 from ..records.disturbances import in_time_order
+from ..records.executions import executions_of
 from ..records.inputs import load_mission
 from ..records.instrument import has_instrument, load_instrument
 from ..records.recorded_fits import fitted_rows
@@ -145,15 +146,22 @@ def export_parts(
         raise InputError(f"There is no table {name!r}; the choices are {', '.join(EXPORTS)}, {_EPOCHS}.")
     with catalogue.connect().execution_options(isolation_level="REPEATABLE READ") as db:
         run = find_run(db, reference, solved=True)
-        if run.kind == FIT:
-            if name != "sources":
-                raise InputError(f"Run {run.name!r} is a fit of epoch astrometry, and has only the table `sources`.")
-            return run, [with_units(copy_out(db, fitted_rows(run.id)), FITTED_UNITS)]
-        if name in (_EPOCHS, "corrections"):
-            require_epochs(run, f"the table `{name}`")
-        if name == _EPOCHS:
-            return run, corrected_rows(db, store, run.id)
-        return run, [with_units(EXPORTS[name](db, store, run.id), _UNITS)]
+        version = executions_of(db, run.id)[-1].versions["agis"]
+        parts = _parts(db, store, run, name)
+    epoch = run.manifest["reference_epoch"]
+    return run, (with_origin(part, run=run.name, version=version, reference_epoch=epoch) for part in parts)
+
+
+def _parts(db: Connection, store: ArrayStore, run: Row, name: str) -> Iterable[pa.Table]:
+    if run.kind == FIT:
+        if name != "sources":
+            raise InputError(f"Run {run.name!r} is a fit of epoch astrometry, and has only the table `sources`.")
+        return [with_units(copy_out(db, fitted_rows(run.id)), FITTED_UNITS)]
+    if name in (_EPOCHS, "corrections"):
+        require_epochs(run, f"the table `{name}`")
+    if name == _EPOCHS:
+        return corrected_rows(db, store, run.id)
+    return [with_units(EXPORTS[name](db, store, run.id), _UNITS)]
 
 
 def export_table(catalogue: Engine, store: ArrayStore, reference: str | int, name: str) -> tuple[Row, pa.Table]:
