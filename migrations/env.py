@@ -2,8 +2,8 @@
 
 from alembic import context
 
-from ..models.schema.database import VERSION_TABLE
-from ..models.schema.tables import metadata
+from agis.models.schema.database import VERSION_TABLE
+from agis.models.schema.tables import metadata
 
 context.configure(
     connection=context.config.attributes["connection"], target_metadata=metadata, version_table=VERSION_TABLE
