@@ -117,7 +117,9 @@ def test_flaws_are_found_by_name_and_taken_out(flawed):
 
 
 def test_the_attitudes_correction_stays_small_where_there_are_no_data(flawed):
-    angle_mas = flawed.mission.parts(flawed.state.instrument.parameters_mas).attitude[:, 2]
+    coefficients = flawed.mission.parts(flawed.state.instrument.parameters_mas).attitude[:, 2]
+    segment = flawed.mission.knots.segment_of_coefficient
+    angle_mas = np.convolve(coefficients, [1 / 6, 4 / 6, 1 / 6], "valid")[segment[2:] == segment[:-2]]  # at each knot
     assert np.abs(angle_mas).max() < 0.6  # six times the wander's size
     assert np.abs(angle_mas[[0, -1]]).max() < 0.01  # weeks before the first transit, and after the last
 

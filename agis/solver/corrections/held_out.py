@@ -154,11 +154,18 @@ class _Search:
 
     def _is_refined(self, name: str) -> bool:
         """An effect with more classes or granules can always replace a simple one, which is no reason to drop that."""
-        kept = {effect.name: effect for effect in self._mission.calibration.effects if effect.name in self._kept}
-        own = kept.pop(name, None)
-        return own is not None and any(
-            each.factor == own.factor and set(each.per) >= set(own.per) for each in kept.values()
-        )
+        return any(self._refines(other, name) for other in self._kept)
+
+    def _refines(self, name: str, simple: str) -> bool:
+        effects = {effect.name: effect for effect in self._mission.calibration.effects}
+        own, other = effects.get(name), effects.get(simple)
+        return bool(own and other and own is not other and own.factor == other.factor and {*own.per} >= {*other.per})
+
+    def _left_for(self, name: str) -> float:
+        """Return the gain that shrinking the simpler kept effects leaves, and that this one would find as its own."""
+        unfitted = [fit._replace(parameters_mas=np.zeros_like(fit.parameters_mas)) for fit in self._solved.fits]
+        simpler = (self._candidates[each] for each in self._kept if self._refines(name, each))
+        return sum(max(each.proposal(unfitted).gain, 0.0) for each in simpler)
 
     def _tune_again(self) -> None:
         """An effect's first prior was chosen while the later effects still acted as noise."""
@@ -172,7 +179,11 @@ class _Search:
             for name, each in self._candidates.items()
             if name not in self._kept
         )
-        worthy = [(name, proposal) for name, proposal in proposals if proposal.gain > least_gain]
+        worthy = [
+            (name, proposal)
+            for name, proposal in proposals
+            if proposal.gain > least_gain and proposal.gain > least_gain + self._left_for(name)
+        ]
         leading = _LEADING_SHARE * max((proposal.gain for _, proposal in worthy), default=0)
         return sorted(worthy, key=lambda pair: -min(pair[1].gain, leading))
 
