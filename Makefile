@@ -39,7 +39,7 @@ test-cluster: install
 
 docs: install
 	$(BIN)/python docs/make_reference.py
-	$(BIN)/mkdocs build --quiet
+	$(BIN)/mkdocs build
 	@echo "Open build/site/index.html, or run $(BIN)/mkdocs serve to search it."
 
 # gaiasupdate needs older libraries than we do, so it gets an environment of its own.

@@ -35,3 +35,6 @@ nav:
       - reference/settings.md
       - delivery-format.md
       - development.md
+markdown_extensions:
+  - toc:
+      slugify: !!python/name:markdown.extensions.toc.slugify_unicode  # the anchors that GitHub makes
