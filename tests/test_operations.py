@@ -93,8 +93,8 @@ def test_a_setting_that_would_invalidate_a_reused_step_is_refused(
 
 def test_every_setting_has_a_first_step_and_every_result_is_reused():
     assert {first_step_using(key) for key in differences({}, Settings().of_a_run())} == set(Step)
-    copied = {table.name for results in branching._RESULTS.values() for group, _ in results for table in group}
-    own = {"execution", "step_attempt", "checkpoint", "catalogue_source", "publication", "fitted_source"}
+    copied = {table.name for table, role in tables.results() if role.made_by in (*list(Step)[:-1], tables.BY_STAGE)}
+    own = {"execution", "step_attempt", "catalogue_source", "publication", "fitted_source"}
     assert {table.name for table in tables.metadata.sorted_tables if "run_id" in table.c} == copied | own
 
 

@@ -49,7 +49,7 @@ def test_a_run_equals_the_science_on_its_own_and_matches_the_truth(catalogue, sm
 def test_the_catalogue_has_the_archives_types_units_and_nulls(catalogue, small_run):
     table, found = pq.read_table(catalogue), read_columns(catalogue)
     assert {field.name: field.type for field in table.schema} == {n: k for n, (k, _) in gaia_source.COLUMNS.items()}
-    assert table.schema.field("pmra").metadata == {b"unit": b"mas / yr"}
+    assert table.schema.field("pmra").metadata[b"unit"] == b"mas / yr"
     position_only = found["astrometric_params_solved"] == 3
     assert set(found["astrometric_params_solved"]) == {3, 31}
     for name in table.column_names[:46]:
