@@ -126,6 +126,7 @@ def test_stilts_opens_its_tables_and_they_name_the_run(home, three_files, tmp_pa
         with path.open("rb") as file:
             assert b"three" in file.read(50_000)
     assert stilts("votlint", path) == ""
+    assert [column.name for column in Table.read(path).itercols() if not column.description] == []
 
 
 def test_the_real_pre_release_goes_through_the_seven_steps_unharmed(home, real_data, tmp_path):

@@ -395,7 +395,7 @@ def test_dates_are_read_under_the_archives_name(scale):
         ({"scan_pos_angle": np.pi / 180}, "radians and not degrees", "rad"),
         ({"centroid_pos_al": 1e-3, "centroid_pos_error_al": 1e-3}, "errors in mas are not", "arcsec"),
         ({"centroid_pos_al": 1e3, "centroid_pos_error_al": 1e3}, "errors in mas are not", "uas"),
-        ({"scan_pos_angle": 180 / np.pi}, "beyond two turns", None),
+        ({"scan_pos_angle": 180 / np.pi}, "beyond ten turns", None),
         ({"parallax_factor_al": 1000}, "which no factor can be", None),
         ({"bjd": 1e-2}, "not a time of Gaia's mission", None),
     ],

@@ -140,7 +140,7 @@ def test_stilts_reads_lists_flags_and_nulls(tmp_path, extension):
 @needs_stilts
 def test_stilts_opens_every_exported_table_and_finds_no_fault_in_the_votables(agis, first_run, tmp_path):
     formats, paths, n_rows = {"vot": "votable", "fits": "fits", "csv": "csv"}, [], []
-    for name in EXPORTS:
+    for name in EXPORTS.keys() - {"corrections"}:  # which only a run on epoch astrometry has
         for extension in ("parquet", *formats):
             agis.here("export", first_run["id"], tmp_path / f"{name}.{extension}", "--table", name)
         table = pq.read_table(tmp_path / f"{name}.parquet")

@@ -17,7 +17,8 @@ _RANGES = (
     ("scan_angle_deg", -_HUGE, _HUGE, f"column `scan_pos_angle`: {_IS_HUGE}"),
     ("parallax_factor", -_HUGE, _HUGE, f"column `parallax_factor_al`: {_IS_HUGE}"),
     ("colour_factor", -_HUGE, _HUGE, f"column `colour_factor_al`: {_IS_HUGE}"),
-    ("scan_angle_deg", -721.0, 721.0, "column `scan_pos_angle`: an angle is beyond two turns, so its unit is wrong"),
+    # Degrees that were not wrapped are still right. Arcminutes, or degrees converted twice, go far beyond this.
+    ("scan_angle_deg", -3600.0, 3600.0, "column `scan_pos_angle`: an angle is beyond ten turns, so its unit is wrong"),
     # The factor cannot exceed Gaia's distance from the barycentre in au.
     ("parallax_factor", -1.1, 1.1, "column `parallax_factor_al`: a value is beyond ±1.1, which no factor can be"),
 )
