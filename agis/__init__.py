@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from agis.errors import AgisError, InputError, ServiceError, SolutionError
 
 if TYPE_CHECKING:
-    from agis.flows.api import read_run, run_delivery, simulate
+    from agis.flows.api import read_run, run_delivery, simulate, source_covariance
     from agis.flows.fit_api import epoch_residuals, fit_epoch_astrometry, plot_epoch_fit
     from agis.flows.validation import validate
     from agis.forecast.prediction import predict
@@ -32,6 +32,7 @@ __all__ = [
     "run_delivery",
     "select_sources",
     "simulate",
+    "source_covariance",
     "undo_dof_correction",
     "validate",
 ]

@@ -127,9 +127,7 @@ def _show_provenance(run: Description) -> None:
     defaults = Settings().for_epochs() if run["manifest"].get("format") == EPOCHS_FORMAT else Settings()
     changed = [
         f"{key} = {value}"
-        for key, (_, value) in differences(
-            defaults.of_a_run(), Settings.model_validate(run["settings"]).of_a_run()
-        ).items()
+        for key, (_, value) in differences(defaults.of_a_run(), Settings.stored(run["settings"]).of_a_run()).items()
     ]
     heading("Settings")
     say("\n".join([*changed, f"{'The rest' if changed else 'All'} are the defaults; --json lists them."]))

@@ -1,14 +1,15 @@
-"""`agis validate` and `agis split`."""
+"""`agis validate`, `agis split` and `agis covariance`."""
 
 import json
 from argparse import Namespace
 
 from agis.formats.matching.notice import Notice
+from agis.solver.errors.joint import check_draws
 from agis.validation.catalogue import COLUMNS
 from agis.validation.inputs import Extras
 from agis.validation.report import HTML_NAME, JSON_NAME
 
-from ..flows.validation import make_report, names_a_run, split_here
+from ..flows.validation import covariance_here, make_report, names_a_run, split_here
 from .notices import show_notice
 from .platforms import require_linux
 from .terminal import progress_display, say, show_table
@@ -44,3 +45,14 @@ def split(arguments: Namespace) -> None:
     else:
         say(figures["left_out"]["split_field"])
     say(f"\nThe report is {folder / HTML_NAME}")
+
+
+def covariance(arguments: Namespace) -> None:
+    check_draws(arguments.draws)
+    with progress_display() as progress:
+        folder = covariance_here(arguments.run, arguments.draws, arguments.workers, progress)
+    say(
+        f"Stored {arguments.draws:,} draws. `agis.source_covariance({folder.name}, source_ids)` gives the joint matrix."
+    )
+    if (folder / HTML_NAME).exists():
+        say(f"The report is {folder / HTML_NAME}")

@@ -1,18 +1,24 @@
 """The commands as Python functions. `agis` exports them; see docs/commands.md."""
 
 import os
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from agis.delivery.folder import Delivery
+from agis.errors import InputError
 from agis.formats.writing import to_astropy
 from agis.parallel.workers import worker_count
 from agis.progress import Progress, silent
 from agis.settings.file import Config, Settings, load_settings
 from agis.simulation.epochs import write_epochs
 from agis.simulation.simulate import Simulated, write_simulation
+from agis.sky.coordinates import PARAMETERS
 
 from ..models.operations import exports
+from ..models.operations.covariance import load_draws
 from ..models.records import runs
 from .execution import NewRun, raise_if_withheld
 from .launch import run_here
@@ -65,3 +71,22 @@ def read_run(run: str | int = runs.LATEST, table: str = "sources") -> "Table":
     """Return one of the tables of `agis export`, for a run given by name or id."""
     with open_storage() as storage:
         return to_astropy(exports.export_table(storage.catalogue, storage.store, run, table)[1])
+
+
+def source_covariance(
+    run: str | int, source_ids: Iterable[int], parameters: str | Sequence[str] = PARAMETERS
+) -> np.ndarray:
+    """Return the joint covariance of some sources of a run on which `agis covariance` has been run.
+
+    Rows and columns go source by source, in the order given, and within each by `parameters`. The units are mas and
+    mas/yr, and `ra` is multiplied by cos δ. The uncertainty of the frame as a whole is not included.
+    """
+    names, ids = [parameters] if isinstance(parameters, str) else list(parameters), np.array(list(source_ids))
+    if not names or set(names) - set(PARAMETERS):
+        raise InputError(f"`parameters` must be among {', '.join(PARAMETERS)}, not {parameters!r}.")
+    if ids.ndim != 1 or not len(ids) or ids.dtype.kind not in "iu":
+        raise InputError("`source_ids` must be a list of one or more whole numbers; a float cannot hold an identifier.")
+    with open_storage() as storage, storage.catalogue.connect() as db:
+        run_id = runs.find_run(db, run, solved=True, kind=runs.SOLUTION).id
+        drawn = load_draws(db, storage.store, run_id, ids.astype(np.int64))
+    return drawn.covariance([PARAMETERS.index(name) for name in names])

@@ -23,6 +23,7 @@ from agis.errors import InputError
 from ..models.operations.inbox import SETTLE_S, STALLED_S
 from ..models.records.runs import FIT
 from ..services.prefect_server import WORK_POOL
+from .covariance import covariance_between_sources
 from .cron import cron_schedule, next_times
 from .epoch_fit import recorded_fit
 from .prefect_client import every_page, run_tag
@@ -38,6 +39,10 @@ _DEPLOYED = {
     split_field_solutions.name: (
         "split",
         "Two more solutions of a finished run, from strips AF2–5 and AF6–9, and their differences.",
+    ),
+    covariance_between_sources.name: (
+        "covariance",
+        "Draws of the errors that a finished run's sources share, for the covariance between them.",
     ),
     recorded_fit.name: (
         "fit",
@@ -93,7 +98,7 @@ def deploy(client: SyncPrefectClient, flow: Flow) -> UUID:
 
 
 def deploy_all(client: SyncPrefectClient) -> None:
-    for flow in (astrometric_solution, split_field_solutions, recorded_fit):
+    for flow in (astrometric_solution, split_field_solutions, covariance_between_sources, recorded_fit):
         deploy(client, flow)
 
 

@@ -25,6 +25,8 @@ from .storage import Storage, open_storage
 
 # Set by a command that has claimed a run before it starts the flow. A worker's process has none.
 CLAIMED: ContextVar[Run | None] = ContextVar("claimed", default=None)
+# Set by a command for a flow on a finished run: its number of threads, and its progress bars.
+TERMINAL: ContextVar[tuple[int | None, Progress]] = ContextVar("terminal", default=(None, silent))
 
 
 class NewRun(NamedTuple):

@@ -105,7 +105,7 @@ def settle_flow_runs(client: "Client", catalogue: Engine) -> None:
     """End what either side still shows as alive, though the other knows better."""
     from prefect.client.schemas.filters import FlowFilter, FlowRunFilter, TaskRunFilter
 
-    ours = FlowFilter.model_validate({"name": {"any_": ["agis", "agis-split-field", "agis-fit"]}})
+    ours = FlowFilter.model_validate({"name": {"any_": ["agis", "agis-split-field", "agis-covariance", "agis-fit"]}})
     unfinished = {"state": {"type": {"any_": _UNFINISHED}}}
     read = partial(every_page, client.read_flow_runs, flow_filter=ours)
     suspects = read(flow_run_filter=FlowRunFilter.model_validate(unfinished))

@@ -1,14 +1,11 @@
 """Split-field solutions (Lindegren et al. 2018, Sect. 5.5): two runs that share a run's first three steps."""
 
-from contextvars import ContextVar
-
 from prefect import flow
 from prefect.runtime import flow_run
 from sqlalchemy import Connection, Row
 
 from agis.errors import InputError
 from agis.parallel.workers import worker_count
-from agis.progress import Progress, silent
 from agis.settings.file import load_settings
 from agis.validation.sections.split_field import HALVES
 
@@ -20,11 +17,8 @@ from ..tasks.primary import primary_solution
 from ..tasks.regeneration import regenerate_attitude_and_calibration
 from ..tasks.secondary import final_secondary_solutions
 from ..tasks.validation import report_on
-from .execution import executing, resources_of
+from .execution import TERMINAL, executing, resources_of
 from .storage import open_storage
-
-# Set by a command: its number of threads, and its progress bars.
-TERMINAL: ContextVar[tuple[int | None, Progress]] = ContextVar("terminal", default=(None, silent))
 
 
 @flow(name="agis-split-field", flow_run_name="split field of run {run}", persist_result=False)

@@ -1,7 +1,8 @@
-"""`agis validate` and `agis split` as functions."""
+"""`agis validate`, `agis split` and `agis covariance` as functions."""
 
 import os
 from collections.abc import Callable, Mapping
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeGuard
 
@@ -82,6 +83,15 @@ def _report_on_run(reference: str | int, report_on: Callable[[Subject], Report])
 
 def split_here(reference: str, threads: int | None, progress: Progress) -> Path:
     """Run the split-field flow in this process, and return the folder of the run's report."""
+    return _here("split_field", "split_field_solutions", reference, threads, progress)
+
+
+def covariance_here(reference: str, draws: int, threads: int | None, progress: Progress) -> Path:
+    return _here("covariance", "covariance_between_sources", reference, threads, progress, draws=draws)
+
+
+def _here(module: str, name: str, reference: str, threads: int | None, progress: Progress, **more: Any) -> Path:
+    """A flow is imported only once Prefect knows its server."""
     from ..models.records import runs
     from .prefect_client import connected, settle_flow_runs, wait_for_task_records
     from .storage import open_storage
@@ -91,11 +101,11 @@ def split_here(reference: str, threads: int | None, progress: Progress) -> Path:
             run_id = runs.find_run(db, reference, solved=True, kind=runs.SOLUTION).id
         with connected(storage.services) as client:
             from ..models.schema.steps import REPORT_TASK
-            from .split_field import TERMINAL, split_field_solutions
+            from .execution import TERMINAL
 
             settle_flow_runs(client, storage.catalogue)
             TERMINAL.set((threads, progress))
-            state = split_field_solutions(str(run_id), return_state=True)
+            state = getattr(import_module(f".{module}", __package__), name)(str(run_id), **more, return_state=True)
             if state.is_completed() and state.state_details.flow_run_id:
                 wait_for_task_records(client, state.state_details.flow_run_id, REPORT_TASK)
             state.result()

@@ -60,6 +60,7 @@ def ingest_centroids(run: Run, delivery: Delivery) -> Ingested:
         spikes=int(monitor.is_spike.sum()) if monitor else 0,
         jumps=len(monitor.corrector.jump_ns) if monitor else 0,
         monitor_scatter_mas=monitor.scatter_mas if monitor else None,
+        monitor_coverage=monitor.coverage if monitor else None,
         corrective_attitude=run.settings.corrective.enabled,
         clanks=len(corrective.clanks),
         hits=len(corrective.hits),

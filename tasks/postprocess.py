@@ -7,7 +7,6 @@ from sqlalchemy import Connection
 
 from agis.published.gaia_source import archive_rows
 from agis.sky.coordinates import astrometry_of
-from agis.solver.decisions import gate
 from agis.solver.decisions.duplicates import resolve_duplicates
 from agis.solver.global_solution.quasars import NOT_A_QUASAR
 from agis.solver.sources.solutions import FIVE_PARAMETERS, REJECTED
@@ -16,8 +15,9 @@ from ..models.operations import publication
 from ..models.records import runs, sources
 from ..models.schema.bulk import copy_in
 from ..models.schema.steps import Stage, Step
-from ..models.schema.summaries import Catalogued, Iterated
+from ..models.schema.summaries import Catalogued, PrimarySolved
 from ..models.schema.tables import catalogue_source
+from .gate import checks_of
 from .support.context import Run
 from .support.step import Outcome, step
 
@@ -28,6 +28,9 @@ def postprocess(run: Run) -> Outcome:
     with run.catalogue.connect() as db:
         records, solutions = sources.load_sources(db, run.id), sources.load_solutions(db, run.id, Stage.FINAL)
         is_primary, anchors = sources.load_selection(db, run.id, records["source_id"])
+        primary = runs.summary_of(db, run.id, Step.PRIMARY)
+    assert isinstance(primary, PrimarySolved)
+    solutions = primary.error_model.applied(solutions, records["phot_g_mean_mag"])
     fixes_frame = anchors.object_type != NOT_A_QUASAR
     keep, duplicated = resolve_duplicates(solutions, fixes_frame, run.settings.acceptance.duplicate_radius_arcsec)
     n_kept = int(keep.sum())
@@ -43,7 +46,8 @@ def postprocess(run: Run) -> Outcome:
     rows = archive_rows(records[keep], solutions[keep], labels)
 
     solved = solutions["astrometric_params_solved"]
-    checks = _checks(run, solutions[fixes_frame & (solved == FIVE_PARAMETERS)])
+    is_quasar = fixes_frame & (solved == FIVE_PARAMETERS)
+    checks = checks_of(run, solutions, records["phot_g_mean_mag"], solutions[is_quasar], anchors.take(is_quasar))
 
     def save(db: Connection) -> None:
         copy_in(db, catalogue_source, rows, run_id=run.id)
@@ -61,21 +65,3 @@ def postprocess(run: Run) -> Outcome:
 def _solution_id(solutions: np.ndarray) -> int:
     """Name a solution by its content, so that two runs with equal results export equal rows."""
     return int.from_bytes(hashlib.sha256(astrometry_of(solutions).tobytes()).digest()[:8]) >> 1
-
-
-def _checks(run: Run, quasars: np.ndarray) -> list[gate.Check]:
-    with run.catalogue.connect() as db:
-        primary, regenerated = (runs.summary_of(db, run.id, step) for step in (Step.PRIMARY, Step.REGENERATE))
-    assert isinstance(primary, Iterated)
-    # Without quasars, epoch astrometry keeps the archive's frame, which the run does not answer for.
-    is_archives = run.mission.manifest.holds_epochs and len(quasars) < run.settings.quasars.min_quasars
-    return [
-        gate.convergence_check(Stage.PRIMARY, primary.convergence),
-        *(
-            [gate.convergence_check(Stage.REGENERATED, regenerated.convergence)]
-            if isinstance(regenerated, Iterated)
-            else []
-        ),
-        gate.residual_check(primary.residual_scatter, run.settings.gate),
-        *([] if is_archives else gate.quasar_checks(quasars, run.settings.gate, run.settings.quasars.acceleration)),
-    ]

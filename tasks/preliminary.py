@@ -5,16 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.errors import SolutionError
-from agis.instrument.attitude_noise import AttitudeNoise
 from agis.instrument.mission import InstrumentSolution, Mission
+from agis.instrument.noise_model import NoiseModel
 from agis.settings.file import Settings
 from agis.solver.decisions.gate import convergence_check
 from agis.solver.global_solution.carry_over import carried_over
+from agis.solver.scrutiny.remedies import stretches_in_words
+from agis.solver.surveying import Weights, find_weights
 
 from ..models.records import disturbances, inputs, instrument, runs, sources
 from ..models.schema.steps import Stage, Status, Step
 from ..models.schema.summaries import PreliminarySolved
-from .primary import solve_primaries
+from .primary import Problem
 from .secondary import solve_all_sources
 from .selection import choose
 from .support.context import Run
@@ -27,7 +29,7 @@ _UNCOVERED_SHARE = 1e-3
 class _Start(NamedTuple):
     solution: InstrumentSolution
     origin: str
-    noise: AttitudeNoise | None = None  # given if the solution is good enough as it is
+    weights: Weights | None = None  # given if the solution is good enough as it is
 
 
 @step(Step.PRELIMINARY)
@@ -37,43 +39,44 @@ def preliminary_secondary_solutions(run: Run) -> Outcome:
     with run.catalogue.connect() as db:
         is_stored = instrument.has_instrument(db, run.id, Stage.PROVISIONAL)
     if not is_stored:
-        solution, noise = (
-            _provisional_solution(run, start.solution) if start.noise is None else (start.solution, start.noise)
-        )
+        solution, noise, model = start.weights or _provisional_solution(run, start.solution)
         with run.writing() as db:
             instrument.save_instrument(db, run.id, Stage.PROVISIONAL, run.mission, solution)
             disturbances.save_noise(db, run.id, Stage.PROVISIONAL, noise)
+            disturbances.save_noise_model(db, run.id, model or NoiseModel())
             sources.delete_solutions(db, run.id, Stage.INITIAL)
 
     with run.catalogue.connect() as db:
         solution, noise = instrument.load_instrument(db, run.id, Stage.PROVISIONAL), disturbances.load_noise(db, run.id)
+        model = disturbances.load_noise_model(db, run.id)
         iterations = sum(len(each.updates_uas) for each in instrument.load_passes(db, run.id, Stage.PROVISIONAL))
-    run.mission = run.mission.with_noise(noise)
+    run.mission = run.mission.with_noise(noise).with_noise_model(
+        model if run.settings.weights.uses_noise_model else None
+    )
     summary = PreliminarySolved.of(
         solve_all_sources(run, Step.PRELIMINARY, solution, Stage.PRELIMINARY, start=None),
         instrument_from=start.origin,
         provisional_iterations=iterations,
         attitude_noise_mas=float(np.median(noise.bins["noise_al"])) if len(noise.bins) else 0.0,
         bad_intervals=len(noise.left_out_ns),
+        largest_error_scale=float(max(model.cells["scale_al"], default=1.0)),
+        largest_shared_noise_mas=float(max(model.cells["shared_al"], default=0.0)),
+        set_aside=stretches_in_words(run.mission),
     )
     return Outcome(summary)
 
 
-def _provisional_solution(run: Run, start: InstrumentSolution) -> tuple[InstrumentSolution, AttitudeNoise]:
+def _provisional_solution(run: Run, start: InstrumentSolution) -> Weights:
     solve_all_sources(run, Step.PRELIMINARY, start, Stage.INITIAL, start=None)
     with run.catalogue.connect() as db:
         records, solutions = (sources.load_sources(db, run.id), sources.load_solutions(db, run.id, Stage.INITIAL))
     selection = choose(run, records, solutions, provisional=True)
-    solver, state, summary = solve_primaries(run, Stage.PROVISIONAL, records, solutions, selection, start)
-    if not summary.converged:
+    (solver, state, _), ending = Problem(run, Stage.PROVISIONAL, records, solutions, selection, start).solved()
+    if not ending.converged:
         # The later steps would build on it, and fail for reasons that hide this one.
-        raise SolutionError(convergence_check(Stage.PROVISIONAL, summary.convergence).finding)
-    if not run.settings.weights.attitude_noise:
-        return state.instrument, AttitudeNoise.none()
-    run.progress(Step.PRELIMINARY.heading, 0, None, "excess attitude noise")
-    return state.instrument, solver.attitude_noise(
-        state, int(solutions["astrometric_n_obs_al"][selection.is_primary].sum())
-    )
+        raise SolutionError(convergence_check(Stage.PROVISIONAL, ending).finding)
+    run.progress(Step.PRELIMINARY.heading, 0, None, "noise")
+    return find_weights(solver, state, int(solutions["astrometric_n_obs_al"][selection.is_primary].sum()))
 
 
 def _starting_point(run: Run) -> _Start:
@@ -91,13 +94,10 @@ def _starting_point(run: Run) -> _Start:
         solution = instrument.load_instrument(db, previous.id, Stage.PRIMARY)
     if not isinstance(mission, Mission):
         return _Start(nominal, f"a provisional solution, as run {previous.id} is of epoch astrometry")
-    if (
-        run.mission.has_parameters_of(mission)
-        and Settings.model_validate(previous.settings).weights == run.settings.weights
-    ):
+    if run.mission.has_parameters_of(mission) and Settings.stored(previous.settings).weights == run.settings.weights:
         before, now = (run.store.get(each["coverage"])["observations"] for each in (tables, run.stored_tables))
         if np.sum(now[before == 0]) <= _UNCOVERED_SHARE * np.sum(now):
-            return _Start(solution, f"run {previous.id}", mission.noise)
+            return _Start(solution, f"run {previous.id}", Weights(solution, mission.noise, mission.noise_model))
     if start := carried_over(mission, solution, run.mission):
         return _Start(start, f"a provisional solution that started from run {previous.id}")
     return _Start(nominal, f"a provisional solution, as run {previous.id} is of another instrument or epoch")

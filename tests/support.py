@@ -2,7 +2,7 @@
 
 import shutil
 import tempfile
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +27,7 @@ from agis.solver.global_solution.passes import until_converged
 from agis.solver.primary import PrimarySolver, PrimaryState
 from agis.solver.regeneration import FixedSources, Regenerator
 from agis.solver.secondary import SecondarySolver
+from agis.solver.surveying import find_faults, find_weights
 
 UNLIMITED = Budget()
 SMALL = {"simulation": {"sources": 1000, "quasar_share": 0.2}, "storage": {"sources_per_shard": 300}}
@@ -92,11 +93,21 @@ class InMemoryRun:
             primaries = self.solutions[self.selection.is_primary]
             solver = self.primary_solver(settings, self.workers, provisional)
             self.state, self.reports = converge(solver, PrimaryState(self.instrument, astrometry_of(primaries)))
-            if provisional and settings.weights.attitude_noise:
-                noise = solver.attitude_noise(self.state, primaries["astrometric_n_obs_al"].sum())
-                self.mission = self.mission.with_noise(noise)
             self.instrument = self.state.instrument
+            if provisional:
+                weights = find_weights(solver, self.state, primaries["astrometric_n_obs_al"].sum())
+                self.mission, self.instrument = weights.given_to(self.mission), weights.instrument
             self.solutions = self._secondary()
+        self.solver = solver
+
+    @cached_property
+    def faults(self):
+        return find_faults(self.solver, self.state)
+
+    @cached_property
+    def published(self):
+        """The solutions with the errors that the catalogue states."""
+        return self.state.errors.applied(self.solutions, self.sources["phot_g_mean_mag"])
 
     def regenerator(self):
         parts = zip(self.shards, self.by_shard(self.selection.is_primary), self.by_shard(self.solutions), strict=True)

@@ -22,8 +22,8 @@ SCIENCE = [
 ORDERS = {
     "agis": SCIENCE + MAPPED,
     "agis.solver": [
-        *("sources", "equations", "global_solution", "decisions", "corrections"),
-        *("secondary", "primary", "regeneration"),
+        *("sources", "equations", "global_solution", "scrutiny", "errors", "decisions", "corrections"),
+        *("secondary", "primary", "surveying", "regeneration"),
     ],
     "agis.models": ["schema", "records", "operations"],
 }

@@ -17,6 +17,7 @@ from agis.numerics.track import Segment, Track
 from agis.settings.solution import BasicAngleOptions, SolutionOptions
 
 LONGEST_ORBIT_STEP_DAYS = 4
+_REACH_IN_STEPS = 20
 
 
 class MissionTables(NamedTuple):
@@ -64,4 +65,13 @@ def basic_angle_of(delivery: Delivery, mission: Mission, options: BasicAngleOpti
         )
     time_ns, offset_mas = samples.time_ns[usable], samples.values[usable]
     monitor = MonitorSamples(time_ns, offset_mas, mission.years(time_ns), mission.sun_geometry(time_ns))
-    return fit_corrector(monitor, mission.span_ns, options)
+    return fit_corrector(monitor, mission.span_ns, options)._replace(coverage=_coverage(time_ns, mission))
+
+
+def _coverage(time_ns: np.ndarray, mission: Mission) -> float:
+    """A sample speaks for the time within some of the usual steps from it."""
+    reach_ns = _REACH_IN_STEPS * int(np.median(np.diff(time_ns)))
+    (holes,) = np.nonzero(np.diff(time_ns) > 2 * reach_ns)
+    covered_ns = np.c_[time_ns[np.r_[0, holes + 1]] - reach_ns, time_ns[np.r_[holes, -1]] + reach_ns]
+    used_ns = intervals.without(mission.knots.segments_ns, mission.timeline.left_out_ns)
+    return 1 - intervals.duration_ns(intervals.without(used_ns, covered_ns)) / intervals.duration_ns(used_ns)

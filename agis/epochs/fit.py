@@ -1,4 +1,4 @@
-"""Source solutions from epoch astrometry: the three models, and why a source may get none."""
+"""Source solutions from epoch astrometry: the models, and why a source may get none."""
 
 from typing import Literal, NamedTuple
 
@@ -7,14 +7,14 @@ import numpy as np
 from agis.constants import AU_PER_YEAR_PER_KM_PER_S, RAD_PER_MAS
 from agis.epochs.faults import FAULTS, faults_of
 from agis.epochs.observations import DR4_REFERENCE_EPOCH, Epochs, Fact
-from agis.epochs.solving import Motion, Solved, solve
+from agis.epochs.solving import Motion, Solved, solve, solve_by_transit
 from agis.numerics.groups import take_groups
 from agis.sky.coordinates import PARALLAX, corrected
 from agis.solver.decisions import acceptance
 from agis.solver.sources.solutions import CORRELATIONS, ERRORS, FIVE_PARAMETERS, POSITION_ONLY, REJECTED, fit_columns
 from agis.solver.sources.source_update import Prior, RowFit, Weighting
 
-Model = Literal["dr4", "robust", "dr2"]
+Model = Literal["dr4", "robust", "dr2", "transits"]
 # What is known of a source beside its epoch astrometry. NaN is unknown.
 KNOWN = np.dtype(
     [("source_id", np.int64)] + [(name, np.float64) for name in ("ra", "dec", "phot_g_mean_mag", "radial_velocity")]
@@ -89,7 +89,8 @@ def fit_sources(epochs: Epochs, options: FitOptions, with_residuals: bool = Fals
 
     `dr4` repeats the archive's solution: AGIS's own excess noise, no downweighting, and a sixth parameter
     for the colour. `robust` has five parameters, and finds outliers and excess noise itself. `dr2` adds to
-    that the acceptance criteria and the fall-back of Lindegren et al. 2018, Sect. 4.3.
+    that the acceptance criteria and the fall-back of Lindegren et al. 2018, Sect. 4.3. `transits` is like
+    `robust`, but a transit's CCDs may share an error, and be outliers together.
     """
     known, n = _known(epochs, options.known), len(epochs.facts)
     prior = Prior.none(n, 5 + (options.model == "dr4"))
@@ -99,7 +100,10 @@ def fit_sources(epochs: Epochs, options: FitOptions, with_residuals: bool = Fals
     if (km_per_s := np.nan_to_num(known["radial_velocity"])).any():
         parallax_mas = solve(epochs, motion, prior, weighting, keep_rows=False).update.correction[:, PARALLAX]
         motion = motion._replace(growth_per_year=km_per_s * parallax_mas * (AU_PER_YEAR_PER_KM_PER_S * RAD_PER_MAS))
-    solved = solve(epochs, motion, prior, weighting, with_residuals)
+    if options.model == "transits":
+        solved = solve_by_transit(epochs, motion, with_residuals)
+    else:
+        solved = solve(epochs, motion, prior, weighting, with_residuals)
 
     solutions = _solutions(epochs, solved, known, options.model)
     if options.model == "dr2":

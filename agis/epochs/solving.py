@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agis.constants import S_PER_DAY, VISIBILITY_GAP_DAYS
+from agis.constants import NS_PER_YEAR, S_PER_DAY, VISIBILITY_GAP_DAYS
 from agis.epochs.observations import Ccds, Epochs, Fact, fetch_ccds_ahead
 from agis.numerics.kernel import inlined, kernel, unsigned
 from agis.numerics.lanes import WIDTH, load, store
 from agis.numerics.trigonometry import sin_cos
+from agis.solver.decisions.acceptance import visibility_periods
 from agis.solver.sources.source_update import (
     OUTLIER_DOWNWEIGHT,
     Prior,
@@ -24,6 +25,8 @@ from agis.solver.sources.source_update import (
     Weighting,
     update_source,
 )
+from agis.solver.sources.transit_means import Transits
+from agis.solver.sources.transit_update import update_by_transit
 
 _TRANSIT_GAP_YEARS, _VISIBILITY_GAP_YEARS = 120 / S_PER_DAY / 365.25, VISIBILITY_GAP_DAYS / 365.25
 
@@ -48,6 +51,27 @@ def solve(epochs: Epochs, motion: Motion, prior: Prior, weighting: Weighting, ke
     solved = Solved(problem.update._replace(along=kept), *np.empty((2, n_sources), np.int64))
     _solve_each(epochs.offsets, epochs.ccds, motion, problem, solved)
     return solved
+
+
+def solve_by_transit(epochs: Epochs, motion: Motion, keep_rows: bool) -> Solved:
+    """Each source is judged alone, so that its result does not depend on what else is in the file."""
+    ccds, n_sources = epochs.ccds, len(epochs.offsets) - 1
+    source, years = np.repeat(np.arange(n_sources), np.diff(epochs.offsets)), ccds.years - motion.epoch_years
+    angle_rad, nearness = np.radians(ccds.scan_angle_deg), 1 / (1 + motion.growth_per_year[source] * years)
+    sin, cos = np.sin(angle_rad), np.cos(angle_rad)
+    design = np.array([sin, cos, nearness * ccds.parallax_factor, nearness * years * sin, nearness * years * cos])
+    rows = SourceRows(
+        epochs.offsets.copy(), design, np.array(ccds.position_mas, float), np.square(ccds.error_mas, dtype=float)
+    )
+    transits = Transits.of(source, np.cumsum(np.diff(years, prepend=0) > _TRANSIT_GAP_YEARS), n_sources)
+    both = (rows, rows.without_rows()), (transits, Transits.of(source[:0], source[:0], n_sources))
+    # With no population to take the noise from, even doubtful noise of a source's own must count.
+    update = update_by_transit(*both, Prior.none(n_sources, len(design)), doubt_sigma=0.0).update
+    good = update.along.downweight >= OUTLIER_DOWNWEIGHT
+    periods = visibility_periods(source[good], years[good] * NS_PER_YEAR, n_sources, VISIBILITY_GAP_DAYS)
+    return Solved(
+        update if keep_rows else update._replace(along=RowFit(*np.empty((3, 0)))), np.diff(transits.offsets), periods
+    )
 
 
 @kernel

@@ -12,6 +12,7 @@ from agis.instrument.attitude_noise import AttitudeNoise
 from agis.instrument.calibration import CalibrationModel
 from agis.instrument.focal_plane import FocalPlane
 from agis.instrument.manifest import Manifest, Timeline
+from agis.instrument.noise_model import NoiseModel
 from agis.instrument.rows import SPARE_COEFFICIENTS, Layout, Tables
 from agis.instrument.spin import SpinModel
 from agis.numerics import intervals
@@ -48,6 +49,7 @@ class BaseMission(ABC):
     noise: AttitudeNoise
     used_lines: np.ndarray  # all, except in a split-field solution
     switches: int = field(default=-1, kw_only=True)  # see `Basis`
+    noise_model: NoiseModel | None = field(default=None, kw_only=True)  # None stands for the paper's weights
 
     @abstractmethod
     def spin_axis(self, time_ns: np.ndarray) -> np.ndarray:
@@ -55,6 +57,9 @@ class BaseMission(ABC):
 
     def with_noise(self, noise: AttitudeNoise) -> Self:
         return replace(self, noise=noise)
+
+    def with_noise_model(self, model: NoiseModel | None) -> Self:
+        return replace(self, noise_model=model)
 
     def needing(self, is_needed: np.ndarray) -> Self:
         """Return a mission whose kernels may pass over the corrections that have no parameter marked True."""

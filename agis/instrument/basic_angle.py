@@ -86,6 +86,7 @@ class CorrectorFit(NamedTuple):
     corrector: BasicAngleCorrector
     is_spike: np.ndarray
     scatter_mas: float
+    coverage: float = 1.0  # the share of the mission's time that has samples
 
 
 def fit_corrector(samples: MonitorSamples, span_ns: np.ndarray, options: BasicAngleOptions) -> CorrectorFit:

@@ -17,11 +17,12 @@ from agis.instrument.calibration import CalibrationModel
 from agis.instrument.corrective import CorrectiveAttitude
 from agis.instrument.focal_plane import FocalPlane
 from agis.instrument.manifest import Manifest, Timeline
+from agis.instrument.noise_model import NoiseModel
 from agis.instrument.spin import SpinModel, SunGeometry
 from agis.numerics import intervals, spline
 from agis.numerics.spline import Knots
 from agis.numerics.track import Track
-from agis.settings.effects import Dependency, Factor
+from agis.settings.effects import SOURCE_BINS, SOURCE_COLUMNS, Dependency, Factor
 from agis.settings.solution import SolutionOptions
 from agis.sky.ephemeris import SUN, SolarSystem, solar_system
 
@@ -40,16 +41,18 @@ class Mission(BaseMission):
     ) -> "Mission":
         """Lay out the parameters. The basic angle is constant and the attitude smooth, until more is known."""
         for effect in options.calibration.all_effects:
-            for column in effect.own_columns:
+            for column in (name for name in effect.own_columns if not effect.is_of_sources(name)):
                 raise InputError(
                     f"The calibration effect `{effect.name}` names `{column}`. With CCD centroids, `per` takes "
-                    f"{', '.join(get_args(Dependency))}, and `factor` one of {', '.join(get_args(Factor))}; only "
-                    "imported epoch astrometry has other columns."
+                    f"{', '.join((*get_args(Dependency), *SOURCE_BINS))}, and `factor` one of "
+                    f"{', '.join((*get_args(Factor), *SOURCE_COLUMNS))}; only imported epoch astrometry has other columns."
                 )
         span_ns = np.array([[start_attitude.node_ns[0], start_attitude.node_ns[-1]]])
         # Excluded intervals get segments of their own, so that step 6 leaves the rest untouched.
         segments_ns = intervals.cut(start_attitude.spans_ns, manifest.timeline.excluded_ns.ravel())
         knot_interval_ns = options.attitude.knot_interval_s / manifest.instrument.scale * NS_PER_S
+        binned = {name for effect in options.calibration.all_effects for name in effect.class_columns}
+        classes = {name: np.array(edges) for name, (_, edges) in SOURCE_BINS.items() if name in binned}
         return cls(
             manifest=manifest,
             focal_plane=focal_plane,
@@ -57,11 +60,12 @@ class Mission(BaseMission):
             orbit=orbit,
             bodies=solar_system(*span_ns[0]),
             knots=Knots.spaced(segments_ns, knot_interval_ns),
-            calibration=CalibrationModel(options.calibration, focal_plane, manifest),
+            calibration=CalibrationModel(options.calibration, focal_plane, manifest, classes),
             spin=SpinModel(options.spin),
             basic_angle=BasicAngleCorrector.zero(span_ns),
             corrective=CorrectiveAttitude.none(),
             noise=AttitudeNoise.none(),
+            noise_model=NoiseModel() if options.weights.uses_noise_model else None,
             used_lines=focal_plane.lines_of_strips(options.solver.strips),
         )
 

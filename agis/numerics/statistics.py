@@ -6,7 +6,7 @@ from agis.constants import RSE_PER_INTERDECILE_RANGE
 from agis.numerics.kernel import kernel
 
 MEDIAN_ERROR_FACTOR = np.sqrt(np.pi / 2)  # over the error of a mean, for a normal distribution
-_MEDIAN_OF_HALF_NORMAL = 0.67449
+MEDIAN_OF_HALF_NORMAL = 0.67449
 _CLIP_ROUNDS = 10
 
 
@@ -16,6 +16,26 @@ def robust_scatter(values: np.ndarray) -> float:
         return float("nan")
     low, high = np.percentile(values, [10, 90])
     return RSE_PER_INTERDECILE_RANGE * float(high - low)
+
+
+def uniform_hash(identifiers: np.ndarray) -> np.ndarray:
+    """Return a number from 0 to 1 for each, as if drawn at random (the mixing of SplitMix64)."""
+    bits = identifiers.astype(np.uint64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return (bits >> np.uint64(11)) / 2.0**53
+
+
+def band_edges(values: np.ndarray, step: float, fewest: int) -> np.ndarray:
+    """Return the lower edges of bands that each hold at least `fewest` of the finite values, on multiples of `step`."""
+    lows, counts = np.unique(np.floor(values[np.isfinite(values)] / step) * step, return_counts=True)
+    edges, held, left = list(lows[:1]) or [0.0], 0, counts.sum()
+    for low, count in zip(lows, counts, strict=True):
+        if held >= fewest and left >= fewest:
+            edges.append(low)
+            held = 0
+        held, left = held + count, left - count
+    return np.array(edges, dtype=np.float64)
 
 
 @kernel
@@ -48,7 +68,7 @@ def clipped_mean(values: np.ndarray, errors: np.ndarray, clip_sigma: float) -> t
     mean = float(np.median(values))
     for _ in range(_CLIP_ROUNDS):
         normalised = (values - mean) / errors
-        scatter = max(float(np.median(np.abs(normalised))) / _MEDIAN_OF_HALF_NORMAL, 1.0)
+        scatter = max(float(np.median(np.abs(normalised))) / MEDIAN_OF_HALF_NORMAL, 1.0)
         used = np.abs(normalised) < clip_sigma * scatter
         mean = float(np.average(values[used], weights=errors[used] ** -2))
     return mean, scatter * float(np.sum(errors[used] ** -2)) ** -0.5, used

@@ -14,6 +14,10 @@ Dependency = Literal["gate", "stitch_block", "window_class", "column_bin"]
 Factor = Literal["colour", "magnitude", "ac_rate"]
 ColumnName = Annotated[str, Field(pattern=r"^[^\x00-\x1f]{1,100}$", strict=True)]
 
+# What a source of CCD centroids offers an effect besides: columns for its factor, and bins of them as classes.
+SOURCE_COLUMNS = ("nu_eff", "phot_g_mean_mag")
+SOURCE_BINS = {"magnitude_bin": ("phot_g_mean_mag", tuple(g / 2 for g in range(16, 41)))}
+
 
 class ColumnFactor(Options):
     """Functions of x, a column of imported epoch astrometry less `origin`.
@@ -69,6 +73,9 @@ class Effect(Options):
     @property
     def class_columns(self) -> list[str]:
         return [name for name in self.per if name not in get_args(Dependency)]
+
+    def is_of_sources(self, column: str) -> bool:
+        return column in (SOURCE_BINS if column in self.per else SOURCE_COLUMNS)
 
     @property
     def own_columns(self) -> list[str]:

@@ -18,10 +18,18 @@ _FOR_EPOCHS: dict[str, dict[str, Any]] = {
     "calibration": {"effects": EDR3},
     "spin": {"field_degree": 0},
     "corrective": {"enabled": False},
-    "weights": {"attitude_noise": False},
-    "selection": {"min_primaries": 1, "min_transits_per_knot": 0.0},
+    "weights": {"attitude_noise": False, "noise_model": False},
+    "selection": {"min_primaries": 1, "min_transits_per_knot": 0.0, "held_out_share": 0.0},
     "solver": {"simple_iterations": 0},
     "storage": {"sources_per_shard": 500, "memory_gib": 5.0},
+}
+
+# What a run did before each of these settings existed. One that was stored without them goes on that way.
+_BEFORE: dict[str, dict[str, Any]] = {
+    "weights": {"noise_model": False},
+    "errors": {"draws": 0},
+    "selection": {"held_out_share": 0.0},
+    "gate": {"held_out_checks": False},
 }
 
 
@@ -58,6 +66,11 @@ class Settings(SolutionOptions):
     validation: ValidationOptions = ValidationOptions()
     simulation: SimulationOptions = SimulationOptions()
 
+    @classmethod
+    def stored(cls, values: Mapping[str, Any]) -> "Settings":
+        """Return the settings that a run stored."""
+        return cls.model_validate(_as_it_ran(values))
+
     def of_a_run(self) -> dict[str, Any]:
         """Return what a run stores: every value, so that later changes of a default do not reach it."""
         return self.model_dump(mode="json", exclude={"simulation"})
@@ -76,6 +89,10 @@ class Settings(SolutionOptions):
         return self.model_copy(update={"simulation": validated(values, SimulationOptions, "Simulation")})
 
 
+def _as_it_ran(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {**values, **{name: before | values.get(name, {}) for name, before in _BEFORE.items()}}
+
+
 Config = str | os.PathLike[str] | Mapping[str, Any] | None
 
 
@@ -85,7 +102,7 @@ def load_settings(config: Config, base: Mapping[str, Any] | None = None) -> Sett
         origin, changes = "Settings", config or {}
     else:
         origin, changes = str(config), read_toml(Path(config))
-    merged = dict(base or {})
+    merged = _as_it_ran(base) if base else {}
     for section, values in changes.items():
         merged[section] = {**merged.get(section, {}), **values} if isinstance(values, Mapping) else values
     settings = validated(merged, Settings, origin)

@@ -31,12 +31,30 @@ class CorrectiveOptions(Options):
 class WeightOptions(Options):
     """How observations are weighted."""
 
+    noise_model: Switch = True
+    """Estimates a scale for the stated errors and the noise that a transit's CCDs share, and lets whole transits be
+    outliers. False gives the paper's weights."""
+    max_set_aside_share: Share = 0.05
+    """The noise model sets bad stretches of single CCDs aside, unless they hold more than this share of the data."""
     attitude_noise: Switch = True
     """Whether the excess attitude noise is estimated and added to the errors."""
     bad_interval_mas: Positive = 1.0
     """An interval is left to step 6 if its excess attitude noise is above this, and above five times the usual."""
     dof_bug: Switch = False
-    """Counts across-scan observations as degrees of freedom, as DR2 did by mistake. It is there for study."""
+    """Counts across-scan observations as degrees of freedom, as DR2 did by mistake. It is there for study, and brings
+    the paper's weights with it."""
+
+    @property
+    def uses_noise_model(self) -> bool:
+        return self.noise_model and not self.dof_bug
+
+
+class ErrorOptions(Options):
+    """The errors that the catalogue states."""
+
+    draws: Annotated[int, Field(ge=0, le=64, strict=True)] = 2
+    """The number of random draws from which the instrument's part of the errors is found. Zero publishes the paper's
+    formal errors, which leave that part out."""
 
 
 class AttitudeOptions(Options):
@@ -75,6 +93,8 @@ class SelectionOptions(Options):
 
     primaries: Count = 16_000_000
     """The number of primaries wanted at scale 1, besides the quasars. The default is the paper's."""
+    held_out_share: Annotated[float, Field(ge=0, le=0.5, strict=True)] = 0.02
+    """The share of stars that may not be primaries, so that the gate can test the instrument on them."""
     min_primaries: Count = 200
     """With fewer candidates than this, the run fails."""
     min_transits_per_knot: NonNegative = 6.0
@@ -157,12 +177,34 @@ class AcceptanceOptions(FiveParameterCriteria):
 class GateOptions(Options):
     """The limits that a catalogue must meet to be published."""
 
-    max_residual_scatter: Positive = 3.0
+    max_residual_scatter: Positive = 10.0
     """The largest scatter of the residuals, in units of their stated errors."""
     max_quasar_parallax_mas: NonNegative = 0.1
     """The largest median parallax of the quasars."""
     max_quasar_spin_mas_per_year: NonNegative = 0.05
     """The largest spin of the quasars about any axis."""
+    held_out_checks: Switch = True
+    """Whether the limits below apply."""
+    max_orientation_error_mas: Positive = 0.15
+    """The largest uncertainty of the frame's orientation."""
+    max_spin_error_mas_per_year: Positive = 0.1
+    """The largest uncertainty of the frame's spin."""
+    max_held_out_scatter: Positive = 2.0
+    """How many times its errors the scatter may be of quasars, radio sources and stars that were held out."""
+    max_bright_spin_mas_per_year: Positive = 0.05
+    """The largest spin of the bright stars against the faint ones."""
+    min_monitor_coverage: Share = 0.8
+    """The least share of the time that the basic-angle monitor must cover, if the delivery has its table."""
+    max_outlier_share: Share = 0.25
+    """The largest share of outliers among the primaries' observations."""
+    min_five_parameter_share: Share = 0.8
+    """The least share of well-observed sources brighter than G = 19 that get five parameters."""
+    max_lost_share: Share = 0.2
+    """The largest share of the delivered time that the run itself leaves out."""
+    max_missing_share: Share = 0.03
+    """The largest share of the transits' variance that an effect missing from the model may explain."""
+    max_change: Positive = 2.0
+    """The largest scatter of the changes from the delivery's last published run, in units of their errors."""
 
 
 class CorrectionOptions(Options):
@@ -188,6 +230,7 @@ class SolutionOptions(Options):
     spin: SpinOptions = SpinOptions()
     epochs: CorrectionOptions = CorrectionOptions()
     weights: WeightOptions = WeightOptions()
+    errors: ErrorOptions = ErrorOptions()
     preliminary: FiveParameterCriteria = FiveParameterCriteria()
     selection: SelectionOptions = SelectionOptions()
     quasars: QuasarOptions = QuasarOptions()

@@ -19,6 +19,8 @@ from agis.sky.coordinates import PARALLAX, corrected
 from agis.solver.corrections.halves import Half
 from agis.solver.corrections.tie import Tie, tied
 from agis.solver.equations.linearising import linearise
+from agis.solver.equations.weighing import Weighed, robust_fit
+from agis.solver.errors.error_model import ErrorModel, Solved, error_model, fit_records
 from agis.solver.global_solution.conjugate_gradients import descend
 from agis.solver.global_solution.excess_attitude_noise import estimate_noise, post_fit_residuals, with_bad_intervals
 from agis.solver.global_solution.global_errors import global_errors_mas
@@ -37,12 +39,14 @@ class PrimaryState(NamedTuple):
     alignment: Alignment = NOT_ALIGNED
     global_error_mas: np.ndarray = np.empty(0)
     tie: Tie = Tie()  # takes the place of `alignment` for imported epoch astrometry
+    errors: ErrorModel = ErrorModel()
 
 
 class _Findings(NamedTuple):
     correction: np.ndarray
     covariance: np.ndarray
     residuals: ResidualSample
+    fits: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -70,21 +74,12 @@ class PrimarySolver:
         robust = is_imported or not self.provisional or number > options.simple_iterations + 1
         tolerance_uas = options.provisional_tolerance_uas if self.provisional else options.tolerance_uas
 
-        items = self._items(state)
-        weighting = Weighting.ROBUST if robust else Weighting.EXCESS_NOISE
-        prior, parameters_mas = (
-            self.prior or ParameterPrior.weak(self.mission, self.options),
-            state.instrument.parameters_mas,
-        )
-        if is_imported:
+        parameters_mas = state.instrument.parameters_mas
+        if self.prior:
             # An effect that an earlier solution kept may have been dropped since.
-            state = state._replace(
-                instrument=state.instrument._replace(parameters_mas=np.where(prior.is_frozen, 0.0, parameters_mas))
-            )
-            parameters_mas = state.instrument.parameters_mas
-        shared = state.instrument, weighting, self.options.weights.dof_bug
-        mission = self.mission.needing(~prior.is_frozen)
-        equations = NormalEquations(mission, self.division, prior, parameters_mas, _prepare, items, *shared)
+            parameters_mas = np.where(self.prior.is_frozen, 0.0, parameters_mas)
+            state = state._replace(instrument=state.instrument._replace(parameters_mas=parameters_mas))
+        equations = self.equations(state, Weighting.ROBUST if robust else Weighting.EXCESS_NOISE)
         descent = descend(
             equations,
             size_uas=lambda product: product.parallax_rms_uas,
@@ -117,25 +112,35 @@ class PrimarySolver:
             converged=robust and descent.settled and change_uas < tolerance_uas,
             iterating_s=descent.seconds,
         )
-        if report.converged and not self.provisional and not self.mission.parts(prior.is_frozen).spin.any():
+        if report.converged and not self.provisional and not self.mission.parts(equations.prior.is_frozen).spin.any():
             state = state._replace(global_error_mas=global_errors_mas(self.mission, equations))
+        if report.converged and not self.provisional and (n_draws := self.options.errors.draws):
+            solved = Solved(state.astrometry, covariance, np.concatenate([each.fits for each in findings]))
+            state = state._replace(errors=error_model(equations, solved, n_draws))
         return state, report
 
-    def _items(self, state: PrimaryState) -> list[tuple[Callable[[], Shard], np.ndarray]]:
+    def equations(self, state: PrimaryState, weighting: Weighting = Weighting.ROBUST) -> NormalEquations:
+        prior = self.prior or ParameterPrior.weak(self.mission, self.options)
+        shared = _prepare, self.items(state), state.instrument, weighting, self.options.weights.dof_bug
+        mission = self.mission.needing(~prior.is_frozen)
+        return NormalEquations(mission, self.division, prior, state.instrument.parameters_mas, *shared)
+
+    def items(self, state: PrimaryState) -> list[tuple[Callable[[], Shard], np.ndarray]]:
         return list(zip(self.shards, np.split(state.astrometry, np.cumsum(self.shard_sizes)[:-1]), strict=True))
 
     def half(self, state: PrimaryState) -> Half:
         """Return these primaries' equations, as one of the two halves that judge each other's corrections."""
-        shared = _prepare, self._items(state), state.instrument, Weighting.ROBUST, False
+        shared = _prepare, self.items(state), state.instrument, Weighting.ROBUST, False
         return Half(self.mission, self.division, state.instrument.parameters_mas, *shared)
 
-    def attitude_noise(self, state: PrimaryState, n_observations: int) -> AttitudeNoise:
+    def attitude_noise(self, state: PrimaryState, n_observations: int, outlier_share: float = 0.0) -> AttitudeNoise:
         """Estimate the excess attitude noise from a solution made without it, and mark the badly fitted intervals."""
         spans_ns = self.mission.knots.segments_ns[~self.mission.is_excluded_segment]
-        shared = post_fit_residuals, self._items(state), state.instrument
-        return with_bad_intervals(
-            estimate_noise(self.mission, self.division, spans_ns, n_observations, *shared), self.options.weights
+        shared = post_fit_residuals, self.items(state), state.instrument
+        noise = estimate_noise(
+            self.mission, self.division, spans_ns, n_observations, *shared, outlier_share=outlier_share
         )
+        return with_bad_intervals(noise, self.options.weights)
 
 
 def _prepare(
@@ -149,9 +154,14 @@ def _prepare(
     shard = load()
     equations = linearise(mission, instrument, shard, astrometry, shard.sources["nu_eff"])
     prior = Prior.none(len(astrometry), N_ASTROMETRIC)
-    update = update_sources(equations.along, equations.across, prior, weighting, dof_bug=dof_bug)
+    if weighting == Weighting.ROBUST:
+        weighed = robust_fit(mission, shard, (equations.along, equations.across), prior, dof_bug)
+    else:
+        weighed = Weighed(update_sources(equations.along, equations.across, prior, weighting, dof_bug=dof_bug))
+    update = weighed.update
     for rows, fit in ((equations.along, update.along), (equations.across, update.across)):
         unsolved = np.repeat(~update.solved, np.diff(rows.offsets))
         fit.weight[unsolved] = fit.residual_mas[unsolved] = 0
-    findings = _Findings(update.correction, update.covariance, ResidualSample.of(shard, update.along))
-    return weighted(equations, update.along, update.across, fixed_sources=False, findings=findings)
+    sample, fits = ResidualSample.of(shard, update.along), fit_records(shard, equations.along, weighed)
+    findings = _Findings(update.correction, update.covariance, sample, fits)
+    return weighted(equations, update.along, update.across, fixed_sources=False, findings=findings, by_transit=weighed)

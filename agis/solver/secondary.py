@@ -14,15 +14,9 @@ from agis.settings.solution import AcceptanceOptions
 from agis.sky.coordinates import DEC, PARALLAX, PARAMETERS, RA, astrometry_of, corrected
 from agis.solver.decisions import acceptance
 from agis.solver.equations.linearising import colour_partials, linearise
+from agis.solver.equations.weighing import Weighed, robust_fit
 from agis.solver.sources.solutions import FIVE_PARAMETERS, POSITION_ONLY, REJECTED, SOLUTION, fit_columns
-from agis.solver.sources.source_update import (
-    OUTLIER_DOWNWEIGHT,
-    Prior,
-    SourceRows,
-    SourceUpdate,
-    Weighting,
-    update_sources,
-)
+from agis.solver.sources.source_update import OUTLIER_DOWNWEIGHT, Prior, SourceRows
 
 # The equations are linear to about 1e-7 of a correction, so a larger one is solved again from its result.
 _LINEAR_RANGE_MAS = 50.0
@@ -65,13 +59,13 @@ class SecondarySolver:
         along, across = rows = equations.along, equations.across
         if self.mission.manifest.holds_epochs:
             # ESA has taken the chromaticity out, which leaves too little of it to measure a colour by.
-            update = update_sources(along, across, Prior.none(len(astrometry), 5), Weighting.ROBUST)
+            weighed = robust_fit(self.mission, shard, rows, Prior.none(len(astrometry), 5))
             colour_shift = colour_error = np.full(len(astrometry), np.nan)
         else:
             by_colour = colour_partials(self.mission, self.instrument, equations)
-            update, colour_shift, colour_error = _fit_with_pseudo_colour(rows, by_colour, self.dof_bug)
+            weighed, colour_shift, colour_error = self._fit_with_pseudo_colour(shard, rows, by_colour)
 
-        solutions, moved_mas = self._records(shard, astrometry, along, update)
+        solutions, moved_mas = self._records(shard, astrometry, along, weighed)
         solutions["astrometric_n_obs_ac"] = np.diff(across.offsets)
         solutions["astrometric_pseudo_colour"] = nu_eff + colour_shift
         solutions["nu_eff_used"] = nu_eff + np.nan_to_num(colour_shift)
@@ -87,14 +81,41 @@ class SecondarySolver:
         solutions["nu_eff_used"][failed] = nu_eff[failed]
         return _Fit(solutions, moved_mas)
 
+    def _fit_with_pseudo_colour(
+        self, shard: Shard, rows: tuple[SourceRows, SourceRows], by_colour: list[np.ndarray]
+    ) -> tuple[Weighed, np.ndarray, np.ndarray]:
+        """Solve for the colour as a sixth parameter. Returns the fit of the five, the change of colour and its error."""
+        prior = Prior.none(len(shard.sources), 6)
+        prior.weight[:, _COLOUR] = _PSEUDO_COLOUR_PRIOR_PER_UM**-2
+        along, across = (each.with_parameter(slope) for each, slope in zip(rows, by_colour, strict=True))
+        weighed = robust_fit(self.mission, shard, (along, across), prior, self.dof_bug)
+        first = weighed.update
+        shift, error = first.correction[:, _COLOUR], first.errors[:, _COLOUR]
+        if weighed.fits:
+            five = first._replace(correction=first.correction[:, :5], covariance=first.covariance[:, :5, :5])
+            return weighed._replace(update=five), shift, error
+
+        # The paper solves the five again with that colour.
+        along, across = (
+            each._replace(residual_mas=each.residual_mas - slope * np.repeat(shift, np.diff(each.offsets)))
+            for each, slope in zip(rows, by_colour, strict=True)
+        )
+        second = robust_fit(self.mission, shard, (along, across), Prior.none(len(shift), 5), self.dof_bug).update
+        # The colour came from the same observations, so its uncertainty belongs in the errors.
+        drag = first.covariance[:, :_COLOUR, _COLOUR] / error[:, None]
+        return (
+            Weighed(second._replace(covariance=second.covariance + drag[:, :, None] * drag[:, None, :])),
+            shift,
+            error,
+        )
+
     def _fall_back(self, shard: Shard, astrometry: np.ndarray, along: SourceRows, across: SourceRows) -> _Fit:
         """Solve with priors of no parallax and no motion, and with the photometric colour if there is one."""
         mean = -astrometry
         mean[:, [RA, DEC]] = 0
         prior = Prior(mean, acceptance.fall_back_sigmas(shard.sources) ** -2)
-        fit = self._records(
-            shard, astrometry, along, update_sources(along, across, prior, Weighting.ROBUST, dof_bug=self.dof_bug)
-        )
+        weighed = robust_fit(self.mission, shard, (along, across), prior, self.dof_bug)
+        fit = self._records(shard, astrometry, along, weighed)
         solutions = fit.solutions
         solutions["astrometric_n_obs_ac"] = np.diff(across.offsets)
         solutions["astrometric_pseudo_colour"] = solutions["astrometric_pseudo_colour_error"] = np.nan
@@ -102,21 +123,18 @@ class SecondarySolver:
         solutions["astrometric_params_solved"] = np.where(accepted, POSITION_ONLY, REJECTED)
         return fit
 
-    def _records(self, shard: Shard, astrometry: np.ndarray, along: SourceRows, update: SourceUpdate) -> _Fit:
-        n_sources, observations = len(astrometry), shard.observations
+    def _records(self, shard: Shard, astrometry: np.ndarray, along: SourceRows, weighed: Weighed) -> _Fit:
+        n_sources, observations, update = len(astrometry), shard.observations, weighed.update
         solutions = np.zeros(n_sources, dtype=SOLUTION)
         solutions["source_id"] = shard.sources["source_id"]
         columns = dict(zip(PARAMETERS, corrected(astrometry, update.correction).T, strict=True))
         for name, values in (columns | fit_columns(update, along.offsets)).items():
             solutions[name] = values
 
-        def mean(values: np.ndarray) -> np.ndarray:
-            counts = np.diff(along.offsets)
-            return sums_of(along.offsets, values) / np.where(counts > 0, counts, np.nan)
-
+        counts = np.where(np.diff(along.offsets) > 0, np.diff(along.offsets), np.nan)
         good = update.along.downweight >= OUTLIER_DOWNWEIGHT
-        solutions["astrometric_weight_al"] = mean(update.along.weight)
-        solutions["mean_varpi_factor_al"] = mean(along.design[PARALLAX])
+        solutions["astrometric_weight_al"] = weighed.total_weight(along) / counts
+        solutions["mean_varpi_factor_al"] = sums_of(along.offsets, along.design[PARALLAX]) / counts
         solutions["astrometric_matched_observations"] = _count_transits(observations, n_sources)
         solutions["visibility_periods_used"] = acceptance.visibility_periods(
             observations.source[good], observations.time_ns[good], n_sources, self.options.visibility_gap_days
@@ -134,29 +152,6 @@ def coverage_years(mission: BaseMission) -> float:
     """Return T, from the first to the last time that the solution may use."""
     used_ns = intervals.without(mission.knots.segments_ns, mission.manifest.timeline.left_out_ns)
     return float(used_ns[-1, 1] - used_ns[0, 0]) / NS_PER_YEAR
-
-
-def _fit_with_pseudo_colour(
-    rows: tuple[SourceRows, SourceRows], by_colour: list[np.ndarray], dof_bug: bool
-) -> tuple[SourceUpdate, np.ndarray, np.ndarray]:
-    """Solve for the colour as a sixth parameter, then for the five with that colour.
-
-    Returns the second solution, the change of colour and its error.
-    """
-    n_sources = len(rows[0].offsets) - 1
-    prior = Prior.none(n_sources, 6)
-    prior.weight[:, _COLOUR] = _PSEUDO_COLOUR_PRIOR_PER_UM**-2
-    along, across = (each.with_parameter(slope) for each, slope in zip(rows, by_colour, strict=True))
-    first = update_sources(along, across, prior, Weighting.ROBUST, dof_bug=dof_bug)
-    shift, error = first.correction[:, _COLOUR], first.errors[:, _COLOUR]
-    along, across = (
-        each._replace(residual_mas=each.residual_mas - slope * np.repeat(shift, np.diff(each.offsets)))
-        for each, slope in zip(rows, by_colour, strict=True)
-    )
-    second = update_sources(along, across, Prior.none(n_sources, 5), Weighting.ROBUST, dof_bug=dof_bug)
-    # The colour came from the same observations, so its uncertainty belongs in the errors.
-    drag = first.covariance[:, :_COLOUR, _COLOUR] / error[:, None]
-    return second._replace(covariance=second.covariance + drag[:, :, None] * drag[:, None, :]), shift, error
 
 
 def _count_transits(observations: Observations, n_sources: int) -> np.ndarray:

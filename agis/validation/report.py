@@ -16,7 +16,7 @@ from agis.errors import InputError
 from agis.progress import Progress, silent
 from agis.validation.catalogue import Catalogue
 from agis.validation.section import Headline, LeftOut, Picture, Section
-from agis.validation.sections.covariance import covariance_section
+from agis.validation.sections.covariance import Draws, covariance_section
 from agis.validation.sections.frame import frame_section
 from agis.validation.sections.properties import properties_section
 from agis.validation.sections.selections import selection_section
@@ -27,9 +27,12 @@ from agis.validation.sky_maps import is_patch
 HTML_NAME, JSON_NAME = "report.html", "report.json"
 _TITLES = {
     "corrections": "Corrections to the epoch astrometry",
+    "gate": "Publication gate",
     "frame": "Reference frame",
     "zero_point": "Parallax zero point",
     "residuals": "Residuals",
+    "search": "Search for what the model lacks",
+    "errors": "Stated errors",
     "covariance": "Spatial covariance",
     "split_field": "Split-field solutions",
     "properties": "Astrometric properties",
@@ -40,6 +43,7 @@ _TITLES = {
     "basic_angle": "Basic angle",
     "truth": "True errors",
 }
+_ONLY_OF_RUNS = ("corrections", "gate", "search", "errors")
 # Always at the top of report.json, as null where their section is left out.
 _HEADLINE_KEYS = {
     "frame": ("spin", "orientation"),
@@ -58,6 +62,7 @@ class Subject:
     other: Catalogue | None = None
     truth: Catalogue | None = None
     all_quasars: bool = False
+    draws: Draws | None = None
     more: dict[str, Callable[[], Section]] = field(default_factory=dict)
 
 
@@ -117,14 +122,14 @@ def build_report(subject: Subject, threads: int, progress: Progress = silent) ->
     makers = subject.more | {
         "frame": lambda: frame_section(catalogue, quasars, subject.vlbi, subject.other),
         "zero_point": lambda: zero_point_section(quasars, strict()),
-        "covariance": lambda: covariance_section(strict(), offsets(), threads),
+        "covariance": lambda: covariance_section(strict(), offsets(), threads, subject.draws),
         "properties": lambda: properties_section(catalogue),
         "selections": lambda: selection_section(catalogue),
         "truth": lambda: truth_section(catalogue, subject.truth),
     }
     for done, (key, title) in enumerate(_TITLES.items()):
         progress("Validation report", done, len(_TITLES), title.lower())
-        if key == "corrections" and key not in makers:
+        if key in _ONLY_OF_RUNS and key not in makers:
             continue
         try:
             if key not in makers:

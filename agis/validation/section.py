@@ -24,6 +24,7 @@ class Grid(NamedTuple):
     caption: str
     headings: Sequence[str]
     rows: Sequence[Sequence[str]]
+    is_prose: bool = False
 
 
 class Headline(NamedTuple):
@@ -49,6 +50,7 @@ class Headline(NamedTuple):
 class Section:
     text: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    listings: list[tuple[str, str]] = field(default_factory=list)  # a sentence, and lines to copy
     grids: list[Grid] = field(default_factory=list)
     pictures: list[Picture] = field(default_factory=list)
     headlines: list[Headline] = field(default_factory=list)

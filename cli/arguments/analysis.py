@@ -65,6 +65,12 @@ def add_analysis(commands: Commands) -> None:
     split.add_argument("run", metavar="RUN", help=RUN)
     add_workers(split)
 
+    purpose = "draw the errors that a run's sources share, for `agis.source_covariance`"
+    covariance = command(commands, "covariance", "validating:covariance", purpose)
+    covariance.add_argument("run", metavar="RUN", help=RUN)
+    covariance.add_argument("--draws", type=int, default=32, metavar="K", help="more are more exact (default: 32)")
+    add_workers(covariance)
+
 
 def add_fit(commands: Commands) -> None:
     fit = command(commands, "fit", "fitting:fit", "fit sources to Gaia's epoch astrometry")
@@ -74,9 +80,9 @@ def add_fit(commands: Commands) -> None:
     fit.add_argument("--output", "-o", type=Path, metavar="FILE", help=FORMATS)
     models = (
         "dr4 (default) repeats the archive's solution; robust finds outliers and excess noise itself; dr2 adds "
-        "DR2's criteria and fall-back"
+        "DR2's criteria and fall-back; transits is like robust, but lets a transit's CCDs share their error"
     )
-    fit.add_argument("--model", choices=("dr4", "robust", "dr2"), default="dr4", help=models)
+    fit.add_argument("--model", choices=("dr4", "robust", "dr2", "transits"), default="dr4", help=models)
     fit.add_argument("--reference-epoch", default="2017.5", metavar="YEAR", help="of the positions (default: 2017.5)")
     fit.add_argument(
         "--sources",

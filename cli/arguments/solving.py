@@ -48,8 +48,8 @@ def add_solving(commands: Commands) -> None:
     export.add_argument(
         "--table",
         default="sources",
-        help="sources (default), attitude, calibration, global, jumps, clanks, hits, attitude_noise or passes; "
-        "for imported epoch astrometry also epochs and corrections",
+        help="sources (default), formal_errors, attitude, calibration, global, jumps, clanks, hits, attitude_noise, "
+        "noise, set_aside or passes; for imported epoch astrometry also epochs and corrections",
     )
 
 

@@ -21,7 +21,7 @@ def branch_run(db: Connection, parent: Row, first: Step, settings: Settings, nam
         raise InputError(f"Run {parent.name!r} has been pruned, so none of its steps can be reused.")
     if (undone := runs.next_step(db, parent.id)) in reused and undone:
         raise InputError(f"Run {parent.name!r} has not finished step {undone.heading}. Use --from {undone}.")
-    changed = differences(Settings.model_validate(parent.settings).of_a_run(), settings.of_a_run())
+    changed = differences(Settings.stored(parent.settings).of_a_run(), settings.of_a_run())
     if stale := [(first_step_using(key), key) for key in changed if first_step_using(key) in reused]:
         step, key = min(stale, key=lambda pair: pair[0].number)
         raise InputError(f"The changed setting `{key}` would invalidate step {step.heading}. Use --from {step}.")

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 import pyarrow as pa
-from sqlalchemy import Connection, Engine, Row, Select, Table, func, select
+from sqlalchemy import Connection, Engine, Row, Select, Table, case, func, select
 
 from agis.delivery.folder import QUATERNION, Samples
 from agis.epochs.tables import UNITS as FITTED_UNITS
@@ -17,8 +17,9 @@ from agis.instrument.mission import Mission
 from agis.numerics import intervals
 from agis.published import gaia_source
 from agis.solver.corrections.verdicts import Verdict
+from agis.solver.sources.solutions import ERRORS
 
-from ..records.disturbances import in_time_order
+from ..records.disturbances import in_key_order, in_time_order
 from ..records.executions import executions_of
 from ..records.inputs import load_mission
 from ..records.instrument import has_instrument, load_instrument
@@ -34,14 +35,18 @@ from ..schema.tables import (
     clank,
     global_parameter,
     hit,
+    noise_cell,
+    set_aside,
     solver_pass,
+    source_solution,
 )
 from .corrected_epochs import corrected_rows, findings_of, require_epochs
 
 _UNITS = gaia_source.UNITS | dict.fromkeys(("time_tcb", "start_tcb", "end_tcb"), "ns")
 _UNITS |= dict.fromkeys(("value", "error", "jump", "amplitude", "amplitude_error", "noise_al", "noise_ac"), "mas")
 _UNITS |= {"change_uas": "uas", "peak_rate": "mas / s", "time_scale_s": "s"}
-_UNITS |= dict.fromkeys(("size_mas", "limit_mas", "prior_mas"), "mas")
+_UNITS |= dict.fromkeys(("size_mas", "limit_mas", "prior_mas", "shared_al", "shared_ac", "offset_al"), "mas")
+_UNITS |= {"from_g_mag": "mag"}
 
 
 def _without(table: Table, run_id: int, *left_out: str) -> Select:
@@ -53,6 +58,15 @@ def _without(table: Table, run_id: int, *left_out: str) -> Select:
 def _sources(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
     query = select(*catalogue_source.c[tuple(gaia_source.COLUMNS)]).filter_by(run_id=run_id)
     return copy_out(db, query.order_by(catalogue_source.c.source_id))
+
+
+def _formal_errors(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
+    """Return the errors of the catalogue's sources as the paper computes them, without the instrument's part."""
+    final, listed = source_solution.c, catalogue_source.c
+    errors = (case((listed[name].is_not(None), final[name])).label(name) for name in ERRORS)
+    same = (final.run_id == listed.run_id) & (final.source_id == listed.source_id) & (final.stage == Stage.FINAL)
+    query = select(listed.source_id, *errors).join(source_solution, same).where(listed.run_id == run_id)
+    return copy_out(db, query.order_by(listed.source_id))
 
 
 def _attitude(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
@@ -125,6 +139,7 @@ def _corrections(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
 
 EXPORTS: dict[str, Callable[[Connection, ArrayStore, int], pa.Table]] = {
     "sources": _sources,
+    "formal_errors": _formal_errors,
     "attitude": _attitude,
     "calibration": _calibration,
     "global": _global,
@@ -132,6 +147,8 @@ EXPORTS: dict[str, Callable[[Connection, ArrayStore, int], pa.Table]] = {
     "clanks": _clanks,
     "hits": _hits,
     "attitude_noise": _attitude_noise,
+    "noise": lambda db, store, run_id: copy_out(db, in_key_order(noise_cell, run_id)),
+    "set_aside": lambda db, store, run_id: copy_out(db, in_key_order(set_aside, run_id)),
     "passes": _passes,
     "corrections": _corrections,
 }

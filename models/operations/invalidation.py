@@ -19,6 +19,8 @@ _FIRST_STEP = {
     "solver.provisional_tolerance_uas": Step.PRELIMINARY,
     "selection": Step.SELECT,
     "quasars": Step.SELECT,
+    "errors": Step.PRIMARY,
+    "gate.held_out_checks": Step.PRIMARY,
     "quasars.clip_sigma": Step.PRIMARY,
     "quasars.acceleration": Step.PRIMARY,
     "storage.groups": Step.PRIMARY,

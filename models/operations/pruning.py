@@ -60,5 +60,6 @@ def sweep_store(db: Connection, store: ArrayStore) -> int:
     now_s, now = time.time(), db.execute(select(func.now())).scalar_one()
     running = select(func.min(execution.c.started_at)).join_from(execution, run).where(run.c.status == Status.RUNNING)
     oldest = db.scalar(running)
-    listed = set(db.scalars(union(select(tables.shard.c.sha256), select(tables.stored_table.c.sha256))))
+    listings = tables.shard, tables.stored_table, tables.drawn_shard
+    listed = set(db.scalars(union(*(select(table.c.sha256) for table in listings))))
     return store.sweep(listed, now_s - (now - oldest).total_seconds() - _CLOCK_MARGIN_S if oldest else now_s - 1)

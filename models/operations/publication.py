@@ -2,20 +2,35 @@
 
 from datetime import datetime
 
+import numpy as np
 from sqlalchemy import Connection, Row, insert, select
 
 from agis.errors import InputError
+from agis.solver.decisions.data_checks import CHANGING
 
 from ..records import runs, views
+from ..schema.bulk import fetch_records
 from ..schema.database import Lock, hold
 from ..schema.steps import Status, Step
-from ..schema.tables import publication, run, step_attempt
+from ..schema.tables import catalogue_source, publication, run, step_attempt
+
+_SAMPLED_SOURCES = 20_000
+_COMPARED = np.dtype(
+    [("source_id", np.int64)] + [(f"{x}{end}", np.float64) for x in CHANGING for end in ("", "_error")]
+)
 
 
 def published_runs(db: Connection) -> dict[str, int]:
     """Return the id of the published run of each delivery, by its path."""
     history = select(run.c.delivery_path, run.c.id).join_from(publication, run).order_by(publication.c.id)
     return dict(db.execute(history).all())
+
+
+def sample_of(db: Connection, run_id: int) -> np.ndarray:
+    """Return the parallaxes and proper motions, with their errors, of a random sample of a run's catalogue."""
+    columns = catalogue_source.c[_COMPARED.names or ()]
+    query = select(*columns).filter_by(run_id=run_id).where(catalogue_source.c.random_index < _SAMPLED_SOURCES)
+    return fetch_records(db, query, _COMPARED)
 
 
 def conclude(db: Connection, record: Row, objections: list[str]) -> None:

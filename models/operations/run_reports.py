@@ -16,15 +16,18 @@ from agis.validation.report import Subject
 from agis.validation.section import Section
 from agis.validation.sections import instrument as sections
 from agis.validation.sections.corrections import corrections_section, wander_section
+from agis.validation.sections.evidence import errors_section, gate_section, search_section
 from agis.validation.sections.residuals import post_fit_residuals, residual_section
 from agis.validation.sections.split_field import HALVES, split_field_section
 
 from ..records import inputs, instrument, runs, sources
 from ..records.recorded_fits import fitted_rows
 from ..schema.bulk import copy_out, fetch_columns
-from ..schema.steps import SOLVED, Stage, Status
+from ..schema.steps import SOLVED, Stage, Status, Step
+from ..schema.summaries import Catalogued, PrimarySolved
 from ..schema.tables import catalogue_source, global_parameter
 from .corrected_epochs import findings_of
+from .covariance import has_draws, load_draws
 
 _MOST_SHARDS = 24
 
@@ -48,10 +51,20 @@ def subject_of_run(catalogue: Engine, store: ArrayStore, run_id: int, workers: W
             )
         if runs.holds_epochs(record):
             more["corrections"] = partial(corrections_section, findings_of(db, run_id))
+        primary, last = (runs.summary_of(db, run_id, step) for step in (Step.PRIMARY, Step.POSTPROCESS))
+        draws = run.draws if has_draws(db, run_id) else None
+    assert isinstance(primary, PrimarySolved)
+    assert isinstance(last, Catalogued)
+    rows = run.rows(run_id)
+    more["gate"], more["search"] = (
+        partial(gate_section, last.checks),
+        lambda: search_section(primary.patterns, run.mission),
+    )
+    more["errors"] = lambda: errors_section(primary.error_model, run.mission, rows)
     vlbi, agn = (
         Catalogue(table) if len((table := store.get(digests[name]))["ra"]) else None for name in ("vlbi", "agn")
     )
-    return Subject(title, run.rows(run_id), vlbi, agn, more=more)
+    return Subject(title, rows, vlbi, agn, draws=draws, more=more)
 
 
 class _StoredRun:
@@ -73,6 +86,10 @@ class _StoredRun:
         with self._connect() as db:
             query = select(*columns).filter_by(run_id=run_id).order_by(catalogue_source.c.source_id)
             return Catalogue.of(Columns(f"Run {run_id}", copy_out(db, query)))
+
+    def draws(self, source_ids: np.ndarray) -> np.ndarray:
+        with self._connect() as db:
+            return load_draws(db, self._store, self._id, source_ids).shared_mas
 
     def residuals(self) -> Section:
         with self._connect() as db:

@@ -1,4 +1,4 @@
-"""What disturbs a run's attitude: clanks, hits, the rest of the corrective attitude, and the excess noise."""
+"""What disturbs a run: clanks, hits, the rest of the corrective attitude, the excess noise and the noise model."""
 
 from collections.abc import Mapping
 
@@ -9,11 +9,12 @@ from agis.formats.records import columns_of
 from agis.formats.store import ArrayStore
 from agis.instrument.attitude_noise import NOISE_BIN, AttitudeNoise
 from agis.instrument.corrective import CLANK, HIT, CorrectiveAttitude, Curve
+from agis.instrument.noise_model import NOISE_CELL, STRETCH, NoiseModel
 from agis.numerics.spline import Knots
 
 from ..schema.bulk import copy_in, fetch_records
 from ..schema.steps import Stage
-from ..schema.tables import attitude_noise, clank, hit
+from ..schema.tables import attitude_noise, clank, hit, noise_cell, set_aside
 
 
 def store_rest(store: ArrayStore, corrective: CorrectiveAttitude) -> dict[str, str]:
@@ -64,3 +65,18 @@ def load_noise(db: Connection, run_id: int) -> AttitudeNoise:
     """Return the noise that steps 2 to 5 weigh with; there is none until the provisional solution is stored."""
     query = in_time_order(attitude_noise, NOISE_BIN, run_id).where(attitude_noise.c.stage == Stage.PROVISIONAL)
     return AttitudeNoise(fetch_records(db, query, NOISE_BIN))
+
+
+def save_noise_model(db: Connection, run_id: int, model: NoiseModel) -> None:
+    for table, records in zip((noise_cell, set_aside), model, strict=True):
+        copy_in(db, table, columns_of(records), run_id=run_id, stage=str(Stage.PROVISIONAL))
+
+
+def in_key_order(table: Table, run_id: int) -> Select:
+    columns = [column for column in table.c if column.name not in ("run_id", "stage")]
+    return select(*columns).where(table.c.run_id == run_id).order_by(*table.primary_key)
+
+
+def load_noise_model(db: Connection, run_id: int) -> NoiseModel:
+    parts = (noise_cell, NOISE_CELL), (set_aside, STRETCH)
+    return NoiseModel(*(fetch_records(db, in_key_order(table, run_id), dtype) for table, dtype in parts))

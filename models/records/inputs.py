@@ -18,7 +18,7 @@ from agis.instrument.observations import Observations, Shard
 from agis.settings.file import Settings
 
 from ..schema.tables import input_file, shard, stored_table
-from .disturbances import load_corrective, load_noise
+from .disturbances import load_corrective, load_noise, load_noise_model
 from .instrument import load_basic_angle
 from .runs import find_run
 
@@ -63,9 +63,10 @@ def shard_files(db: Connection, run_id: int) -> list[ShardFile]:
 def load_mission(db: Connection, store: ArrayStore, run_id: int) -> BaseMission:
     """Rebuild a run's mission from what step 1 kept; the delivery itself is no longer needed."""
     run, digests = find_run(db, run_id), stored_tables(db, run_id)
-    manifest, settings = Manifest.model_validate(run.manifest), Settings.model_validate(run.settings)
+    manifest, settings = Manifest.model_validate(run.manifest), Settings.stored(run.settings)
+    model = load_noise_model(db, run_id) if settings.weights.uses_noise_model else None
     if manifest.holds_epochs:
-        return EpochMission.of(manifest, load_census(store, digests), settings)
+        return EpochMission.of(manifest, load_census(store, digests), settings).with_noise_model(model)
 
     def samples(name: str) -> Samples:
         time_ns, *values = store.get(digests[name]).values()
@@ -75,7 +76,7 @@ def load_mission(db: Connection, store: ArrayStore, run_id: int) -> BaseMission:
     tables = MissionTables(manifest, focal_plane, samples("attitude"), samples("orbit"))
     mission = tables.mission(settings).with_basic_angle(load_basic_angle(db, run_id))
     corrective = load_corrective(db, store, run_id, digests, tables.manifest.instrument.scale)
-    return mission.with_corrective(corrective).with_noise(load_noise(db, run_id))
+    return mission.with_corrective(corrective).with_noise(load_noise(db, run_id)).with_noise_model(model)
 
 
 def epoch_columns(mission: BaseMission) -> tuple[str, ...] | None:

@@ -361,6 +361,26 @@ attitude_noise = Table(
     info=_result(BY_STAGE),
 )
 
+noise_cell = Table(
+    "noise_cell",
+    metadata,
+    *_child_of(instrument_solution),
+    _key("from_g_mag", Double),
+    _key("start_tcb", BigInteger),
+    *_required(Double, "scale_al", "shared_al", "scale_ac", "shared_ac"),
+    info=_result(BY_STAGE),
+)
+
+set_aside = Table(
+    "set_aside",
+    metadata,
+    *_child_of(instrument_solution),
+    *(_key(name, SmallInteger) for name in ("fov", "ccd_row", "ccd_strip")),
+    *(_key(name, BigInteger) for name in ("start_tcb", "end_tcb")),
+    *_required(Double, "offset_al"),
+    info=_result(BY_STAGE),
+)
+
 calibration_parameter = Table(
     "calibration_parameter",
     metadata,
@@ -399,6 +419,16 @@ catalogue_source = Table(
     _key("source_id", BigInteger),
     *_value_columns({name: kind for name, (kind, _) in gaia_source.COLUMNS.items()}),
     CheckConstraint("(astrometric_params_solved = 31) = (parallax IS NOT NULL)", "parallax"),
+    info=_result(Step.POSTPROCESS),
+)
+
+# The files of `agis covariance`.
+drawn_shard = Table(
+    "drawn_shard",
+    metadata,
+    _of_run(),
+    _key("shard", Integer),
+    *_required(Text, "sha256"),
     info=_result(Step.POSTPROCESS),
 )
 

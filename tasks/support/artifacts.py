@@ -10,6 +10,7 @@ from uuid import UUID
 from prefect import get_run_logger
 from prefect.artifacts import (
     create_image_artifact,
+    create_markdown_artifact,
     create_progress_artifact,
     create_table_artifact,
     update_progress_artifact,
@@ -20,7 +21,7 @@ from agis.errors import describe
 from ...models.records import instrument
 from ...models.records.runs import steps_of
 from ...models.schema.steps import AnyStep, Stage, Step
-from ...models.schema.summaries import Catalogued, CentroidsSolved, EpochsSolved, Summary
+from ...models.schema.summaries import Catalogued, CentroidsSolved, EpochsSolved, PrimarySolved, Summary
 from .context import Run
 from .wording import frame_rows, in_words, residual_rows
 
@@ -80,6 +81,12 @@ def _show_solution(run: Run, summary: Summary) -> None:
             "Along-scan residuals of the primaries",
             residual_rows(passes[Stage.PRIMARY][-1]["residuals_by_magnitude"]),
         )
+    if isinstance(summary, PrimarySolved) and summary.patterns:
+        show_table("residual-search", "Patterns in the residuals", [each._asdict() for each in summary.patterns])
+        if missing := summary.missing_effect:
+            text = f"{missing.finding}\n\nThese settings add it:\n\n```toml\n{missing.settings}```"
+            with at_best():
+                create_markdown_artifact(text, "missing-effect", f"The model lacks an effect by {missing.dimension}")
     if isinstance(summary, EpochsSolved):
         findings = summary.findings
         show_table("corrections", " ".join([findings.headline, *findings.sentences()]), findings.rows())

@@ -41,7 +41,7 @@ class Run:
         self.workers, self.progress = resources.workers, resources.progress
         with self.catalogue.connect() as db:
             self.record = runs.find_run(db, run_id)
-        self.settings = Settings.model_validate(self.record.settings)
+        self.settings = Settings.stored(self.record.settings)
         self.progress_artifact: UUID | None = None
 
     @contextmanager

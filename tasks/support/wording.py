@@ -12,6 +12,8 @@ from ...models.schema.summaries import (
     Summary,
 )
 
+_MOST_STRETCHES = 2
+
 
 def in_words(summary: Summary) -> str:
     return " ".join(_sentences(summary))
@@ -31,6 +33,13 @@ def _sentences(s: Summary) -> Iterator[str]:
             yield f"{_tally(s)} Instrument from {s.instrument_from}."
             if s.attitude_noise_mas or s.bad_intervals:
                 yield f"Excess attitude noise {s.attitude_noise_mas:.3f} mas; {s.bad_intervals:,} intervals left out."
+            if s.largest_error_scale != 1:
+                yield f"The true errors are up to {s.largest_error_scale:.2f} times the stated ones."
+            if s.largest_shared_noise_mas:
+                yield f"A transit's CCDs share up to {s.largest_shared_noise_mas:.3f} mas of noise."
+            yield from s.set_aside[:_MOST_STRETCHES]
+            if len(s.set_aside) > _MOST_STRETCHES:
+                yield f"The report lists all {len(s.set_aside):,} stretches."
         case summaries.SourcesFitted():
             yield f"Model {s.model}: {_tally(s)}"
         case SourcesSolved():
@@ -51,6 +60,8 @@ def _sentences(s: Summary) -> Iterator[str]:
             failed = [check.name for check in s.checks if not check.passed]
             yield f"{s.sources:,} sources in the catalogue, after removing {s.duplicates_removed:,} duplicates."
             yield f"Fails the gate on {' and '.join(failed)}." if failed else "Passes the gate."
+    if isinstance(s, summaries.PrimarySolved) and (missing := s.missing_effect):
+        yield f"The model lacks an effect by {missing.dimension}."
 
 
 def _of_centroids(s: CentroidsIngested) -> Iterator[str]:

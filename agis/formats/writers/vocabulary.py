@@ -82,6 +82,8 @@ _OBSERVATIONS = {
             f"ipd_error_{end}": (f"Standard error {way} from the fit to the image", "stat.error;pos.angDistance"),
             f"used_by_agis_{end}": (f"Whether the solution used the observation {way}", "meta.code.status"),
             f"noise_{end}": (f"Excess attitude noise {way}", "stat.value"),
+            f"scale_{end}": (f"True errors {way} over the stated ones", "arith.factor"),
+            f"shared_{end}": (f"Noise {way} that a transit's CCDs share", "stat.stdev"),
         }.items()
     },
     "calculated_pos_ac": ("Calculated offset across scan", "pos.angDistance"),
@@ -136,6 +138,8 @@ _INSTRUMENT = {
     "amplitude_error": ("Standard error of the step", "stat.error"),
     "peak_rate": ("Largest disturbance of the rate, at scale 1", "instr.param"),
     "left_out": ("Whether the interval was left out for its bad fit", "meta.code.status"),
+    "from_g_mag": ("Bright end of the band of G magnitude", "phot.mag;stat.min"),
+    "offset_al": ("Least offset along scan of the observations that are set aside", "instr.offset"),
     "number": ("Number of the pass", "meta.number"),
     "method": ("Method of the iteration", "meta.code"),
     "change_uas": ("Change of the parallaxes in the pass", "stat.value"),

@@ -14,6 +14,7 @@ from agis.instrument.gaia import nominal_scan
 from agis.instrument.gaia.density import Density
 from agis.instrument.gaia.design import ungated_focal_plane
 from agis.instrument.manifest import Manifest
+from agis.instrument.noise_model import NoiseModel
 from agis.instrument.spin import SpinModel
 from agis.settings.effects import ColumnFactor, Effect
 from agis.settings.solution import SolutionOptions, check_for_epochs
@@ -66,6 +67,7 @@ class EpochMission(BaseMission):
             calibration=CalibrationModel(options.calibration, plane, manifest, classes),
             spin=SpinModel(options.spin, first_cosine=True),
             noise=AttitudeNoise.none(),
+            noise_model=NoiseModel() if options.weights.uses_noise_model else None,
             used_lines=plane.lines_of_strips(options.solver.strips),
             columns=frozenset(census.values),
         )

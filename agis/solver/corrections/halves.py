@@ -65,7 +65,7 @@ class Half(NormalEquations):
         step_mas = parameters_mas - self._origin_mas
         if not step_mas.any():
             return self.pull
-        self._prior = ParameterPrior(np.zeros(1), np.zeros(1))
+        self.prior = ParameterPrior(np.zeros(1), np.zeros(1))
         return self.pull - self.times(step_mas).vector
 
     def uncorrected(self) -> HalfFit:
@@ -77,12 +77,12 @@ class Half(NormalEquations):
         if fit.parameters_mas[prior.is_frozen].any():
             parameters_mas = np.where(prior.is_frozen, 0.0, fit.parameters_mas)
             fit = HalfFit(parameters_mas, self._pull_at(parameters_mas))
-        mission = self._mission
+        mission = self.mission
         super()._weigh(DiagonalBlocks(*map(np.copy, self.sums)), prior, fit.parameters_mas)
         right_side = fit.pull - prior.times(mission, fit.parameters_mas)
-        self._mission = mission.needing(~prior.is_frozen)
+        self.mission = mission.needing(~prior.is_frozen)
         descent = descend(self, None, chi2_tolerance, _MOST_ITERATIONS, lambda *_: None, right_side)
-        self._mission = mission
+        self.mission = mission
         del self.preconditioner
         parameters_mas = fit.parameters_mas + descent.step_mas
         return HalfFit(parameters_mas, self._pull_at(parameters_mas))
@@ -90,7 +90,7 @@ class Half(NormalEquations):
     def misfits(self, parameters_mas: np.ndarray) -> np.ndarray:
         """Return each source's χ² with these corrections, after a fit of its own five parameters."""
         step_mas = parameters_mas - self._origin_mas
-        shared = self._mission.tables(step_mas), self._mission.needing(step_mas != 0).layout
+        shared = self.mission.tables(step_mas), self.mission.needing(step_mas != 0).layout
         return np.concatenate(list(self._workers.fetch(_misfits, self._groups, *shared)))
 
 
@@ -98,7 +98,7 @@ def _with_residuals(item: Any, mission: BaseMission, prepare: Callable[..., Weig
     block, residual_mas, _ = prepare(item, mission, *shared)
     rows, coverage = block.rows, np.empty(len(block.covariance), COVERAGE)
     coverage["transits"] = np.diff(rows.offsets)
-    per_bundle = sums_of(np.r_[rows.bundles["start"] + rows.bundles["first_slot"], len(rows.mu)], block.weight.along)
+    per_bundle = sums_of(block.bundle_offsets.along, block.weight.along)
     coverage["weight"] = sums_of(rows.offsets, per_bundle)
     return Weighted(block._replace(residual_mas=residual_mas), residual_mas, coverage)
 

@@ -13,7 +13,7 @@ from agis.sky.frame import fit_rotation
 from agis.solver.global_solution.passes import Convergence
 
 # A limit counts as broken only by more than this many errors, so that few quasars do not fail a solution.
-_DOUBT_SIGMA = 3.0
+DOUBT_SIGMA = 3.0
 _CLIP_SIGMA = 3.5
 
 
@@ -23,10 +23,16 @@ class Check(NamedTuple):
     finding: str
 
 
+def judged(name: str, passed: bool | np.bool_, seen: str, advice: str) -> Check:
+    """Return a check whose finding says what to do, if it failed."""
+    return Check(name, bool(passed), seen if passed else f"{seen} {advice}")
+
+
 def convergence_check(what: str, ending: Convergence) -> Check:
     verdict = "converged" if ending.converged else "did not converge within solver.max_passes"
     change = f"pass {ending.passes} changed it by {ending.last_change_uas:.3g} µas"
-    return Check(f"{what} convergence", ending.converged, f"The {what} solution {verdict}: {change}.")
+    advice = "Raise that limit and resume, or look at the convergence in the report."
+    return judged(f"{what} convergence", ending.converged, f"The {what} solution {verdict}: {change}.", advice)
 
 
 def residual_check(scatter: float, options: GateOptions) -> Check:
@@ -34,7 +40,7 @@ def residual_check(scatter: float, options: GateOptions) -> Check:
     finding = (
         f"The residuals scatter by {scatter:.2f} times their stated errors (gate.max_residual_scatter is {limit:g})."
     )
-    return Check("residual scatter", scatter <= limit, finding)
+    return judged("residual scatter", scatter <= limit, finding, "Check the delivery's errors, units and attitude.")
 
 
 def quasar_checks(quasars: np.ndarray, options: GateOptions, acceleration: bool = False) -> list[Check]:
@@ -49,17 +55,21 @@ def quasar_checks(quasars: np.ndarray, options: GateOptions, acceleration: bool 
     astrometry = astrometry_of(quasars)
     variance = np.c_[quasars["pmra_error"], quasars["pmdec_error"]][:, None, :] ** 2 * np.eye(2)
 
-    def check(name: str, value: float, error: float, unit: str, setting: str) -> Check:
+    def check(name: str, value: float, error: float, unit: str, setting: str, advice: str) -> Check:
         limit = getattr(options, setting)
         finding = f"The {name} is {value:+.4f} ± {error:.4f} {unit} (gate.{setting} is {limit:g})."
-        return Check(name, bool(abs(value) <= limit + _DOUBT_SIGMA * error), finding)
+        return judged(name, abs(value) <= limit + DOUBT_SIGMA * error, finding, advice)
 
-    checks = [check("quasar parallax", parallax_mas, parallax_error_mas, "mas", "max_quasar_parallax_mas")]
+    advice = "The basic angle may have a term in cos Ω that the monitor misses."
+    checks = [check("quasar parallax", parallax_mas, parallax_error_mas, "mas", "max_quasar_parallax_mas", advice)]
     # Quasars in one patch of sky show no spin. A run that needs them to fix its frame has failed before this.
     with suppress(SolutionError):
         spin = fit_rotation(astrometry, astrometry[:, [PMRA, PMDEC]], variance, _CLIP_SIGMA, glide=acceleration)
-        axis = np.argmax((np.abs(spin.rotation) - _DOUBT_SIGMA * spin.error)[:3])
+        axis = np.argmax((np.abs(spin.rotation) - DOUBT_SIGMA * spin.error)[:3])
+        advice = "Check the list of quasars for stars."
         checks.append(
-            check("quasar spin", spin.rotation[axis], spin.error[axis], "mas/yr", "max_quasar_spin_mas_per_year")
+            check(
+                "quasar spin", spin.rotation[axis], spin.error[axis], "mas/yr", "max_quasar_spin_mas_per_year", advice
+            )
         )
     return checks

@@ -8,6 +8,7 @@ from agis.constants import WINDOW_CLASSES
 from agis.errors import SolutionError
 from agis.instrument.base_mission import BaseMission
 from agis.numerics.groups import rank_within
+from agis.numerics.statistics import uniform_hash
 from agis.settings.solution import SolutionOptions
 from agis.sky.coordinates import sky_cell
 from agis.solver.global_solution.quasars import NOT_A_QUASAR, Anchors, find_quasars, require_enough
@@ -56,9 +57,15 @@ def select_primaries(
     wanted = max(round(options.selection.primaries * mission.manifest.instrument.scale), 1)
     if is_imported and provisional:
         wanted = min(wanted, options.epochs.sample_sources)
+    usable &= ~is_held_out(sources["source_id"], options.selection.held_out_share)
     is_primary[usable] |= balanced_choice(sources[usable], solutions[usable], wanted)
     _require_dense_enough(mission, solutions[is_primary], options)
     return Selection(is_primary, anchors)
+
+
+def is_held_out(source_id: np.ndarray, share: float) -> np.ndarray:
+    """Pick sources by a hash of their identifiers, so that every run of a delivery holds out the same."""
+    return uniform_hash(source_id) < share
 
 
 def balanced_choice(sources: np.ndarray, solutions: np.ndarray, wanted: int) -> np.ndarray:

@@ -5,6 +5,7 @@ form and signs as those of CCD centroids, so the same kernels solve them.
 """
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -76,7 +77,7 @@ def corrections(mission: EpochMission, solution: InstrumentSolution, shard: Shar
         place=since_middle_ns / np.repeat(timing.reach_ns.astype(np.float32), counts),
         mu=(2 * model.mu_fraction(observations.mu) - 1).astype(np.float32),
         factors=np.nan_to_num(np.column_stack(per_source)).astype(np.float32),
-        column_factors=_functions(model.column_factors, shard),
+        column_factors=column_functions(model.column_factors, shard.columns, len(observations.mu)),
     )
 
     attitude_mas, calibration_mas, spin_mas = mission.parts(solution.parameters_mas)
@@ -115,18 +116,18 @@ def _add_flight(mission: EpochMission, laid_out: Bundled, ac_rate_pixels_per_s: 
 
 
 @np.errstate(all="ignore")
-def _functions(factors: list[ColumnFactor], shard: Shard) -> np.ndarray:
+def column_functions(factors: list[ColumnFactor], columns: Mapping[str, np.ndarray], n_rows: int) -> np.ndarray:
     """Return the functions of every factor, one per row. They are zero where the column has no sane value."""
     rows = []
     for factor in factors:
-        x = (shard.columns[factor.column] - factor.origin).astype(np.float32)
+        x = (columns[factor.column] - factor.origin).astype(np.float32)
         for term in factor.terms:
             if factor.form == "phase":
                 rows += [np.cos(x * (math.tau * term)), np.sin(x * (math.tau * term))]
             else:
                 # The floor keeps a long-decayed term clear of denormal numbers, which are slow.
                 rows += [x ** int(term) if factor.form == "power" else np.exp(np.maximum(x / -term, -20))]
-    values = np.array(rows, np.float32).reshape(len(rows), len(shard.observations.mu))
+    values = np.array(rows, np.float32).reshape(len(rows), n_rows)
     values[~(np.abs(values) < _LARGEST_FACTOR)] = 0
     return values
 

@@ -20,14 +20,15 @@ from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.observations import Shard
 from agis.instrument.rows import Rows, add_offsets, offset_tables
 from agis.numerics.groups import offsets_of
+from agis.settings.effects import SOURCE_BINS
 from agis.sky.source_model import Motions
-from agis.solver.equations.epoch_rows import epoch_rows
+from agis.solver.equations.epoch_rows import column_functions, epoch_rows
 from agis.solver.equations.pointing import pointing
 from agis.solver.sources.source_update import SourceRows
 
 
 class Equations(NamedTuple):
-    """One shard's equations. Variances include the excess attitude noise."""
+    """One shard's equations. Variances include the noise model's scale and the excess attitude noise."""
 
     along: SourceRows
     across: SourceRows
@@ -44,9 +45,25 @@ def linearise(
     """
     if isinstance(mission, EpochMission):
         along, rows = epoch_rows(mission, solution, shard, astrometry)
-        return Equations(along, along.without_rows(), rows, np.empty(0, np.intp))
-    assert isinstance(mission, Mission)
-    return _of_centroids(mission, solution, shard, astrometry, nu_eff)
+        equations = Equations(along, along.without_rows(), rows, np.empty(0, np.intp))
+    else:
+        assert isinstance(mission, Mission)
+        equations = _of_centroids(mission, solution, shard, astrometry, nu_eff)
+    _add_noise(mission, shard, equations)
+    return equations
+
+
+def _add_noise(mission: BaseMission, shard: Shard, equations: Equations) -> None:
+    observations, model = shard.observations, mission.noise_model
+    is_aside = model.is_set_aside(mission.focal_plane, observations) if model and len(model.set_aside) else None
+    for direction, rows, own in (("al", equations.along, slice(None)), ("ac", equations.across, equations.measured)):
+        time_ns, variance_mas2 = observations.time_ns[own], rows.variance_mas2
+        if model and len(model.cells):
+            g_mag = shard.sources["phot_g_mean_mag"]
+            variance_mas2 *= np.square(model.at(f"scale_{direction}", g_mag, observations.source[own], time_ns))
+        variance_mas2 += mission.noise.variance_mas2(f"noise_{direction}", time_ns)
+        if is_aside is not None:
+            variance_mas2[is_aside[own]] = np.inf
 
 
 def _of_centroids(
@@ -75,25 +92,35 @@ def _of_centroids(
         observations.mu[seen.bundles["start"] + seen.bundles["stop_slot"] - 1],
         np.nonzero(seen.bundles["across"] >= 0),
     )
+    # The pseudo-colour is measured by the linear chromaticity alone, so these keep to the photometric one.
+    model, own = mission.calibration, shard.sources
+    columns = {each.column: own[each.column][observations.source] for each in model.column_factors}
+    bins = {
+        name: np.searchsorted(edges[1:], own[SOURCE_BINS[name][0]], side="right")[seen.first.source]
+        for name, edges in model.classes.items()
+    }
     rows = Rows(
         offsets=offsets_of(seen.first.source, n_sources),
         bundles=seen.bundles,
         across=seen.across,
-        along_cells=mission.calibration.cells("al", seen.first, last_mu),
-        across_cells=mission.calibration.cells("ac", seen.first.take(with_across), last_mu[with_across]),
+        along_cells=model.cells("al", seen.first, last_mu, bins),
+        across_cells=model.cells(
+            "ac",
+            seen.first.take(with_across),
+            last_mu[with_across],
+            {name: each[with_across] for name, each in bins.items()},
+        ),
         place=seen.place.astype(np.float32),
         mu=(2 * mu_fraction - 1).astype(np.float32),
         factors=np.column_stack([factors.get(name or "", np.ones(n_sources)) for name in FACTORS]).astype(np.float32),
+        column_factors=column_functions(model.column_factors, columns, len(time_ns)),
     )
     _, calibration_mas, spin_mas = mission.parts(solution.parameters_mas)
     tables = offset_tables(mission.calibration, calibration_mas, mission.spin.table(spin_mas))
     add_offsets(rows, mission.layout, tables, along_mas, across_mas)
 
-    along_mas2 = np.square(observations.error_al_mas, dtype=np.float64) + mission.noise.variance_mas2(
-        "noise_al", time_ns
-    )
+    along_mas2 = np.square(observations.error_al_mas, dtype=np.float64)
     across_mas2 = np.square(observations.error_ac_mas[measured], dtype=np.float64)
-    across_mas2 += mission.noise.variance_mas2("noise_ac", time_ns[measured])
     return Equations(
         SourceRows(offsets_of(observations.source, n_sources), seen.along_partials, along_mas, along_mas2),
         SourceRows(offsets_of(observations.source[measured], n_sources), seen.across_partials, across_mas, across_mas2),

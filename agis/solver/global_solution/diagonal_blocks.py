@@ -28,15 +28,16 @@ from agis.instrument.rows import (
 from agis.numerics.compile_time import for_each_row, rows_in
 from agis.numerics.envelope import diagonal_places
 from agis.numerics.kernel import inlined, kernel, signed, unsigned
-from agis.numerics.lanes import WIDTH, Lanes, double, fused, lane, load_first, store_first, totals
+from agis.numerics.lanes import WIDTH, Lanes, double, fused, lane, load_first, store_first, total, totals
 from agis.numerics.spline import ORDER
 from agis.numerics.vectors import Vector, moved, scaled
-from agis.solver.global_solution.normal_kernels import Block
+from agis.solver.global_solution.normal_kernels import Block, shared_of
 
 AXIS_PAIRS = 6  # xx, xy, yy, xz, yz, zz
 ALONG_SCAN_PAIR = 5
 # 319 parameters need no more than a sample of a shard's bundles.
 _SPIN_STRIDE, _SPIN_SAMPLED_FROM = 10, 50_000
+_SHARED_POWER, _LEAST_LEFT = 0.5, 0.01
 
 
 class DiagonalBlocks(NamedTuple):
@@ -88,15 +89,23 @@ def _axis_products(weight: Lanes, by_angle: Vector) -> tuple[Vector, Vector]:
     return scaled(weight, (x * x, x * y, y * y)), scaled(weight * z, (x, y, z))
 
 
+@inlined
+def _for_attitude(weight: Lanes, shared: float) -> Lanes:
+    """A shared error hides slow turns from a transit, but not fast ones. The band can hold only a weight between."""
+    return weight * np.float32(max(1 - shared * total(weight), _LEAST_LEFT) ** _SHARED_POWER) if shared > 0 else weight
+
+
 @kernel
 def _add_attitude(block: Block, layout: Layout, band: np.ndarray) -> None:
     rows = block.rows
     for index in range(len(rows.bundles)):
         at = setting_of(rows, 0, index)
         bundle, (by_phi, by_zeta) = at.bundle, by_attitude(layout, at)
-        in_plane, with_z = _axis_products(values_of(bundle, block.weight.along, bundle["start"]), by_phi)
+        weight = values_of(bundle, block.weight.along, bundle["start"])
+        in_plane, with_z = _axis_products(_for_attitude(weight, shared_of(block.shared.along, index)), by_phi)
         if bundle["across"] >= 0:
             weight = values_of(bundle, block.weight.across, rows.across[bundle["across"]]["start"])
+            weight = _for_attitude(weight, shared_of(block.shared.across, bundle["across"]))
             in_plane = moved(in_plane, 1.0, _axis_products(weight, by_zeta)[0])
         last_interval = int(bundle["knot_place"][0] + bundle["knot_place"][1])
         for j in range(min(last_interval + ORDER, BUNDLE_COEFFICIENTS)):

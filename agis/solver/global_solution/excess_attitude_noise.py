@@ -3,8 +3,9 @@
 Four in five normal residuals lie within 1.28 σ. Each residual needs some least ε_a to do so, and the
 estimate is the 80th percentile of these. It is read from histograms, which add up over shards.
 
-Bright stars have noise of their own, which must not be laid on the rest: where window class 1 needs less than all
-observations do over the whole mission, every bin's variance is lowered by the difference.
+Bright stars have noise of their own, which must not be laid on the rest. A noise model has taken it out already.
+Without one, where window class 1 needs less than all observations do over the whole mission, every bin's variance is
+lowered by the difference.
 """
 
 import math
@@ -16,6 +17,7 @@ import numpy as np
 from agis.constants import RSE_PER_INTERDECILE_RANGE
 from agis.instrument.attitude_noise import NOISE_BIN, AttitudeNoise
 from agis.instrument.base_mission import BaseMission, InstrumentSolution
+from agis.instrument.focal_plane import SLOTS
 from agis.instrument.observations import Shard
 from agis.numerics import intervals
 from agis.numerics.kernel import kernel, read_only
@@ -24,7 +26,8 @@ from agis.numerics.spline import Knots
 from agis.parallel.division import Division, summed
 from agis.settings.solution import WeightOptions
 from agis.solver.equations.linearising import Equations, linearise
-from agis.solver.sources.source_update import Prior, Weighting, update_sources
+from agis.solver.equations.weighing import robust_fit
+from agis.solver.sources.source_update import Prior
 
 _OBSERVATIONS_PER_BIN = 1000
 # A spline coefficient reaches this many knot intervals beyond an interval that it acts in.
@@ -61,8 +64,12 @@ def estimate_noise(
     residuals_of: Callable[..., tuple[Residuals, Residuals]],
     items: Sequence[Any],
     *shared: Any,
+    outlier_share: float = 0.0,
 ) -> AttitudeNoise:
-    """Estimate it in the given spans, from `residuals_of(item, mission, *shared)` along and across scan."""
+    """Estimate it in the given spans, from `residuals_of(item, mission, *shared)` along and across scan.
+
+    `outlier_share` is what a noise model has found over the whole mission, and is no fault of the attitude.
+    """
     length_ns = max(
         intervals.duration_ns(spans_ns) * _OBSERVATIONS_PER_BIN / max(n_observations, 1),
         _FEWEST_KNOT_INTERVALS * mission.knots.interval_ns.max(),
@@ -74,7 +81,10 @@ def estimate_noise(
     )
     groups, later_starts_ns = division.groups_of(items), bins["start_tcb"][1:].copy()
     counts = summed(division.workers.fetch(_histograms, groups, later_starts_ns, residuals_of, mission, *shared))
-    bins["noise_al"], bins["noise_ac"] = map(_shared_noise_mas, counts)
+    bins["noise_al"], bins["noise_ac"] = (
+        _shared_noise_mas(each) if mission.noise_model is None else _noise_mas(each[:-1], outlier_share, SLOTS)
+        for each in counts
+    )
     return AttitudeNoise(bins)
 
 
@@ -102,7 +112,10 @@ def post_fit_residuals(
     load, astrometry = item
     shard = load()
     equations = linearise(mission, instrument, shard, astrometry, shard.sources["nu_eff"])
-    update = update_sources(equations.along, equations.across, Prior.none(len(astrometry), 5), Weighting.ROBUST)
+    rows = equations.along, equations.across
+    update, transits, _ = robust_fit(mission, shard, rows, Prior.none(len(astrometry), 5))
+    for own, each in zip(rows, transits, strict=False):
+        own.variance_mas2[:] += each.per_row(each.shared_mas2)
     return along_and_across(shard, equations, update.along.residual_mas, update.across.residual_mas)
 
 
@@ -146,8 +159,11 @@ def _shared_noise_mas(counts: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(_noise_mas(counts[:-1]) ** 2 - surplus_mas2, 0))
 
 
-def _noise_mas(counts: np.ndarray) -> np.ndarray:
-    """Return the 80th percentile, faded out to zero where chance alone could have raised it."""
+def _noise_mas(counts: np.ndarray, outlier_share: float = 0.0, together: int = 1) -> np.ndarray:
+    """Return the 80th percentile, faded out to zero where chance alone could have raised it.
+
+    `together` is the number of observations that err as one.
+    """
     cumulative = np.cumsum(counts, axis=1)
     n, rows = cumulative[:, -1], np.arange(len(counts))
 
@@ -156,5 +172,6 @@ def _noise_mas(counts: np.ndarray) -> np.ndarray:
         beyond = (cumulative[rows, level] - share * n) / np.maximum(counts[rows, level], 1)
         return np.where(level > 0, _SMALLEST_NOISE_MAS * 2 ** ((level - beyond) / 2), 0)
 
-    doubt = _SHARE_OF_MISFITS + _DOUBT_SIGMA * np.sqrt(_SHARE_WITHIN * (1 - _SHARE_WITHIN) / np.maximum(n, 1))
-    return np.minimum(percentile(_SHARE_WITHIN), 2 * percentile(np.maximum(_SHARE_WITHIN - doubt, 0.5)))
+    within = _SHARE_WITHIN * (1 - outlier_share)
+    doubt = _SHARE_OF_MISFITS + _DOUBT_SIGMA * np.sqrt(within * (1 - within) * together / np.maximum(n, 1))
+    return np.minimum(percentile(within), 2 * percentile(np.maximum(within - doubt, 0.5 * (1 - outlier_share))))

@@ -3,6 +3,8 @@
 With A the source rows, B the instrument rows and W the weights, a vector e of one value per
 equation gives the source corrections s = (AᵀWA)⁻¹ AᵀW e and the instrument sums BᵀW (e − A s).
 For e = B p that is the reduced normal matrix times p; for the residuals it is the right-hand side.
+
+Within a bundle whose observations have weights w and share an error, W e = w (e − k Σ w e).
 """
 
 from typing import NamedTuple
@@ -72,6 +74,15 @@ class Block(NamedTuple):
     weight: PerEquation
     covariance: np.ndarray
     residual_mas: PerEquation = NO_VALUES  # kept only to judge a step by
+    shared: PerEquation = NO_VALUES  # k, per bundle and not per equation; none if no errors are shared
+
+    @property
+    def bundle_offsets(self) -> PerEquation:
+        """In each direction, bundle i owns the equations from element i up to the next."""
+        bundles = self.rows.bundles
+        across_starts = self.rows.across["start"] + bundles["first_slot"][bundles["across"] >= 0]
+        along_starts = bundles["start"] + bundles["first_slot"]
+        return PerEquation(np.r_[along_starts, len(self.weight.along)], np.r_[across_starts, len(self.weight.across)])
 
 
 class _Work(NamedTuple):
@@ -97,13 +108,24 @@ class Reduced(NamedTuple):
 def reduce_block(block: Block, layout: Layout, vector: Tables, residuals: PerEquation, sums: Tables) -> Reduced:
     """Add BᵀW (e − A s) to `sums`, for e = B vector or, if any are given, for the residuals less that.
 
-    NO_SUMS spares the sums, for a block without across-scan equations.
+    NO_SUMS spares the sums, and leaves the across-scan equations out of `square`.
     """
     stride = _SPIN + len(spin_scratch(layout))
     scratch = aligned_zeros(stride * np.diff(block.rows.offsets).max(initial=0), np.float32)
     reduced = Reduced(np.empty(len(block.covariance)), np.empty((len(block.covariance), N_ASTROMETRIC)))
     _reduce(_Work(block, layout, scratch, stride), vector, residuals, sums, reduced)
     return reduced
+
+
+@inlined
+def shared_of(shared: np.ndarray, index: int) -> float:
+    return shared[index] if len(shared) else np.float32(0)
+
+
+@inlined
+def _times_weights(e: Lanes, weight: Lanes, shared: float) -> Lanes:
+    weighted = e * weight
+    return fused(weight, -shared * total(weighted), weighted) if shared > 0 else weighted
 
 
 @inlined
@@ -160,7 +182,7 @@ def _three_lanes(scratch: np.ndarray, start: int) -> tuple:
 def _gather(work: _Work, source: int, vector: Tables, residuals: PerEquation) -> Lanes:
     """Put one source's part of e in the scratch space, and return AᵀW e."""
     rows, weight, layout, scratch = work.block.rows, work.block.weight, work.layout, work.scratch
-    sums, own = (single(0), single(0), single(0), single(0), single(0)), 0
+    sums, own, shared = (single(0), single(0), single(0), single(0), single(0)), 0, work.block.shared
     for index in rows_of(rows.offsets, source):
         _prefetch_attitude(rows, index, vector.attitude)
         at = setting_of(rows, source, index)
@@ -175,7 +197,8 @@ def _gather(work: _Work, source: int, vector: Tables, residuals: PerEquation) ->
         if len(residuals.along):
             e = values_of(bundle, residuals.along, bundle["start"]) - e
         store_first(scratch, own + _ALONG, WIDTH, e)
-        sums = _add_source_sums(sums, bundle, at.place, e * values_of(bundle, weight.along, bundle["start"]))
+        amount = _times_weights(e, values_of(bundle, weight.along, bundle["start"]), shared_of(shared.along, index))
+        sums = _add_source_sums(sums, bundle, at.place, amount)
 
         if bundle["across"] >= 0:
             record = rows.across[unsigned(bundle["across"])]
@@ -184,7 +207,9 @@ def _gather(work: _Work, source: int, vector: Tables, residuals: PerEquation) ->
             if len(residuals.along):
                 e = values_of(bundle, residuals.across, record["start"]) - e
             store_first(scratch, own + _ACROSS, WIDTH, e)
-            sums = _add_source_sums(sums, record, at.place, e * values_of(bundle, weight.across, record["start"]))
+            k = shared_of(shared.across, unsigned(bundle["across"]))
+            amount = _times_weights(e, values_of(bundle, weight.across, record["start"]), k)
+            sums = _add_source_sums(sums, record, at.place, amount)
         own += work.stride
     return totals(sums)
 
@@ -193,14 +218,14 @@ def _gather(work: _Work, source: int, vector: Tables, residuals: PerEquation) ->
 def _scatter(work: _Work, source: int, correction: Lanes, sums: Tables) -> float:
     """Add one source's BᵀW (e − A s) to the sums, and return the weighted square of e − A s."""
     rows, weight, layout, scratch = work.block.rows, work.block.weight, work.layout, work.scratch
-    square, own = single(0), 0
+    square, own, shared = single(0), 0, work.block.shared
     for index in rows_of(rows.offsets, source):
         _prefetch_attitude(rows, index, sums.attitude)
         _prefetch_rows(work.block, index)
         at = setting_of(rows, source, index)
         bundle, (by_phi, by_zeta) = at.bundle, by_attitude(layout, at)
         left = _less_source(load_first(scratch, own + _ALONG, WIDTH), bundle, at.place, correction)
-        amount = left * values_of(bundle, weight.along, bundle["start"])
+        amount = _times_weights(left, values_of(bundle, weight.along, bundle["start"]), shared_of(shared.along, index))
         square, torque = fused(amount, left, square), scaled(amount, by_phi)
         if not len(sums.attitude):
             own += work.stride
@@ -211,7 +236,8 @@ def _scatter(work: _Work, source: int, correction: Lanes, sums: Tables) -> float
         if bundle["across"] >= 0:
             record = rows.across[unsigned(bundle["across"])]
             left = _less_source(load_first(scratch, own + _ACROSS, WIDTH), record, at.place, correction)
-            amount = left * values_of(bundle, weight.across, record["start"])
+            k = shared_of(shared.across, unsigned(bundle["across"]))
+            amount = _times_weights(left, values_of(bundle, weight.across, record["start"]), k)
             square, torque = fused(amount, left, square), moved(torque, amount, by_zeta)
             spread_over_calibration(layout.across, across_cells(rows, layout, at), -amount, sums.calibration)
         knots = _three_lanes(scratch, own + _KNOTS) + _three_lanes(scratch, own + _KNOTS + 3 * WIDTH)
@@ -234,9 +260,9 @@ def _reduce(work: _Work, vector: Tables, residuals: PerEquation, sums: Tables, o
 
 
 @inlined
-def _add_source_products(record: Bundle, place: Lanes, weight: Lanes, sums: np.ndarray) -> None:
+def _add_source_products(record: Bundle, place: Lanes, weight: Lanes, shared: float, sums: np.ndarray) -> None:
     for j in range(N_ASTROMETRIC):
-        weighted = double(weight) * parabola(record["partials"][j], place)
+        weighted = _times_weights(double(parabola(record["partials"][j], place)), double(weight), shared)
         for k in range(j + 1):
             start = WIDTH * (N_ASTROMETRIC * j + k)
             store_first(
@@ -256,10 +282,11 @@ def fill_source_covariance(block: Block, scratch: np.ndarray) -> None:
             scratch[i] = 0.0
         for index in rows_of(rows.offsets, source):
             bundle, _, place, _ = setting_of(rows, source, index)
-            _add_source_products(bundle, place, values_of(bundle, weight.along, bundle["start"]), scratch)
+            shared = shared_of(block.shared.along, index)
+            _add_source_products(bundle, place, values_of(bundle, weight.along, bundle["start"]), shared, scratch)
             if bundle["across"] >= 0:
-                record = rows.across[bundle["across"]]
-                _add_source_products(record, place, values_of(bundle, weight.across, record["start"]), scratch)
+                record, shared = rows.across[bundle["across"]], shared_of(block.shared.across, bundle["across"])
+                _add_source_products(record, place, values_of(bundle, weight.across, record["start"]), shared, scratch)
         matrix = block.covariance[source]
         for j in range(N_ASTROMETRIC):
             for k in range(j + 1):

@@ -96,24 +96,38 @@ def align(astrometry: np.ndarray, covariance: np.ndarray, anchors: Anchors, opti
 def fit_orientation(
     astrometry: np.ndarray, covariance: np.ndarray, anchors: Anchors, options: QuasarOptions
 ) -> RotationFit:
+    return radio_offsets(astrometry, covariance, anchors)[0].fit(options.clip_sigma)
+
+
+def fit_spin(astrometry: np.ndarray, covariance: np.ndarray, anchors: Anchors, options: QuasarOptions) -> RotationFit:
+    return motions(astrometry, covariance, anchors)[0].fit(options.clip_sigma, options.acceleration)
+
+
+class Offsets(NamedTuple):
+    """Two values per source that a rotation of the frame changes, and their covariance."""
+
+    astrometry: np.ndarray
+    values: np.ndarray
+    covariance: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Offsets":
+        return Offsets(*(each[rows] for each in self))
+
+    def fit(self, clip_sigma: float, glide: bool = False) -> RotationFit:
+        return fit_rotation(self.astrometry, self.values, self.covariance, clip_sigma, glide)
+
+
+def radio_offsets(astrometry: np.ndarray, covariance: np.ndarray, anchors: Anchors) -> tuple[Offsets, np.ndarray]:
+    """Return the optical less the radio positions, and which sources have both."""
     radio, position = np.isfinite(covariance[:, RA, RA]) & (anchors.object_type == VLBI_QUASAR), slice(RA, DEC + 1)
     vlbi = anchors.vlbi[radio]
     radio_astrometry = np.c_[vlbi["ra"], vlbi["dec"], np.zeros((len(vlbi), 3))]
     radio_variance = np.c_[vlbi["ra_error"], vlbi["dec_error"]][:, None, :] ** 2 * np.eye(2)
-    return fit_rotation(
-        astrometry[radio],
-        difference(astrometry[radio], radio_astrometry)[:, position],
-        covariance[radio, position, position] + radio_variance,
-        options.clip_sigma,
-    )
+    offsets_mas = difference(astrometry[radio], radio_astrometry)[:, position]
+    return Offsets(astrometry[radio], offsets_mas, covariance[radio, position, position] + radio_variance), radio
 
 
-def fit_spin(astrometry: np.ndarray, covariance: np.ndarray, anchors: Anchors, options: QuasarOptions) -> RotationFit:
+def motions(astrometry: np.ndarray, covariance: np.ndarray, anchors: Anchors) -> tuple[Offsets, np.ndarray]:
+    """Return the quasars' proper motions, and which sources those are."""
     distant, motion = np.isfinite(covariance[:, RA, RA]) & (anchors.object_type != NOT_A_QUASAR), slice(PMRA, PMDEC + 1)
-    return fit_rotation(
-        astrometry[distant],
-        astrometry[distant, motion],
-        covariance[distant, motion, motion],
-        options.clip_sigma,
-        glide=options.acceleration,
-    )
+    return Offsets(astrometry[distant], astrometry[distant, motion], covariance[distant, motion, motion]), distant

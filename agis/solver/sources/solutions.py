@@ -26,6 +26,17 @@ SOLUTION = np.dtype(
 )
 
 
+def covariance_of(solutions: np.ndarray) -> np.ndarray:
+    """Return the covariance of each SOLUTION record's five parameters."""
+    errors, correlation = (
+        np.column_stack([solutions[name] for name in ERRORS]),
+        np.tile(np.eye(5), (len(solutions), 1, 1)),
+    )
+    for name, (i, j) in CORRELATIONS.items():
+        correlation[:, i, j] = correlation[:, j, i] = solutions[name]
+    return correlation * errors[:, :, None] * errors[:, None, :]
+
+
 def fit_columns(update: SourceUpdate, offsets: np.ndarray) -> dict[str, np.ndarray]:
     """Return the archive's columns for the errors and the quality of a fit to along-scan rows at `offsets`."""
     errors, n_obs = update.errors, np.diff(offsets)

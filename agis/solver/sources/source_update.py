@@ -213,7 +213,7 @@ def _fetch_ahead(rows: SourceRows, fit: RowFit, n_parameters: int, start: int) -
 
 
 @inlined
-def _add_normal_sums(problem: Problem, rows: SourceRows, fit: RowFit, source: int, excess_mas2: float) -> None:
+def add_normal_sums(problem: Problem, rows: SourceRows, fit: RowFit, source: int, excess_mas2: float) -> None:
     n, n_rows, sums, stop = len(problem.parameters), len(rows.residual_mas), problem.sums, rows.offsets[source + 1]
     for start in range(rows.offsets[source], stop, WIDTH):
         count = stop - start
@@ -231,14 +231,14 @@ def _add_normal_sums(problem: Problem, rows: SourceRows, fit: RowFit, source: in
 
 
 @inlined
-def _take_sum(sums: np.ndarray, element: int) -> float:
+def take_sum(sums: np.ndarray, element: int) -> float:
     value = total(load_first(sums, WIDTH * element, WIDTH))
     store_first(sums, WIDTH * element, WIDTH, 0.0)
     return value
 
 
 @inlined
-def _post_fit(rows: SourceRows, fit: RowFit, source: int, correction: np.ndarray, excess_mas2: float) -> _Misfit:
+def post_fit(rows: SourceRows, fit: RowFit, source: int, correction: np.ndarray, excess_mas2: float) -> _Misfit:
     """Leave the post-fit residuals in `fit`. The result's ν is the number of good equations."""
     q, slope, n_good, stop = double(0), double(0), double(0), rows.offsets[source + 1]
     for start in range(rows.offsets[source], stop, WIDTH):
@@ -260,21 +260,21 @@ def _fit(problem: Problem, source: int, excess_mas2: float) -> _Misfit:
     """Solve one source with its present downweights, and leave the result in `problem.update`."""
     n, prior, update, right_side = len(problem.parameters), problem.prior, problem.update, problem.scratch
     matrix, correction = update.covariance[source], update.correction[source]
-    _add_normal_sums(problem, problem.along, update.along, source, excess_mas2)
-    _add_normal_sums(problem, problem.across, update.across, source, excess_mas2)
+    add_normal_sums(problem, problem.along, update.along, source, excess_mas2)
+    add_normal_sums(problem, problem.across, update.across, source, excess_mas2)
     for j in range(n):
         for k in range(j + 1):
-            matrix[j, k] = _take_sum(problem.sums, j * n + k)
+            matrix[j, k] = take_sum(problem.sums, j * n + k)
         matrix[j, j] += prior.weight[source, j]
-        right_side[j] = _take_sum(problem.sums, n * n + j) + prior.weight[source, j] * prior.mean[source, j]
+        right_side[j] = take_sum(problem.sums, n * n + j) + prior.weight[source, j] * prior.mean[source, j]
 
     update.solved[source] = invert_in_place(matrix)
     for j in range(n):
         correction[j] = 0.0
         for k in range(n):
             correction[j] += matrix[j, k] * right_side[k]
-    along = _post_fit(problem.along, update.along, source, correction, excess_mas2)
-    across = _post_fit(problem.across, update.across, source, correction, excess_mas2)
+    along = post_fit(problem.along, update.along, source, correction, excess_mas2)
+    across = post_fit(problem.across, update.across, source, correction, excess_mas2)
     return _Misfit(along.q, along.slope, along.nu + problem.dof_bug * across.nu - n)
 
 

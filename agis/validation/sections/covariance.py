@@ -1,11 +1,12 @@
 """Spatial correlations (Sect. 5.4): the covariance of the quasars' errors against their separation."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from agis.sky.coordinates import triad
+from agis.sky.coordinates import PARAMETERS, triad
 from agis.validation import charts
 from agis.validation.catalogue import Catalogue
 from agis.validation.pairs import BIN_DEG, N_BINS, pair_sums
@@ -19,6 +20,10 @@ _DR2_SCALE_DEG = {"parallax": 14.0, "proper_motion": 20.0}
 _DETECTED_SIGMA = 4.0
 _TITLES = {"parallax": ("Parallax", "µas"), "proper_motion": ("Proper motion", "µas/yr")}
 _IN_DR2 = {"parallax": ("−29", "5", "17", "43"), "proper_motion": ("10", "13", "28", "66")}
+_MOST_PREDICTED, _MOST_DRAWS = 5000, 32
+
+# Gives the shared errors of the sources with these identifiers, as (source, parameter, draw).
+Draws = Callable[[np.ndarray], np.ndarray]
 
 
 class Estimate(NamedTuple):
@@ -87,7 +92,22 @@ def covariances(sample: Catalogue, threads: int) -> dict[str, Covariance]:
     return found
 
 
-def covariance_section(strict: Catalogue, offsets: dict[str, float | None], threads: int) -> Section:
+def predicted(sample: Catalogue, draws: Draws, threads: int) -> dict[str, Covariance]:
+    """Return what `covariances` would find on average, if the instrument's errors were all that the quasars share."""
+    some = sample.take(np.arange(len(sample)) % (len(sample) // _MOST_PREDICTED + 1) == 0)
+    each = [
+        covariances(Catalogue(some.columns | dict(zip(PARAMETERS[2:], one[2:], strict=True))), threads)
+        for one in draws(some["source_id"]).T[:_MOST_DRAWS].astype(np.float64)
+    ]
+    return {
+        name: Covariance(first.pairs, np.mean([one[name].sums for one in each], axis=0), 0.0)
+        for name, first in each[0].items()
+    }
+
+
+def covariance_section(
+    strict: Catalogue, offsets: dict[str, float | None], threads: int, draws: Draws | None = None
+) -> Section:
     """`offsets` are the global zero point and spin, in mas and mas/yr."""
     sample = strict.take(strict["parallax_error"] < 1)
     if len(sample) < _FEWEST:
@@ -98,6 +118,9 @@ def covariance_section(strict: Catalogue, offsets: dict[str, float | None], thre
         f"Every pair of the {len(sample):,} quasars with parallax errors under 1 mas is counted. Errors are those of "
         "independent sources; they leave out that the sky holds only so many large patterns."
     )
+    expected = predicted(sample, draws, threads) if draws else {}
+    if expected:
+        section.text.append("The green line is what the run's draws of the instrument's errors predict for them.")
     figure, axes = charts.panels(len(found), 2)
     small_deg = BIN_DEG if found["parallax"].pairs[0] >= 10_000 else 1.0
     for (name, covariance), wide, close in zip(found.items(), axes[::2], axes[1::2], strict=True):
@@ -136,6 +159,16 @@ def covariance_section(strict: Catalogue, offsets: dict[str, float | None], thre
         ):
             _draw(each, covariance.binned(width_deg, up_to_deg), amplitude.value, scale_deg, up_to_deg)
             each.set_ylabel(f"{title} covariance [({unit})²]")
+            if name in expected:
+                line = expected[name].binned(width_deg, up_to_deg)
+                each.plot(line.x, line.median, color=charts.GREEN, label="predicted", zorder=4)
+        if name in expected:
+            own = expected[name].amplitude(np.exp(-_SEPARATION_DEG / scale_deg)).value
+            section.figures[f"{name}_covariance"]["predicted_amplitude"] = own
+            section.text.append(
+                f"{title}: the draws predict an amplitude of {number(own, 1)} ({unit})² over {scale_deg:.0f}°, and "
+                f"the quasars show {number(amplitude.value, 1)} ± {amplitude.error:.1f}."
+            )
     scales = (
         "global (zero point; RMS of the spin)",
         "about 90° (up to degree 2)",

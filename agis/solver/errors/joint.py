@@ -1,0 +1,53 @@
+"""The joint covariance of several sources: C_ij = δ_ij P_i⁻¹ + E[d_i d_jᵀ]."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from agis.errors import InputError
+from agis.instrument.base_mission import BaseMission, InstrumentSolution
+from agis.instrument.observations import Shard
+from agis.sky.coordinates import astrometry_of
+from agis.solver.equations.linearising import linearise
+from agis.solver.equations.weighing import robust_fit
+from agis.solver.global_solution.normal_equations import weighted
+from agis.solver.global_solution.normal_kernels import N_ASTROMETRIC, NO_SUMS, NO_VALUES, reduce_block
+from agis.solver.sources.source_update import Prior
+
+_MOST_DRAWS = 1024
+
+
+def check_draws(draws: int) -> None:
+    if not 2 <= draws <= _MOST_DRAWS:
+        raise InputError(f"The number of draws must be from 2 to {_MOST_DRAWS:,}, not {draws}.")
+
+
+class Drawn(NamedTuple):
+    source_id: np.ndarray
+    own: np.ndarray  # P⁻¹, as (source, parameter, parameter)
+    shared_mas: np.ndarray  # d, as (source, parameter, draw)
+
+    def covariance(self, parameters: Sequence[int]) -> np.ndarray:
+        """Return the matrix of the given parameters, source after source."""
+        shared = self.shared_mas[:, parameters].reshape(-1, self.shared_mas.shape[2]).astype(np.float64)
+        matrix, n, size = shared @ shared.T / shared.shape[1], len(self.source_id), len(parameters)
+        i, j = np.nonzero(self.source_id[:, None] == self.source_id)
+        matrix.reshape(n, size, n, size)[i, :, j, :] += self.own[i][:, parameters][:, :, parameters]
+        return matrix
+
+
+def responses_mas(
+    shard: Shard,
+    solutions: np.ndarray,
+    mission: BaseMission,
+    instrument: InstrumentSolution,
+    steps_mas: Sequence[np.ndarray],
+) -> np.ndarray:
+    """Return what each change of the instrument does to a shard's solutions, as (source, parameter, change)."""
+    shard = shard.with_observations(mission.timeline.is_regular(shard.observations.time_ns))
+    equations = linearise(mission, instrument, shard, astrometry_of(solutions), solutions["nu_eff_used"])
+    weighed = robust_fit(mission, shard, (equations.along, equations.across), Prior.none(len(solutions), N_ASTROMETRIC))
+    block = weighted(equations, weighed.update.along, weighed.update.across, False, by_transit=weighed).block
+    reduced = (reduce_block(block, mission.layout, mission.tables(each), NO_VALUES, NO_SUMS) for each in steps_mas)
+    return -np.stack([each.correction for each in reduced], axis=2)

@@ -1,0 +1,96 @@
+"""A shard of primaries after a fit by transit, as every kind of scrutiny starts from it."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agis.instrument.base_mission import BaseMission, InstrumentSolution
+from agis.instrument.noise_model import NoiseModel
+from agis.instrument.observations import Observations, Shard
+from agis.numerics.groups import sums_of
+from agis.parallel.division import Division
+from agis.solver.equations.linearising import linearise
+from agis.solver.equations.weighing import robust_fit
+from agis.solver.sources.source_update import Prior
+from agis.solver.sources.transit_means import PLAIN_SIGMA
+
+Item = tuple[Callable[[], Shard], np.ndarray]
+
+
+class Pulls(NamedTuple):
+    """Residuals over their errors, and 1 over those errors.
+
+    They are clipped and not faded out, since a fault that turns observations into outliers must show too.
+    """
+
+    pull: np.ndarray
+    sharpness: np.ndarray
+
+    @classmethod
+    def of(cls, residual_mas: np.ndarray, variance_mas2: np.ndarray) -> "Pulls":
+        sharpness = 1 / np.sqrt(variance_mas2)
+        return cls(np.clip(residual_mas * sharpness, -PLAIN_SIGMA, PLAIN_SIGMA), sharpness)
+
+
+class Fitted:
+    def __init__(self, item: Item, mission: BaseMission, instrument: InstrumentSolution) -> None:
+        load, self.astrometry = item
+        self.mission, self.shard = mission.with_noise_model(mission.noise_model or NoiseModel()), load()
+        self.equations = linearise(self.mission, instrument, self.shard, self.astrometry, self.shard.sources["nu_eff"])
+        self.rows = self.equations.along, self.equations.across
+        self.update, self.transits, self.fits = robust_fit(
+            self.mission, self.shard, self.rows, Prior.none(len(self.astrometry), 5)
+        )
+
+    @cached_property
+    def first(self) -> Observations:
+        """The first observation of each transit."""
+        return self.shard.observations.take(self.transits[0].starts[:-1])
+
+    @cached_property
+    def mean_mas(self) -> np.ndarray:
+        """Each transit's mean along-scan residual, even if it has no weight."""
+        starts, fit = self.transits[0].starts, self.update.along
+        weight = fit.weight + 1e-200
+        return sums_of(starts, weight * fit.residual_mas) / sums_of(starts, weight)
+
+    def pulls(self, with_set_aside: bool) -> tuple[Pulls, Pulls]:
+        """Return those of the transits' means along scan, and of the observations about them."""
+        transits, fit, observations = self.transits[0], self.fits[0], self.shard.observations
+        variance_mas2 = self.equations.along.variance_mas2
+        if with_set_aside and np.isinf(variance_mas2).any():
+            variance_mas2 = np.where(np.isinf(variance_mas2), observations.error_al_mas**2, variance_mas2)
+        factor = np.where(self.update.solved, fit.inflation, np.inf)
+        variance_mas2 = variance_mas2 * factor[observations.source]
+        with np.errstate(divide="ignore"):
+            mean_mas2 = 1 / sums_of(transits.starts, 1 / variance_mas2)
+        mean_mas2 += transits.shared_mas2 + transits.per_transit(fit.excess_mas2)
+        inside_mas = self.update.along.residual_mas - transits.per_row(self.mean_mas)
+        return Pulls.of(self.mean_mas, mean_mas2), Pulls.of(inside_mas, variance_mas2)
+
+
+class Primaries(NamedTuple):
+    """The primaries at one solution, ready to be gone through."""
+
+    mission: BaseMission
+    division: Division
+    items: Sequence[Item]
+    instrument: InstrumentSolution
+
+    def totals(self, *measures: Callable[[Fitted], Any]) -> list[Any]:
+        """Fit every shard once, and return each measure's sum over the shards. Measures return arrays or lists."""
+        groups = self.division.groups_of(self.items)
+        return _added(self.division.workers.fetch(_of_group, groups, measures, self.mission, self.instrument))
+
+
+def _added(terms: Any) -> list[Any]:
+    total: list[Any] = []
+    for term in terms:
+        total = [a + b for a, b in zip(total, term, strict=True)] if total else term
+    return total
+
+
+def _of_group(items: Sequence[Item], measures: Sequence[Callable[[Fitted], Any]], *shared: Any) -> list[Any]:
+    return _added([measure(fitted) for measure in measures] for fitted in (Fitted(item, *shared) for item in items))

@@ -1,0 +1,82 @@
+"""Drawing the instrument's errors for a finished run, and passing them through every source."""
+
+import numpy as np
+from prefect import get_run_logger, task
+
+from agis.errors import SolutionError
+from agis.formats.store import ArrayStore
+from agis.instrument.base_mission import BaseMission, InstrumentSolution
+from agis.sky.coordinates import astrometry_of
+from agis.solver.errors.draws import draw
+from agis.solver.errors.joint import responses_mas
+from agis.solver.primary import PrimaryState
+
+from ..models.operations.covariance import save_draws, store_draws
+from ..models.records import instrument, sources
+from ..models.schema.steps import Stage
+from .primary import Problem, inputs_of_step_4
+from .support.context import Run
+from .support.shards import ShardLoader, loaders
+from .support.step import UNCACHED
+
+_HEADING = "Covariance between sources"
+# The patterns over large angles, which set the error of a cluster's mean, are the last to settle.
+_TOLERANCE_UAS = 0.3
+
+
+def draw_errors(run: Run, n_draws: int) -> None:
+    """The run keeps any earlier draws until the new ones are complete."""
+    with run.catalogue.connect() as db:
+        solution, final = (
+            instrument.load_instrument(db, run.id, Stage.PRIMARY),
+            sources.load_solutions(db, run.id, Stage.FINAL),
+        )
+    problem, digests = inputs_of_step_4(run), list[str]()
+
+    @task(name="Draws of the instrument's errors", task_run_name=f"{n_draws} draws", **UNCACHED)
+    def solve_for_noise() -> None:
+        digests.extend(
+            _draws(problem, PrimaryState(solution, astrometry_of(final[problem.selection.is_primary])), n_draws)
+        )
+
+    @task(name="Sources' shared errors", task_run_name="pass the draws through every source", **UNCACHED)
+    def pass_through_sources() -> None:
+        items, stored = list(zip(loaders(run, problem.records), run.by_shard(final), strict=True)), list[str]()
+        for digest in run.workers.fetch(_responses, items, run.store, run.mission, solution, digests):
+            stored.append(digest)
+            run.progress(_HEADING, len(stored), len(items), "sources")
+        for digest in stored:
+            run.store.get(digest)  # fails if `agis prune` has swept it meanwhile
+        with run.catalogue.begin() as db:
+            save_draws(db, run.id, stored)
+        get_run_logger().info("Stored %d draws for %d sources.", n_draws, len(final))
+
+    solve_for_noise()
+    pass_through_sources()
+    for digest in set(digests):
+        run.store.path_of(digest).unlink(missing_ok=True)
+
+
+def _draws(problem: Problem, state: PrimaryState, n_draws: int) -> list[str]:
+    run, (solver, _, _) = problem.run, problem.posed()
+    run.progress(_HEADING, 0, None, "residuals and weights")
+    equations, limit, digests = solver.equations(state), run.settings.solver.max_iterations_per_pass, []
+    for number in range(n_draws):
+        descent = draw(equations, number, _TOLERANCE_UAS, limit)
+        if not descent.settled:
+            raise SolutionError(f"Draw {number + 1} did not settle within solver.max_iterations_per_pass ({limit}).")
+        digests.append(run.store.put({"step_mas": descent.step_mas}))
+        run.progress(_HEADING, number + 1, n_draws + 1, "draws")
+    return digests
+
+
+def _responses(
+    item: tuple[ShardLoader, np.ndarray],
+    store: ArrayStore,
+    mission: BaseMission,
+    solution: InstrumentSolution,
+    digests: list[str],
+) -> str:
+    shard, solutions = item
+    steps_mas = [store.get(each)["step_mas"] for each in digests]
+    return store_draws(store, responses_mas(shard.whole(), solutions, mission, solution, steps_mas))
