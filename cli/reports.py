@@ -8,7 +8,7 @@ from agis.instrument.manifest import EPOCHS_FORMAT
 from agis.settings.file import Settings, differences
 
 from ..models.schema.steps import STEPS, Stage, Step
-from ..models.schema.summaries import Catalogued, CentroidsSolved, EpochsSolved, Summary, summary_from
+from ..models.schema.summaries import Catalogued, CentroidsSolved, EpochsSolved, PrimarySolved, Summary, summary_from
 from ..tasks.support.wording import frame_rows, in_words, residual_rows
 from .terminal import duration, heading, say, show_table
 
@@ -27,6 +27,8 @@ def show_outcome(run: Description) -> None:
             (f">{name}" if place > 1 else name for place, name in enumerate(rows[0])), (row.values() for row in rows)
         )
         say("\n" + "\n".join(findings.sentences()))
+    if isinstance(primary, PrimarySolved) and (missing := primary.missing_effect):
+        say(f"\n{missing.finding}\nThese lines of a settings file add it to the model:\n\n{missing.settings}")
 
 
 def _summary(run: Description, step: Step) -> Summary | None:

@@ -16,7 +16,7 @@ from .support.context import Run
 def checks_of(
     run: Run, solutions: np.ndarray, g_mag: np.ndarray, quasars: np.ndarray, anchors: Anchors
 ) -> list[gate.Check]:
-    """`solutions` are SOLUTION records of the catalogue, and `quasars` those with five parameters that fixed its frame."""
+    """`solutions` are the catalogue's SOLUTION records, and `quasars` the five-parameter ones that fixed its frame."""
     with run.catalogue.connect() as db:
         ingested, primary, regenerated = (
             runs.summary_of(db, run.id, step) for step in (Step.PREPROCESS, Step.PRIMARY, Step.REGENERATE)

@@ -45,7 +45,8 @@ class Mission(BaseMission):
                 raise InputError(
                     f"The calibration effect `{effect.name}` names `{column}`. With CCD centroids, `per` takes "
                     f"{', '.join((*get_args(Dependency), *SOURCE_BINS))}, and `factor` one of "
-                    f"{', '.join((*get_args(Factor), *SOURCE_COLUMNS))}; only imported epoch astrometry has other columns."
+                    f"{', '.join((*get_args(Factor), *SOURCE_COLUMNS))}; "
+                    "only imported epoch astrometry has other columns."
                 )
         span_ns = np.array([[start_attitude.node_ns[0], start_attitude.node_ns[-1]]])
         # Excluded intervals get segments of their own, so that step 6 leaves the rest untouched.

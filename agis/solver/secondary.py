@@ -84,7 +84,7 @@ class SecondarySolver:
     def _fit_with_pseudo_colour(
         self, shard: Shard, rows: tuple[SourceRows, SourceRows], by_colour: list[np.ndarray]
     ) -> tuple[Weighed, np.ndarray, np.ndarray]:
-        """Solve for the colour as a sixth parameter. Returns the fit of the five, the change of colour and its error."""
+        """Solve for the colour as a sixth parameter. Returns the five's fit, the change of colour and its error."""
         prior = Prior.none(len(shard.sources), 6)
         prior.weight[:, _COLOUR] = _PSEUDO_COLOUR_PRIOR_PER_UM**-2
         along, across = (each.with_parameter(slope) for each, slope in zip(rows, by_colour, strict=True))

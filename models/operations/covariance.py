@@ -36,7 +36,7 @@ def has_draws(db: Connection, run_id: int) -> bool:
 
 def load_draws(db: Connection, store: ArrayStore, run_id: int, source_ids: np.ndarray) -> Drawn:
     """Return the draws of sources that the run's catalogue has with five parameters, in the order given."""
-    digests = dict(db.execute(select(*drawn_shard.c["shard", "sha256"]).filter_by(run_id=run_id)).all())
+    digests: dict[int, str] = dict(db.execute(select(*drawn_shard.c["shard", "sha256"]).filter_by(run_id=run_id)).all())
     if not digests:
         raise InputError(f"Run {run_id} has no draws of its errors yet. `agis covariance {run_id}` makes them.")
     query = (

@@ -70,7 +70,7 @@ def weighted(
 
 
 def _shared(offsets: np.ndarray, weight: np.ndarray, transits: Transits, fit: TransitFit) -> np.ndarray:
-    """Return k for each bundle. The bundles of one transit give up the same share, which leaves its mean's weight right."""
+    """Return k for each bundle. Those of one transit give up the same share, which keeps its mean's weight."""
     share = fit.shared_share[np.searchsorted(transits.starts, offsets[:-1], side="right") - 1]
     share[share < _LEAST_SHARE] = 0
     return (np.minimum(share, _MOST_SHARE) / np.maximum(sums_of(offsets, weight), _LEAST_WEIGHT)).astype(np.float32)

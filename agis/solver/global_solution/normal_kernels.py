@@ -118,7 +118,7 @@ def reduce_block(block: Block, layout: Layout, vector: Tables, residuals: PerEqu
 
 
 @inlined
-def shared_of(shared: np.ndarray, index: int) -> float:
+def shared_of(shared: np.ndarray, index: int) -> np.float32:
     return shared[index] if len(shared) else np.float32(0)
 
 

@@ -31,11 +31,12 @@ _ROUNDS = 12
 def sample_transits(fitted: Fitted, stride: int) -> list[tuple[np.ndarray, ...]]:
     """Return some transits' records, along and across scan."""
     observations, both = fitted.shard.observations, []
-    row_fits, places = (fitted.update.along, fitted.update.across), (slice(None), fitted.equations.measured)
-    for rows, transits, fit, own in zip(row_fits, fitted.transits, fitted.fits, places, strict=True):
+    row_fits = fitted.update.along, fitted.update.across
+    times_ns = observations.time_ns, observations.time_ns[fitted.equations.measured]
+    for rows, transits, fit, time_ns in zip(row_fits, fitted.transits, fitted.fits, times_ns, strict=True):
         records, starts = np.empty(len(fit.weight), _TRANSIT), transits.starts
         inflation, kept = transits.per_transit(fit.inflation), np.maximum(fit.downweight, 1e-30)
-        records["time_ns"] = observations.time_ns[own][starts[:-1]]
+        records["time_ns"] = time_ns[starts[:-1]]
         records["g_mag"] = transits.per_transit(fitted.shard.sources["phot_g_mean_mag"])
         squares = rows.weight * (rows.residual_mas - transits.per_row(fit.mean_mas)) ** 2
         records["chi2"] = inflation * sums_of(starts, squares) / kept

@@ -1,4 +1,4 @@
-"""The sections on whether the errors are true: the gate, the search of the residuals, and the noise and error models."""
+"""Whether the errors are true: the gate, the search of the residuals, and the noise and error models."""
 
 from collections.abc import Sequence
 
