@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 MAPPED := cli flows tasks models migrations services
 
-.PHONY: install lock demo test test-faults test-service test-manual test-cluster docs bench lint format wheel clean
+.PHONY: install lock demo test test-faults test-service test-manual test-errors test-cluster docs bench lint format wheel clean
 
 install: .venv/installed
 
@@ -31,7 +31,7 @@ demo: install
 test: install
 	$(BIN)/pytest
 
-test-faults test-service test-manual: install
+test-faults test-service test-manual test-errors: install
 	$(BIN)/pytest -m $(@:test-%=%)
 
 test-cluster: install

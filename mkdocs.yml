@@ -21,9 +21,11 @@ nav:
       - tables.md
   - Operating the service:
       - operations.md
+      - gate.md
       - catalogue.md
   - Method:
       - method.md
+      - errors.md
       - accuracy.md
       - performance.md
       - studies.md

@@ -19,7 +19,13 @@ USUAL = {
     "pairs": "commands:pair_counts",
     "commands": "commands:short_commands",
 }
-ON_REQUEST = {"modes": "modes:slow_modes", "sizes": "commands:runs_by_size", "million": "commands:million_sources"}
+ON_REQUEST = {
+    "modes": "modes:slow_modes",
+    "sizes": "commands:runs_by_size",
+    "million": "commands:million_sources",
+    "dr2": "errors:shaped_like_dr2",
+    "small": "errors:small_deliveries",
+}
 RESULTS = Path("build/bench.json")
 
 

@@ -54,6 +54,11 @@ def _whole_run(n_sources: int) -> dict[str, Any]:
         return {"simulate_s": round(simulated.seconds)} | solved(folder)
 
 
+def exported(folder: Path) -> dict[str, np.ndarray]:
+    table = pq.read_table(folder / "sources.parquet")
+    return {name: table[name].to_numpy() for name in table.column_names}
+
+
 def solved(folder: Path) -> dict[str, Any]:
     """Run `folder/delivery` in a new home, and compare the result with `folder/truth.parquet`."""
     used = agis("run", folder / "delivery", home=folder / "home")
@@ -64,8 +69,7 @@ def solved(folder: Path) -> dict[str, Any]:
             show, env=os.environ | {"AGIS_HOME": str(folder / "home")}, capture_output=True, check=True
         ).stdout
     )
-    table = pq.read_table(folder / "sources.parquet")
-    measured = accuracy(folder / "truth.parquet", {name: table[name].to_numpy() for name in table.column_names})
+    measured = accuracy(folder / "truth.parquet", exported(folder))
     passes = [each for stage in ("provisional", "primary") for each in run["passes"][stage]]
     iterations, observations = (
         sum(len(each["updates_uas"]) for each in passes),

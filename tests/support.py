@@ -157,6 +157,11 @@ class InMemoryRun:
             errors[:, pair] -= design @ np.linalg.lstsq(design.reshape(-1, 3), errors[:, pair].ravel())[0]
         return max(map(robust_scatter, (errors / limits[rows]).T))
 
+    def scatter_over_stated_error(self):
+        """Return that of the single sources' published parallaxes."""
+        rows = (self.solutions["astrometric_params_solved"] == 31) & np.isin(self.true("kind"), ["star", "quasar"])
+        return robust_scatter(self.errors_mas()[rows, 2] / self.published["parallax_error"][rows])
+
     def errors_mas(self):
         true = np.column_stack([self.true(name) for name in ("ra", "dec", "parallax", "pmra", "pmdec")])
         return difference(astrometry_of(self.solutions), true)

@@ -173,7 +173,7 @@ def test_bad_epoch_astrometry_is_named():
 def test_flat_tables_of_real_binaries_fit_with_their_excess_noise(real_data, name, low, high):
     (row,) = agis.fit_epoch_astrometry(real_data / "epoch-astrometry" / name, model="robust")
     assert low < row["astrometric_excess_noise"] < high
-    with pytest.raises(agis.InputError, match=r"the model dr4 needs it\. The models robust and dr2 do not"):
+    with pytest.raises(agis.InputError, match=r"the model dr4 needs it\. The other models do not"):
         agis.fit_epoch_astrometry(real_data / "epoch-astrometry" / name)
 
 

@@ -152,7 +152,7 @@ def epochs_of(table: Columns, file: int, for_archive_model: bool) -> Epochs:
     clock, time_name, time_meaning = _times(arrays)
     for name in ("colour_factor_al", "agis_source_excess_noise") if for_archive_model else ():
         if not table.has(name):
-            table.fail(name, "the column is missing, and the model dr4 needs it. The models robust and dr2 do not.")
+            table.fail(name, "the column is missing, and the model dr4 needs it. The other models do not.")
     units = dict(zip(_PER_CCD, ("deg", None, None, "mas", "mas"), strict=True))
     angle, factor, colour, position, error = [
         arrays.floats(name, unit) if name != "colour_factor_al" or for_archive_model else arrays.zeros()

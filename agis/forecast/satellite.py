@@ -71,14 +71,16 @@ def flown_manifest(release: Release, more_gaps_ns: Iterable[Iterable[int]] = ())
     )
 
 
-def manifest(name: str, scale: float, more_gaps_ns: Iterable[Iterable[int]] = ()) -> Manifest:
+def manifest(
+    name: str, scale: float, more_gaps_ns: Iterable[Iterable[int]] = (), granule_share: float | None = None
+) -> Manifest:
     """Return DR2's span, with its first month excluded and its two long gaps. Granules thin out with the scale."""
     start_ns, end_ns = dr2_span_ns()
     change_of_law = (NOMINAL_LAW_START_NS - NS_PER_DAY // 4, NOMINAL_LAW_START_NS + NS_PER_DAY // 4)
     decontaminations = [(ns_of_obmt(a), ns_of_obmt(b)) for a, b in ((1316.49, 1389.11), (2324.90, 2401.56))]
 
     def axis(granules_in_dr2: int, *breaks_ns: int) -> tuple[int, ...]:
-        count = max(round(granules_in_dr2 * scale) - len(breaks_ns), 1)
+        count = max(round(granules_in_dr2 * (granule_share or scale)) - len(breaks_ns), 1)
         return tuple(sorted({start_ns + (end_ns - start_ns) * k // count for k in range(count + 1)} | {*breaks_ns}))
 
     return Manifest(

@@ -83,6 +83,12 @@ class SimulationOptions(Options):
 
     sky: Literal["uniform", "galaxy"] = "uniform"
     """The sky "galaxy" crowds the stars towards the Galactic plane and centre, and hides the quasars there."""
+    magnitudes: Literal["even", "faint"] = "even"
+    """With "even", about a third of the stars fall in each window class. With "faint", 7% are brighter than G = 13."""
+    granules: Annotated[float, Field(gt=0, le=1, strict=True)] | None = None
+    """The number of calibration granules, as a share of DR2's. By default it is the scale."""
+    transit_noise_mas: NonNegative = 0.0
+    """Noise along scan that the CCDs of a transit share, and that the stated errors leave out."""
     unmodelled_noise: Switch = False
     """Adds the noise that DR2's residuals showed beyond their stated errors (the paper's Sect. 5.3)."""
     clanks: Whole = 0

@@ -23,6 +23,7 @@ class BandAccuracy(NamedTuple):
     scatter_uas: np.ndarray
     over_photon_noise: float
     over_stated_error: float
+    pooled_over_stated_error: float  # of the five parameters together, which chance moves less
 
 
 class Accuracy(NamedTuple):
@@ -31,8 +32,11 @@ class Accuracy(NamedTuple):
     parallax_zero_point_mas: float
 
 
-def accuracy(truth_path: Path, catalogue: Mapping[str, np.ndarray]) -> Accuracy:
-    """Measure the single stars and quasars with five parameters, after taking out the frame's rotation."""
+def accuracy(truth_path: Path, catalogue: Mapping[str, np.ndarray], among: np.ndarray | None = None) -> Accuracy:
+    """Measure the single stars and quasars with five parameters, after taking out the frame's rotation.
+
+    `among` marks the catalogue's rows that the bands are of. The frame is always that of all.
+    """
     table = pq.read_table(truth_path)
     truth = {name: table[name].to_numpy() for name in table.column_names}
     _, true_rows, rows = np.intersect1d(truth["source_id"], catalogue["source_id"], return_indices=True)
@@ -59,8 +63,8 @@ def accuracy(truth_path: Path, catalogue: Mapping[str, np.ndarray]) -> Accuracy:
     bands = []
     for band, (bright, faint) in _BANDS.items():
         use = (truth["phot_g_mean_mag"][true_rows] >= bright) & (truth["phot_g_mean_mag"][true_rows] < faint)
-        honesty = max(scatter(errors[use] / stated[use]), key=lambda ratio: abs(ratio - 1))
-        bands.append(
-            BandAccuracy(band, use.sum(), 1000 * scatter(errors[use]), max(scatter(errors[use] / limits[use])), honesty)
-        )
+        use &= among is None or among[rows]
+        own, pulls = errors[use], errors[use] / stated[use]
+        honesty = max(scatter(pulls), key=lambda ratio: abs(ratio - 1)), robust_scatter(pulls.ravel())
+        bands.append(BandAccuracy(band, use.sum(), 1000 * scatter(own), max(scatter(own / limits[use])), *honesty))
     return Accuracy(bands, frame, float(np.median(errors[:, PARALLAX])))

@@ -74,6 +74,8 @@ class Telescope:
         errors_mas = observations.error_al_mas, observations.error_ac_mas[has_ac]
         along_noise, across_noise = (self._noise_mas(error_mas, rng) for error_mas in errors_mas)
         along_noise += self._other_noise_mas(sources, observations, rng)
+        if shared_mas := self.options.transit_noise_mas:
+            along_noise += rng.normal(0, shared_mas, len(transits.source))[observations.transit_id]
         lines = mission.focal_plane.lines[observations.line[has_ac]]
         mu_low, mu_high = mission.manifest.instrument.mu_range
         zeta_mas_per_pixel = (

@@ -60,7 +60,7 @@ def true_mission(options: SimulationOptions, model: SolutionOptions) -> TrueMiss
     scale, rng = options.mission_scale, _random(options, 0)
     gaps_ns = disturbances.dead_time_ns(satellite.dr2_span_ns(), options, _random(options, 4)).tolist()
     gaps_ns += read_gaps(options.gap_file).tolist() if options.gap_file else []
-    manifest = satellite.manifest(f"simulated-{options.seed}", scale, gaps_ns)
+    manifest = satellite.manifest(f"simulated-{options.seed}", scale, gaps_ns, options.granules)
     step_s = min(
         model.attitude.knot_interval_s / scale / 2, _MAX_SPIN_PER_SAMPLE_RAD / (SPIN_RATE_RAD_PER_S * scale**0.5)
     )

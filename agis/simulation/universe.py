@@ -11,9 +11,9 @@ from agis.sky.colour import effective_wavenumber
 from agis.sky.coordinates import DEC, PARAMETERS, RA, astrometry_of, corrected, ra_dec_deg, triad
 from agis.sky.frame import Frame
 
-# Magnitude edges, and the share of stars between them: roughly a third in each window class.
+# Magnitude edges, and the share of stars between them.
 _MAGNITUDE_EDGES = (6.0, 9.0, 11.0, 13.0, 16.0, 19.0, 21.3)
-_MAGNITUDE_SHARES = (0.02, 0.08, 0.33, 0.37, 0.14, 0.06)
+_MAGNITUDE_SHARES = {"even": (0.02, 0.08, 0.33, 0.37, 0.14, 0.06), "faint": (0.002, 0.01, 0.058, 0.2, 0.43, 0.3)}
 # Parallax, proper motion, radial velocity and G like those of Barnard's and Kapteyn's stars.
 _FAST_STARS = ((547.5, -802.8, 10362.5, -110.5, 8.2), (254.2, 6491.5, -5709.2, 245.2, 9.0))
 # A rough Galaxy of our own making. Heights are |sin b|.
@@ -50,7 +50,7 @@ def make_universe(options: SimulationOptions, rng: np.random.Generator) -> Unive
         "sparse": round(options.sparse_share * n),
     }
     kind = np.repeat([*counts, "star"], [*counts.values(), n - sum(counts.values())])
-    sources = _stars(n, rng)
+    sources = _stars(n, _MAGNITUDE_SHARES[options.magnitudes], rng)
 
     quasar = kind == "quasar"
     sources["phot_g_mean_mag"][quasar] = rng.uniform(15, 19.5, quasar.sum())
@@ -78,11 +78,11 @@ def make_universe(options: SimulationOptions, rng: np.random.Generator) -> Unive
     return Universe(sources, kind, twin_id, _orbits(kind == "binary", rng))
 
 
-def _stars(n: int, rng: np.random.Generator) -> np.ndarray:
+def _stars(n: int, magnitude_shares: tuple[float, ...], rng: np.random.Generator) -> np.ndarray:
     stars = np.zeros(n, dtype=SOURCE)
     stars["ra"], stars["dec"] = rng.uniform(0, 360, n), np.degrees(np.arcsin(rng.uniform(-1, 1, n)))
     stars["dec"][-1] = 90 - 5000 / MAS_PER_DEG  # where careless spherical coordinates break
-    stars["phot_g_mean_mag"] = np.interp(rng.random(n), np.cumsum((0, *_MAGNITUDE_SHARES)), _MAGNITUDE_EDGES)
+    stars["phot_g_mean_mag"] = np.interp(rng.random(n), np.cumsum((0, *magnitude_shares)), _MAGNITUDE_EDGES)
     stars["parallax"] = 10 ** rng.normal(0.1 - 0.08 * (stars["phot_g_mean_mag"] - 14), 0.35)
     for name in ("pmra", "pmdec"):
         stars[name] = stars["parallax"] * rng.normal(0, 25, n) / _KM_PER_S_PER_AU_PER_YEAR
