@@ -93,8 +93,8 @@ def schedule(arguments: Namespace) -> None:
     home = Home.from_environment()
     import_prefect(home)
     from ..flows import deployments
-    from ..flows.cron import cron_schedule
     from ..flows.inbox import watch_inbox
+    from ..services.cron import cron_schedule
 
     if arguments.cron is not None:
         if not inbox.is_dir():

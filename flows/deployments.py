@@ -22,9 +22,9 @@ from agis.errors import InputError
 
 from ..models.operations.inbox import SETTLE_S, STALLED_S
 from ..models.records.runs import FIT
+from ..services.cron import cron_schedule, next_times
 from ..services.prefect_server import WORK_POOL
 from .covariance import covariance_between_sources
-from .cron import cron_schedule, next_times
 from .epoch_fit import recorded_fit
 from .prefect_client import every_page, run_tag
 from .solution import astrometric_solution

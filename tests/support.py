@@ -30,6 +30,7 @@ from agis.solver.secondary import SecondarySolver
 from agis.solver.surveying import find_faults, find_weights
 
 UNLIMITED = Budget()
+PAPERS_WEIGHTS = {"weights": {"noise_model": False}, "errors": {"draws": 0}}
 SMALL = {"simulation": {"sources": 1000, "quasar_share": 0.2}, "storage": {"sources_per_shard": 300}}
 
 

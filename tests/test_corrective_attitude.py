@@ -14,7 +14,7 @@ from agis.simulation.simulate import true_mission
 from agis.sky.coordinates import astrometry_of
 from agis.solver.equations.linearising import linearise
 
-from .support import InMemoryRun, converge, corrective_of, ingest, simulated_run
+from .support import PAPERS_WEIGHTS, InMemoryRun, converge, corrective_of, ingest, simulated_run
 
 SHAKEN = {"simulation": {"sources": 4000, "clanks": 800, "hits": 6, "noisy_intervals": 4}}
 
@@ -106,10 +106,11 @@ def test_noisy_spells_are_left_out_and_step_6_recovers_them(shaken):
 
 
 def test_the_spline_takes_out_jitter(tmp_path):
-    config = {"simulation": {"sources": 2000, "attitude_noise_mas": 0.3}}
+    # A noise model would take up what is the same at all times, and leave no attitude noise to measure by.
+    config = {"simulation": {"sources": 2000, "attitude_noise_mas": 0.3}, **PAPERS_WEIGHTS}
     run = simulated_run(tmp_path / "with", config)
     without = InMemoryRun(
-        run.delivery.folder, load_settings({"corrective": {"enabled": False}, "solver": {"tolerance_uas": 10}})
+        run.delivery.folder, load_settings(config | {"corrective": {"enabled": False}, "solver": {"tolerance_uas": 10}})
     )
     noise_mas, full_noise_mas = (np.median(each.mission.noise.bins["noise_al"]) for each in (run, without))
     bright = run.sources["phot_g_mean_mag"] < 13
@@ -121,7 +122,7 @@ def test_the_spline_takes_out_jitter(tmp_path):
 
 
 def test_the_bright_stars_own_noise_is_not_taken_for_the_attitudes(tmp_path):
-    run = simulated_run(tmp_path, {"simulation": {"sources": 3000, "unmodelled_noise": True}})
+    run = simulated_run(tmp_path, {"simulation": {"sources": 3000, "unmodelled_noise": True}, **PAPERS_WEIGHTS})
     assert np.median(run.mission.noise.bins["noise_al"]) == pytest.approx(0.15, abs=0.03)
     at_15 = np.abs(run.sources["phot_g_mean_mag"] - 15) < 0.5
     assert np.nanmedian(run.solutions["parallax_error"][at_15]) == pytest.approx(0.038, rel=0.15)  # Table B.1

@@ -81,7 +81,8 @@ def direct_covariance(delivery, primary_ids):
     # The frame is held by the sources as a whole, and the calibration by its basic constraints.
     constraints = np.zeros((6 + mission.calibration.constraints().shape[0], len(normal)))
     constraints[6:, n:][:, mission.calibration_range] = mission.calibration.constraints().toarray()
-    turns = rotation_design(astrometry_of(shard.sources)) / (1 + both.along.variance_mas2[both.along.offsets[:-1], None, None] * 100)
+    precision = 1 / (SHARED_MAS**2 + both.along.variance_mas2[both.along.offsets[:-1]] / 9)
+    turns = rotation_design(astrometry_of(shard.sources)) * precision[:, None, None]
     for rows, columns in ((slice(0, 3), slice(0, 2)), (slice(3, 6), slice(3, 5))):
         own = np.zeros((3, n // 5, 5))
         own[:, :, columns] = turns.transpose(2, 0, 1)

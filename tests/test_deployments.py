@@ -46,7 +46,7 @@ def test_a_start_of_the_service_keeps_what_an_operator_set_in_the_ui(client, slu
     ],
 )
 def test_a_schedule_that_would_not_do_as_meant_is_refused(client, cron, message):
-    from agis.flows.cron import cron_schedule
+    from agis.services.cron import cron_schedule
 
     with pytest.raises(InputError, match=message):
         cron_schedule(cron)

@@ -348,3 +348,13 @@ def test_a_recorded_fit_can_be_resumed_exported_and_validated(agis, tmp_path):
     assert "needs a global solution" in agis.here("publish", "refit", status=2)
     agis.here("prune", "refit")
     assert agis.sql("SELECT count(*) FROM fitted_source") == [(0,)]
+
+
+def test_the_model_transits_has_true_errors_where_the_ccds_of_a_transit_err_together():
+    rng, table = np.random.default_rng(2), vstack([epoch_table(source_id=each + 1) for each in range(300)])
+    own_mas, shared_mas = rng.normal(0, 0.1, (len(table), 10)), rng.normal(0, 0.1, (len(table), 1))
+    from_neighbour_mas = (rng.random(shared_mas.shape) < 0.1) * rng.normal(0, 100, shared_mas.shape)
+    table["centroid_pos_al"] += own_mas + shared_mas + from_neighbour_mas
+    by_transit, robust = (agis.fit_epoch_astrometry(table, model=model) for model in ("transits", "robust"))
+    pulls = [np.asarray((fit["parallax"] - 3) / fit["parallax_error"]) for fit in (by_transit, robust)]
+    assert np.std(pulls[0]) == pytest.approx(1, abs=0.12) and np.std(pulls[1]) > 2

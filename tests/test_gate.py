@@ -6,8 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from agis import simulate
 from agis.instrument.noise_model import STRETCH, NoiseModel
 from agis.settings.solution import GateOptions, SolutionOptions
+from agis.simulation.accuracy import accuracy
 from agis.sky.coordinates import PARAMETERS, astrometry_of
 from agis.sky.frame import Frame, rotation_design
 from agis.solver.decisions import data_checks
@@ -22,7 +24,7 @@ from agis.solver.scrutiny.search import Pattern
 from agis.solver.surveying import find_faults, predict_held_out
 
 from .spoiling import PATTERNS, spoiled
-from .support import rewrite
+from .support import read_columns, rewrite
 
 LIMITS = GateOptions()
 
@@ -134,3 +136,17 @@ def test_a_run_with_two_faults_is_withheld_and_says_what_to_do(agis, small_deliv
     assert "[[calibration.extra_effects]]" in Path(run["report"]).read_text()
     query = "SELECT data::text FROM artifact WHERE key = 'missing-effect' ORDER BY created DESC LIMIT 1"
     assert "[[calibration.extra_effects]]" in agis.sql(query, "prefect")[0][0]
+
+
+@pytest.mark.errors
+def test_ten_sound_missions_are_published_with_true_errors_and_at_most_one_alarm(agis, tmp_path):
+    alarms, bands = 0, []
+    for seed in range(1, 11):
+        delivery, name = simulate(tmp_path / str(seed), sources=1000, seed=seed), f"sound {seed}"
+        alarms += "show a pattern" in (output := agis("run", delivery, "--name", name)) or "Set aside" in output
+        agis.here("export", name, tmp_path / "catalogue.parquet")
+        measured = accuracy(delivery.parent / "truth.parquet", read_columns(tmp_path / "catalogue.parquet"))
+        bands.append([band.pooled_over_stated_error for band in measured.bands])
+    print(alarms, np.mean(bands, axis=0))
+    assert alarms <= 1
+    assert np.mean(bands, axis=0) == pytest.approx(1, abs=0.05)

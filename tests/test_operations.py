@@ -6,7 +6,6 @@ import sys
 import time
 from datetime import UTC, datetime, timedelta
 
-import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
@@ -21,10 +20,6 @@ from agis.models.schema import tables
 from agis.models.schema.steps import Status, Step
 from agis.services.postgres import wheel_binaries
 from agis.settings.file import Settings, differences
-from agis.settings.solution import GateOptions
-from agis.sky.coordinates import PARAMETERS, astrometry_of
-from agis.sky.frame import Frame
-from agis.solver.decisions.gate import quasar_checks
 
 from .commands import Agis, attempts_of, wait_for
 from .support import copy_of
@@ -67,7 +62,7 @@ def test_redone_steps_make_a_new_run_with_the_same_bits(agis, first_run, withhel
 
 def test_compare_shows_what_changed(agis, first_run, withheld):
     changes = agis.json("compare", first_run["id"], "strict")
-    assert (changes["inputs"], changes["settings"]) == ({}, {"gate.max_residual_scatter": [3.0, 0.5]})
+    assert (changes["inputs"], changes["settings"]) == ({}, {"gate.max_residual_scatter": [10.0, 0.5]})
     assert changes["results"]["differences"]["parallax"]["largest_mas"] == 0
     agis.sql("UPDATE catalogue_source SET parallax = parallax + 0.25 WHERE run_id = :id", id=withheld["id"])
     assert "250.000" in agis.here("compare", first_run["id"], "strict")
@@ -94,7 +89,7 @@ def test_a_setting_that_would_invalidate_a_reused_step_is_refused(
 def test_every_setting_has_a_first_step_and_every_result_is_reused():
     assert {first_step_using(key) for key in differences({}, Settings().of_a_run())} == set(Step)
     copied = {table.name for table, role in tables.results() if role.made_by in (*list(Step)[:-1], tables.BY_STAGE)}
-    own = {"execution", "step_attempt", "catalogue_source", "publication", "fitted_source"}
+    own = {"execution", "step_attempt", "catalogue_source", "publication", "fitted_source", "drawn_shard"}
     assert {table.name for table in tables.metadata.sorted_tables if "run_id" in table.c} == copied | own
 
 
@@ -189,20 +184,6 @@ def test_a_run_is_crashed_once_its_process_is_gone_or_silent(db, small_delivery,
         assert executions.claim(db, run_id) == 2
         with pytest.raises(Exception, match="taken for crashed"):
             executions.require_in_hand(db, run_id, 1)
-
-
-def test_the_gate_sees_a_zero_point_and_a_spin(small_run):
-    quasars = small_run.solutions[small_run.selection.anchors.object_type > 0]
-
-    def failing(records):
-        return [check.name for check in quasar_checks(records, GateOptions()) if not check.passed]
-
-    shifted, spinning = quasars.copy(), quasars.copy()
-    shifted["parallax"] += 0.2
-    turned = Frame(np.zeros(3), np.array([0, -0.15, 0])).turn(astrometry_of(quasars))
-    for name, values in zip(PARAMETERS, turned.T, strict=True):
-        spinning[name] = values
-    assert [failing(each) for each in (quasars, shifted, spinning)] == [[], ["quasar parallax"], ["quasar spin"]]
 
 
 def test_what_a_tick_decides(db, small_delivery, tmp_path):

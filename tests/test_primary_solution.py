@@ -92,15 +92,14 @@ def test_noise_free_data_give_back_the_truth_to_a_microarcsecond(tmp_path):
     # A source seen in one short season magnifies the pull of the weak priors, as it would any noise.
     sparse_sources, worst_mas = run.true("kind") == "sparse", np.abs(run.errors_mas()).max(axis=1)
     assert worst_mas[solved & ~sparse_sources].max() < 1e-3
-    assert (worst_mas / run.solutions["astrometric_sigma5d_max"])[solved & sparse_sources].max() < 0.05
+    assert (worst_mas / run.true("parallax_limit"))[solved & sparse_sources].max() < 0.05
     assert run.solutions["astrometric_pseudo_colour"][solved] == pytest.approx(run.true("nu_eff")[solved], abs=1e-3)
 
 
 def test_noisy_data_give_honest_errors_and_find_the_binaries(small_run):
-    solutions, kind = small_run.solutions, small_run.true("kind")
+    solutions, kind = small_run.published, small_run.true("kind")
     single = (solutions["astrometric_params_solved"] == 31) & np.isin(kind, ["star", "quasar"])
-    normalised = small_run.errors_mas()[single, 2] / solutions["parallax_error"][single]
-    assert 0.9 < robust_scatter(normalised) < 1.25
+    assert small_run.scatter_over_stated_error() == pytest.approx(1, abs=0.08)
     bright = small_run.sources["phot_g_mean_mag"] < 15
     assert solutions["astrometric_excess_noise"][single & bright].max() < 0.2
     assert solutions["astrometric_excess_noise"][(kind == "binary") & bright].min() > 0.2

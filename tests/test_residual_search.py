@@ -51,7 +51,7 @@ def test_a_bad_month_is_located_and_set_aside(strips, small_delivery, small_run,
     aside, (start_ns, end_ns) = run.mission.noise_model.set_aside, run.mission.span_ns[0]
     assert set(aside["ccd_row"]) == {3} and set(aside["ccd_strip"]) == set(strips), stretches_in_words(run.mission)
     first, last = ((aside[name] - start_ns) / (end_ns - start_ns) for name in ("start_tcb", "end_tcb"))
-    assert (0.6 < first).all() and (first < 0.7).all() and (0.74 < last).all() and (last < 0.84).all()
+    assert (first > 0.6).all() and (first < 0.7).all() and (last > 0.74).all() and (last < 0.84).all()
     assert "CCD row 3" in stretches_in_words(run.mission)[0]
     is_bright = run.sources["phot_g_mean_mag"] < 13
     assert run.scatter_over_photon_noise(is_bright) < 1.05 * small_run.scatter_over_photon_noise(is_bright)

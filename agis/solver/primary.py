@@ -32,6 +32,10 @@ from agis.solver.global_solution.quasars import NOT_ALIGNED, Alignment, Anchors,
 from agis.solver.global_solution.residuals import ResidualSample, ResidualStatistics
 from agis.solver.sources.source_update import Prior, Weighting, update_sources
 
+# With a noise model, a few doubtful observations can change sides for ever. From this pass on, the weights count as
+# found once they move the parallaxes by a negligible share of their errors.
+_PASSES_FOR_WEIGHTS, _NEGLIGIBLE_SIGMA = 6, 0.02
+
 
 class PrimaryState(NamedTuple):
     instrument: InstrumentSolution
@@ -103,13 +107,16 @@ class PrimarySolver:
             instrument = instrument._replace(frame=instrument.frame.then(alignment.turn))
             state = PrimaryState(instrument, alignment.turn.turn(astrometry), alignment)
         change_uas = 1000 * float(np.sqrt(np.mean(response[:, PARALLAX] ** 2)))
+        is_still = change_uas < tolerance_uas
+        if self.mission.noise_model is not None and number >= _PASSES_FOR_WEIGHTS:
+            is_still |= _change_sigma(response, covariance) < _NEGLIGIBLE_SIGMA
         report = PassReport(
             number,
             "simple" if simple else "conjugate gradients",
             descent.updates_uas,
             change_uas,
             *ResidualStatistics.of(each.residuals for each in findings),
-            converged=robust and descent.settled and change_uas < tolerance_uas,
+            converged=robust and descent.settled and is_still,
             iterating_s=descent.seconds,
         )
         if report.converged and not self.provisional and not self.mission.parts(equations.prior.is_frozen).spin.any():
@@ -136,11 +143,15 @@ class PrimarySolver:
     def attitude_noise(self, state: PrimaryState, n_observations: int, outlier_share: float = 0.0) -> AttitudeNoise:
         """Estimate the excess attitude noise from a solution made without it, and mark the badly fitted intervals."""
         spans_ns = self.mission.knots.segments_ns[~self.mission.is_excluded_segment]
-        shared = post_fit_residuals, self.items(state), state.instrument
+        shared = post_fit_residuals, self.items(state), state.instrument, self.options.weights.dof_bug
         noise = estimate_noise(
             self.mission, self.division, spans_ns, n_observations, *shared, outlier_share=outlier_share
         )
         return with_bad_intervals(noise, self.options.weights)
+
+
+def _change_sigma(response: np.ndarray, covariance: np.ndarray) -> float:
+    return float(np.sqrt(np.nanmean(response[:, PARALLAX] ** 2 / covariance[:, PARALLAX, PARALLAX])))
 
 
 def _prepare(

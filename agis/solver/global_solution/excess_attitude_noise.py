@@ -106,14 +106,14 @@ def with_bad_intervals(noise: AttitudeNoise, options: WeightOptions) -> Attitude
 
 
 def post_fit_residuals(
-    item: tuple[Callable[[], Shard], np.ndarray], mission: BaseMission, instrument: InstrumentSolution
+    item: tuple[Callable[[], Shard], np.ndarray], mission: BaseMission, instrument: InstrumentSolution, dof_bug: bool
 ) -> tuple[Residuals, Residuals]:
     """Return the residuals of a shard of primaries after a robust update of each."""
     load, astrometry = item
     shard = load()
     equations = linearise(mission, instrument, shard, astrometry, shard.sources["nu_eff"])
     rows = equations.along, equations.across
-    update, transits, _ = robust_fit(mission, shard, rows, Prior.none(len(astrometry), 5))
+    update, transits, _ = robust_fit(mission, shard, rows, Prior.none(len(astrometry), 5), dof_bug)
     for own, each in zip(rows, transits, strict=False):
         own.variance_mas2[:] += each.per_row(each.shared_mas2)
     return along_and_across(shard, equations, update.along.residual_mas, update.across.residual_mas)

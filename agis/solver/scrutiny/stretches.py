@@ -61,7 +61,9 @@ def find_stretches(mission: BaseMission, sums: np.ndarray) -> list[Stretch]:
 
     found = []
     for part in (slice(n_rows), slice(n_rows, None)):
-        sigma = np.sqrt(max(sums[_SQUARE, part].sum() / max(sums[_COUNT, part].sum(), 1), 1.0))
+        # A spell of noise raises the pulls of all series at once, and is no fault of any one.
+        usual = max(sums[_SQUARE, part].sum() / max(sums[_COUNT, part].sum(), 1), 1.0)
+        sigma = np.sqrt(np.maximum(np.median(sums[_SQUARE, part] / np.maximum(sums[_COUNT, part], 1), axis=0), usual))
         for series in range(len(pulls))[part]:
             ccds = np.flatnonzero(row_of_ccd == series) if series < n_rows else np.array([series - n_rows])
             for first, stop in _runs(pulls[series] / sigma, sums[_COUNT, series]):
