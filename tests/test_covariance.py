@@ -38,19 +38,21 @@ INVERTIBLE = {
 }
 
 
-@pytest.fixture(scope="module")
-def drawn(agis, tmp_path_factory):
-    """The delivery and the catalogue of the run "drawn", whose home is AGIS_HOME meanwhile."""
-    folder = tmp_path_factory.mktemp("covariance")
-    delivery, config = simulate(folder, config=INVERTIBLE), folder / "settings.toml"
-    config.write_text(tomli_w.dumps(INVERTIBLE))
-    agis("run", delivery, "--name", "drawn", "--config", config)
-    agis.here("export", "drawn", folder / "catalogue.parquet")
+@pytest.fixture(autouse=True)
+def in_the_home(agis):
     with patch.dict(os.environ, agis.variables):
-        with pytest.raises(InputError, match="no draws of its errors yet"):
-            source_covariance("drawn", [1])
-        agis("covariance", "drawn", "--draws", 64)
-        yield delivery, read_columns(folder / "catalogue.parquet")
+        yield
+
+
+@pytest.fixture(scope="module")
+def drawn(agis, first_run, tmp_path_factory):
+    """The catalogue of the run "drawn": the first run once more, withheld so that it displaces nothing."""
+    folder = tmp_path_factory.mktemp("covariance")
+    (folder / "strict.toml").write_text("gate.max_residual_scatter = 0.5")
+    agis("resume", first_run["id"], "--from", "7", "--config", folder / "strict.toml", "--name", "drawn", status=1)
+    agis("covariance", "drawn", "--draws", 3)
+    agis.here("export", "drawn", folder / "catalogue.parquet")
+    return read_columns(folder / "catalogue.parquet")
 
 
 def _normal_matrix(design, weight, transit):
@@ -65,7 +67,8 @@ def _normal_matrix(design, weight, transit):
 def direct_covariance(delivery, primary_ids):
     """Return the primaries' identifiers and covariance, from the simulation's true noise."""
     settings = load_settings(INVERTIBLE)
-    _, mission, (shard,) = ingest(delivery, settings)
+    _, mission, shards = ingest(delivery, settings, sources_per_shard=10_000)
+    (shard,) = [each for each in shards if len(each.sources)]
     regular = mission.timeline.is_regular(shard.observations.time_ns)
     shard = shard.with_sources(np.isin(shard.sources["source_id"], primary_ids), regular)
     both = linearise(mission, mission.nominal_solution(), shard, astrometry_of(shard.sources), shard.sources["nu_eff"])
@@ -91,11 +94,17 @@ def direct_covariance(delivery, primary_ids):
     return shard.sources, linalg.solve(bordered, np.eye(len(bordered), n), assume_a="sym")[:n]
 
 
-def test_the_joint_covariance_is_that_of_a_direct_inverse(drawn):
-    delivery, catalogue = drawn
+@pytest.mark.errors
+def test_the_joint_covariance_is_that_of_a_direct_inverse(agis, tmp_path):
+    delivery = simulate(tmp_path, config=INVERTIBLE)
+    (tmp_path / "settings.toml").write_text(tomli_w.dumps(INVERTIBLE))
+    agis("run", delivery, "--name", "invertible", "--config", tmp_path / "settings.toml")
+    agis("covariance", "invertible", "--draws", 64)
+    agis.here("export", "invertible", tmp_path / "catalogue.parquet")
+    catalogue = read_columns(tmp_path / "catalogue.parquet")
     is_wanted = catalogue["astrometric_primary_flag"] & (catalogue["astrometric_params_solved"] == 31)
     sources, direct = direct_covariance(delivery, catalogue["source_id"][is_wanted])
-    found = source_covariance("drawn", sources["source_id"])
+    found = source_covariance("invertible", sources["source_id"])
     misses = np.sqrt(np.diag(found) / np.diag(direct)) - 1
     print("single", np.median(np.abs(misses)), np.median(misses))
     assert np.median(np.abs(misses)) < 0.03
@@ -117,8 +126,7 @@ def test_the_joint_covariance_is_that_of_a_direct_inverse(drawn):
 
 
 def test_sources_and_parameters_come_in_the_order_asked_for(drawn):
-    catalogue = drawn[1]
-    ids = catalogue["source_id"][catalogue["astrometric_params_solved"] == 31][[700, 3, 350]]
+    ids = drawn["source_id"][drawn["astrometric_params_solved"] == 31][[700, 3, 350]]
     whole = source_covariance("drawn", ids)
     chosen = [5 * source + parameter for source in (2, 0) for parameter in (4, 2)]
     assert source_covariance("drawn", ids[[2, 0]], ["pmdec", "parallax"]) == pytest.approx(whole[chosen][:, chosen])
@@ -140,3 +148,18 @@ def test_the_report_gains_the_predicted_angular_covariance(agis, drawn):
     figures = json.loads(Path(report).with_suffix(".json").read_text())
     assert "predicted" in json.dumps(figures)
     assert "from 2 to 1,024" in agis("covariance", "drawn", "--draws", 1, status=2)
+
+
+def test_the_stated_errors_exceed_the_formal_ones_and_agree_with_the_draws(agis, drawn, tmp_path):
+    agis.here("export", "drawn", tmp_path / "formal.parquet", "--table", "formal_errors")
+    formal, bright = read_columns(tmp_path / "formal.parquet"), drawn["phot_g_mean_mag"] < 13
+    bright &= drawn["astrometric_params_solved"] == 31
+    assert np.array_equal(formal["source_id"], drawn["source_id"])
+    assert np.median((drawn["parallax_error"] / formal["parallax_error"])[bright]) > 1.1
+    variance = np.diag(source_covariance("drawn", drawn["source_id"][bright], "parallax"))
+    assert np.mean(variance / drawn["parallax_error"][bright] ** 2) == pytest.approx(1, abs=0.15)
+
+
+def test_a_run_without_draws_says_how_to_get_them(first_run):
+    with pytest.raises(InputError, match=f"`agis covariance {first_run['id']}` makes them"):
+        source_covariance(first_run["id"], [1])

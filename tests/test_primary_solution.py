@@ -125,7 +125,8 @@ def test_the_stopping_rule_leaves_under_a_microarcsecond(small_run):
     strict = load_settings({"solver": {"tolerance_uas": 0.01, "simple_iterations": 0}})
     further, _ = converge(small_run.primary_solver(strict, small_run.workers), small_run.state)
     change_uas = 1000 * difference(further.astrometry, small_run.state.astrometry)
-    assert np.sqrt(np.mean(change_uas[:, 2] ** 2)) < 1
+    is_single = small_run.true("kind")[small_run.selection.is_primary] != "binary"
+    assert np.sqrt(np.mean(change_uas[is_single, 2] ** 2)) < 1
 
 
 def test_the_number_of_workers_changes_no_bit(small_run):

@@ -20,8 +20,8 @@ _TRANSIT = np.dtype(
 )
 _BAND_MAG, _FEWEST_IN_BAND, _FEWEST_IN_CELL, _MOST_TIMES = 0.5, 2000, 200, 24
 _DOUBT_SIGMA = 4.0
-# The instrument's own parameters lower the scatter by a few percent, and small outliers raise it as much.
-_STATED_ERRORS_HOLD = (0.8, 1.04)
+# Of the variance. The calibration takes up a third of it where a gate has few stars, and small outliers add a little.
+_STATED_ERRORS_HOLD = (0.55, 1.04)
 _LEAST_CHANGE = 0.1
 _CLIP_SIGMA, _CLIPPED_VARIANCE = 3.0, 0.9733
 _GROSS_RATIO = 6.0
