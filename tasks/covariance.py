@@ -7,9 +7,11 @@ from agis.errors import SolutionError
 from agis.formats.store import ArrayStore
 from agis.instrument.base_mission import BaseMission, InstrumentSolution
 from agis.sky.coordinates import astrometry_of
-from agis.solver.errors.draws import draw
+from agis.sky.frame import Frame
+from agis.solver.errors.draws import common_turn, draw
 from agis.solver.errors.joint import responses_mas
 from agis.solver.primary import PrimaryState
+from agis.solver.sources.solutions import ERRORS
 
 from ..models.operations.covariance import save_draws, store_draws
 from ..models.records import instrument, sources
@@ -35,9 +37,7 @@ def draw_errors(run: Run, n_draws: int) -> None:
 
     @task(name="Draws of the instrument's errors", task_run_name=f"{n_draws} draws", **UNCACHED)
     def solve_for_noise() -> None:
-        digests.extend(
-            _draws(problem, PrimaryState(solution, astrometry_of(final[problem.selection.is_primary])), n_draws)
-        )
+        digests.extend(_draws(problem, solution, final[problem.selection.is_primary], n_draws))
 
     @task(name="Sources' shared errors", task_run_name="pass the draws through every source", **UNCACHED)
     def pass_through_sources() -> None:
@@ -57,15 +57,17 @@ def draw_errors(run: Run, n_draws: int) -> None:
         run.store.path_of(digest).unlink(missing_ok=True)
 
 
-def _draws(problem: Problem, state: PrimaryState, n_draws: int) -> list[str]:
-    run, (solver, _, _) = problem.run, problem.posed()
+def _draws(problem: Problem, solution: InstrumentSolution, primaries: np.ndarray, n_draws: int) -> list[str]:
+    run, (solver, _, _), state = problem.run, problem.posed(), PrimaryState(solution, astrometry_of(primaries))
+    variance = np.column_stack([primaries[name] for name in ERRORS]) ** 2
     run.progress(_HEADING, 0, None, "residuals and weights")
     equations, limit, digests = solver.equations(state), run.settings.solver.max_iterations_per_pass, []
     for number in range(n_draws):
         descent = draw(equations, number, _TOLERANCE_UAS, limit)
         if not descent.settled:
             raise SolutionError(f"Draw {number + 1} did not settle within solver.max_iterations_per_pass ({limit}).")
-        digests.append(run.store.put({"step_mas": descent.step_mas}))
+        turn = common_turn(state.astrometry, variance, descent.source_response)
+        digests.append(run.store.put({"turn_and_step_mas": np.r_[np.ravel(turn), descent.step_mas]}))
         run.progress(_HEADING, number + 1, n_draws + 1, "draws")
     return digests
 
@@ -78,5 +80,6 @@ def _responses(
     digests: list[str],
 ) -> str:
     shard, solutions = item
-    steps_mas = [store.get(each)["step_mas"] for each in digests]
-    return store_draws(store, responses_mas(shard.whole(), solutions, mission, solution, steps_mas))
+    stored = [store.get(each)["turn_and_step_mas"] for each in digests]
+    draws = [(Frame(each[:3], each[3:6]), each[6:]) for each in stored]
+    return store_draws(store, responses_mas(shard.whole(), solutions, mission, solution, draws))

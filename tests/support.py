@@ -20,6 +20,7 @@ from agis.parallel.block_store import Budget
 from agis.parallel.division import Division
 from agis.parallel.workers import Threads
 from agis.settings.file import load_settings
+from agis.simulation.accuracy import accuracy
 from agis.sky.coordinates import PARAMETERS, astrometry_of, difference
 from agis.sky.frame import rotation_design
 from agis.solver.decisions.selection import select_primaries
@@ -159,9 +160,9 @@ class InMemoryRun:
         return max(map(robust_scatter, (errors / limits[rows]).T))
 
     def scatter_over_stated_error(self):
-        """Return that of the single sources' published parallaxes."""
-        rows = (self.solutions["astrometric_params_solved"] == 31) & np.isin(self.true("kind"), ["star", "quasar"])
-        return robust_scatter(self.errors_mas()[rows, 2] / self.published["parallax_error"][rows])
+        """Return that of the band of magnitude in which the published errors are least true."""
+        bands = accuracy(self.delivery.folder.parent / "truth.parquet", self.published).bands
+        return max((band.pooled_over_stated_error for band in bands), key=lambda ratio: abs(ratio - 1))
 
     def errors_mas(self):
         true = np.column_stack([self.true(name) for name in ("ra", "dec", "parallax", "pmra", "pmdec")])

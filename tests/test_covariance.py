@@ -11,6 +11,7 @@ import tomli_w
 from scipy import linalg, sparse
 
 from agis import InputError, simulate, source_covariance
+from agis.instrument.observations import Observations, Shard
 from agis.settings.file import load_settings
 from agis.sky.coordinates import PARALLAX, astrometry_of, directions
 from agis.sky.frame import rotation_design
@@ -67,8 +68,10 @@ def _normal_matrix(design, weight, transit):
 def direct_covariance(delivery, primary_ids):
     """Return the primaries' identifiers and covariance, from the simulation's true noise."""
     settings = load_settings(INVERTIBLE)
-    _, mission, shards = ingest(delivery, settings, sources_per_shard=10_000)
-    (shard,) = [each for each in shards if len(each.sources)]
+    _, mission, (first, second) = ingest(delivery, settings)
+    later = second.observations._replace(source=second.observations.source + len(first.sources))
+    joined = Observations(*map(np.concatenate, zip(first.observations, later, strict=True)))
+    shard = Shard(np.concatenate([first.sources, second.sources]), joined)
     regular = mission.timeline.is_regular(shard.observations.time_ns)
     shard = shard.with_sources(np.isin(shard.sources["source_id"], primary_ids), regular)
     both = linearise(mission, mission.nominal_solution(), shard, astrometry_of(shard.sources), shard.sources["nu_eff"])

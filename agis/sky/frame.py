@@ -29,11 +29,14 @@ class Frame(NamedTuple):
 
     def turn(self, astrometry: np.ndarray) -> np.ndarray:
         """Return the sources' parameters after this rotation."""
+        return corrected(astrometry, self.change_mas(astrometry))
+
+    def change_mas(self, astrometry: np.ndarray) -> np.ndarray:
         design = rotation_design(astrometry)
         correction = np.zeros_like(astrometry)
         correction[:, [RA, DEC]] = design @ self.orientation_mas
         correction[:, [PMRA, PMDEC]] = design @ self.spin_mas_per_year
-        return corrected(astrometry, correction)
+        return correction
 
 
 class RotationFit(NamedTuple):

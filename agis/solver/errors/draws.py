@@ -13,11 +13,15 @@ from scipy import linalg
 from agis.instrument.base_mission import ALONG_SCAN_AXIS, BaseMission
 from agis.instrument.rows import Tables
 from agis.numerics.groups import sums_of
+from agis.sky.coordinates import DEC, PMDEC, PMRA, RA
+from agis.sky.frame import Frame, rotation_design
 from agis.solver.global_solution.conjugate_gradients import Descent, descend
 from agis.solver.global_solution.normal_equations import Group, NormalEquations
-from agis.solver.global_solution.normal_kernels import NO_SUMS, NO_VALUES, PerEquation, reduce_block
+from agis.solver.global_solution.normal_kernels import NO_SUMS, Block, PerEquation, reduce_block
 from agis.solver.global_solution.parameter_prior import ParameterPrior
 from agis.solver.global_solution.passes import OnIteration
+
+_LEAST_PROBED_WEIGHT = 1e-4  # per mas²
 
 
 def draw(
@@ -27,17 +31,33 @@ def draw(
     max_iterations: int,
     on_iteration: OnIteration = lambda *_: None,
 ) -> Descent:
-    """Make draw `number`, which does not depend on how the work is divided. It leaves the frame unturned."""
+    """Make draw `number`, which does not depend on how the work is divided."""
     mission = equations.mission
     pull = reduce(np.add, map(mission.vector_of, equations.of_groups(_pull_of_noise, number)))
     pull += _pull_of_priors(mission, equations.prior, np.random.default_rng([number, 0]))
     return descend(equations, lambda step: step.parallax_rms_uas, tolerance_uas, max_iterations, on_iteration, pull)
 
 
+def common_turn(astrometry: np.ndarray, variance: np.ndarray, response: np.ndarray) -> Frame:
+    """Return the weighted rotation of the sources in a draw. It is an error of the frame, and not of a source."""
+    usable = (variance > 0).all(axis=1) & np.isfinite(variance).all(axis=1)
+    design, response = rotation_design(astrometry[usable]), np.broadcast_to(response, variance.shape)[usable]
+    angles = []
+    for pair in ([RA, DEC], [PMRA, PMDEC]):
+        sharpness = 1 / np.sqrt(variance[usable][:, pair])
+        weighted = (design * sharpness[:, :, None]).reshape(-1, 3), (response[:, pair] * sharpness).ravel()
+        angles.append(np.linalg.lstsq(*weighted)[0])
+    return Frame(*angles)
+
+
+def _random(block: Block, *purpose: int) -> np.random.Generator:
+    return np.random.default_rng([*purpose, zlib.crc32(block.rows.bundles["years"].tobytes())])
+
+
 def _pull_of_noise(group: Group, mission: BaseMission, number: int) -> Tables:
     sums, nothing = mission.empty_sums(), mission.tables(np.zeros(mission.n_parameters))
     for block in group.blocks:
-        rng = np.random.default_rng([number, 1, zlib.crc32(block.rows.bundles["years"].tobytes())])
+        rng = _random(block, number, 1)
         parts = zip(block.weight, block.shared, block.bundle_offsets, strict=True)
         reduce_block(block, mission.layout, nothing, PerEquation(*(_noise_mas(*part, rng) for part in parts)), sums)
     return sums
@@ -62,21 +82,30 @@ def _pull_of_priors(mission: BaseMission, prior: ParameterPrior, rng: np.random.
     return pull
 
 
-def leverage_on_means(group: Group, mission: BaseMission, step: Tables) -> np.ndarray:
-    """Return, per source, the χ² that a draw puts into its transits' means along scan.
+def leverage_on_means(group: Group, mission: BaseMission, step: Tables, number: int) -> np.ndarray:
+    """Return, per source, an unbiased estimate of the χ² that draw `number` puts into its transits' means along scan.
 
-    On average that is as much as the instrument's fit takes out of the real ones.
+    On average that is as much as the instrument's fit takes out of the real ones. The kernels know bundles and not
+    transits, so the draw is projected on a probe that moves each transit as a whole, by ±1σ.
     """
     found = []
-    for whole in group.blocks:
-        block = whole._replace(weight=whole.weight._replace(across=np.zeros_like(whole.weight.across)))
-        all_shared = 1 / np.maximum(sums_of(block.bundle_offsets.along, block.weight.along), 1e-20)
-        insides = block._replace(
-            shared=PerEquation(all_shared.astype(np.float32), NO_VALUES.across),
-            covariance=np.zeros_like(block.covariance),
+    for block in group.blocks:
+        along_mas, none = _probe_mas(block, _random(block, number, 2)), np.zeros_like(block.weight.across)
+        against, with_it = (
+            reduce_block(block, mission.layout, step, PerEquation(sign * along_mas, none), NO_SUMS).square
+            for sign in (-1, 1)
         )
-        total, inside = (
-            reduce_block(each, mission.layout, step, NO_VALUES, NO_SUMS).square for each in (block, insides)
-        )
-        found.append(total - inside)
+        found.append(((against - with_it) / 4) ** 2)
     return np.concatenate(found)
+
+
+def _probe_mas(block: Block, rng: np.random.Generator) -> np.ndarray:
+    bundles, offsets = block.rows.bundles, block.bundle_offsets.along
+    is_first = np.r_[True, bundles["first_slot"][1:] < bundles["stop_slot"][:-1]][: len(bundles)]
+    is_first[block.rows.offsets[:-1][np.diff(block.rows.offsets) > 0]] = True
+    transit, weight = np.cumsum(is_first) - 1, sums_of(offsets, block.weight.along)
+    if len(block.shared.along):
+        weight = weight * np.maximum(1 - block.shared.along * weight, 0)
+    weight = np.bincount(transit, weight)
+    probe_mas = rng.choice([-1, 1], len(weight)) / np.sqrt(np.where(weight > _LEAST_PROBED_WEIGHT, weight, np.inf))
+    return np.repeat(probe_mas[transit], np.diff(offsets)).astype(np.float32)

@@ -12,10 +12,8 @@ import numpy as np
 from agis.instrument.observations import Shard
 from agis.numerics.groups import sums_of
 from agis.numerics.statistics import band_edges
-from agis.sky.coordinates import PMDEC, PMRA
-from agis.sky.frame import rotation_design
 from agis.solver.equations.weighing import Weighed
-from agis.solver.errors.draws import draw, leverage_on_means
+from agis.solver.errors.draws import common_turn, draw, leverage_on_means
 from agis.solver.global_solution.normal_equations import NormalEquations
 from agis.solver.sources.solutions import ERRORS
 from agis.solver.sources.source_update import SourceRows
@@ -84,20 +82,20 @@ def error_model(equations: NormalEquations, primaries: Solved, n_draws: int) -> 
     usable, fits = np.isfinite(variance).all(axis=1), primaries.fits
     draws = [draw(equations, number, _TOLERANCE_UAS, _MOST_ITERATIONS) for number in range(n_draws)]
     responses = [np.broadcast_to(each.source_response, variance.shape) for each in draws]
+    turns = (common_turn(primaries.astrometry, variance, each) for each in responses)
+    responses = [each - turn.change_mas(primaries.astrometry) for each, turn in zip(responses, turns, strict=True)]
     growth, leverage = np.mean(np.square(responses), axis=0) / variance, np.zeros(len(fits))
-    if fits["nu"].any():
-        leverage = np.concatenate(
-            list(equations.of_groups(leverage_on_means, equations.mission.tables(draws[0].step_mas)))
-        )
+    for number, each in enumerate(draws if fits["nu"].any() else ()):
+        step = equations.mission.tables(each.step_mas)
+        leverage += np.concatenate(list(equations.of_groups(leverage_on_means, step, number))) / n_draws
 
     fewest = max(_FEWEST_IN_BAND, min(len(fits) // (2 * _MOST_BANDS_WORTH), 10 * _FEWEST_IN_BAND))
     model = ErrorModel(band_edges(fits["g_mag"][usable], _BAND_MAG, fewest))
     bands = [usable & (model.band_of(fits["g_mag"]) == band) for band in range(len(model.from_g_mag))]
-    bright = usable & (fits["g_mag"] < _BRIGHT_MAG)
     return model._replace(
         unit_variance=np.array([_unit_variance(fits[own], leverage[own]) for own in bands]),
         instrument_mas2=np.array([_instrument_mas2(growth[own], fits["mean_weight"][own]) for own in bands]),
-        bright_spin_mas_per_year=_spins(primaries.astrometry[bright], [each[bright] for each in responses]),
+        bright_spin_mas_per_year=_bright_spins(primaries, variance, responses),
     )
 
 
@@ -106,7 +104,8 @@ def _unit_variance(fits: np.ndarray, leverage: np.ndarray) -> float:
     if nu < _FEWEST_IN_BAND:
         return 1.0
     ratio = float(fits["chi2"].sum(dtype=np.float64)) / nu
-    return ratio if abs(ratio - 1) > _DOUBT_SIGMA * np.sqrt(2 / nu) else 1.0
+    error = np.sqrt(2 / nu + len(leverage) * np.var(leverage) / nu**2)
+    return ratio if abs(ratio - 1) > _DOUBT_SIGMA * error else 1.0
 
 
 def _instrument_mas2(growth: np.ndarray, mean_weight: np.ndarray) -> np.ndarray:
@@ -117,8 +116,13 @@ def _instrument_mas2(growth: np.ndarray, mean_weight: np.ndarray) -> np.ndarray:
     return np.minimum(growth, most).sum(axis=0) / mean_weight.sum()
 
 
-def _spins(astrometry: np.ndarray, responses: Sequence[np.ndarray]) -> np.ndarray:
-    if len(astrometry) < _FEWEST_IN_BAND / 10:
+def _bright_spins(primaries: Solved, variance: np.ndarray, responses: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the spin of the bright stars against the faint ones, for each draw and axis."""
+    is_bright = primaries.fits["g_mag"] < _BRIGHT_MAG
+    if min(is_bright.sum(), (~is_bright).sum()) < _FEWEST_IN_BAND / 10:
         return np.empty(0)
-    motions = np.column_stack([each[:, [PMRA, PMDEC]].ravel() for each in responses])
-    return np.linalg.lstsq(rotation_design(astrometry).reshape(-1, 3), motions)[0].ravel()
+    bright, faint = (
+        [common_turn(primaries.astrometry[own], variance[own], each[own]).spin_mas_per_year for each in responses]
+        for own in (is_bright, ~is_bright)
+    )
+    return np.subtract(bright, faint).ravel()

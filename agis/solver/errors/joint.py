@@ -9,6 +9,7 @@ from agis.errors import InputError
 from agis.instrument.base_mission import BaseMission, InstrumentSolution
 from agis.instrument.observations import Shard
 from agis.sky.coordinates import astrometry_of
+from agis.sky.frame import Frame
 from agis.solver.equations.linearising import linearise
 from agis.solver.equations.weighing import robust_fit
 from agis.solver.global_solution.normal_equations import weighted
@@ -42,12 +43,16 @@ def responses_mas(
     solutions: np.ndarray,
     mission: BaseMission,
     instrument: InstrumentSolution,
-    steps_mas: Sequence[np.ndarray],
+    draws: Sequence[tuple[Frame, np.ndarray]],
 ) -> np.ndarray:
-    """Return what each change of the instrument does to a shard's solutions, as (source, parameter, change)."""
+    """Return what each draw's step does to a shard's solutions, less its turn, as (source, parameter, draw)."""
     shard = shard.with_observations(mission.timeline.is_regular(shard.observations.time_ns))
     equations = linearise(mission, instrument, shard, astrometry_of(solutions), solutions["nu_eff_used"])
     weighed = robust_fit(mission, shard, (equations.along, equations.across), Prior.none(len(solutions), N_ASTROMETRIC))
     block = weighted(equations, weighed.update.along, weighed.update.across, False, by_transit=weighed).block
-    reduced = (reduce_block(block, mission.layout, mission.tables(each), NO_VALUES, NO_SUMS) for each in steps_mas)
-    return -np.stack([each.correction for each in reduced], axis=2)
+    changes_mas = [
+        reduce_block(block, mission.layout, mission.tables(step_mas), NO_VALUES, NO_SUMS).correction
+        + turn.change_mas(astrometry_of(solutions))
+        for turn, step_mas in draws
+    ]
+    return -np.stack(changes_mas, axis=2)

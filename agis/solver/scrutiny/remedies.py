@@ -43,7 +43,7 @@ def _settings(pattern: Pattern, holds_epochs: bool) -> str:
         "column": {"per": ["column_bin"]},
         "colour": {"factor": {"column": colour, "terms": [2, 3, 4], "origin": 1.6}, "prior_mas": 100.0},
         "magnitude": by_magnitude if holds_epochs else {"per": ["magnitude_bin"]},
-        "gate": {"time_axis": "fine", "basis": [[0, degree] for degree in range(4)], "per": ["gate"]},
+        "gate": {"time_axis": "fine", "basis": [[0, n] for n in range(6)], "per": ["gate"], "prior_mas": 0.5},
     }
     effect: dict[str, Any] = {"name": f"missing_{pattern.dimension.lower()}", "direction": "al", "time_axis": "mission"}
     effect |= {"basis": [[0, 0]], "prior_mas": width_mas} | choices[pattern.dimension]

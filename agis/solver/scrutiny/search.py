@@ -19,6 +19,8 @@ FALSE_ALARM_RATE = 0.01  # per run, over all dimensions
 _MARGIN = 1.05
 # What a further cell must explain, in χ², to be preferred.
 _PRICE_OF_A_CELL = 1.2
+# Other effects partly take up a missing offset, and then show patterns of their own. So offsets are named first.
+_LEAD_OF_OFFSETS = 6.0
 _WHOLE_PLANE, _EACH_FIELD, _EACH_CCD = range(3)
 _NU_EFF_RANGE_PER_UM, _G_RANGE_MAG = (1.2, 1.9), (6.0, 21.0)
 _MOST_GATES = 16
@@ -127,15 +129,18 @@ def find_patterns(mission: BaseMission, sums: np.ndarray) -> list[Pattern]:
         size_mas2 = sum(
             max(excess[own].sum() / weight[own].sum(), 0) for own in (is_mean, ~is_mean) if weight[own].any()
         )
-        share = max(float(np.sum((each - is_filled)[is_mean])) / max(n_transits, 1), 0.0)
+        share = max(float(np.sum((each - is_filled)[is_mean]) / max(n_transits, 1)), 0.0)
         patterns.append(Pattern(partition.dimension, chi2, cells, is_alarm, float(np.sqrt(size_mas2)), share))
+    return _ranked(patterns)
 
-    def rank(each: Pattern) -> tuple[bool, float]:
-        return not each.is_alarm, _PRICE_OF_A_CELL * each.cells - each.chi2 if each.is_alarm else -each.chi2 / max(
-            each.cells, 1
-        )
+
+def _ranked(patterns: list[Pattern]) -> list[Pattern]:
+    def merit(each: Pattern) -> tuple[bool, float]:
+        if not each.is_alarm:
+            return False, each.chi2 / max(each.cells, 1)
+        return True, (each.chi2 - _PRICE_OF_A_CELL * each.cells) * (_LEAD_OF_OFFSETS if each.dimension == "CCD" else 1)
 
     best: dict[str, Pattern] = {}
-    for pattern in sorted(patterns, key=rank):
+    for pattern in sorted(patterns, key=merit, reverse=True):
         best.setdefault(pattern.dimension, pattern)
     return list(best.values())
