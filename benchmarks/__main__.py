@@ -24,7 +24,6 @@ ON_REQUEST = {
     "sizes": "commands:runs_by_size",
     "million": "commands:million_sources",
     "dr2": "errors:shaped_like_dr2",
-    "small": "errors:small_deliveries",
 }
 RESULTS = Path("build/bench.json")
 

@@ -109,13 +109,11 @@ def test_the_joint_covariance_is_that_of_a_direct_inverse(agis, tmp_path):
     sources, direct = direct_covariance(delivery, catalogue["source_id"][is_wanted])
     found = source_covariance("invertible", sources["source_id"])
     misses = np.sqrt(np.diag(found) / np.diag(direct)) - 1
-    print("single", np.median(np.abs(misses)), np.median(misses))
     assert np.median(np.abs(misses)) < 0.03
 
     order = np.argsort(catalogue["source_id"])
     rows = order[np.searchsorted(catalogue["source_id"], sources["source_id"], sorter=order)]
     stated = np.column_stack([catalogue[name][rows] for name in ERRORS]).ravel()
-    print("stated", np.median(np.abs(stated / np.sqrt(np.diag(direct)) - 1)))
     assert np.median(np.abs(stated / np.sqrt(np.diag(direct)) - 1)) < 0.03
 
     found, direct, sky = found[PARALLAX::5, PARALLAX::5], direct[PARALLAX::5, PARALLAX::5], directions(sources)
@@ -124,7 +122,7 @@ def test_the_joint_covariance_is_that_of_a_direct_inverse(agis, tmp_path):
         neighbours = np.argsort(-sky @ centre)[:100]
         weight[neighbours] = 1 / np.diag(direct)[neighbours]
         error, true_error, alone = np.sqrt([weight @ x @ weight for x in (found, direct, np.diag(np.diag(direct)))])
-        print(error / true_error, alone / true_error)
+        assert alone < 0.8 * true_error  # or else this would not test the shared part
         assert error == pytest.approx(true_error, rel=0.2)
 
 

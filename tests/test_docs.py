@@ -77,18 +77,20 @@ def test_every_table_is_documented_and_the_example_queries_return_rows(agis, fir
 
 @pytest.mark.manual
 @pytest.mark.parametrize(
-    ("name", "language", "expected"),
+    ("name", "languages", "expected"),
     [
         ("first-run.md", "sh", "Second − first"),
+        ("errors.md", "sh python", "Independent errors would give"),
         ("commands.md", "python", "source_id"),
         ("recalibration.md", "sh", "The parallax zero point moved"),
         ("recalibration.md", "python", "parallax"),
     ],
 )
-def test_a_pages_examples_run_as_they_stand(tmp_path, name, language, expected):
+def test_a_pages_examples_run_as_they_stand(tmp_path, name, languages, expected):
     environment = os.environ | {"AGIS_HOME": str(tmp_path / "home"), "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
-    shell = ["bash", "-euc"] if language == "sh" else [sys.executable, "-c"]
-    program = "\n".join(examples(page(name), language))
-    done = subprocess.run([*shell, program], cwd=tmp_path, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+    for language in languages.split():
+        shell = ["bash", "-euc"] if language == "sh" else [sys.executable, "-c"]
+        program = "\n".join(examples(page(name), language))
+        done = subprocess.run([*shell, program], cwd=tmp_path, env=environment, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
     assert expected in done.stdout

@@ -147,6 +147,5 @@ def test_ten_sound_missions_are_published_with_true_errors_and_at_most_one_alarm
         agis.here("export", name, tmp_path / "catalogue.parquet")
         measured = accuracy(delivery.parent / "truth.parquet", read_columns(tmp_path / "catalogue.parquet"))
         bands.append([band.pooled_over_stated_error for band in measured.bands])
-    print(alarms, np.mean(bands, axis=0))
     assert alarms <= 1
-    assert np.mean(bands, axis=0) == pytest.approx(1, abs=0.05)
+    assert np.mean(bands, axis=0) == pytest.approx(1, abs=0.03)

@@ -201,7 +201,7 @@ class GateOptions(Options):
     """The least share of well-observed sources brighter than G = 19 that get five parameters."""
     max_lost_share: Share = 0.2
     """The largest share of the delivered time that the run itself leaves out."""
-    max_missing_share: Share = 0.03
+    max_missing_share: Share = 0.02
     """The largest share of the transits' variance that an effect missing from the model may explain."""
     max_change: Positive = 2.0
     """The largest scatter of the changes from the delivery's last published run, in units of their errors."""

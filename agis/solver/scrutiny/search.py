@@ -85,7 +85,11 @@ def _n_cells(partition: _Partition, mission: BaseMission) -> tuple[int, int]:
     plane, n_bins = mission.focal_plane, int(np.prod(list(partition.axes.values())))
     if partition.grain == _EACH_CCD:
         return n_bins * (plane.row_of_line.max() + 1), n_bins * len(plane.ccds)
-    return n_bins * (1 + partition.grain), 0
+    return (2 * n_bins, 0) if partition.grain == _EACH_FIELD else (n_bins, n_bins)
+
+
+def _bin_of(fraction: np.ndarray, count: int) -> np.ndarray:
+    return np.clip(np.nan_to_num(fraction) * count, 0, count - 1).astype(np.intp)
 
 
 def cell_sums(fitted: Fitted) -> np.ndarray:
@@ -101,15 +105,17 @@ def cell_sums(fitted: Fitted) -> np.ndarray:
         _EACH_CCD: plane.row_of_line[fitted.first.line],
     }
     ccd, parts = plane.ccd_of_line[line], [np.full((3, 1), n_means)]
+    column = fitted.mission.calibration.mu_fraction(fitted.shard.observations.mu)
     for partition in _PARTITIONS:
         index, n_bins = np.zeros(len(means[0]), np.intp), 1
         for name, count in partition.axes.items():
-            own = np.clip(np.nan_to_num(fractions[name]) * count, 0, count - 1).astype(np.intp)
-            index, n_bins = index * count + own, n_bins * count
+            index, n_bins = index * count + _bin_of(fractions[name], count), n_bins * count
         n_of_means, n_of_insides = _n_cells(partition, fitted.mission)
         parts.append(np.array([np.bincount(places[partition.grain] * n_bins + index, x, n_of_means) for x in means]))
         if n_of_insides:
-            cell = ccd * n_bins + fitted.transits[0].per_row(index)
+            # Only the column changes within a transit.
+            cell = _bin_of(column, n_bins) if "column" in partition.axes else fitted.transits[0].per_row(index)
+            cell = cell + (ccd * n_bins if partition.grain == _EACH_CCD else 0)
             parts.append(np.array([np.bincount(cell, x, n_of_insides) for x in insides]))
     return np.hstack(parts)
 
