@@ -118,8 +118,8 @@ def reduce_block(block: Block, layout: Layout, vector: Tables, residuals: PerEqu
 
 
 @inlined
-def shared_of(shared: np.ndarray, index: int) -> np.float32:
-    return shared[index] if len(shared) else np.float32(0)
+def shared_of(shared: np.ndarray, index: int) -> float:
+    return shared[index] if len(shared) else np.float32(0)  # type: ignore[return-value]
 
 
 @inlined
