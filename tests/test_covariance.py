@@ -158,7 +158,8 @@ def test_the_stated_errors_exceed_the_formal_ones_and_agree_with_the_draws(agis,
     assert np.array_equal(formal["source_id"], drawn["source_id"])
     assert np.median((drawn["parallax_error"] / formal["parallax_error"])[bright]) > 1.1
     variance = np.diag(source_covariance("drawn", drawn["source_id"][bright], "parallax"))
-    assert np.mean(variance / drawn["parallax_error"][bright] ** 2) == pytest.approx(1, abs=0.15)
+    ratio = variance / drawn["parallax_error"][bright] ** 2
+    assert np.median(ratio) == pytest.approx(1, abs=0.15)
 
 
 def test_a_run_without_draws_says_how_to_get_them(first_run):

@@ -85,7 +85,8 @@ def _noise_of(records: np.ndarray, usual: _Noise | None) -> _Noise:
     expected = usual or _Noise()
     if len(records) < _FEWEST_IN_CELL:
         return expected
-    low, high = (1 - _LEAST_CHANGE, 1 + _LEAST_CHANGE) if usual else _STATED_ERRORS_HOLD
+    low = _STATED_ERRORS_HOLD[0] if expected.scale_squared == 1 else 1 - _LEAST_CHANGE
+    high = 1 + _LEAST_CHANGE if usual else _STATED_ERRORS_HOLD[1]
     scale_squared, inside = expected.scale_squared, records[records["nu"] > 0.5]
     if len(inside):
         inside = inside[inside["chi2"] <= _GROSS_RATIO * np.median(inside["chi2"] / inside["nu"]) * inside["nu"]]
