@@ -98,6 +98,8 @@ def test_a_plain_fit_of_the_exported_epochs_gives_the_runs_catalogue(home, three
 
     order = [("source_id", "ascending"), ("transit_id", "ascending")]
     given, exported = (pq.read_table(each).sort_by(order) for each in (three_files[1][:3], tmp_path / "epochs.parquet"))
+    assert not numbers_of(exported, "ccd_proc_flags").any() and np.isnan(numbers_of(exported, "ipd_error_al")).all()
+    exported = exported.drop_columns(["ccd_proc_flags", "ipd_error_al"])
     assert exported.drop_columns("centroid_pos_al").to_pydict() == given.drop_columns("centroid_pos_al").to_pydict()
     change_mas = (numbers_of(exported, "centroid_pos_al") - numbers_of(given, "centroid_pos_al")).reshape(-1, 10)
     assert not change_mas[:, 0].any()

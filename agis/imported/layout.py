@@ -90,6 +90,16 @@ def in_archive_order(columns: dict[str, pa.Array | pa.ChunkedArray]) -> pa.Table
     return with_units(pa.table({name: columns[name] for name in names}), {name: f.unit for name, f in ARCHIVE.items()})
 
 
+def for_gaiasupdate(rows: pa.Table) -> pa.Table:
+    """Add two columns that gaiasupdate insists on and does not fit with: flags that are not set, and empty errors."""
+    n, columns = CCDS * len(rows), rows.column_names
+    blank = {"ccd_proc_flags": pa.array(np.zeros(n, np.int32)), "ipd_error_al": pa.nulls(n, _FLOAT)}
+    added = in_archive_order({name: per_ccd(values) for name, values in blank.items() if name not in columns})
+    for field in added.schema:
+        rows = rows.append_column(field, added[field.name])
+    return rows
+
+
 def common_schema(schemas: Iterable[pa.Schema], origin: str) -> pa.Schema:
     try:
         return pa.unify_schemas(list(schemas), promote_options="permissive")

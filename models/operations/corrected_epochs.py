@@ -9,6 +9,7 @@ from agis.epochs.bulk import in_turn
 from agis.errors import InputError
 from agis.formats.store import ArrayStore
 from agis.imported.calibrating import Calibrator
+from agis.imported.layout import for_gaiasupdate
 from agis.instrument.gaia.epoch_mission import EpochMission
 from agis.parallel.workers import worker_count
 from agis.solver.corrections.findings import Findings
@@ -40,4 +41,6 @@ def calibrator_of(db: Connection, store: ArrayStore, run_id: int) -> Calibrator:
 def corrected_rows(db: Connection, store: ArrayStore, run_id: int) -> Iterator[pa.Table]:
     """Return the run's rows, a shard at a time. They are read from the store as they are asked for."""
     calibrator, files = calibrator_of(db, store, run_id), inputs.shard_files(db, run_id)
-    return in_turn(lambda shard: calibrator.corrected(store.get_table(shard.sha256)), files, worker_count(None))
+    return in_turn(
+        lambda shard: for_gaiasupdate(calibrator.corrected(store.get_table(shard.sha256))), files, worker_count(None)
+    )
