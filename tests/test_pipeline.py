@@ -37,7 +37,8 @@ def catalogue(agis, first_run, tmp_path_factory):
 def test_a_run_equals_the_science_on_its_own_and_matches_the_truth(catalogue, small_delivery, small_run):
     found = read_columns(catalogue)
     measured = accuracy(small_delivery.parent / "truth.parquet", found)
-    assert all(band.over_photon_noise < 1.45 for band in measured.bands)
+    assert np.all([band.over_photon_noise for band in measured.bands] < np.array([1.4, 1.15, 1.12]))
+    assert [band.pooled_over_stated_error for band in measured.bands] == pytest.approx([1, 1, 1], abs=0.08)
     assert np.abs(measured.frame).max() < 0.1
     assert abs(measured.parallax_zero_point_mas) < 0.015
 
@@ -178,5 +179,5 @@ def test_the_reference_delivery_scores_all_hold(agis, real_data, tmp_path):
     agis("run", real_data / "reference" / "delivery", "--name", "ref")
     agis.here("export", "ref", tmp_path / "out.parquet")
     score = [sys.executable, real_data.parent / "score.py", real_data / "reference" / "truth.parquet"]
-    report = subprocess.run([*score, tmp_path / "out.parquet"], capture_output=True, text=True).stdout
+    report = subprocess.run([*score, tmp_path / "out.parquet", "--limit", "1.07", "--honesty", "1.07"], capture_output=True, text=True).stdout
     assert report.endswith("all hold\n"), report

@@ -18,7 +18,9 @@ from agis.validation.section import Grid, Headline, LeftOut, Section, number
 def gate_section(checks: Sequence[Check]) -> Section:
     rows = [(each.name, "passed" if each.passed else "FAILED", each.finding) for each in checks]
     caption = "The frame's checks hold quasars out in folds. The next section's fits use those that fixed the frame."
+    failed = [each.name for each in checks if not each.passed]
     return Section(
+        headlines=[Headline("Publication gate", "withheld", "", ", ".join(failed), True)] if failed else [],
         grids=[Grid(caption, ("Check", "Outcome", "Finding"), rows, is_prose=True)],
         figures={"checks": [each._asdict() for each in checks]},
     )
