@@ -21,7 +21,7 @@ _FOR_EPOCHS: dict[str, dict[str, Any]] = {
     "weights": {"attitude_noise": False, "noise_model": False},
     "selection": {"min_primaries": 1, "min_transits_per_knot": 0.0, "held_out_share": 0.0},
     "solver": {"simple_iterations": 0},
-    "storage": {"sources_per_shard": 500, "memory_gib": 5.0},
+    "storage": {"sources_per_shard": 500, "memory_gib": 4.5},
 }
 
 # What a run did before each of these settings existed. One that was stored without them goes on that way.

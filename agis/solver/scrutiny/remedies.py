@@ -40,7 +40,7 @@ def _settings(pattern: Pattern, holds_epochs: bool) -> str:
         "time": drift,
         "field": drift,
         "CCD": {"time_axis": "fine"},
-        "column": {"per": ["column_bin"]},
+        "column": {"per": ["column_bin"], "prior_mas": max(width_mas, 0.3)},
         "colour": {"factor": {"column": colour, "terms": [2, 3, 4], "origin": 1.6}, "prior_mas": 100.0},
         "magnitude": by_magnitude if holds_epochs else {"per": ["magnitude_bin"]},
         "gate": {"time_axis": "fine", "basis": [[0, n] for n in range(6)], "per": ["gate"], "prior_mas": 0.5},
