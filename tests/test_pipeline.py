@@ -179,5 +179,7 @@ def test_the_reference_delivery_scores_all_hold(agis, real_data, tmp_path):
     agis("run", real_data / "reference" / "delivery", "--name", "ref")
     agis.here("export", "ref", tmp_path / "out.parquet")
     score = [sys.executable, real_data.parent / "score.py", real_data / "reference" / "truth.parquet"]
-    report = subprocess.run([*score, tmp_path / "out.parquet", "--limit", "1.07", "--honesty", "1.07"], capture_output=True, text=True).stdout
+    report = subprocess.run(
+        [*score, tmp_path / "out.parquet", "--limit", "1.07", "--honesty", "1.07"], capture_output=True, text=True
+    ).stdout
     assert report.endswith("all hold\n"), report

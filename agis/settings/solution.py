@@ -213,7 +213,7 @@ class CorrectionOptions(Options):
     transits_per_knot: Positive = 10.0
     """The most transits in a knot interval of the attitude. With few data there are as few as two."""
     sample_sources: Annotated[int, Field(ge=100, strict=True)] = 20_000
-    """The most primaries that judge the effects, and that make the provisional solution."""
+    """The most primaries that judge the effects, make the provisional solution, and have their residuals searched."""
     keep_sigma: Annotated[float, Field(ge=2, le=7, strict=True)] = 4.0
     """How significant an effect must be on held-out sources to be kept."""
     move_sigma: Annotated[float, Field(ge=0, le=7, strict=True)] = 3.0

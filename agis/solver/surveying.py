@@ -80,7 +80,12 @@ def _with_noise_model(
 
 
 def find_faults(solver: PrimarySolver, state: PrimaryState) -> Faults:
-    cells, tie = _primaries(solver, state).totals(cell_sums, tie_sums)
+    primaries = _primaries(solver, state)
+    if solver.mission.manifest.holds_epochs:
+        # The sample that judges the corrections is large enough to search too.
+        stride = -(-len(state.astrometry) // solver.options.epochs.sample_sources)
+        primaries = primaries._replace(items=primaries.items[::stride])
+    cells, tie = primaries.totals(cell_sums, tie_sums)
     return Faults(find_patterns(solver.mission, cells), bright_frame(tie))
 
 
