@@ -19,23 +19,16 @@ from agis.solver.global_solution.conjugate_gradients import Descent, descend
 from agis.solver.global_solution.normal_equations import Group, NormalEquations
 from agis.solver.global_solution.normal_kernels import NO_SUMS, Block, PerEquation, reduce_block
 from agis.solver.global_solution.parameter_prior import ParameterPrior
-from agis.solver.global_solution.passes import OnIteration
 
 _LEAST_PROBED_WEIGHT = 1e-4  # per mas²
 
 
-def draw(
-    equations: NormalEquations,
-    number: int,
-    tolerance_uas: float,
-    max_iterations: int,
-    on_iteration: OnIteration = lambda *_: None,
-) -> Descent:
+def draw(equations: NormalEquations, number: int, tolerance_uas: float, max_iterations: int) -> Descent:
     """Make draw `number`, which does not depend on how the work is divided."""
     mission = equations.mission
     pull = reduce(np.add, map(mission.vector_of, equations.of_groups(_pull_of_noise, number)))
     pull += _pull_of_priors(mission, equations.prior, np.random.default_rng([number, 0]))
-    return descend(equations, lambda step: step.parallax_rms_uas, tolerance_uas, max_iterations, on_iteration, pull)
+    return descend(equations, lambda step: step.parallax_rms_uas, tolerance_uas, max_iterations, lambda *_: None, pull)
 
 
 def common_turn(astrometry: np.ndarray, variance: np.ndarray, response: np.ndarray) -> Frame:
