@@ -99,8 +99,9 @@ services:
     command:
       [dask, worker, "tcp://dask-scheduler:8786", --nthreads=1, --no-dashboard, "--dashboard-address=127.0.0.1:8788"]
     volumes:
-      # Workers write there too: the corrective attitude's rates, and equations that outgrow memory.
+      # Workers write there too: the shards, and equations that outgrow memory.
       - state:/var/lib/agis
+      - ${AGIS_INBOX:-./inbox}:/inbox:ro
     deploy:
       replicas: 2
     depends_on:

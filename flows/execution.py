@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from agis.delivery.folder import Delivery
 from agis.errors import InputError, SolutionError, describe
+from agis.parallel.allocator import keep_freed_memory
 from agis.parallel.workers import Threads, Workers, worker_count
 from agis.progress import Progress, silent
 from agis.settings.file import Settings, load_settings
@@ -60,6 +61,7 @@ def _workers(threads: int) -> Iterator[Workers]:
 
 @contextmanager
 def resources_of(storage: Storage, threads: int, progress: Progress) -> Iterator[Resources]:
+    keep_freed_memory()
     # The cores belong to the workers, and a threaded BLAS would add up in an order of its own.
     with threadpool_limits(1), _workers(threads) as workers:
         yield Resources(storage.catalogue, storage.store, workers, progress, storage.reports)

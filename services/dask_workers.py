@@ -1,56 +1,43 @@
 """The solver's workers on a Dask cluster. Every worker must see the store at the same path."""
 
-import pickle
 import threading
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from functools import partial
-from itertools import cycle
+from itertools import chain, cycle, groupby, islice
 from typing import Any, Self
 
 import dask
-from dask.sizeof import sizeof
 from distributed import Client, Future
 
-from agis.instrument.mission import InstrumentSolution, Mission
-from agis.parallel.workers import Result
+from agis.parallel.allocator import keep_freed_memory
+from agis.parallel.tree_sum import Sums, joined, leaves, total_of
+from agis.parallel.workers import CALLS_AHEAD, Result
 
+from .dask_parcels import Box, Shelf
 from .dask_roster import Roster
 
 _LOOK_EVERY_S = 2.0
 # Work that exhausts a worker's memory would otherwise end one after another, for ever.
 _MOST_LOSSES = 3
-_IN_BAND = 4  # the last pickle protocol that always copies arrays
 
 
-class _Box:
-    """A value that Dask moves whole. It arrives as ordinary arrays, on which kernels give the same bits."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __sizeof__(self) -> int:
-        return sizeof(self.value)
-
-    def __reduce__(self) -> tuple[Callable[[bytes], "_Box"], tuple[bytes]]:
-        return _unpack, (pickle.dumps(self.value, protocol=_IN_BAND),)
+def _call(function: Box, item: Box, *shared: Box) -> Box:
+    keep_freed_memory()
+    return Box(function.value(item.value, *(each.value for each in shared)))
 
 
-def _unpack(packed: bytes) -> _Box:
-    return _Box(pickle.loads(packed))
-
-
-def _call(function: _Box, *arguments: _Box) -> _Box:
-    return _Box(function.value(*(argument.value for argument in arguments)))
+def _add_up(function: Box, first: int, items: list[Box], *shared: Box) -> Box:
+    return Box(joined(leaves((_call(function, item, *shared).value for item in items), first)))
 
 
 class _Kept:
     """A result that never leaves its worker, as most of it may lie in a file. If the worker is lost, it is remade."""
 
-    def __init__(self, make: Callable[..., Future], address: str) -> None:
-        self._make, self._losses = make, 0
+    def __init__(self, make: Callable[..., Future], address: str, thread: int) -> None:
+        self._make, self._losses, self.thread = make, 0, thread
         self.address, self.future = address, make(workers=[address])
 
     def remake_on(self, address: str) -> None:
@@ -60,17 +47,20 @@ class _Kept:
         self.address, self.future = address, self._make(workers=[address])
 
 
-class _Call:
-    """One call of a function: anywhere, or for a kept result where that lies."""
+class _AllKept(list[_Kept]):
+    pass
 
-    def __init__(self, submit: Callable[..., Future], item: Any) -> None:
-        self._submit, self._item = submit, item
-        self.kept = item if isinstance(item, _Kept) else None
+
+class _Call:
+    """One task: anywhere, or where its kept results lie. `submit` takes their futures, and a placement."""
+
+    def __init__(self, submit: Callable[..., Future], kept: Sequence[_Kept] = ()) -> None:
+        self._submit, self.kept = submit, kept
         self.start()
 
     def start(self) -> None:
-        kept = self.kept
-        self.future = self._submit(kept.future, workers=[kept.address]) if kept else self._submit(_Box(self._item))
+        placement = {"workers": [self.kept[0].address]} if self.kept else {}
+        self.future = self._submit(*(each.future for each in self.kept), **placement)
 
 
 class DaskWorkers:
@@ -82,9 +72,8 @@ class DaskWorkers:
     def __init__(self, scheduler: str, local_threads: int = 1, patience_s: float = 30.0) -> None:
         self._scheduler, self.local_threads, self._patience_s = scheduler, local_threads, patience_s
         self._client: Client | None = None
-        self._lasting: dict[type, tuple[Any, Future]] = {}
-        self._lock = threading.Lock()
-        # Large values travel in the graph on purpose; see `_share`.
+        self._lock, self._threads = threading.Lock(), 0
+        # Large values travel in the graph on purpose; see `Shelf`.
         dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"})
 
     def __enter__(self) -> Self:
@@ -99,8 +88,9 @@ class DaskWorkers:
         with self._lock:
             if self._client is None or self._client.status != "running":
                 self.__exit__()
-                self._client, self._lasting = None, {}
-                self._client = Client(self._scheduler, timeout=self._patience_s, set_as_default=False)
+                self._client = None
+                client = Client(self._scheduler, timeout=self._patience_s, set_as_default=False)
+                self._shelf, self._client, self._threads = Shelf(client), client, 0
             return self._client
 
     def _roster(self) -> Roster:
@@ -115,46 +105,55 @@ class DaskWorkers:
         return min(each.memory_limit_bytes for each in self._roster().running().values())
 
     def keep(self, function: Callable[..., Any], items: Iterable[Any], *shared: Any) -> Sequence[Any]:
-        """Deal the items out evenly. A failure shows in `fetch`."""
-        addresses, submit = cycle(self._roster().running()), self._submitter(function, shared)
-        return [_Kept(partial(submit, _Box(item)), next(addresses)) for item in items]
+        """Each thread of the cluster gets an equal run of successive items. A failure shows in `fetch`."""
+        threads = [address for address, each in self._roster().running().items() for _ in range(each.threads)]
+        submit, boxes = self._submitter(function, shared), list(map(Box, items))
+        places = (number * len(threads) // len(boxes) for number in range(len(boxes)))
+        return _AllKept(_Kept(partial(submit, box), threads[at], at) for box, at in zip(boxes, places, strict=True))
 
     def fetch(self, function: Callable[..., Result], items: Iterable[Any], *shared: Any) -> Iterator[Result]:
-        roster, submit = self._roster(), self._submitter(function, shared)
-        pending, wait_s = deque(_Call(submit, item) for item in items), _LOOK_EVERY_S
+        submit = self._submitter(function, shared)
+        calls = (
+            _Call(submit, [item]) if isinstance(item, _Kept) else _Call(partial(submit, Box(item))) for item in items
+        )
+        # Successive kept results lie on one worker, so all their calls start at once.
+        yield from self._results(calls, len(items) if isinstance(items, _AllKept) else 0)
+
+    def total(self, function: Callable[..., Sums], kept: Sequence[Any], *shared: Any) -> Sums:
+        client = self._connected()
+        inputs = list(map(self._shelf.put, shared))
+
+        def submit(first: int, *futures: Future, **placement: Any) -> Future:
+            return client.submit(_add_up, Box(function), first, list(futures), *inputs, pure=False, **placement)
+
+        runs = (list(run) for _, run in groupby(enumerate(kept), lambda each: (each[1].thread, each[1].address)))
+        calls = [_Call(partial(submit, run[0][0]), [item for _, item in run]) for run in runs]
+        return total_of(chain.from_iterable(self._results(iter(calls), len(calls))))
+
+    def _submitter(self, function: Callable[..., Any], shared: tuple) -> Callable[..., Future]:
+        client = self._connected()
+        inputs = list(map(self._shelf.put, shared))
+        return lambda item, **placement: client.submit(_call, Box(function), item, *inputs, pure=False, **placement)
+
+    def _results(self, calls: Iterator[_Call], ahead: int = 0) -> Iterator[Any]:
+        """Start calls as they are needed, and yield their results in order."""
+        roster, wait_s = self._roster(), _LOOK_EVERY_S
+        self._threads = self._threads or self.count
+        pending = deque(islice(calls, ahead or CALLS_AHEAD * self._threads))
         while pending:
             if box := _result_within(pending[0].future, wait_s):
                 pending.popleft()
+                pending.extend(islice(calls, 1))
                 wait_s = _LOOK_EVERY_S
                 yield box.value
                 del box  # before waiting for the next, which may be as large
             else:
                 # A result that is ready has taken longer than that to travel.
                 wait_s = 2 * wait_s if pending[0].future.done() else _LOOK_EVERY_S
-                _replace_lost_work(pending, roster)
-
-    def _submitter(self, function: Callable[..., Any], shared: tuple) -> Callable[..., Future]:
-        client = self._connected()
-        with self._lock:
-            inputs = [self._share(client, value) for value in shared]
-        return lambda item, **placement: client.submit(_call, _Box(function), item, *inputs, pure=False, **placement)
-
-    def _share(self, client: Client, value: Any) -> Future:
-        """Put a value on the cluster; a mission or a solution, which is large and never changes, only once.
-
-        It goes as a task, which the scheduler can run again. Scattered data dies with its workers,
-        and a broadcast that meets a worker which has just died never returns.
-        """
-        known, future = self._lasting.get(type(value), (None, None))
-        if future is not None and known is value and future.status not in ("cancelled", "error"):
-            return future
-        future = client.submit(_unpack, pickle.dumps(value, protocol=_IN_BAND), pure=False)
-        if isinstance(value, Mission | InstrumentSolution):
-            self._lasting[type(value)] = value, future
-        return future
+                self._threads = _replace_lost_work(pending, roster)
 
 
-def _result_within(future: Future, wait_s: float) -> _Box | None:
+def _result_within(future: Future, wait_s: float) -> Box | None:
     try:
         return future.result(timeout=wait_s)
     except CancelledError as error:
@@ -166,10 +165,11 @@ def _result_within(future: Future, wait_s: float) -> _Box | None:
         return None
 
 
-def _replace_lost_work(calls: Collection[_Call], roster: Roster) -> None:
-    if lost := roster.lost({call.kept.address for call in calls if call.kept}):
-        addresses = cycle(roster.running())
-        for call in calls:
-            if call.kept and call.kept.address in lost:
-                call.kept.remake_on(next(addresses))
-                call.start()
+def _replace_lost_work(calls: Collection[_Call], roster: Roster) -> int:
+    """Returns the number of threads that the cluster has now."""
+    lost, running = roster.lost({call.kept[0].address for call in calls if call.kept}), roster.running()
+    for call, address in zip((call for call in calls if call.kept and call.kept[0].address in lost), cycle(running)):
+        for kept in call.kept:
+            kept.remake_on(address)
+        call.start()
+    return sum(each.threads for each in running.values())

@@ -18,7 +18,8 @@ from ..models.records import instrument, sources
 from ..models.schema.steps import Stage
 from .primary import Problem, inputs_of_step_4
 from .support.context import Run
-from .support.shards import ShardLoader, loaders
+from .support.regions import load_selected
+from .support.shards import ShardLoader, loader
 from .support.step import UNCACHED
 
 _HEADING = "Covariance between sources"
@@ -29,27 +30,30 @@ _TOLERANCE_UAS = 0.3
 def draw_errors(run: Run, n_draws: int) -> None:
     """The run keeps any earlier draws until the new ones are complete."""
     with run.catalogue.connect() as db:
-        solution, final = (
-            instrument.load_instrument(db, run.id, Stage.PRIMARY),
-            sources.load_solutions(db, run.id, Stage.FINAL),
-        )
-    problem, digests = inputs_of_step_4(run), list[str]()
+        solution, digests = instrument.load_instrument(db, run.id, Stage.PRIMARY), list[str]()
 
     @task(name="Draws of the instrument's errors", task_run_name=f"{n_draws} draws", **UNCACHED)
     def solve_for_noise() -> None:
-        digests.extend(_draws(problem, solution, final[problem.selection.is_primary], n_draws))
+        final = load_selected(run, Stage.FINAL).selection.primaries.solutions
+        with run.scratch() as scratch:
+            digests.extend(_draws(inputs_of_step_4(run, scratch)[0], solution, final, n_draws))
+
+    def solved(shard: int) -> tuple[ShardLoader, np.ndarray]:
+        with run.catalogue.connect() as db:
+            records = sources.load_sources(db, run.id, shard)
+            return loader(run, shard, records), sources.load_solutions(db, run.id, Stage.FINAL, shard)
 
     @task(name="Sources' shared errors", task_run_name="pass the draws through every source", **UNCACHED)
     def pass_through_sources() -> None:
-        items, stored = list(zip(loaders(run, problem.records), run.by_shard(final), strict=True)), list[str]()
+        items, stored = map(solved, range(len(run.shards))), list[str]()
         for digest in run.workers.fetch(_responses, items, run.store, run.mission, solution, digests):
             stored.append(digest)
-            run.progress(_HEADING, len(stored), len(items), "sources")
+            run.progress(_HEADING, len(stored), len(run.shards), "sources")
         for digest in stored:
             run.store.get(digest)  # fails if `agis prune` has swept it meanwhile
         with run.catalogue.begin() as db:
             save_draws(db, run.id, stored)
-        get_run_logger().info("Stored %d draws for %d sources.", n_draws, len(final))
+        get_run_logger().info("Stored %d draws for %d sources.", n_draws, sum(each.n_sources for each in run.shards))
 
     solve_for_noise()
     pass_through_sources()
@@ -66,7 +70,7 @@ def _draws(problem: Problem, solution: InstrumentSolution, primaries: np.ndarray
         descent = draw(equations, number, _TOLERANCE_UAS, limit)
         if not descent.settled:
             raise SolutionError(f"Draw {number + 1} did not settle within solver.max_iterations_per_pass ({limit}).")
-        turn = common_turn(state.astrometry, variance, descent.source_response)
+        turn = common_turn(state.astrometry, variance, equations.source_response(descent.step_mas))
         digests.append(run.store.put({"turn_and_step_mas": np.r_[np.ravel(turn), descent.step_mas]}))
         run.progress(_HEADING, number + 1, n_draws + 1, "draws")
     return digests
@@ -82,4 +86,4 @@ def _responses(
     shard, solutions = item
     stored = [store.get(each)["turn_and_step_mas"] for each in digests]
     draws = [(Frame(each[:3], each[3:6]), each[6:]) for each in stored]
-    return store_draws(store, responses_mas(shard.whole(), solutions, mission, solution, draws))
+    return store_draws(store, responses_mas(shard.load(mission), solutions, mission, solution, draws))

@@ -5,18 +5,46 @@ import numpy as np
 from agis.solver.decisions import data_checks, gate
 from agis.solver.decisions.frame_checks import bright_frame_check, frame_checks
 from agis.solver.global_solution.quasars import Anchors
+from agis.solver.sources.placed import Placed
+from agis.solver.sources.solutions import FIVE_PARAMETERS
 
 from ..models.operations import publication
 from ..models.records import runs
+from ..models.records.sources import StoredSelection
 from ..models.schema.steps import Stage, Step
 from ..models.schema.summaries import CentroidsIngested, Iterated, PrimarySolved
 from .support.context import Run
 
 
-def checks_of(
-    run: Run, solutions: np.ndarray, g_mag: np.ndarray, quasars: np.ndarray, anchors: Anchors
-) -> list[gate.Check]:
-    """`solutions` are the catalogue's SOLUTION records, and `quasars` the five-parameter ones that fixed its frame."""
+class Evidence:
+    """What the gate needs of the catalogue, gathered region by region."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._well_observed = run, np.zeros(2, np.int64)
+        self._quasars, self._compared = list[Placed](), list[Placed]()
+        with run.catalogue.connect() as db:
+            self._earlier = publication.published_runs(db).get(run.record.delivery_path)
+            self._before = publication.sample_of(db, self._earlier) if self._earlier else None
+
+    def add(self, region: Placed, fixes_frame: np.ndarray) -> None:
+        """Its solutions have the errors that the catalogue states."""
+        solutions, g_mag = region.solutions, region.sources["phot_g_mean_mag"]
+        self._well_observed += data_checks.count_well_observed(solutions, g_mag, self._run.settings)
+        self._quasars.append(region.take(fixes_frame & (solutions["astrometric_params_solved"] == FIVE_PARAMETERS)))
+        if self._before is not None:
+            self._compared.append(region.take(np.isin(solutions["source_id"], self._before["source_id"])))
+
+    def checks(self, selection: StoredSelection) -> list[gate.Check]:
+        quasars, limits = Placed.joined(self._quasars).solutions, self._run.settings.gate
+        checks = _checks_of(self._run, self._well_observed, quasars, selection.marks(quasars["source_id"])[1])
+        if limits.held_out_checks and self._earlier and self._before is not None:
+            now = Placed.joined(self._compared).solutions
+            checks.append(data_checks.change_check(now, self._before, self._earlier, limits))
+        return checks
+
+
+def _checks_of(run: Run, well_observed: np.ndarray, quasars: np.ndarray, anchors: Anchors) -> list[gate.Check]:
+    """`quasars` are the SOLUTION records, of five parameters, that fixed the frame."""
     with run.catalogue.connect() as db:
         ingested, primary, regenerated = (
             runs.summary_of(db, run.id, step) for step in (Step.PREPROCESS, Step.PRIMARY, Step.REGENERATE)
@@ -43,9 +71,6 @@ def checks_of(
         if not holds_epochs:
             checks.append(data_checks.held_out_stars_check(primary.held_out_stars, limits))
     checks.append(data_checks.outlier_check(primary.outlier_share, limits))
-    checks.append(data_checks.five_parameter_check(solutions, g_mag, settings))
+    checks.append(data_checks.five_parameter_check(well_observed, settings))
     checks.append(data_checks.lost_time_check(run.mission, limits))
-    with run.catalogue.connect() as db:
-        if earlier := publication.published_runs(db).get(run.record.delivery_path):
-            checks.append(data_checks.change_check(solutions, publication.sample_of(db, earlier), earlier, limits))
     return checks

@@ -1,32 +1,28 @@
 """Step 1 for a delivery of imported epoch astrometry."""
 
-from functools import partial
-
-from agis.delivery.folder import Delivery
+from agis.delivery.sorting import Sorting
 from agis.errors import InputError
 from agis.imported.sharding import CensusTaker, store_census, stored_shards
 from agis.instrument.gaia.epoch_mission import EpochMission
 from agis.settings.solution import check_for_epochs
 
-from ..models.schema.steps import Step
 from ..models.schema.summaries import EpochsIngested, LostEffect
 from .support.context import Run
 from .support.shards import Ingested
 
 
-def ingest_epochs(run: Run, delivery: Delivery) -> Ingested:
+def ingest_epochs(run: Run, sorting: Sorting) -> Ingested:
     """ESA has already applied its own basic-angle corrector and corrective attitude, so there are none to derive."""
     check_for_epochs(run.settings)
-    taker, size = CensusTaker(), run.settings.storage.sources_per_shard
-    on_progress = partial(run.progress, Step.PREPROCESS.heading)
-    shards = list(stored_shards(delivery, run.store, size, taker, on_progress, run.workers.local_threads))
+    delivery, taker = sorting.delivery, CensusTaker()
+    shards = list(stored_shards(sorting, run.store, taker))
     if not any(shard.n_observations for shard in shards):
         raise InputError(f"{delivery.folder}: no observation is marked as used and has all its values.")
     census = taker.census(delivery.manifest.timeline.mission)
     mission = EpochMission.of(delivery.manifest, census, run.settings)
     lost = {effect.name: mission.columns_missing(effect) for effect in mission.calibration.effects}
     summary = EpochsIngested(
-        sources=sum(len(shard.sources) for shard in shards),
+        sources=sum(shard.n_sources for shard in shards),
         observations=sum(shard.n_observations for shard in shards),
         shards=len(shards),
         transits=int(census.density.transits.sum()),

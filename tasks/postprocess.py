@@ -1,67 +1,118 @@
-"""Step 7: resolve duplicates, write the archive's columns, and publish."""
+"""Step 7: resolve duplicates, write the archive's columns, and publish.
+
+It goes through the sky twice: to find what depends on all sources, and to store the catalogue a shard at a time.
+"""
 
 import hashlib
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from sqlalchemy import Connection
 
+from agis.formats.sorted_runs import SortedRuns
+from agis.numerics.search import is_among
+from agis.numerics.statistics import shuffled
 from agis.published.gaia_source import archive_rows
 from agis.sky.coordinates import astrometry_of
-from agis.solver.decisions.duplicates import resolve_duplicates
+from agis.solver.decisions.duplicates import RIVAL, find_duplicates, rivals
+from agis.solver.errors.error_model import ErrorModel
 from agis.solver.global_solution.quasars import NOT_A_QUASAR
 from agis.solver.sources.solutions import FIVE_PARAMETERS, REJECTED
 
 from ..models.operations import publication
 from ..models.records import runs, sources
+from ..models.records.sources import StoredSelection
 from ..models.schema.bulk import copy_in
 from ..models.schema.steps import Stage, Step
 from ..models.schema.summaries import Catalogued, PrimarySolved
 from ..models.schema.tables import catalogue_source
-from .gate import checks_of
+from .gate import Evidence
 from .support.context import Run
+from .support.fan_out import solve_shards
+from .support.regions import regions
 from .support.step import Outcome, step
+
+_SOURCES_PER_BAND = 100_000
+
+
+class _Whole(NamedTuple):
+    """What a part of the catalogue must know of the rest."""
+
+    selection: StoredSelection
+    errors: ErrorModel
+    dropped_ids: np.ndarray  # sorted, like the next
+    flagged_ids: np.ndarray
+    first_row: np.ndarray  # of each shard, and after the last
+    solution_id: int
+    n_five_parameters: int
 
 
 @step(Step.POSTPROCESS)
 def postprocess(run: Run) -> Outcome:
-    """Resolve duplicates, and publish the catalogue in one transaction if it passes the gate."""
-    with run.catalogue.connect() as db:
-        records, solutions = sources.load_sources(db, run.id), sources.load_solutions(db, run.id, Stage.FINAL)
-        is_primary, anchors = sources.load_selection(db, run.id, records["source_id"])
-        primary = runs.summary_of(db, run.id, Step.PRIMARY)
-    assert isinstance(primary, PrimarySolved)
-    solutions = primary.error_model.applied(solutions, records["phot_g_mean_mag"])
-    fixes_frame = anchors.object_type != NOT_A_QUASAR
-    keep, duplicated = resolve_duplicates(solutions, fixes_frame, run.settings.acceptance.duplicate_radius_arcsec)
-    n_kept = int(keep.sum())
-    labels = {
-        "solution_id": np.full(n_kept, _solution_id(solutions[keep])),
-        # Seeded, so that the same delivery gives the same catalogue.
-        "random_index": np.random.default_rng(0).permutation(n_kept),
-        "ref_epoch": np.full(n_kept, run.mission.manifest.reference_epoch),
-        "astrometric_primary_flag": is_primary[keep],
-        "frame_rotator_object_type": anchors.object_type[keep],
-        "duplicated_source": duplicated[keep],
-    }
-    rows = archive_rows(records[keep], solutions[keep], labels)
-
-    solved = solutions["astrometric_params_solved"]
-    is_quasar = fixes_frame & (solved == FIVE_PARAMETERS)
-    checks = checks_of(run, solutions, records["phot_g_mean_mag"], solutions[is_quasar], anchors.take(is_quasar))
-
-    def save(db: Connection) -> None:
-        copy_in(db, catalogue_source, rows, run_id=run.id)
-        publication.conclude(db, run.record, [check.finding for check in checks if not check.passed])
-
+    """Resolve duplicates, store the catalogue in parts, and publish it in one transaction if it passes the gate."""
+    evidence = Evidence(run)
+    whole = _surveyed(run, evidence)
+    solve_shards(run, Step.POSTPROCESS, Stage.CATALOGUED, partial(_store_part, run, whole))
     summary = Catalogued(
-        sources=n_kept,
-        five_parameters=int(np.sum(keep & (solved == FIVE_PARAMETERS))),
-        duplicates_removed=int(np.sum(~keep & (solved != REJECTED))),
-        checks=checks,
+        sources=int(whole.first_row[-1]),
+        five_parameters=whole.n_five_parameters,
+        duplicates_removed=len(whole.dropped_ids),
+        checks=evidence.checks(whole.selection),
     )
-    return Outcome(summary, save)
+
+    def publish(db: Connection) -> None:
+        publication.conclude(db, run.record, [check.finding for check in summary.checks if not check.passed])
+
+    return Outcome(summary, publish)
 
 
-def _solution_id(solutions: np.ndarray) -> int:
-    """Name a solution by its content, so that two runs with equal results export equal rows."""
-    return int.from_bytes(hashlib.sha256(astrometry_of(solutions).tobytes()).digest()[:8]) >> 1
+def _surveyed(run: Run, evidence: Evidence) -> _Whole:
+    with run.catalogue.connect() as db:
+        selection, primary = sources.load_selection(db, run.id), runs.summary_of(db, run.id, Step.PRIMARY)
+    assert isinstance(primary, PrimarySolved)
+    run.progress(Step.POSTPROCESS.heading, 0, None, "duplicates")
+    # A solution is named by its content, so that two runs with equal results export equal rows.
+    content, n_accepted, n_five = hashlib.sha256(), np.zeros(len(run.shards), np.int64), 0
+    with run.scratch() as scratch, SortedRuns(RIVAL, scratch.folder, key="dec_mas") as by_declination:
+        for region in regions(run, Stage.FINAL):
+            solutions = primary.error_model.applied(region.solutions, region.sources["phot_g_mean_mag"])
+            fixes_frame = selection.marks(solutions["source_id"])[1].object_type != NOT_A_QUASAR
+            by_declination.add(rivals(solutions, fixes_frame, region.shard))
+            evidence.add(region._replace(solutions=solutions), fixes_frame)
+            solved = solutions["astrometric_params_solved"]
+            content.update(astrometry_of(solutions[solved != REJECTED]).tobytes())
+            np.add.at(n_accepted, region.shard[solved != REJECTED], 1)
+            n_five += int(np.sum(solved == FIVE_PARAMETERS))
+        radius_arcsec = run.settings.acceptance.duplicate_radius_arcsec
+        dropped, flagged_ids = find_duplicates(by_declination.chunks(_SOURCES_PER_BAND), radius_arcsec)
+    content.update(dropped["source_id"].tobytes())
+    first_row = np.r_[0, np.cumsum(n_accepted - np.bincount(dropped["shard"], minlength=len(n_accepted)))]
+    n_five -= int(np.sum(dropped["astrometric_params_solved"] == FIVE_PARAMETERS))
+    solution_id = int.from_bytes(content.digest()[:8]) >> 1
+    return _Whole(
+        selection, primary.error_model, dropped["source_id"].copy(), flagged_ids, first_row, solution_id, n_five
+    )
+
+
+def _store_part(run: Run, whole: _Whole, shard: int) -> None:
+    """No view shows these rows, and no command reads them, until the run has ended."""
+    with run.catalogue.connect() as db:
+        records, solutions = (
+            sources.load_sources(db, run.id, shard),
+            sources.load_solutions(db, run.id, Stage.FINAL, shard),
+        )
+    keep = (solutions["astrometric_params_solved"] != REJECTED) & ~is_among(records["source_id"], whole.dropped_ids)
+    records, solutions = records[keep], whole.errors.applied(solutions, records["phot_g_mean_mag"])[keep]
+    is_primary, anchors = whole.selection.marks(records["source_id"])
+    labels = {
+        "solution_id": np.full(len(records), whole.solution_id),
+        "random_index": shuffled(whole.first_row[shard] + np.arange(len(records)), whole.first_row[-1]),
+        "ref_epoch": np.full(len(records), run.mission.manifest.reference_epoch),
+        "astrometric_primary_flag": is_primary,
+        "frame_rotator_object_type": anchors.object_type,
+        "duplicated_source": is_among(records["source_id"], whole.flagged_ids),
+    }
+    with run.catalogue.begin() as db:
+        sources.mark_done(db, run.id, Stage.CATALOGUED, shard)
+        copy_in(db, catalogue_source, archive_rows(records, solutions, labels), run_id=run.id)

@@ -18,7 +18,7 @@ from ..models.schema.steps import Stage, Status, Step
 from ..models.schema.summaries import PreliminarySolved
 from .primary import Problem
 from .secondary import solve_all_sources
-from .selection import choose
+from .selection import choose_provisionally
 from .support.context import Run
 from .support.step import Outcome, step
 
@@ -44,7 +44,6 @@ def preliminary_secondary_solutions(run: Run) -> Outcome:
             instrument.save_instrument(db, run.id, Stage.PROVISIONAL, run.mission, solution)
             disturbances.save_noise(db, run.id, Stage.PROVISIONAL, noise)
             disturbances.save_noise_model(db, run.id, model or NoiseModel())
-            sources.delete_solutions(db, run.id, Stage.INITIAL)
 
     with run.catalogue.connect() as db:
         solution, noise = instrument.load_instrument(db, run.id, Stage.PROVISIONAL), disturbances.load_noise(db, run.id)
@@ -67,16 +66,19 @@ def preliminary_secondary_solutions(run: Run) -> Outcome:
 
 
 def _provisional_solution(run: Run, start: InstrumentSolution) -> Weights:
-    solve_all_sources(run, Step.PRELIMINARY, start, Stage.INITIAL, start=None)
-    with run.catalogue.connect() as db:
-        records, solutions = (sources.load_sources(db, run.id), sources.load_solutions(db, run.id, Stage.INITIAL))
-    selection = choose(run, records, solutions, provisional=True)
-    (solver, state, _), ending = Problem(run, Stage.PROVISIONAL, records, solutions, selection, start).solved()
-    if not ending.converged:
-        # The later steps would build on it, and fail for reasons that hide this one.
-        raise SolutionError(convergence_check(Stage.PROVISIONAL, ending).finding)
-    run.progress(Step.PRELIMINARY.heading, 0, None, "noise")
-    return find_weights(solver, state, int(solutions["astrometric_n_obs_al"][selection.is_primary].sum()))
+    with run.writing() as db:
+        if sources.solved_shards(db, run.id, Stage.INITIAL):
+            # An earlier release began this, and its checkpoint is of other primaries.
+            sources.delete_solutions(db, run.id, Stage.INITIAL)
+            instrument.forget_passes(db, run.id, Stage.PROVISIONAL)
+    with run.scratch() as scratch:
+        problem = Problem.of(run, Stage.PROVISIONAL, choose_provisionally(run), start, scratch)
+        (solver, state, _), ending = problem.solved()
+        if not ending.converged:
+            # The later steps would build on it, and fail for reasons that hide this one.
+            raise SolutionError(convergence_check(Stage.PROVISIONAL, ending).finding)
+        run.progress(Step.PRELIMINARY.heading, 0, None, "noise")
+        return find_weights(solver, state, problem.n_observations)
 
 
 def _starting_point(run: Run) -> _Start:

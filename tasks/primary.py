@@ -7,28 +7,30 @@ from typing import Any, NamedTuple
 import numpy as np
 from sqlalchemy import Connection
 
+from agis.formats.store import ArrayStore
 from agis.instrument.base_mission import InstrumentSolution
+from agis.instrument.manifest import Timeline
 from agis.parallel.division import Division
 from agis.sky.coordinates import astrometry_of
 from agis.solver.corrections.findings import Findings
 from agis.solver.corrections.halves import Half
 from agis.solver.corrections.verdicts import Verdict
-from agis.solver.decisions.selection import Selection, is_held_out
+from agis.solver.decisions.selection import Selection
 from agis.solver.global_solution.passes import Convergence
+from agis.solver.global_solution.quasars import Anchors
 from agis.solver.primary import PrimarySolver, PrimaryState
-from agis.solver.sources.solutions import FIVE_PARAMETERS
+from agis.solver.sources.placed import Placed
 from agis.solver.surveying import find_faults, predict_held_out
 
-from ..models.records import instrument, sources
+from ..models.records import instrument
 from ..models.schema.steps import Stage, Step
 from ..models.schema.summaries import CentroidsSolved, EpochsSolved, PrimarySolved
 from .corrections import chosen_corrections
 from .support.context import Run
 from .support.passes import iterate
-from .support.shards import loaders
+from .support.regions import load_selected
+from .support.shards import Gathered, gather
 from .support.step import Outcome, step
-
-_MOST_HELD_OUT = 3000
 
 
 class Posed(NamedTuple):
@@ -38,43 +40,54 @@ class Posed(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """What a primary solution starts from: SOURCE and SOLUTION records of all sources, and an instrument."""
+    """What a primary solution starts from: the primaries, gathered into shards of their own, and an instrument."""
 
     run: Run
     stage: Stage
-    records: np.ndarray
-    solutions: np.ndarray
     selection: Selection
+    shards: list[Gathered]
     start: InstrumentSolution
 
+    @classmethod
+    def of(
+        cls, run: Run, stage: Stage, selection: Selection, start: InstrumentSolution, scratch: ArrayStore
+    ) -> "Problem":
+        run.progress(stage.step.heading, 0, None, "gathering the primaries' observations")
+        return cls(run, stage, selection, gather(run, scratch, selection.primaries, Timeline.is_regular), start)
+
     def of_sources(self, chosen: np.ndarray, division: Division) -> tuple[PrimarySolver, PrimaryState]:
-        run = self.run
-        shards = zip(loaders(run, self.records), run.by_shard(chosen), strict=True)
-        parts = [(shard, keep) for shard, keep in shards if keep.any()]
+        keeps = np.split(chosen, np.cumsum([len(shard.sources) for shard in self.shards])[:-1])
+        parts = [(shard, keep) for shard, keep in zip(self.shards, keeps, strict=True) if keep.any()]
         solver = PrimarySolver(
-            mission=run.mission,
-            shards=[partial(shard.regular, keep) for shard, keep in parts],
+            mission=self.run.mission,
+            shards=[partial(shard.load, keep) for shard, keep in parts],
             shard_sizes=[int(keep.sum()) for _, keep in parts],
             anchors=self.selection.anchors.take(chosen),
-            options=run.settings,
+            options=self.run.settings,
             division=division,
             provisional=self.stage == Stage.PROVISIONAL,
         )
-        return solver, PrimaryState(self.start, astrometry_of(self.solutions[chosen]))
+        return solver, PrimaryState(self.start, astrometry_of(self.selection.primaries.solutions)[chosen])
+
+    @property
+    def n_observations(self) -> int:
+        return sum(shard.n_observations for shard in self.shards)
+
+    def whole(self) -> tuple[PrimarySolver, PrimaryState]:
+        everything = np.ones(len(self.selection.primaries.place), dtype=bool)
+        return self.of_sources(everything, self.run.division_for(self.run.mission, self.n_observations))
 
     def posed(self) -> Posed:
         """For epoch astrometry, this chooses the corrections to solve for."""
-        run, is_primary = self.run, self.selection.is_primary
-        solver, state = self.of_sources(is_primary, run.division)
-        if not run.mission.manifest.holds_epochs:
+        solver, state = self.whole()
+        if not self.run.mission.manifest.holds_epochs:
             return Posed(solver, state, [])
 
         def half_of(chosen: np.ndarray) -> Half:
-            halved = run.division._replace(budget=run.division.budget.share(2))
+            halved = solver.division._replace(budget=solver.division.budget.share(2))
             return PrimarySolver.half(*self.of_sources(chosen, halved))
 
-        given = self.records, self.solutions, is_primary
-        prior, verdicts = chosen_corrections(run, self.stage.step, self.stage, *given, half_of)
+        prior, verdicts = chosen_corrections(self.run, self.stage, self.selection.primaries, half_of)
         return Posed(replace(solver, prior=prior), state, verdicts)
 
     def solved(self) -> tuple[Posed, Convergence]:
@@ -83,22 +96,23 @@ class Problem(NamedTuple):
         return posed._replace(state=state), ending
 
 
-def inputs_of_step_4(run: Run) -> Problem:
+def inputs_of_step_4(run: Run, scratch: ArrayStore) -> tuple[Problem, Placed]:
+    """Also returns the held-out stars."""
+    selection, held_out = load_selected(run, Stage.PRELIMINARY)
     with run.catalogue.connect() as db:
-        records, solutions = (sources.load_sources(db, run.id), sources.load_solutions(db, run.id, Stage.PRELIMINARY))
-        selection = sources.load_selection(db, run.id, records["source_id"])
         start = instrument.load_instrument(db, run.id, Stage.PROVISIONAL)
-    return Problem(run, Stage.PRIMARY, records, solutions, selection, start)
+    return Problem.of(run, Stage.PRIMARY, selection, start, scratch), held_out
 
 
 @step(Step.PRIMARY)
 def primary_solution(run: Run) -> Outcome:
     """Solve the primaries, attitude, calibration and global parameters together, on the quasars' frame."""
-    problem = inputs_of_step_4(run)
-    (solver, state, verdicts), ending = problem.solved()
-    figures = ending._asdict() | PrimarySolved.figures_of(state.errors)
-    if ending.converged and run.settings.gate.held_out_checks:
-        figures |= _scrutiny(problem, solver, state)
+    with run.scratch() as scratch:
+        problem, held_out = inputs_of_step_4(run, scratch)
+        (solver, state, verdicts), ending = problem.solved()
+        figures = ending._asdict() | PrimarySolved.figures_of(state.errors)
+        if ending.converged and run.settings.gate.held_out_checks:
+            figures |= _scrutiny(run, solver, state, held_out, scratch)
     if solver.prior is None:
         summary: PrimarySolved = CentroidsSolved(**figures, **_frame_figures(state, run))
     else:
@@ -112,17 +126,17 @@ def primary_solution(run: Run) -> Outcome:
     return Outcome(summary, save)
 
 
-def _scrutiny(problem: Problem, solver: PrimarySolver, state: PrimaryState) -> dict[str, Any]:
-    run, records = problem.run, problem.records
+def _scrutiny(
+    run: Run, solver: PrimarySolver, state: PrimaryState, held_out: Placed, scratch: ArrayStore
+) -> dict[str, Any]:
     run.progress(Step.PRIMARY.heading, 0, None, "search of the residuals")
     patterns, frame = find_faults(solver, state)
     figures = {"patterns": patterns} | {f"bright_{name}": value for name, value in frame._asdict().items()}
-    held_out = is_held_out(records["source_id"], run.settings.selection.held_out_share) & np.isfinite(records["nu_eff"])
-    held_out &= ~problem.selection.is_primary & (problem.solutions["astrometric_params_solved"] == FIVE_PARAMETERS)
-    held_out[np.flatnonzero(held_out)[_MOST_HELD_OUT:]] = False
-    if held_out.any():
-        others, before = problem.of_sources(held_out, run.division)
-        figures["held_out_stars"] = predict_held_out(others, before._replace(instrument=state.instrument))
+    if n_held_out := len(held_out.place):
+        others = Problem.of(
+            run, Stage.PRIMARY, Selection(held_out, Anchors.none(n_held_out)), state.instrument, scratch
+        )
+        figures["held_out_stars"] = predict_held_out(*others.whole())
     return figures
 
 

@@ -2,19 +2,24 @@
 
 from functools import partial
 
+import numpy as np
 from sqlalchemy import Connection
 
-from agis.parallel.workers import side_by_side
-from agis.solver.regeneration import Regenerator
+from agis.instrument.manifest import Timeline
+from agis.numerics import intervals
+from agis.solver.regeneration import FixedSources, Regenerator
 from agis.solver.sources.solutions import FIVE_PARAMETERS
 
-from ..models.records import disturbances, instrument, sources
+from ..models.records import disturbances, instrument
 from ..models.schema.steps import Stage, Step
 from ..models.schema.summaries import Regenerated, Skipped
 from .support.context import Run
 from .support.passes import iterate
-from .support.shards import loaders
+from .support.regions import load_selected
+from .support.shards import Gathered, gather
 from .support.step import Outcome, step
+
+_LEAST_SHARE_OF_TIME = 0.05
 
 
 @step(Step.REGENERATE)
@@ -22,27 +27,30 @@ def regenerate_attitude_and_calibration(run: Run) -> Outcome:
     """Solve the attitude and calibration of the excluded intervals, with the sources fixed."""
     if not (run.mission.is_excluded_segment.any() or len(run.mission.noise.left_out_ns)):
         return Outcome(Skipped(skipped="the delivery excludes no interval"))
+    primaries = load_selected(run, Stage.FINAL).selection.primaries
+    trusted = primaries.take(primaries.solutions["astrometric_params_solved"] == FIVE_PARAMETERS)
     with run.catalogue.connect() as db:
-        records, solutions = sources.load_sources(db, run.id), sources.load_solutions(db, run.id, Stage.FINAL)
-        is_primary = sources.load_selection(db, run.id, records["source_id"]).is_primary
         primary = instrument.load_instrument(db, run.id, Stage.PRIMARY)
-    trusted = is_primary & (solutions["astrometric_params_solved"] == FIVE_PARAMETERS)
-    parts = list(zip(loaders(run, records), run.by_shard(trusted), run.by_shard(solutions), strict=True))
-    counts = side_by_side(lambda part: part[0].count_excluded(part[1]), parts, run.workers.local_threads)
-    if not any(counts):
-        return Outcome(Skipped(skipped="no primary source was observed in an excluded interval"))
-
-    observed = [
-        partial(shard.excluded, keep, own) for (shard, keep, own), count in zip(parts, counts, strict=True) if count
-    ]
-    solver = Regenerator(
-        run.mission, primary, observed, sum(counts), run.settings, run.division_for(run.mission, sum(counts))
-    )
-    solution, ending = iterate(run, Step.REGENERATE, Stage.REGENERATED, solver.run_pass, primary)
-    noise = solver.noise(solution)
+    with run.scratch() as scratch:
+        share = intervals.duration_ns(run.mission.timeline.excluded_ns) / intervals.duration_ns(run.mission.span_ns)
+        shards = gather(run, scratch, trusted, Timeline.is_excluded, float(np.clip(share, _LEAST_SHARE_OF_TIME, 1)))
+        if not (n_observations := sum(shard.n_observations for shard in shards)):
+            return Outcome(Skipped(skipped="no primary source was observed in an excluded interval"))
+        solutions = np.split(trusted.solutions, np.cumsum([len(shard.sources) for shard in shards])[:-1])
+        observed = [partial(_fixed, *each) for each in zip(shards, solutions, strict=True) if each[0].n_observations]
+        division = run.division_for(run.mission, n_observations)
+        solver = Regenerator(run.mission, primary, observed, n_observations, run.settings, division)
+        solution, ending = iterate(run, Step.REGENERATE, Stage.REGENERATED, solver.run_pass, primary)
+        noise = solver.noise(solution)
 
     def save(db: Connection) -> None:
         instrument.save_instrument(db, run.id, Stage.REGENERATED, run.mission, solution)
         disturbances.save_noise(db, run.id, Stage.REGENERATED, noise)
 
-    return Outcome(Regenerated(**ending._asdict(), observations=sum(counts), parameters=int(solver.free.sum())), save)
+    return Outcome(
+        Regenerated(**ending._asdict(), observations=n_observations, parameters=int(solver.free.sum())), save
+    )
+
+
+def _fixed(shard: Gathered, solutions: np.ndarray) -> FixedSources:
+    return FixedSources(shard.load(), solutions)

@@ -57,4 +57,4 @@ def _solve(
     dof_bug: bool,
 ) -> np.ndarray:
     shard, earlier = item
-    return SecondarySolver(mission, solution, criteria, dof_bug).solve(shard.whole(), earlier)
+    return SecondarySolver(mission, solution, criteria, dof_bug).solve(shard.load(mission), earlier)

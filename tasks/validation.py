@@ -15,23 +15,25 @@ from .support.context import Resources, Run
 from .support.step import UNCACHED
 
 _SHOWN = ("corrections", "frame", "zero-point", "residuals", "covariance", "split-field")
+# A report holds its rows in memory, which a run must not need for the whole sky.
+_MOST_SOURCES = 200_000
 
 
 def validation_report(run: Run) -> None:
     """End a run with its report. The catalogue is stored by now, and stands even if this fails."""
     if run.settings.validation.report:
         try:
-            report_on(run.id, run.resources)
+            report_on(run.id, run.resources, _MOST_SOURCES)
         except Exception as error:
             get_run_logger().warning("The report was not made; `agis validate` tries again. %s", describe(error))
 
 
-def report_on(run_id: int, resources: Resources) -> None:
+def report_on(run_id: int, resources: Resources, most_sources: int | None = None) -> None:
     """Write a run's validation report, and show its verdict and main plots."""
 
     @task(name=REPORT_TASK, task_run_name=REPORT_TASK, description=report_on.__doc__, **UNCACHED)
     def report_task() -> None:
-        subject = subject_of_run(resources.catalogue, resources.store, run_id, resources.workers)
+        subject = subject_of_run(resources.catalogue, resources.store, run_id, resources.workers, most_sources)
         report = build_report(subject, resources.workers.local_threads, resources.progress)
         page = write_report(report, resources.reports / str(run_id))
         get_run_logger().info("%s The report is %s", report.verdict, page)

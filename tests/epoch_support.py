@@ -1,9 +1,11 @@
 """What the tests of imported epoch astrometry share."""
 
 import shutil
+import tempfile
 import warnings
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -25,11 +27,10 @@ from agis.sky.frame import rotation_design
 from agis.solver.corrections.findings import Findings
 from agis.solver.corrections.halves import dealt_out
 from agis.solver.corrections.held_out import choose_corrections
-from agis.solver.decisions.selection import select_primaries
 from agis.solver.primary import PrimarySolver, PrimaryState
 from agis.solver.secondary import SecondarySolver
 
-from .support import converge, quietly, read_columns
+from .support import converge, quietly, read_columns, selection_of, sorting_of
 
 
 def with_column(rows, name, change):
@@ -76,12 +77,16 @@ class EpochRun:
             listed = epochs.parent / "quasars.csv" if quasars else None
             self.delivery = Delivery.open(agis.import_epoch_astrometry(epochs, folder / "delivery", quasars=listed))
         store, taker, manifest = ArrayStore(folder / "store"), CensusTaker(), self.delivery.manifest
-        stored = list(stored_shards(self.delivery, store, 500, taker, quietly, 2))
+        sorting = sorting_of(self.delivery, 500, Path(tempfile.mkdtemp(dir=folder)))
+        stored = list(stored_shards(sorting, store, taker))
         self.mission = EpochMission.of(manifest, taker.census(manifest.timeline.mission), self.settings)
-        self.shards = [read_shard(store, each.digest, each.sources, self.mission.columns_read) for each in stored]
+        self.shards = [
+            read_shard(store, each.digest, sorting.plan.sources_in(number), self.mission.columns_read)
+            for number, each in enumerate(stored)
+        ]
         self.sources, self.workers = np.concatenate([shard.sources for shard in self.shards]), Threads(2)
         self.state = PrimaryState(self.mission.nominal_solution(), np.empty(0))
-        self.initial = self.solutions = self._secondary()
+        self.initial = self._secondary()
         for provisional in (True, False):
             self._solve_primaries(provisional)
             self.solutions = self._secondary()
@@ -92,10 +97,7 @@ class EpochRun:
         return np.concatenate(list(self.workers.fetch(solver.solve, self.shards)))
 
     def _solve_primaries(self, provisional):
-        lists = self.delivery.vlbi(), self.delivery.agn()
-        is_primary, anchors = select_primaries(
-            self.mission, self.sources, self.solutions, *lists, self.settings, provisional
-        )
+        is_primary, anchors = selection_of(self, provisional)
 
         def solver_of(chosen):
             keeps = np.split(chosen, np.cumsum([len(shard.sources) for shard in self.shards])[:-1])
@@ -106,10 +108,9 @@ class EpochRun:
             )
             return solver, PrimaryState(self.state.instrument, astrometry_of(self.solutions[chosen]))
 
-        halves = [
-            PrimarySolver.half(*solver_of(half))
-            for half in dealt_out(self.sources, self.solutions, is_primary, self.settings.epochs.sample_sources)
-        ]
+        halves, (rows,) = [], np.nonzero(is_primary)
+        for half in dealt_out(self.sources[rows], self.solutions[rows], self.settings.epochs.sample_sources):
+            halves.append(PrimarySolver.half(*solver_of(np.isin(np.arange(len(is_primary)), rows[half]))))
         prior, verdicts = choose_corrections(self.mission, halves, self.settings, not provisional, quietly)
         solver, start = solver_of(is_primary)
         self.state, self.reports = converge(replace(solver, prior=prior), start)

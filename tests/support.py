@@ -4,16 +4,19 @@ import shutil
 import tempfile
 from functools import cached_property, partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from agis import simulate
-from agis.corrective.derive import derive_corrective, faint_limit_mag
+from agis.corrective.derive import FAINT_LIMIT_MAG, derive_corrective, faint_limit_mag
 from agis.delivery.folder import Delivery
 from agis.delivery.mission_tables import MissionTables, basic_angle_of
+from agis.delivery.shard_plan import ShardPlan
 from agis.delivery.sharding import shards_of
+from agis.delivery.sorting import Sorting
 from agis.instrument.observations import Shard
 from agis.numerics.statistics import robust_scatter
 from agis.parallel.block_store import Budget
@@ -23,11 +26,13 @@ from agis.settings.file import load_settings
 from agis.simulation.accuracy import accuracy
 from agis.sky.coordinates import PARAMETERS, astrometry_of, difference
 from agis.sky.frame import rotation_design
-from agis.solver.decisions.selection import select_primaries
+from agis.solver.decisions.selection import coverage, select_primaries, wanted_primaries
 from agis.solver.global_solution.passes import until_converged
+from agis.solver.global_solution.quasars import Anchors
 from agis.solver.primary import PrimarySolver, PrimaryState
 from agis.solver.regeneration import FixedSources, Regenerator
 from agis.solver.secondary import SecondarySolver
+from agis.solver.sources.placed import Placed
 from agis.solver.surveying import find_faults, find_weights
 
 UNLIMITED = Budget()
@@ -37,6 +42,11 @@ SMALL = {"simulation": {"sources": 1000, "quasar_share": 0.2}, "storage": {"sour
 
 def quietly(*_):
     pass
+
+
+class Marked(NamedTuple):
+    is_primary: np.ndarray
+    anchors: Anchors
 
 
 def read_columns(path):
@@ -52,7 +62,29 @@ def ingest(folder, settings, sources_per_shard=1500):
     if monitor := basic_angle_of(delivery, mission, settings.basic_angle):
         mission = mission.with_basic_angle(monitor.corrector)
     with tempfile.TemporaryDirectory() as scratch:
-        return delivery, mission, list(shards_of(delivery, mission, sources_per_shard, Path(scratch), quietly))
+        sorting = sorting_of(delivery, sources_per_shard, Path(scratch))
+        return delivery, mission, list(shards_of(sorting, mission, lambda shard, _: shard))
+
+
+def sorting_of(delivery, sources_per_shard, folder):
+    workers = Threads(2)
+    return Sorting(delivery, ShardPlan.of(delivery, sources_per_shard, folder), workers, workers, quietly)
+
+
+def selection_of(run, provisional):
+    """Choose among a run's shards as steps 2 and 3 do. Returns which sources are primaries, and all their anchors."""
+    mission, settings, lists = run.mission, run.settings, (run.delivery.vlbi(), run.delivery.agn())
+    if provisional:
+        run.solutions = np.concatenate(
+            [coverage(each, mission, settings.preliminary.visibility_gap_days) for each in run.shards]
+        )
+    whole = Placed.of_shards(run.sources, run.solutions, {0: len(run.sources)})
+    primaries, own = select_primaries(
+        mission, [whole], lists, settings, wanted_primaries(mission, settings), provisional
+    )
+    is_primary, anchors = np.isin(whole.place, primaries.place), Anchors.none(len(whole.place))
+    anchors.object_type[is_primary], anchors.vlbi[is_primary] = own
+    return Marked(is_primary, anchors)
 
 
 def converge(solver, state):
@@ -68,7 +100,7 @@ def corrective_of(mission, shards, options):
     """Derive the corrective attitude as step 1 does."""
     g_mag = np.concatenate([shard.sources["phot_g_mean_mag"] for shard in shards])
     counts = np.concatenate([np.bincount(each.observations.source, minlength=len(each.sources)) for each in shards])
-    limit_mag, in_gap = faint_limit_mag(mission, g_mag, counts), mission.timeline.is_in_gap
+    limit_mag, in_gap = faint_limit_mag(mission, counts[g_mag < FAINT_LIMIT_MAG].sum()), mission.timeline.is_in_gap
     bright = [
         each.with_sources(each.sources["phot_g_mean_mag"] < limit_mag, ~in_gap(each.observations.time_ns))
         for each in shards
@@ -88,10 +120,8 @@ class InMemoryRun:
         self.sources = np.concatenate([shard.sources for shard in self.shards])
         self.workers = Threads(2)
         self.instrument = self.mission.nominal_solution()
-        self.solutions = self._secondary()
         for provisional in (True, False):
-            lists = self.delivery.vlbi(), self.delivery.agn()
-            self.selection = select_primaries(self.mission, self.sources, self.solutions, *lists, settings, provisional)
+            self.selection = selection_of(self, provisional)
             primaries = self.solutions[self.selection.is_primary]
             solver = self.primary_solver(settings, self.workers, provisional)
             self.state, self.reports = converge(solver, PrimaryState(self.instrument, astrometry_of(primaries)))

@@ -20,10 +20,10 @@ from agis.parallel.division import Division
 from agis.settings.solution import CorrectiveOptions
 
 # DR2 took G from 12 to 16. Brighter stars are as good once their gate is allowed for.
-_FAINT_LIMIT_MAG = 16.0
+FAINT_LIMIT_MAG = 16.0
 # With fewer observations per second at scale 1, all magnitudes are taken.
 _ENOUGH_PER_S = 2.0
-_RATES_PER_STRETCH, _MOST_STRETCHES = 1_000_000, 400
+_RATES_PER_STRETCH, _MOST_STRETCHES = 1_000_000, 30_000
 _MARGIN_KNOTS = 12
 
 
@@ -32,10 +32,10 @@ class _Stretches(NamedTuple):
     margin_ns: int
 
 
-def faint_limit_mag(mission: Mission, g_mag: np.ndarray, n_observations: np.ndarray) -> float:
-    """Return the magnitude up to which sources with these numbers of observations give rates."""
+def faint_limit_mag(mission: Mission, n_bright_observations: int) -> float:
+    """Return the magnitude up to which sources give rates, given the observations of those above the usual limit."""
     seconds = intervals.duration_ns(mission.knots.segments_ns) / NS_PER_S * mission.manifest.instrument.scale
-    return _FAINT_LIMIT_MAG if n_observations[g_mag < _FAINT_LIMIT_MAG].sum() >= _ENOUGH_PER_S * seconds else np.inf
+    return FAINT_LIMIT_MAG if n_bright_observations >= _ENOUGH_PER_S * seconds else np.inf
 
 
 def derive_corrective(
@@ -49,13 +49,14 @@ def derive_corrective(
     knots, scale = mission.knots, mission.manifest.instrument.scale
     parts = np.maximum(np.round(knots.interval_ns * scale / NS_PER_S / options.knot_interval_s), 1).astype(np.int64)
     rest_knots = Knots(knots.segments_ns, knots.n_intervals * parts)
-    count = int(np.clip(2 * (n_observations // (2 * _RATES_PER_STRETCH)), 2, _MOST_STRETCHES))
+    most = np.clip(knots.size // (8 * _MARGIN_KNOTS), 2, _MOST_STRETCHES)
+    count = int(np.clip(2 * (n_observations // (2 * _RATES_PER_STRETCH)), 2, most))
     start_ns, end_ns = mission.span_ns[0]
     edges_ns = start_ns + (end_ns + count - start_ns) // count * np.arange(count + 1)
     stretches = _Stretches(edges_ns, int(min(_MARGIN_KNOTS * knots.interval_ns.max(), edges_ns[1] - edges_ns[0])))
 
     with tempfile.TemporaryDirectory(prefix="rates-", dir=division.budget.folder) as scratch:
-        folders = RateMeter(mission, division, shards).hand_over(_spool, stretches, scratch)
+        folders = RateMeter(mission, division, shards, n_observations).hand_over(_spool, stretches, scratch)
         files = [[folder / str(stretch) for folder in folders] for stretch in range(count)]
         findings = list(division.workers.fetch(_analyse, files, knots, rest_knots, scale, options))
 

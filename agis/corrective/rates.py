@@ -5,7 +5,7 @@ The source's own errors cancel in it. The CCDs' offsets do not, so they are firs
 themselves, with the along-scan effects of Table 2 on the earlier CCD of each pair.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from agis.instrument.observations import Shard
 from agis.instrument.rows import add_offsets, offset_tables
 from agis.instrument.spin import SpinModel
 from agis.parallel.block_store import BlockStore, Budget
-from agis.parallel.division import Division, summed
+from agis.parallel.division import Division
 from agis.settings.effects import TABLE_2, CalibrationOptions, Effect
 from agis.settings.solution import SpinOptions
 from agis.sky.coordinates import astrometry_of
@@ -41,6 +41,8 @@ _EFFECTS = CalibrationOptions(effects=(*(effect for effect in TABLE_2 if effect.
 _CLIPPING_SIGMA = (30.0, 4.0, 2.5, 2.5, 2.5)
 _SPIKE_SIGMA = 4.0
 _SAMPLE_SIZE = 20_000
+# The calibration is fitted to a sample of shards, with up to the larger of these numbers of observations.
+_FEWEST_TO_CALIBRATE, _OBSERVATIONS_PER_PARAMETER = 8_000_000, 250
 
 
 class _Pairs(NamedTuple):
@@ -58,31 +60,41 @@ def excess_variance(residual_mas: np.ndarray, variance_mas2: np.ndarray) -> floa
 
 
 class RateMeter:
-    """The pairs of observations in some shards, which stay with the workers, and the calibration of their turns."""
+    """The calibration of the turns in some shards. The pairs that it was fitted to stay with the workers."""
 
-    def __init__(self, mission: Mission, division: Division, shards: Sequence[Callable[[], Shard]]) -> None:
+    def __init__(
+        self, mission: Mission, division: Division, shards: Sequence[Callable[[], Shard]], n_observations: int
+    ) -> None:
         model = CalibrationModel(_EFFECTS, mission.focal_plane, mission.manifest)
         self._mission = mission = replace(mission, calibration=model, spin=SpinModel(SpinOptions(harmonics=0)))
-        self._workers, groups = division.workers, division.groups_of(shards)
+        stride = max(-(-n_observations // max(_FEWEST_TO_CALIBRATE, _OBSERVATIONS_PER_PARAMETER * model.size)), 1)
+        self._workers, groups = division.workers, division.groups_of(shards[::stride])
+        others = [shard for number, shard in enumerate(shards) if number % stride]
+        self._others = division.groups_of(others) if others else []
         self._groups = self._workers.keep(_measure, groups, division.budget.share(len(groups)), mission)
 
         prior_weight = model.per_parameter([effect.prior_mas**-2 for effect in model.effects])
-        (envelopes,) = summed(self._workers.fetch(_envelopes, self._groups, mission))
+        (envelopes,) = self._workers.total(_envelopes, self._groups, mission)
         inverse = CalibrationInverse(model, envelopes, prior_weight, self._workers.local_threads)
         self._calibration_mas = np.zeros(model.size)
         for clip_sigma in _CLIPPING_SIGMA:
-            pull = sum(self._workers.fetch(_clipped_pull, self._groups, mission, self._calibration_mas, clip_sigma))
+            (pull,) = self._workers.total(_clipped_pull, self._groups, mission, self._calibration_mas, clip_sigma)
             self._calibration_mas = self._calibration_mas + inverse.solve(pull - prior_weight * self._calibration_mas)
 
     def hand_over(self, receive: Callable[..., Any], *shared: Any) -> list[Any]:
         """Call `receive(batches, *shared)` on the workers, with each group's batches of RATE records."""
-        return list(
-            self._workers.fetch(_hand_over, self._groups, self._mission, self._calibration_mas, receive, *shared)
-        )
+        given, fetch = (self._mission, self._calibration_mas, receive, *shared), self._workers.fetch
+        return [*fetch(_hand_over, self._groups, *given), *fetch(_measure_and_hand_over, self._others, *given)]
 
 
 def _measure(shards: Sequence[Callable[[], Shard]], budget: Budget, mission: Mission) -> BlockStore[_Pairs]:
     store: BlockStore[_Pairs] = BlockStore(budget)
+    for pairs in _pairs(shards, mission):
+        store.append(pairs)
+    return store
+
+
+def _pairs(shards: Sequence[Callable[[], Shard]], mission: Mission) -> Iterator[_Pairs]:
     nominal = mission.nominal_solution()
     for load in shards:
         sources, observations, _ = load()
@@ -93,8 +105,7 @@ def _measure(shards: Sequence[Callable[[], Shard]], budget: Budget, mission: Mis
         for end in ("late_slot", "stop_slot"):
             weight[rows.bundles["start"] + rows.bundles[end] - 1] = 0
         block = Block(rows, PerEquation(weight.astype(np.float32), NO_VALUES.across), np.zeros((len(sources), 5, 5)))
-        store.append(_Pairs(block, (np.roll(along.residual_mas, -1) - along.residual_mas).astype(np.float32)))
-    return store
+        yield _Pairs(block, (np.roll(along.residual_mas, -1) - along.residual_mas).astype(np.float32))
 
 
 def _envelopes(group: BlockStore[_Pairs], mission: Mission) -> tuple[np.ndarray]:
@@ -105,7 +116,7 @@ def _envelopes(group: BlockStore[_Pairs], mission: Mission) -> tuple[np.ndarray]
 
 
 def _calibrated(
-    group: BlockStore[_Pairs], mission: Mission, calibration_mas: np.ndarray
+    group: Iterable[_Pairs], mission: Mission, calibration_mas: np.ndarray
 ) -> Iterator[tuple[Block, np.ndarray]]:
     tables = offset_tables(mission.calibration, calibration_mas)
     for block, change_mas in group:
@@ -116,7 +127,7 @@ def _calibrated(
 
 def _clipped_pull(
     group: BlockStore[_Pairs], mission: Mission, calibration_mas: np.ndarray, clip_sigma: float
-) -> np.ndarray:
+) -> tuple[np.ndarray]:
     sums, nothing = (
         mission.empty_sums(),
         mission.empty_sums()._replace(calibration=mission.calibration.table(0 * calibration_mas, np.float32)),
@@ -126,11 +137,15 @@ def _clipped_pull(
         limit_mas = clip_sigma * np.sqrt(variance_mas2 + excess_variance(change_mas[is_pair], variance_mas2[is_pair]))
         clipped = PerEquation(np.clip(change_mas.astype(np.float32), -limit_mas, limit_mas), NO_VALUES.across)
         reduce_block(block, mission.layout, nothing, clipped, sums)
-    return mission.calibration.from_table(sums.calibration)
+    return (mission.calibration.from_table(sums.calibration),)
+
+
+def _measure_and_hand_over(shards: Sequence[Callable[[], Shard]], mission: Mission, *given: Any) -> Any:
+    return _hand_over(_pairs(shards, mission), mission, *given)
 
 
 def _hand_over(
-    group: BlockStore[_Pairs], mission: Mission, calibration_mas: np.ndarray, receive: Callable[..., Any], *shared: Any
+    group: Iterable[_Pairs], mission: Mission, calibration_mas: np.ndarray, receive: Callable[..., Any], *shared: Any
 ) -> Any:
     return receive((_records(mission, *each) for each in _calibrated(group, mission, calibration_mas)), *shared)
 

@@ -1,7 +1,8 @@
 """Reading and checking a delivery (see docs/delivery-format.md)."""
 
 import hashlib
-from collections.abc import Callable, Iterable
+import os
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from agis.errors import InputError
 from agis.formats.columns import Columns
 from agis.formats.kinds import FORMATS, format_of, unknown_format
 from agis.formats.packing import files_below
-from agis.formats.reading import read_table
+from agis.formats.reading import read_batches, read_table
 from agis.formats.records import records_of
 from agis.formats.toml_files import read_toml, validated
 from agis.instrument.focal_plane import LINE, LINE_KEY, FocalPlane, line_key
@@ -28,6 +29,7 @@ ORBIT_UNITS = {"x": "AU", "y": "AU", "z": "AU", "vx": "AU / d", "vy": "AU / d", 
 _TABLES = {1: ("sources", "focal_plane", "attitude", "orbit", "vlbi", "agn"), 2: ("sources",)}
 _OPTIONAL_TABLES = {1: ("bam",), 2: ("vlbi", "agn")}
 _MIN_SAMPLES = 6  # a quintic spline needs as many
+_SOURCES_AT_ONCE = 100_000
 
 
 class IncompleteDeliveryError(InputError):
@@ -87,23 +89,29 @@ class Delivery:
         listing = [(name, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for name, stat in stats.items()]
         return hashlib.sha256(repr(listing).encode()).hexdigest()
 
-    def hashed_files(self) -> list[InputFile]:
-        return [hashed_file(path, self._name_of(path)) for path in self.files]
+    def hashed(self, path: Path) -> InputFile:
+        return hashed_file(path, self._name_of(path))
+
+    def sizes(self) -> list[int | None]:
+        """Return the bytes of each file, or None where this process cannot read it."""
+        return [path.stat().st_size if os.access(path, os.R_OK) else None for path in self.files]
 
     def _name_of(self, path: Path) -> str:
         return path.relative_to(self.folder).as_posix()
 
-    def sources(self) -> np.ndarray:
-        """Return SOURCE records. Those of epoch astrometry have their origin as position, and their own wavenumber."""
+    def source_batches(self) -> Iterator[np.ndarray]:
+        """Yield SOURCE records. Those of epoch astrometry have their origin as position, and their own wavenumber."""
         absent = (
             ("parallax", "pmra", "pmdec", "phot_bp_mean_mag", "phot_rp_mean_mag")
             if self.manifest.holds_epochs
             else ("nu_eff",)
         )
-        table = read_table(self.tables["sources"], [name for name in SOURCE.names or () if name not in absent])
+        names = [name for name in SOURCE.names or () if name not in absent]
+        return (self._sources(each, absent) for each in read_batches(self.tables["sources"], names, _SOURCES_AT_ONCE))
+
+    def _sources(self, table: Columns, absent: tuple[str, ...]) -> np.ndarray:
         sources = np.empty(len(table), dtype=SOURCE)
         sources["source_id"] = table.integers("source_id")
-        table.require_unique("source_id", sources["source_id"])
         sources["ra"], sources["dec"] = sky_positions(
             table, table.doubles if self.manifest.holds_epochs else table.floats
         ).values()

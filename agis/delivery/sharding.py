@@ -1,15 +1,15 @@
 """Checking a delivery's observations and sorting them by source, without holding them all in memory."""
 
-import tempfile
-import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple, get_args
+from typing import Any, get_args
 
 import numpy as np
 
 from agis.constants import WINDOW_CLASSES
 from agis.delivery.folder import Delivery, line_indices, positive, within
+from agis.delivery.shard_plan import ShardPlan
+from agis.delivery.sorting import Sorting, Spool
 from agis.errors import InputError
 from agis.formats.columns import Columns
 from agis.formats.reading import read_batches
@@ -17,98 +17,43 @@ from agis.instrument.focal_plane import LINE_KEY
 from agis.instrument.mission import Mission
 from agis.instrument.observations import OBSERVATION, Observations, Shard
 from agis.numerics import intervals
-from agis.numerics.groups import offsets_of, run_starts
-from agis.parallel.workers import Threads
+from agis.numerics.groups import run_starts
 from agis.settings.effects import TimeAxis
-from agis.sky.coordinates import sky_cell
 
 COLUMNS = ("source_id", "transit_id", "obs_time_tcb", *LINE_KEY, "window_class", "mu", "error_al", "error_ac")
 # Where it came from rides along, so that a repeat found after sorting can still be named.
 _SPOOLED = np.dtype([*OBSERVATION.descr, ("file", np.int32), ("row", np.int64)])
-_SOURCES_PER_SKY_CELL = 32
 _MU_MARGIN = 0.1  # of the CCD's width: a rough or noisy `mu` may fall just off the edge
 _ERROR_RANGE_MAS = (1e-6, 1e9)  # weights must fit a float32
 
 
-class StoredShard(NamedTuple):
-    digest: str
-    sources: np.ndarray
-    n_observations: int
+def shards_of(sorting: Sorting, mission: Mission, keep: Callable[[Shard, Mission], Any]) -> Iterator[Any]:
+    """Yield `keep` of each shard, with its observations sorted by source and time. It runs on the workers."""
+    spools, _ = sorting.spool(_spool_file, mission)
+    return sorting.shards(spools, _sort_shard, mission, keep)
 
 
-class ShardPlan:
-    """Which sources go into which shard: they are in sky order, so that neighbours share knots."""
-
-    def __init__(self, sources: np.ndarray, sources_per_shard: int) -> None:
-        cell = sky_cell(sources, len(sources) // _SOURCES_PER_SKY_CELL)
-        self.sources = sources[np.lexsort((sources["source_id"], cell))]
-        self._by_id = np.argsort(self.sources["source_id"])
-        self._sorted_ids = self.sources["source_id"][self._by_id]
-        # An even number keeps two workers equally busy.
-        self.n_shards = 2 * max(-(-len(sources) // (2 * sources_per_shard)), 1)
-        self.first_source = np.linspace(0, len(sources), self.n_shards + 1).astype(np.int64)
-        numbers = np.arange(self.n_shards, dtype=np.min_scalar_type(self.n_shards))
-        self.shard_of_source = np.repeat(numbers, np.diff(self.first_source))
-
-    def sources_in(self, shard: int) -> np.ndarray:
-        return self.sources[self.first_source[shard] : self.first_source[shard + 1]]
-
-    def rows_of(self, table: Columns, delivery: Delivery) -> np.ndarray:
-        """Return the place among `sources` of each row's source."""
-        source_id = table.integers("source_id")
-        # A source's rows mostly lie together, so each run of them is looked up once.
-        is_new = run_starts(source_id)
-        run, wanted = np.cumsum(is_new) - 1, source_id[is_new]
-        place = np.searchsorted(self._sorted_ids, wanted)
-        is_listed = np.searchsorted(self._sorted_ids, wanted, side="right") > place
-        table.require("source_id", is_listed[run], f"is not in {delivery.tables['sources'].name}")
-        return self._by_id[place][run]
+def _spool_file(file: int, spool: Spool, delivery: Delivery, plan: ShardPlan, mission: Mission) -> None:
+    for batch in read_batches(delivery.observation_files[file], COLUMNS):
+        shard, place = plan.locate(batch, delivery)
+        records = _checked(batch, delivery, mission)
+        records["source"], records["file"] = place, file
+        spool.deal(records, shard, lambda out, own: out.write(own.data))
 
 
-def shards_of(
+def _sort_shard(
+    item: tuple[int, list[Path]],
     delivery: Delivery,
+    plan: ShardPlan,
     mission: Mission,
-    sources_per_shard: int,
-    scratch: Path,
-    on_progress: Callable[[int, int, str], None],
-    threads: int = 1,
-    keep: Callable[[Shard], Any] = lambda shard: shard,
-) -> Iterator[Any]:
-    """Yield `keep` of each shard, with its observations sorted by source and time."""
-    plan = ShardPlan(delivery.sources(), sources_per_shard)
-    n_shards = plan.n_shards
-    files, writing = delivery.observation_files, threading.Lock()
-
-    def spool_file(file: int) -> None:
-        for batch in read_batches(files[file], COLUMNS):
-            records = _checked(batch, delivery, mission, plan)
-            records["file"] = file
-            shard = plan.shard_of_source[records["source"]]
-            order = np.argsort(shard, kind="stable")
-            records, offsets = records.take(order), offsets_of(shard[order], n_shards)
-            with writing:
-                for number in np.flatnonzero(np.diff(offsets)):
-                    with (Path(folder) / str(number)).open("ab") as spool:
-                        spool.write(records[offsets[number] : offsets[number + 1]].data)
-
-    def sort_shard(number: int) -> Any:
-        spool, sources = Path(folder) / str(number), plan.sources_in(number)
-        records = np.fromfile(spool, dtype=_SPOOLED) if spool.exists() else np.empty(0, _SPOOLED)
-        spool.unlink(missing_ok=True)
-        records["source"] -= plan.first_source[number]
-        records = _by_source_and_time(records, len(sources))
-        observations = Observations(*(records[name].copy() for name in Observations._fields))
-        if _may_repeat(observations, mission):
-            _refuse_repeats(records, sources["source_id"], delivery, mission)
-        return keep(Shard(sources, observations))
-
-    scratch.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix="sorting-", dir=scratch) as folder, Threads(threads) as pool:
-        for done, _ in enumerate(pool.fetch(spool_file, range(len(files)))):
-            on_progress(done + 1, len(files) + n_shards + 1, f"checked {files[done].name}")
-        for done, kept in enumerate(pool.fetch(sort_shard, range(n_shards))):
-            on_progress(len(files) + done + 1, len(files) + n_shards + 1, "sorting by source")
-            yield kept
+    keep: Callable[[Shard, Mission], Any],
+) -> Any:
+    sources, spooled = plan.sources_in(item[0]), np.frombuffer(b"".join(map(Path.read_bytes, item[1])), _SPOOLED)
+    records = _by_source_and_time(spooled, len(sources))
+    observations = Observations(*(records[name].copy() for name in Observations._fields))
+    if _may_repeat(observations, mission):
+        _refuse_repeats(records, sources["source_id"], delivery, mission)
+    return keep(Shard(sources, observations), mission)
 
 
 def _by_source_and_time(records: np.ndarray, n_sources: int) -> np.ndarray:
@@ -134,10 +79,9 @@ def _may_repeat(observations: Observations, mission: Mission) -> bool:
     )
 
 
-def _checked(table: Columns, delivery: Delivery, mission: Mission, plan: ShardPlan) -> np.ndarray:
+def _checked(table: Columns, delivery: Delivery, mission: Mission) -> np.ndarray:
     records = np.empty(len(table), dtype=_SPOOLED)
     records["row"] = table.first_row + 1 + np.arange(len(table))
-    records["source"] = plan.rows_of(table, delivery)
     records["transit_id"] = table.integers("transit_id")
     records["time_ns"] = _checked_times(table, delivery, mission)
     records["line"] = _checked_lines(table, delivery, mission)

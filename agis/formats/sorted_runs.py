@@ -1,4 +1,4 @@
-"""More records than fit in memory, given back in order of `source_id`."""
+"""More records than fit in memory, given back in order of an integer field."""
 
 import tempfile
 from collections.abc import Iterator
@@ -19,15 +19,16 @@ class _Run(NamedTuple):
     last_id: int
 
 
-def _merged(parts: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
+def _merged(parts: list[np.ndarray], dtype: np.dtype, key: str) -> np.ndarray:
     records = np.frombuffer(bytearray().join(np.ascontiguousarray(part).view(np.uint8).data for part in parts), dtype)
-    return records.take(np.argsort(records["source_id"], kind="stable"))
+    return records.take(np.argsort(records[key], kind="stable"))
 
 
 class SortedRuns:
-    """Takes arrays that are each sorted, and merges them. Its file has no name, so a killed process leaves nothing."""
+    """Sorts what it is given in runs, and merges them. Its file has no name, so a killed process leaves nothing."""
 
-    def __init__(self, dtype: np.dtype, folder: Path | None = None) -> None:
+    def __init__(self, dtype: np.dtype, folder: Path | None = None, key: str = "source_id") -> None:
+        self._key = key
         self._dtype, self._runs, self._count = dtype, list[_Run](), 0
         self._pending, self._pending_bytes = list[np.ndarray](), 0
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=str(folder) if folder else None)  # noqa: SIM115
@@ -47,15 +48,15 @@ class SortedRuns:
 
     def _end_run(self) -> None:
         """Runs must be long: where identifiers come in no order, every chunk reads a part of every run."""
-        records, self._pending, self._pending_bytes = _merged(self._pending, self._dtype), [], 0
-        if len(ids := records["source_id"]):
+        records, self._pending, self._pending_bytes = _merged(self._pending, self._dtype, self._key), [], 0
+        if len(ids := records[self._key]):
             self._runs.append(_Run(self._count, len(records), ids[::_INDEX_STEP].copy(), ids[-1]))
             self._file.seek(self._count * self._dtype.itemsize)
             self._file.write(records.view(np.uint8).data)
             self._count += len(records)
 
     def chunks(self, rows: int) -> Iterator[np.ndarray]:
-        """Yield about `rows` records at a time, with all those of a source in one chunk, in the order given."""
+        """Yield about `rows` records at a time, with all those of one key in one chunk, in the order given."""
         self._end_run()
         if not self._runs:
             return
@@ -66,13 +67,11 @@ class SortedRuns:
             parts = [
                 self._between(self._runs[i], low, high) for i in np.flatnonzero((first_id <= high) & (last_id >= low))
             ]
-            yield _merged(parts, self._dtype)
+            yield _merged(parts, self._dtype, self._key)
 
     def _between(self, run: _Run, low: int, high: int) -> np.ndarray:
         first = max(int(np.searchsorted(run.sampled_ids, low)) - 1, 0) * _INDEX_STEP
         stop = min(int(np.searchsorted(run.sampled_ids, high, side="right")) * _INDEX_STEP, run.length)
         self._file.seek((run.start + first) * self._dtype.itemsize)
         records = np.frombuffer(self._file.read((stop - first) * self._dtype.itemsize), self._dtype)
-        return records[
-            np.searchsorted(records["source_id"], low) : np.searchsorted(records["source_id"], high, side="right")
-        ]
+        return records[np.searchsorted(records[self._key], low) : np.searchsorted(records[self._key], high, "right")]

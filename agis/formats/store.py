@@ -4,9 +4,11 @@ import hashlib
 import os
 import shutil
 import tempfile
+import uuid
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
@@ -28,18 +30,14 @@ class ArrayStore:
 
     def put_table(self, table: pa.Table) -> str:
         """A crash leaves no partial file under the name that this returns."""
-        sink = pa.BufferOutputStream()
-        with pa.ipc.new_file(sink, table.schema) as writer:
-            writer.write_table(table)
-        content = sink.getvalue()
-        digest = hashlib.sha256(content).hexdigest()
         self.folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix="incoming-", dir=self.folder) as scratch:
-            with (Path(scratch) / digest).open("wb") as file:
-                file.write(content)
-                file.flush()
+            with (draft := Path(scratch) / "draft").open("w+b") as file:
+                _write(table, file)
+                file.seek(0)
+                digest = hashlib.file_digest(file, "sha256").hexdigest()
                 os.fsync(file.fileno())
-            (Path(scratch) / digest).replace(self.path_of(digest))
+            draft.replace(self.path_of(digest))
         return digest
 
     def get(self, digest: str) -> dict[str, np.ndarray]:
@@ -67,3 +65,19 @@ class ArrayStore:
 
     def get_records(self, digest: str, dtype: np.dtype) -> np.ndarray:
         return records_of(self.get(digest), dtype)
+
+
+class ScratchStore(ArrayStore):
+    """For files that last only as long as a step: they get any name, and do not wait for the disk."""
+
+    def put_table(self, table: pa.Table) -> str:
+        name = uuid.uuid4().hex
+        with self.path_of(name).open("wb") as file:
+            _write(table, file)
+        return name
+
+
+def _write(table: pa.Table, file: IO[bytes]) -> None:
+    with pa.ipc.new_file(file, table.schema) as writer:
+        writer.write_table(table)
+    file.flush()

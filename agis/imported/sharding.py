@@ -4,17 +4,18 @@ A shard keeps its rows whole, in the archive's layout. So any column can be a fa
 corrected rows can be exported without the delivery.
 """
 
-import tempfile
-import threading
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from itertools import chain
 from pathlib import Path
+from typing import IO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from agis.delivery.folder import Delivery
-from agis.delivery.sharding import ShardPlan, StoredShard
+from agis.delivery.shard_plan import ShardPlan
+from agis.delivery.sorting import Sorting, Spool, StoredShard
 from agis.errors import InputError
 from agis.formats.columns import Columns
 from agis.formats.reading import read_batches
@@ -26,36 +27,43 @@ from agis.instrument.gaia.density import Density, TransitCounts
 from agis.instrument.gaia.design import Placement
 from agis.instrument.gaia.epoch_mission import MOST_CLASSES, Census
 from agis.instrument.observations import Shard
-from agis.numerics.groups import offsets_of, run_starts
-from agis.parallel.workers import Threads
+from agis.numerics.groups import run_starts
 
-_BATCH_ROWS = 40_000
+_BATCH_ROWS, _FIRST_ELEMENTS = 40_000, 5000
+
+
+class _Seen(NamedTuple):
+    """One shard's part of the census. A column has at most one value too many."""
+
+    transits_ns: np.ndarray
+    values: dict[str, set[float]]
 
 
 class CensusTaker:
-    """Threads may share one."""
-
     def __init__(self) -> None:
-        self._counts, self._lock = TransitCounts(), threading.Lock()
+        self._counts = TransitCounts()
         self._values: dict[str, set[float] | None] = {}  # None once they are too many
 
-    def add(self, rows: pa.Table, seen_ns: np.ndarray) -> None:
-        found = {name: self._distinct(name, elements_of(rows, name)) for name in rows.column_names}
-        with self._lock:
-            self._counts.add(seen_ns)
-            for name, values in found.items():
-                if values and (known := self._values.setdefault(name, set())) is not None:
-                    self._values[name] = known | values if len(known | values) <= MOST_CLASSES else None
-
-    def _distinct(self, name: str, elements: pa.Array) -> set[float]:
-        if pa.types.is_string(elements.type) or self._values.get(name, ()) is None:
-            return set()
-        values = pc.unique(elements).cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-        return set(values[np.isfinite(values)][: MOST_CLASSES + 1].tolist())
+    def add(self, seen: _Seen) -> None:
+        self._counts.add(seen.transits_ns)
+        for name, values in seen.values.items():
+            if values and (known := self._values.setdefault(name, set())) is not None:
+                self._values[name] = known | values if len(known | values) <= MOST_CLASSES else None
 
     def census(self, span_ns: tuple[int, int]) -> Census:
         values = {name: np.sort(list(each or ())) for name, each in sorted(self._values.items())}
         return Census(self._counts.density(span_ns), values)
+
+
+def _distinct(elements: pa.Array) -> set[float]:
+    if pa.types.is_string(elements.type):
+        return set()
+    # A column of measurements shows in its first rows that it has too many values to be a class.
+    for some in (elements[:_FIRST_ELEMENTS], elements):
+        values = pc.unique(some).cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        if len(values := values[np.isfinite(values)]) > MOST_CLASSES:
+            break
+    return set(values[: MOST_CLASSES + 1].tolist())
 
 
 def store_census(store: ArrayStore, census: Census) -> dict[str, str]:
@@ -74,57 +82,44 @@ def load_census(store: ArrayStore, digests: Mapping[str, str]) -> Census:
     return Census(Density(**store.get(digests["density"])), by_column)
 
 
-def stored_shards(
-    delivery: Delivery,
-    store: ArrayStore,
-    sources_per_shard: int,
-    census: CensusTaker,
-    on_progress: Callable[[int, int, str], None],
-    threads: int,
-) -> Iterator[StoredShard]:
-    plan, files = ShardPlan(delivery.sources(), sources_per_shard), delivery.observation_files
-    writing, schemas = threading.Lock(), dict[int, list[pa.Schema]]()
+def stored_shards(sorting: Sorting, store: ArrayStore, census: CensusTaker) -> Iterator[StoredShard]:
+    spools, schemas = sorting.spool(_spool_file)
+    schema = common_schema(chain.from_iterable(schemas), str(sorting.delivery.folder))
+    for shard, seen in sorting.shards(spools, _sort_shard, schema, store):
+        census.add(seen)
+        yield shard
 
-    def spool_file(file: int) -> None:
-        for batch in read_batches(files[file], ARCHIVE, _BATCH_ROWS, every_column=True):
-            plan.rows_of(batch, delivery)
-            rows = tidied(batch)
-            schemas.setdefault(file, []).append(rows.schema)
-            shard = plan.shard_of_source[plan.rows_of(Columns(batch.origin, rows), delivery)]
-            order = np.argsort(shard, kind="stable")
-            rows, offsets = rows.take(order), offsets_of(shard[order], plan.n_shards)
-            with writing:
-                for number in np.flatnonzero(np.diff(offsets)):
-                    with (
-                        (Path(folder) / str(number)).open("ab") as spool,
-                        pa.ipc.new_stream(spool, rows.schema) as writer,
-                    ):
-                        writer.write_table(rows[offsets[number] : offsets[number + 1]])
 
-    def sort_shard(number: int) -> StoredShard:
-        sources, spool = plan.sources_in(number), Path(folder) / str(number)
-        rows = pa.concat_tables(conformed(part, schema) for part in (schema.empty_table(), *_spooled(spool)))
-        spool.unlink(missing_ok=True)
-        placed, source = Placement.of(rows["transit_id"].to_numpy()), plan.rows_of(Columns("", rows), delivery)
-        # The first CCD settles the order of a transit's several rows, whichever file was read first.
-        has_centroid = elements_of(rows, "centroid_pos_al").is_valid().to_numpy(zero_copy_only=False).reshape(-1, CCDS)
-        order = np.lexsort((has_centroid.argmax(axis=1), rows["transit_id"].to_numpy(), source))
-        rows = rows.take(order).combine_chunks()
-        is_usable = usability(rows).is_usable
-        seen_ns = placed.time_ns[order][is_usable.any(axis=1)]
-        _check(rows, is_usable, seen_ns, delivery)
-        census.add(rows, seen_ns)
-        return StoredShard(store.put_table(rows), sources, int(is_usable.sum()))
+def _spool_file(file: int, spool: Spool, delivery: Delivery, plan: ShardPlan) -> list[pa.Schema]:
+    schemas = []
+    for batch in read_batches(delivery.observation_files[file], ARCHIVE, _BATCH_ROWS, every_column=True):
+        plan.locate(batch, delivery)
+        rows = tidied(batch)
+        schemas.append(rows.schema)
+        spool.deal(rows, plan.locate(Columns(batch.origin, rows), delivery)[0], _write_stream)
+    return schemas
 
-    store.folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix="sorting-", dir=store.folder) as folder, Threads(threads) as pool:
-        total = len(files) + plan.n_shards + 1
-        for done, _ in enumerate(pool.fetch(spool_file, range(len(files)))):
-            on_progress(done + 1, total, f"checked {files[done].name}")
-        schema = common_schema((each for file in sorted(schemas) for each in schemas[file]), str(delivery.folder))
-        for done, shard in enumerate(pool.fetch(sort_shard, range(plan.n_shards))):
-            on_progress(len(files) + done + 1, total, "sorting by source")
-            yield shard
+
+def _write_stream(file: IO[bytes], rows: pa.Table) -> None:
+    with pa.ipc.new_stream(file, rows.schema) as writer:
+        writer.write_table(rows)
+
+
+def _sort_shard(
+    item: tuple[int, list[Path]], delivery: Delivery, plan: ShardPlan, schema: pa.Schema, store: ArrayStore
+) -> tuple[StoredShard, _Seen]:
+    parts = schema.empty_table(), *chain.from_iterable(map(_spooled, item[1]))
+    rows = pa.concat_tables(conformed(part, schema) for part in parts)
+    placed, (_, source) = Placement.of(rows["transit_id"].to_numpy()), plan.locate(Columns("", rows), delivery)
+    # The first CCD settles the order of a transit's several rows, whichever file was read first.
+    has_centroid = elements_of(rows, "centroid_pos_al").is_valid().to_numpy(zero_copy_only=False).reshape(-1, CCDS)
+    order = np.lexsort((has_centroid.argmax(axis=1), rows["transit_id"].to_numpy(), source))
+    rows = rows.take(order).combine_chunks()
+    is_usable = usability(rows).is_usable
+    seen_ns = placed.time_ns[order][is_usable.any(axis=1)]
+    _check(rows, is_usable, seen_ns, delivery)
+    seen = _Seen(seen_ns, {name: _distinct(elements_of(rows, name)) for name in rows.column_names})
+    return StoredShard(store.put_table(rows), len(plan.sources_in(item[0])), int(is_usable.sum())), seen
 
 
 def read_shard(store: ArrayStore, digest: str, sources: np.ndarray, columns: Collection[str]) -> Shard:
@@ -139,7 +134,7 @@ def read_shard(store: ArrayStore, digest: str, sources: np.ndarray, columns: Col
 
 def _spooled(path: Path) -> Iterator[pa.Table]:
     """Each batch is a stream of its own, as files may differ in their columns."""
-    content = pa.BufferReader(path.read_bytes() if path.exists() else b"")
+    content = pa.BufferReader(path.read_bytes())
     while content.tell() < content.size():
         yield pa.ipc.open_stream(content).read_all()
 

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 from agis.instrument.spin import SunGeometry, fourier_terms
 from agis.numerics import intervals, spline
 from agis.numerics.kernel import inlined
-from agis.numerics.lanes import Lanes, double, fused
+from agis.numerics.lanes import Lanes, fused
 from agis.numerics.spline import Knots
 from agis.numerics.statistics import robust_scatter
 from agis.numerics.vectors import Vector, dot
@@ -70,16 +70,17 @@ class BasicAngleCorrector:
 
 @inlined
 def periodic_part_mas(fourier_mas: np.ndarray, years: Lanes, to_sun_on_board_au: Vector) -> Lanes:
-    """Return the Fourier series of `offset_mas`, by turning one wave on from harmonic to harmonic."""
+    """Return the Fourier series of `offset_mas`, by Clenshaw's recurrence."""
     x, y, _ = to_sun_on_board_au
     scale = 1 / math.sqrt(x * x + y * y)
-    first_cos, first_sin = scale * x, -scale * y
-    cos, sin, total = 1 / dot(to_sun_on_board_au, to_sun_on_board_au), double(0), double(0)
-    for k in range(0, fourier_mas.shape[1], 2):
-        cos, sin = cos * first_cos - sin * first_sin, sin * first_cos + cos * first_sin
-        total = fused(cos, fused(years, fourier_mas[1, k], fourier_mas[0, k]), total)
-        total = fused(sin, fused(years, fourier_mas[1, k + 1], fourier_mas[0, k + 1]), total)
-    return total
+    cos, sin = scale * x, -scale * y
+    even = last_even = odd = last_odd = 0.0 * x
+    for k in range(fourier_mas.shape[1] - 2, -1, -2):
+        of_cos = fused(years, fourier_mas[1, k], fourier_mas[0, k])
+        of_sin = fused(years, fourier_mas[1, k + 1], fourier_mas[0, k + 1])
+        even, last_even = fused(cos + cos, even, of_cos - last_even), even
+        odd, last_odd = fused(cos + cos, odd, of_sin - last_odd), odd
+    return fused(cos, even, fused(sin, odd, -last_even)) / dot(to_sun_on_board_au, to_sun_on_board_au)
 
 
 class CorrectorFit(NamedTuple):

@@ -66,15 +66,16 @@ class FocalPlane:
         """Number the combinations of a row and a gate."""
         return np.unique(self.row_of_line * 128 + self.lines["gate"], return_inverse=True)[1]
 
-    def by_gated_row(self, per_line: np.ndarray) -> np.ndarray:
-        """Arrange values as (gated row, slot, ...) in float32, with zero where there is no line."""
-        table = np.zeros((self.gated_row_of_line.max() + 1, SLOTS, *per_line.shape[1:]), np.float32)
+    def by_gated_row(self, per_line: np.ndarray, dtype: type = np.float32) -> np.ndarray:
+        """Arrange values as (gated row, slot, ...), with zero where there is no line."""
+        table: np.ndarray = np.zeros((self.gated_row_of_line.max() + 1, SLOTS, *per_line.shape[1:]), dtype)
         table[self.gated_row_of_line, self.slot_of_line] = per_line
         return table
 
-    def lanes_by_gated_row(self, per_line: np.ndarray) -> np.ndarray:
+    def lanes_by_gated_row(self, per_line: np.ndarray, dtype: type = np.float32) -> np.ndarray:
         """Arrange several values per line as (gated row, value, lane)."""
-        return aligned(np.pad(self.by_gated_row(per_line).transpose(0, 2, 1), ((0, 0), (0, 0), (0, WIDTH - SLOTS))))
+        table = self.by_gated_row(per_line, dtype).transpose(0, 2, 1)
+        return aligned(np.pad(table, ((0, 0), (0, 0), (0, WIDTH - SLOTS))))
 
     @cached_property
     def gates(self) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Sources and their CCD observations, as the solver holds them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +45,19 @@ class Observations(NamedTuple):
         blank.source[:], blank.time_ns[:], blank.line[:], blank.error_ac_mas[:] = source, time_ns, line, np.nan
         return blank
 
+    @property
+    def across_rows(self) -> np.ndarray:
+        """The observations that have an across-scan measurement."""
+        return np.flatnonzero(~np.isnan(self.error_ac_mas))
+
+    def of_sources(self, places: np.ndarray) -> "Observations":
+        """Return those of the sources at these rising places, numbered anew. No other row is read."""
+        starts, stops = (np.searchsorted(self.source, places.astype(np.int32), side) for side in ("left", "right"))
+        counts = stops - starts
+        rows = np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)
+        source = np.repeat(np.arange(len(places), dtype=np.int32), counts)
+        return Observations(source, *(column.take(rows) for column in self[1:]))
+
     def take(self, rows: np.ndarray) -> "Observations":
         rows = np.flatnonzero(rows) if np.asarray(rows).dtype == bool else rows
         return Observations(*(column.take(rows) for column in self))
@@ -56,6 +69,16 @@ class Shard(NamedTuple):
     sources: np.ndarray
     observations: Observations
     columns: Mapping[str, np.ndarray] = {}  # what else imported epoch astrometry says of each observation
+
+    @classmethod
+    def joined(cls, shards: Sequence["Shard"]) -> "Shard":
+        if len(shards) == 1:
+            return shards[0]
+        firsts = np.cumsum([0, *(len(each.sources) for each in shards)], dtype=np.int32)
+        parts = [own._replace(source=own.source + first) for (_, own, _), first in zip(shards, firsts, strict=False)]
+        columns = {name: np.concatenate([each.columns[name] for each in shards]) for name in shards[0].columns}
+        observations = Observations(*map(np.concatenate, zip(*parts, strict=True)))
+        return cls(np.concatenate([each.sources for each in shards]), observations, columns)
 
     def with_sources(self, keep: np.ndarray, keep_observation: np.ndarray | bool = True) -> "Shard":
         """Return the sources marked True, with those of their observations that are."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.instrument.bundles import Bundle, parabola, put_values, values_of
-from agis.instrument.calibration import EARLY, FACTORS, WHOLE, Basis, BasisFunction, CalibrationModel
+from agis.instrument.calibration import EARLY, FACTORS, LATE, WHOLE, Basis, BasisFunction, CalibrationModel
 from agis.instrument.focal_plane import SLOTS
 from agis.instrument.spin import PHASE_STEPS, Features
 from agis.numerics.compile_time import for_each_row
@@ -24,14 +24,12 @@ from agis.numerics.lanes import (
     fused,
     lane,
     lane_numbers,
-    load,
     load_first,
     single,
     store_first,
     totals,
     where,
 )
-from agis.numerics.spline import b_spline
 from agis.numerics.vectors import Vector, moved, scaled
 
 BUNDLE_COEFFICIENTS = 6  # of the attitude: a bundle touches at most three knot intervals
@@ -92,12 +90,6 @@ def setting_of(rows: Rows, source: int, index: int) -> Setting:
 
 
 @inlined
-def knot_weight(at: Setting, coefficient: int) -> Lanes:
-    place = at.bundle["knot_place"]
-    return b_spline(fused(at.place, place[1], place[0] + np.float32(1 - coefficient)))
-
-
-@inlined
 def _cube_if_positive(x: Lanes) -> Lanes:
     x = max(x, 0)
     return x * x * x
@@ -105,9 +97,13 @@ def _cube_if_positive(x: Lanes) -> Lanes:
 
 @inlined
 def knot_weights(at: Setting) -> tuple:
-    """Return all six at once, from the truncated cubes that they share."""
     place = at.bundle["knot_place"]
-    x = fused(at.place, place[1], place[0])
+    return knot_weights_at(fused(at.place, place[1], place[0]))
+
+
+@inlined
+def knot_weights_at(x: Lanes) -> tuple:
+    """Return the six B-splines from 0 to 3 knot intervals, from the truncated cubes that they share."""
     to_1, to_2, to_3 = _cube_if_positive(1 - x), _cube_if_positive(2 - x), _cube_if_positive(3 - x)
     from_0, from_1, from_2 = _cube_if_positive(x), _cube_if_positive(x - 1), _cube_if_positive(x - 2)
     return (
@@ -205,6 +201,9 @@ def across_cells(rows: Rows, layout: Layout, at: Setting) -> Cells:
 
 @inlined
 def is_off(function: BasisFunction, cells: Cells) -> bool:
+    """Few bundles cross an edge between pixel columns, and so have a late side."""
+    if function.side == LATE and cells.at.bundle["late_slot"] == cells.at.bundle["stop_slot"]:
+        return True
     return function.switch >= 0 and not (cells.switches >> function.switch) & 1
 
 
@@ -249,7 +248,7 @@ def _add_shift(so_far: tuple[Lanes, int], function: BasisFunction, context: tupl
     if is_off(function, cells):
         return shift, last
     start = _place_in_table(function, cells, last)
-    return fused(value_of(function, cells), load(table, start, 0, SLOTS), shift), start
+    return fused(value_of(function, cells), load_first(table, start, SLOTS), shift), start
 
 
 @inlined

@@ -3,7 +3,8 @@
 numba vectorises a loop only if it may reorder sums, which strict arithmetic forbids. `Lanes` is LLVM's
 own vector type instead: one register with AVX-512, several on other processors. Arithmetic, `min`, `max`,
 `abs`, `math.floor` and `math.sqrt` work lane by lane and mix with plain numbers; a comparison gives 0 or 1. Arrays
-must be contiguous, and no index is checked.
+must be contiguous, and no index is checked. `narrowed` gives fewer lanes, for long formulas whose values would
+not otherwise stay in registers.
 """
 
 import math
@@ -25,6 +26,7 @@ Lanes = Any
 
 _INT = ir.IntType(32)
 _CACHE_LINE_BYTES = 64
+_CCDS_OF_A_TRANSIT = 9
 
 
 def aligned_zeros(shape: int | tuple[int, ...], dtype: type) -> np.ndarray:
@@ -42,15 +44,15 @@ def aligned(values: np.ndarray) -> np.ndarray:
 
 
 class _LanesType(types.Type):
-    def __init__(self, dtype: types.Float) -> None:
-        self.dtype = dtype
-        super().__init__(f"Lanes({dtype})")
+    def __init__(self, dtype: types.Float, width: int = WIDTH) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(f"Lanes({dtype}, {width})")
 
 
 @register_model(_LanesType)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _LanesType) -> None:
-        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), WIDTH))
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.width))
 
 
 def _numbers(values: Any) -> ir.Constant:
@@ -58,14 +60,14 @@ def _numbers(values: Any) -> ir.Constant:
     return ir.Constant(ir.VectorType(_INT, len(values)), values)
 
 
-def _repeated(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
-    one = builder.insert_element(ir.Constant(ir.VectorType(value.type, WIDTH), None), value, _INT(0))
-    return builder.shuffle_vector(one, one, _numbers([0] * WIDTH))
+def _repeated(builder: ir.IRBuilder, value: ir.Value, width: int) -> ir.Value:
+    one = builder.insert_element(ir.Constant(ir.VectorType(value.type, width), None), value, _INT(0))
+    return builder.shuffle_vector(one, one, _numbers([0] * width))
 
 
 def _as_lanes(context: Any, builder: ir.IRBuilder, value: ir.Value, given: Any, wanted: _LanesType) -> ir.Value:
     if not isinstance(given, _LanesType):
-        return _repeated(builder, context.cast(builder, value, given, wanted.dtype))
+        return _repeated(builder, context.cast(builder, value, given, wanted.dtype), wanted.width)
     if given == wanted:
         return value
     resize = builder.fpext if wanted.dtype == types.float64 else builder.fptrunc
@@ -78,7 +80,7 @@ def _call(builder: ir.IRBuilder, name: str, returns: ir.Type, *arguments: ir.Val
 
 
 def _suffix(vector: ir.VectorType) -> str:
-    return f"v{WIDTH}{vector.element.intrinsic_name}"
+    return f"v{vector.count}{vector.element.intrinsic_name}"
 
 
 def _llvm(name: str) -> Callable[..., ir.Value]:
@@ -88,7 +90,12 @@ def _llvm(name: str) -> Callable[..., ir.Value]:
 def _widest(*kinds: Any) -> _LanesType | None:
     lanes = [kind for kind in kinds if isinstance(kind, _LanesType)]
     is_arithmetic = all(isinstance(kind, _LanesType | types.Number | types.Boolean) for kind in kinds)
-    return max(lanes, key=lambda kind: kind.dtype.bitwidth) if lanes and is_arithmetic else None
+    is_alike = len({kind.width for kind in lanes}) == 1
+    return max(lanes, key=lambda kind: kind.dtype.bitwidth) if is_alike and is_arithmetic else None
+
+
+def _width_of(value: Any) -> int:
+    return value.width if isinstance(value, _LanesType) else WIDTH
 
 
 def _lane_by_lane(emit: Callable[..., ir.Value]) -> Callable[..., ir.Value]:
@@ -157,13 +164,26 @@ def where(typing: Any, condition: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def single(typing: Any, value: Any) -> Any:
     """Return a number, or lanes, as lanes of float32."""
-    return _LanesType(types.float32)(value), _lane_by_lane(lambda _, lanes: lanes)
+    return _LanesType(types.float32, _width_of(value))(value), _lane_by_lane(lambda _, lanes: lanes)
 
 
 @intrinsic
 def double(typing: Any, value: Any) -> Any:
     """Return a number, or lanes, as lanes of float64."""
-    return _LanesType(types.float64)(value), _lane_by_lane(lambda _, lanes: lanes)
+    return _LanesType(types.float64, _width_of(value))(value), _lane_by_lane(lambda _, lanes: lanes)
+
+
+@intrinsic(prefer_literal=True)
+def narrowed(typing: Any, lanes: Any, first: Any, count: Any) -> Any:
+    """Return a constant number of lanes, from a constant first one on. They mix only with as many."""
+    if not (isinstance(first, types.Literal) and isinstance(count, types.Literal)):
+        return None
+    wanted = range(first.literal_value, first.literal_value + count.literal_value)
+
+    def lower(_: Any, builder: ir.IRBuilder, __: Any, arguments: Any) -> ir.Value:
+        return builder.shuffle_vector(arguments[0], arguments[0], _numbers(wanted))
+
+    return _LanesType(lanes.dtype, len(wanted))(lanes, first, count), lower
 
 
 @intrinsic
@@ -246,9 +266,9 @@ def _address(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any
     return builder.bitcast(element, ir.VectorType(context.get_data_type(array.dtype), count).as_pointer())
 
 
-def _mask(builder: ir.IRBuilder, first: ir.Value, stop: ir.Value) -> ir.Value:
-    low, high = (_repeated(builder, builder.trunc(each, _INT)) for each in (first, stop))
-    numbers = _numbers(range(WIDTH))
+def _mask(builder: ir.IRBuilder, first: ir.Value, stop: ir.Value, width: int = WIDTH) -> ir.Value:
+    low, high = (_repeated(builder, builder.trunc(each, _INT), width) for each in (first, stop))
+    numbers = _numbers(range(width))
     return builder.and_(builder.icmp_signed(">=", numbers, low), builder.icmp_signed("<", numbers, high))
 
 
@@ -276,16 +296,20 @@ def store(typing: Any, array: Any, start: Any, first: Any, stop: Any, lanes: Any
     _require_contiguous(array)
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
-        value = _as_lanes(context, builder, arguments[4], lanes, _LanesType(array.dtype))
-        address, mask = _address(context, builder, signature, arguments), _mask(builder, *arguments[2:4])
-        is_whole = builder.icmp_signed("==", builder.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(WIDTH)(-1))
-        # A masked store is slow on AMD's processors without AVX-512.
-        with builder.if_else(is_whole) as (whole, part):
-            with whole:
-                builder.store(value, address, align=1)
-            with part:
-                name = f"llvm.masked.store.{_suffix(value.type)}.p0"
-                _call(builder, name, ir.VoidType(), value, address, _INT(1), mask)
+        width, (first, stop) = _width_of(lanes), arguments[2:4]
+        value = _as_lanes(context, builder, arguments[4], lanes, _LanesType(array.dtype, width))
+        end = builder.append_basic_block()
+        # A masked store is slow on AMD's processors without AVX-512, so the usual lengths go without.
+        for count, relation in ((_CCDS_OF_A_TRANSIT, "=="), (width, ">="))[width <= _CCDS_OF_A_TRANSIT :]:
+            from_start = builder.icmp_signed("<=", first, first.type(0))
+            with builder.if_then(builder.and_(from_start, builder.icmp_signed(relation, stop, stop.type(count)))):
+                address = _address(context, builder, signature, arguments, count)
+                builder.store(builder.shuffle_vector(value, value, _numbers(range(count))), address, align=1)
+                builder.branch(end)
+        address, mask = _address(context, builder, signature, arguments, width), _mask(builder, first, stop, width)
+        _call(builder, f"llvm.masked.store.{_suffix(value.type)}.p0", ir.VoidType(), value, address, _INT(1), mask)
+        builder.branch(end)
+        builder.position_at_end(end)
         return context.get_dummy_value()
 
     return types.none(array, *[types.int64] * 3, lanes), lower
@@ -308,9 +332,10 @@ def load_first(typing: Any, array: Any, start: Any, count: Any) -> Any:
 def store_first(typing: Any, array: Any, start: Any, count: Any, lanes: Any) -> Any:
     """Write what `load_first` would read."""
     _require_contiguous(array)
+    kind = _LanesType(array.dtype, _width_of(lanes))
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
-        value, n = _as_lanes(context, builder, arguments[3], lanes, _LanesType(array.dtype)), count.literal_value
+        value, n = _as_lanes(context, builder, arguments[3], lanes, kind), count.literal_value
         address = _address(context, builder, signature, arguments, n)
         builder.store(builder.shuffle_vector(value, value, _numbers(range(n))), address, align=1)
         return context.get_dummy_value()

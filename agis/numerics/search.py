@@ -7,15 +7,22 @@ from agis.numerics.kernel import inlined, kernel, read_only, unsigned
 
 @inlined
 def edges_up_to(edges: np.ndarray, value: float, guess: int) -> int:
-    """Return how many edges are at most `value`. A right guess, such as the last answer, spares the search."""
-    if (guess == 0 or edges[guess - 1] <= value) and (guess == len(edges) or value < edges[guess]):
-        return guess
+    """Return how many edges are at most `value`. A guess that is right, or one short, spares the search."""
+    if guess == 0 or edges[unsigned(guess - 1)] <= value:
+        for count in (guess, guess + 1):
+            if count == len(edges) or value < edges[unsigned(count)]:
+                return count
     low, size = 0, len(edges)
     while size > 1:
         half = size // 2
         low += half * (edges[unsigned(low + half - 1)] <= value)
         size -= half
     return low + (edges[unsigned(low)] <= value)
+
+
+def is_among(values: np.ndarray, in_order: np.ndarray) -> np.ndarray:
+    """Like `np.isin`, without sorting a long list again for every few values."""
+    return np.searchsorted(in_order, values, side="right") > np.searchsorted(in_order, values)
 
 
 def count_edges_up_to(edges_ns: np.ndarray, time_ns: np.ndarray) -> np.ndarray:

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from agis.numerics.kernel import inlined, kernel, read_only
-from agis.numerics.lanes import Lanes, fused
+from agis.numerics.kernel import inlined, kernel, read_only, unsigned
 from agis.numerics.search import edges_up_to
 
 ORDER = 4
@@ -19,6 +18,12 @@ class KnotPlace(NamedTuple):
 
     first: np.ndarray
     fraction: np.ndarray
+
+
+class _Grid(NamedTuple):
+    start_ns: np.ndarray
+    intervals_per_ns: np.ndarray
+    offsets: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -72,12 +77,18 @@ class Knots:
     def locate(self, time_ns: np.ndarray) -> KnotPlace:
         """Place times on the knots. A time outside every segment is moved to the end of the one before."""
         place = KnotPlace(np.empty(len(time_ns), dtype=np.int64), np.empty(len(time_ns)))
-        _locate(self.segments_ns[:, 0].copy(), 1 / self.interval_ns, self.offsets, read_only(time_ns), place)
+        _locate(self._grid, read_only(time_ns), place)
         return place
+
+    @property
+    def _grid(self) -> _Grid:
+        return _Grid(self.segments_ns[:, 0].copy(), 1 / self.interval_ns, self.offsets)
 
     def values(self, coefficients: np.ndarray, time_ns: np.ndarray) -> np.ndarray:
         """Return the values of a spline with a single component."""
-        return evaluate(self.locate(time_ns), coefficients.reshape(-1, 1)).ravel()
+        values = np.empty(len(time_ns))
+        _fill_values(self._grid, read_only(coefficients), read_only(time_ns), values)
+        return values
 
     def basis(self, time_ns: np.ndarray) -> sparse.csr_array:
         """Return the matrix that turns coefficients into values at the given times."""
@@ -89,25 +100,34 @@ class Knots:
         return sparse.csr_array((weights.ravel(), columns.ravel(), row_starts), (len(time_ns), self.size))
 
 
+@inlined
+def _place_of(grid: _Grid, started: int, time_ns: int) -> tuple[int, float]:
+    """`started` is the number of segments that have begun by then."""
+    segment, first = unsigned(max(started - 1, 0)), grid.offsets[unsigned(max(started - 1, 0))]
+    n_intervals = grid.offsets[unsigned(max(started, 1))] - first - (ORDER - 1)
+    place = min(max((time_ns - grid.start_ns[segment]) * grid.intervals_per_ns[segment], 0), n_intervals)
+    interval = min(int(place), n_intervals - 1)
+    return first + interval, place - interval
+
+
 @kernel
-def _locate(
-    start_ns: np.ndarray, intervals_per_ns: np.ndarray, offsets: np.ndarray, time_ns: np.ndarray, out: KnotPlace
-) -> None:
+def _locate(grid: _Grid, time_ns: np.ndarray, out: KnotPlace) -> None:
     started = 0
     for i in range(len(time_ns)):
-        started = edges_up_to(start_ns, time_ns[i], started)
-        segment = max(started - 1, 0)
-        n_intervals = offsets[segment + 1] - offsets[segment] - (ORDER - 1)
-        place = min(max((time_ns[i] - start_ns[segment]) * intervals_per_ns[segment], 0), n_intervals)
-        interval = min(int(place), n_intervals - 1)
-        out.first[i], out.fraction[i] = offsets[segment] + interval, place - interval
+        started = edges_up_to(grid.start_ns, time_ns[i], started)
+        out.first[i], out.fraction[i] = _place_of(grid, started, time_ns[i])
 
 
-@inlined
-def b_spline(intervals_from_peak: Lanes) -> Lanes:
-    wide = max(2 - abs(intervals_from_peak), 0)
-    narrow = max(wide - 1, 0)
-    return fused(narrow * narrow, narrow * -4, wide * wide * wide) * (1 / 6)
+@kernel
+def _fill_values(grid: _Grid, coefficients: np.ndarray, time_ns: np.ndarray, out: np.ndarray) -> None:
+    started = 0
+    for i in range(len(time_ns)):
+        started = edges_up_to(grid.start_ns, time_ns[i], started)
+        first, fraction = _place_of(grid, started, time_ns[i])
+        weights, value = spline_weights(fraction), 0.0
+        for j in range(ORDER):
+            value += weights[j] * coefficients[unsigned(first + j)]
+        out[i] = value
 
 
 @inlined
@@ -115,7 +135,7 @@ def spline_weights(fraction: float) -> tuple[float, float, float, float]:
     """Return the four B-splines that are non-zero at a fraction of a knot interval."""
     x = np.float64(fraction)
     y = 1 - x
-    return y * y * y / 6, 2 / 3 - x * x * (1 - x / 2), 2 / 3 - y * y * (1 - y / 2), x * x * x / 6
+    return y * y * y * (1 / 6), 2 / 3 - x * x * (1 - x / 2), 2 / 3 - y * y * (1 - y / 2), x * x * x * (1 / 6)
 
 
 @kernel

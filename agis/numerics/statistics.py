@@ -1,5 +1,7 @@
 """Robust statistics."""
 
+import math
+
 import numpy as np
 
 from agis.constants import RSE_PER_INTERDECILE_RANGE
@@ -7,6 +9,7 @@ from agis.numerics.kernel import kernel
 
 MEDIAN_ERROR_FACTOR = np.sqrt(np.pi / 2)  # over the error of a mean, for a normal distribution
 MEDIAN_OF_HALF_NORMAL = 0.67449
+_SHUFFLING_TURNS = 6
 _CLIP_ROUNDS = 10
 
 
@@ -24,6 +27,20 @@ def uniform_hash(identifiers: np.ndarray) -> np.ndarray:
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
     return (bits >> np.uint64(11)) / 2.0**53
+
+
+def shuffled(numbers: np.ndarray, count: int) -> np.ndarray:
+    """Return where some of the numbers below `count` go in one fixed shuffle of them all (a Feistel network)."""
+    side = math.isqrt(max(count - 1, 0)) + 1
+    places, todo = numbers.astype(np.int64), np.ones(len(numbers), dtype=bool)
+    while todo.any():
+        high, low = np.divmod(places[todo], side)
+        for turn in range(1, _SHUFFLING_TURNS + 1):
+            high, low = low, (high + (side * uniform_hash(low + (turn << 40))).astype(np.int64)) % side
+        # The network shuffles a square number. What falls beyond `count` goes through it again.
+        places[todo] = high * side + low
+        todo = places >= count
+    return places
 
 
 def band_edges(values: np.ndarray, step: float, fewest: int) -> np.ndarray:

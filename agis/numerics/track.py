@@ -7,14 +7,15 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from agis.constants import NS_PER_S
-from agis.numerics.kernel import inlined, kernel, read_only
-from agis.numerics.lanes import Lanes, double, fused, where
+from agis.numerics.kernel import inlined, kernel, read_only, unsigned
+from agis.numerics.lanes import Lanes, fused, prefetch, where
 from agis.numerics.search import edges_up_to
 
 # Long segments are fitted in windows, so that float64 seconds keep every nanosecond. A sample's pull
 # on the spline falls by 0.43 per sample, so this margin hides the window's edge completely.
 _WINDOW_SAMPLES = 8192
 _MARGIN_SAMPLES = 48
+_NODES_PER_SIGNPOST = 64
 
 
 class Segment(NamedTuple):
@@ -24,6 +25,14 @@ class Segment(NamedTuple):
     values: np.ndarray
     start_ns: int
     end_ns: int
+
+
+class Stretch(NamedTuple):
+    """A short stretch of time, and a guess at the node before it."""
+
+    middle_ns: int
+    reach_ns: int
+    node: int
 
 
 class Track(NamedTuple):
@@ -50,6 +59,11 @@ class Track(NamedTuple):
         values = np.empty((len(time_ns), self.derivatives.shape[2]))
         _interpolate(self, read_only(time_ns), values)
         return values
+
+    def nodes_before(self, time_ns: np.ndarray) -> np.ndarray:
+        """Guess the node before each time. The guess is right where samples are even, and spares a long search."""
+        posts = np.r_[0 : len(self.node_ns) - 1 : _NODES_PER_SIGNPOST, len(self.node_ns) - 1]
+        return np.minimum(np.interp(time_ns, self.node_ns[posts], posts), len(self.node_ns) - 2).astype(np.int64)
 
 
 def _spline_derivatives(segment: Segment, node_ns: np.ndarray) -> np.ndarray:
@@ -81,10 +95,10 @@ def _hermite_weights(track: Track, node: int, since_node_ns: float) -> tuple:
 @inlined
 def _component(track: Track, node: int, k: int, weights: tuple) -> float:
     """Evaluate the quintic Hermite form, which is the spline itself."""
-    at = track.derivatives
-    change = fused(weights[3], at[node, 2, k], weights[4] * at[node + 1, 2, k])
-    change = fused(weights[1], at[node, 1, k], fused(weights[2], at[node + 1, 1, k], change))
-    return at[node, 0, k] + fused(weights[0], at[node + 1, 0, k] - at[node, 0, k], change)
+    at, later, node = track.derivatives, unsigned(node + 1), unsigned(node)
+    change = fused(weights[3], at[node, 2, k], weights[4] * at[later, 2, k])
+    change = fused(weights[1], at[node, 1, k], fused(weights[2], at[later, 1, k], change))
+    return at[node, 0, k] + fused(weights[0], at[later, 0, k] - at[node, 0, k], change)
 
 
 @kernel
@@ -98,10 +112,19 @@ def _interpolate(track: Track, time_ns: np.ndarray, out: np.ndarray) -> None:
 
 
 @inlined
-def four_components(track: Track, k: int, middle_ns: int, reach_ns: int, offset_ns: Lanes) -> tuple:
-    """Return components k to k + 3 at several times, each within `reach_ns` of `middle_ns`."""
-    first = _interval_of(track, middle_ns - reach_ns, 0)
-    a = b = c = d = double(0)
+def prefetch_nodes(track: Track, node: int, count: int) -> None:
+    per_node = track.derivatives.shape[1] * track.derivatives.shape[2]
+    prefetch(track.node_ns, node)
+    for start in range(node * per_node, (node + count) * per_node, 8):
+        prefetch(track.derivatives, start)
+
+
+@inlined
+def four_components(track: Track, k: int, stretch: Stretch, offset_ns: Lanes) -> tuple:
+    """Return components k to k + 3 at several times within a stretch, given from its middle."""
+    middle_ns, reach_ns, guess = stretch
+    first = _interval_of(track, middle_ns - reach_ns, guess)
+    a = b = c = d = offset_ns
     for node in range(first, len(track.node_ns) - 1):
         since_node_ns = offset_ns + (middle_ns - track.node_ns[node])
         weights = _hermite_weights(track, node, since_node_ns)

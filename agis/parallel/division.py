@@ -1,16 +1,15 @@
 """How a pass over the data is divided among the workers, and put together again."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from agis.parallel.block_store import Budget
 from agis.parallel.workers import Workers
 
-Sums = TypeVar("Sums", bound=tuple)
 _OBSERVATIONS_PER_PARAMETER_IN_A_GROUP = 8
-_MOST_GROUPS = 16
+_MOST_GROUPS = 64
 
 
 class Division(NamedTuple):
@@ -32,14 +31,3 @@ class Division(NamedTuple):
 def usual_groups(n_observations: int, n_parameters: int) -> int:
     affordable = n_observations / (_OBSERVATIONS_PER_PARAMETER_IN_A_GROUP * n_parameters)
     return int(2 ** np.floor(np.log2(np.clip(affordable, 2, _MOST_GROUPS))))
-
-
-def summed(terms: Iterable[Sums]) -> Sums:
-    """Add tuples of arrays, in place in the first."""
-    remaining = iter(terms)
-    total = next(remaining)
-    for term in remaining:
-        for i in range(len(total)):
-            np.add(total[i], term[i], out=total[i])
-        del term  # before waiting for the next, which may be as large
-    return total

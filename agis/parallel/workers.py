@@ -1,13 +1,17 @@
 """Where the primary solution's passes over the data run."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Protocol, Self, TypeVar
 
 from agis.errors import InputError
+from agis.parallel.tree_sum import Sums, summed
 
 Result = TypeVar("Result")
+# Per worker: the calls that may be under way, or done and not yet asked for.
+CALLS_AHEAD = 4
 
 
 class Workers(Protocol):
@@ -29,7 +33,10 @@ class Workers(Protocol):
         """Leave the results with the workers, and return handles that can be passed to `fetch` as items."""
 
     def fetch(self, function: Callable[..., Result], items: Iterable[Any], *shared: Any) -> Iterator[Result]:
-        """Return the results in the items' order, so that sums do not depend on the number of workers."""
+        """Return the results in the items' order. Items are taken only a little ahead, so they may be many."""
+
+    def total(self, function: Callable[..., Sums], kept: Sequence[Any], *shared: Any) -> Sums:
+        """Return `summed(fetch(...))` for kept items, with each worker's share added up where it lies."""
 
 
 class Threads:
@@ -51,7 +58,20 @@ class Threads:
         return list(self.fetch(function, items, *shared))
 
     def fetch(self, function: Callable[..., Result], items: Iterable[Any], *shared: Any) -> Iterator[Result]:
-        return self._pool.map(lambda item: function(item, *shared), items)
+        pending: deque[Future[Result]] = deque()
+        try:
+            for item in items:
+                pending.append(self._pool.submit(function, item, *shared))
+                if len(pending) >= CALLS_AHEAD * self.count:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            for future in pending:
+                future.cancel()
+
+    def total(self, function: Callable[..., Sums], kept: Sequence[Any], *shared: Any) -> Sums:
+        return summed(self.fetch(function, kept, *shared))
 
 
 def side_by_side(function: Callable[[Any], Result], items: Iterable[Any], threads: int) -> list[Result]:

@@ -43,7 +43,7 @@ class StorageOptions(Options):
     """The memory for a pass's equations, up to half of the machine's. What does not fit is read from disk in each
     iteration."""
     groups: Whole = 0
-    """The number of parts in a pass, and so the most workers that it can use. Zero picks 2 to 16 by the size of the
+    """The number of parts in a pass, and so the most workers that it can use. Zero picks 2 to 64 by the size of the
     data. It changes the last bits of a result."""
 
 

@@ -53,8 +53,8 @@ class ErrorOptions(Options):
     """The errors that the catalogue states."""
 
     draws: Annotated[int, Field(ge=0, le=64, strict=True)] = 2
-    """The number of random draws from which the instrument's part of the errors is found. Zero publishes the paper's
-    formal errors, which leave that part out."""
+    """The number of random draws from which the instrument's part of the errors is found. Beyond 40,000 primaries,
+    fewer are made in proportion. Zero publishes the paper's formal errors, which leave that part out."""
 
 
 class AttitudeOptions(Options):
@@ -93,6 +93,8 @@ class SelectionOptions(Options):
 
     primaries: Count = 16_000_000
     """The number of primaries wanted at scale 1, besides the quasars. The default is the paper's."""
+    provisional_transits_per_knot: Positive = 40.0
+    """The provisional solution takes only as many primaries as give this many transits per knot interval, or 20,000."""
     held_out_share: Annotated[float, Field(ge=0, le=0.5, strict=True)] = 0.02
     """The share of stars that may not be primaries, so that the gate can test the instrument on them."""
     min_primaries: Count = 200
@@ -133,10 +135,10 @@ class SolverOptions(Options):
     """The iterations of the global solution. A tolerance is an RMS change of the parallaxes in one pass."""
 
     simple_iterations: Whole = 1
-    """The number of passes that make one simple iteration, before conjugate gradients take over."""
+    """The provisional solution begins with this many passes of one simple iteration, before conjugate gradients."""
     tolerance_uas: Positive = 0.3
     """The tolerance of the primary solution."""
-    provisional_tolerance_uas: Positive = 10.0
+    provisional_tolerance_uas: Positive = 30.0
     """The tolerance of the provisional solution."""
     regeneration_tolerance_uas: Positive = 1.0
     """The tolerance of step 6, which measures the change of the calculated angles."""

@@ -98,7 +98,6 @@ class Telescope:
         """Find when each source reaches the nominal φ of a line, by Newton's method."""
         mission = self.mission
         motions = Motions.of(astrometry_of(sources), sources["radial_velocity"], mission.manifest.epoch_ns)
-        phi_rad = np.radians(mission.nominal_phi_deg)[line]
         spin_rad_per_ns = SPIN_RATE_RAD_PER_S * np.sqrt(mission.manifest.instrument.scale) / NS_PER_S
         time_ns = mid_field_ns - (np.radians(mission.focal_plane.lines["eta"])[line] / spin_rad_per_ns).astype(np.int64)
         covered_ns = mission.start_attitude.spans_ns + np.array([_CLEARANCE_NS, -_CLEARANCE_NS])
@@ -107,7 +106,7 @@ class Telescope:
         def angles_rad(lag_ns: int) -> tuple[np.ndarray, np.ndarray]:
             at_ns = np.where(covered, time_ns, covered_ns[0, 0]) + lag_ns
             seen = pointing(mission, self.instrument, motions, Observations.at(source, at_ns, line))
-            return seen.phi_rad, seen.zeta_rad
+            return seen.beyond_line_rad, seen.zeta_rad
 
         now, soon = angles_rad(0), angles_rad(_LAG_NS)
         phi_rad_per_ns, zeta_rad_per_ns = (
@@ -115,7 +114,7 @@ class Telescope:
         )
         for refinement in range(_REFINEMENTS + (mission.manifest.instrument.scale < _WIDE_FIELD_SCALE)):
             now = angles_rad(0) if refinement else now
-            step_ns = np.where(covered, (phi_rad - now[0]) / phi_rad_per_ns, 0)
+            step_ns = np.where(covered, -now[0] / phi_rad_per_ns, 0)
             time_ns = time_ns + step_ns.astype(np.int64)
             covered &= intervals.contains(covered_ns, time_ns)
         return _Passage(covered, time_ns, np.degrees(now[1] + zeta_rad_per_ns * step_ns), MAS_PER_RAD * phi_rad_per_ns)

@@ -87,14 +87,14 @@ def _from_body(bodies: SolarSystem, body: int, node: int, days: float, observer:
 
 
 @inlined
-def _deflected(direction: Vector, from_body: Vector, body_velocity: Vector, radius_au: float) -> Vector:
-    """Bend light round one body of the given Schwarzschild radius, placed where the ray passed it."""
+def _bend(direction: Vector, from_body: Vector, body_velocity: Vector, radius_au: float) -> tuple[float, Vector]:
+    """Return the deflection by a body of this Schwarzschild radius, placed where the ray passed it, in two factors."""
     passage_days = min(dot(direction, from_body) * (1 / LIGHT_AU_PER_DAY), 0.0)
     from_body = moved(from_body, -passage_days, body_velocity)
     distance_au = max(math.sqrt(dot(from_body, from_body)), _INSIDE_BODY_AU)
     along_au = dot(direction, from_body)
     bend = radius_au / (distance_au * max(distance_au + along_au, _DEFLECTION_LIMITER * distance_au))
-    return moved(direction, bend * (distance_au > _INSIDE_BODY_AU), moved(from_body, -along_au, direction))
+    return bend * (distance_au > _INSIDE_BODY_AU), moved(from_body, -along_au, direction)
 
 
 @inlined
@@ -110,13 +110,15 @@ def _aberrated(direction: Vector, beta: Vector, sun_potential: float) -> Vector:
 def proper_direction(motions: Motions, source: int, observer: Observer, bodies: SolarSystem) -> tuple[Vector, Vector]:
     """Return the direction in which a source is seen, and the geometric vector to the Sun (au)."""
     years = _barycentric_years(motions, source, observer)
-    direction = unit(_line_of_sight(motions, source, years, observer.position_au))
+    straight = direction = unit(_line_of_sight(motions, source, years, observer.position_au))
     node = (observer.time_ns - bodies.start_ns + bodies.step_ns // 2) // bodies.step_ns
     node = min(max(node, 0), len(bodies.states) - 1)
     days = (observer.offset_ns + (observer.time_ns - bodies.start_ns - node * bodies.step_ns)) * (1 / NS_PER_DAY)
+    # Each body bends the straight ray, so that none waits for another. That errs by 0.1 µas only within 25″ of Venus.
     for body in range(len(bodies.schwarzschild_radius_au)):
         from_body, velocity = _from_body(bodies, body, node, days, observer), vector_at(bodies.states[node], body, 3)
-        direction = _deflected(direction, from_body, velocity, bodies.schwarzschild_radius_au[body])
+        size, away = _bend(straight, from_body, velocity, bodies.schwarzschild_radius_au[body])
+        direction = moved(direction, size, away)
     to_sun = scaled(-1.0, _from_body(bodies, SUN, node, days, observer))
     sun_potential = bodies.schwarzschild_radius_au[SUN] / math.sqrt(dot(to_sun, to_sun))
     return _aberrated(direction, scaled(1 / LIGHT_AU_PER_DAY, observer.velocity_au_per_day), sun_potential), to_sun

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agis.instrument.attitude_noise import AttitudeNoise
 from agis.instrument.base_mission import BaseMission, InstrumentSolution
 from agis.instrument.observations import Shard
 from agis.parallel.division import Division
@@ -22,7 +21,6 @@ from agis.solver.equations.linearising import linearise
 from agis.solver.equations.weighing import Weighed, robust_fit
 from agis.solver.errors.error_model import ErrorModel, Solved, error_model, fit_records
 from agis.solver.global_solution.conjugate_gradients import descend
-from agis.solver.global_solution.excess_attitude_noise import estimate_noise, post_fit_residuals, with_bad_intervals
 from agis.solver.global_solution.global_errors import global_errors_mas
 from agis.solver.global_solution.normal_equations import NormalEquations, Weighted, weighted
 from agis.solver.global_solution.normal_kernels import N_ASTROMETRIC
@@ -73,7 +71,7 @@ class PrimarySolver:
     def run_pass(self, state: PrimaryState, number: int, on_iteration: OnIteration) -> tuple[PrimaryState, PassReport]:
         """Make pass `number`, counted from 1."""
         options = self.options.solver
-        simple = number <= options.simple_iterations
+        simple = self.provisional and number <= options.simple_iterations
         is_imported = self.mission.manifest.holds_epochs
         robust = is_imported or not self.provisional or number > options.simple_iterations + 1
         tolerance_uas = options.provisional_tolerance_uas if self.provisional else options.tolerance_uas
@@ -92,12 +90,12 @@ class PrimarySolver:
             on_iteration=on_iteration,
         )
 
-        response, findings = descent.source_response, equations.findings
+        response, findings = equations.source_response(descent.step_mas), equations.findings
         astrometry = corrected(state.astrometry, response + np.concatenate([each.correction for each in findings]))
         covariance = np.concatenate([each.covariance for each in findings])
         instrument = state.instrument._replace(parameters_mas=parameters_mas + descent.step_mas)
         if is_imported:
-            whole_response = equations.times(instrument.parameters_mas).source_response
+            whole_response = equations.source_response(instrument.parameters_mas)
             instrument, astrometry, tie = tied(
                 instrument, astrometry, covariance, whole_response, self.anchors, self.options
             )
@@ -139,15 +137,6 @@ class PrimarySolver:
         """Return these primaries' equations, as one of the two halves that judge each other's corrections."""
         shared = _prepare, self.items(state), state.instrument, Weighting.ROBUST, False
         return Half(self.mission, self.division, state.instrument.parameters_mas, *shared)
-
-    def attitude_noise(self, state: PrimaryState, n_observations: int, outlier_share: float = 0.0) -> AttitudeNoise:
-        """Estimate the excess attitude noise from a solution made without it, and mark the badly fitted intervals."""
-        spans_ns = self.mission.knots.segments_ns[~self.mission.is_excluded_segment]
-        shared = post_fit_residuals, self.items(state), state.instrument, self.options.weights.dof_bug
-        noise = estimate_noise(
-            self.mission, self.division, spans_ns, n_observations, *shared, outlier_share=outlier_share
-        )
-        return with_bad_intervals(noise, self.options.weights)
 
 
 def _change_sigma(response: np.ndarray, covariance: np.ndarray) -> float:

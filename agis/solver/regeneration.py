@@ -1,6 +1,6 @@
 """Attitude and calibration for the excluded and the badly fitted intervals, with the sources held fixed (step 6)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -66,9 +66,8 @@ class Regenerator:
             mission.knots.segments_ns, intervals.without(mission.span_ns, mission.timeline.excluded_ns)
         )
         noiseless = mission.with_noise(AttitudeNoise.none())
-        return estimate_noise(
-            noiseless, self.division, spans_ns, self.n_observations, _residuals, self.shards, instrument
-        )
+        workers, groups = self.division.workers, self.division.groups_of(self.shards)
+        return estimate_noise(noiseless, workers, spans_ns, self.n_observations, _residuals, groups, instrument)
 
     def run_pass(
         self, instrument: InstrumentSolution, number: int, on_iteration: OnIteration
@@ -116,11 +115,11 @@ def _equations(fixed: FixedSources, mission: BaseMission, instrument: Instrument
 
 
 def _residuals(
-    load: Callable[[], FixedSources], mission: BaseMission, instrument: InstrumentSolution
-) -> tuple[Residuals, Residuals]:
-    fixed = load()
-    equations = _equations(fixed, mission, instrument)
-    return along_and_across(fixed.shard, equations, equations.along.residual_mas, equations.across.residual_mas)
+    loaders: Sequence[Callable[[], FixedSources]], mission: BaseMission, instrument: InstrumentSolution
+) -> Iterator[tuple[Residuals, Residuals]]:
+    for fixed in (load() for load in loaders):
+        both = _equations(fixed, mission, instrument)[:2]
+        yield along_and_across(fixed.shard, [each.residual_mas for each in both], [each.variance_mas2 for each in both])
 
 
 def _prepare(load: Callable[[], FixedSources], mission: BaseMission, instrument: InstrumentSolution) -> Weighted:

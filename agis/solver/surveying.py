@@ -1,8 +1,9 @@
 """Two surveys of the primaries' residuals: for the noise after the provisional solution, for faults after the last."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,16 +11,28 @@ from agis.instrument.attitude_noise import AttitudeNoise
 from agis.instrument.base_mission import BaseMission, InstrumentSolution
 from agis.instrument.focal_plane import SLOTS
 from agis.instrument.noise_model import NoiseModel
+from agis.instrument.observations import Shard
+from agis.solver.equations.linearising import linearise, variances_mas2
+from agis.solver.equations.weighing import robust_fit, transits_of
+from agis.solver.global_solution.excess_attitude_noise import (
+    Residuals,
+    along_and_across,
+    estimate_noise,
+    with_bad_intervals,
+)
 from agis.solver.primary import PrimarySolver, PrimaryState
 from agis.solver.scrutiny import noise_estimate, stretches
-from agis.solver.scrutiny.bright_frame import BrightFrame, bright_frame, tie_sums
-from agis.solver.scrutiny.fitted import Primaries
+from agis.solver.scrutiny.bright_frame import BrightFrame, bright_frame, is_tying, tie_sums
+from agis.solver.scrutiny.fitted import Item, PostFit, Primaries, Surveyed
 from agis.solver.scrutiny.held_out_stars import HeldOutBand, by_band, star_scatters
 from agis.solver.scrutiny.search import Pattern, cell_sums, find_patterns
+from agis.solver.sources.source_update import Prior
 
 _MOST_REFITS, _PASSES_PER_REFIT = 3, 2
 # A stretch bends the solution, and so makes weaker ones beside it. Those wait for the next round.
 _WEAKEST_OF_A_ROUND = 0.5
+# These have nearly a million transits, in which a pattern shows long before it holds a thousandth of the variance.
+_SEARCHED_SOURCES = 32_000
 
 
 class Weights(NamedTuple):
@@ -44,17 +57,49 @@ def _primaries(solver: PrimarySolver, state: PrimaryState) -> Primaries:
 
 def find_weights(solver: PrimarySolver, state: PrimaryState, n_observations: int) -> Weights:
     """Estimate all that the settings ask for, from a provisional solution that was made with the stated errors."""
-    outlier_share = 0.0
-    if solver.mission.noise_model is not None:
-        solver, state, outlier_share = _with_noise_model(solver, state, n_observations // SLOTS)
-    is_wanted = solver.options.weights.attitude_noise
-    noise = solver.attitude_noise(state, n_observations, outlier_share) if is_wanted else AttitudeNoise.none()
-    return Weights(state.instrument, noise, solver.mission.noise_model)
+    mission, options, workers = solver.mission, solver.options.weights, solver.division.workers
+    noise, outlier_share, surveyed = AttitudeNoise.none(), 0.0, None
+    if mission.noise_model is not None:
+        mission, state, outlier_share, surveyed = _with_noise_model(solver, state, n_observations // SLOTS)
+    if options.attitude_noise:
+        groups, shared = solver.division.groups_of(solver.items(state)), (state.instrument, options.dof_bug)
+        surveyed = surveyed or workers.keep(_by_papers_weights, groups, mission, *shared)
+        spans_ns = mission.knots.segments_ns[~mission.is_excluded_segment]
+        noise = estimate_noise(
+            mission, workers, spans_ns, n_observations, _weighed_anew, surveyed, outlier_share=outlier_share
+        )
+        noise = with_bad_intervals(noise, options)
+    return Weights(state.instrument, noise, mission.noise_model)
+
+
+def _by_papers_weights(
+    items: Sequence[Item], mission: BaseMission, instrument: InstrumentSolution, dof_bug: bool
+) -> Surveyed:
+    post_fits = []
+    for load, astrometry in items:
+        shard = load()
+        rows = linearise(mission, instrument, shard, astrometry, shard.sources["nu_eff"])[:2]
+        post_fits.append(
+            PostFit.of(load, robust_fit(mission, shard, rows, Prior.none(len(astrometry), 5), dof_bug).update)
+        )
+    return Surveyed([], post_fits)
+
+
+def _weighed_anew(surveyed: Surveyed, mission: BaseMission) -> Iterator[tuple[Residuals, Residuals]]:
+    """Set a survey's residuals against the variances that it led to. A second fit would barely change them."""
+    for load, *residual_mas in surveyed.post_fits:
+        shard = load()
+        variance_mas2 = variances_mas2(mission, shard, shard.observations.across_rows)
+        for own, transits in zip(
+            variance_mas2, transits_of(mission, shard) if mission.noise_model else (), strict=False
+        ):
+            own += transits.per_row(transits.shared_mas2)
+        yield along_and_across(shard, [each.astype(np.float64) for each in residual_mas], variance_mas2)
 
 
 def _with_noise_model(
     solver: PrimarySolver, state: PrimaryState, n_transits: int
-) -> tuple[PrimarySolver, PrimaryState, float]:
+) -> tuple[BaseMission, PrimaryState, float, Sequence[Any]]:
     mission, options = solver.mission, solver.options
     edges_ns, model = stretches.time_edges_ns(mission, n_transits), NoiseModel()
     measures = (
@@ -62,7 +107,7 @@ def _with_noise_model(
         partial(stretches.series_sums, edges_ns=edges_ns),
     )
     for refits in range(_MOST_REFITS + 1):
-        samples, sums = _primaries(solver, state).totals(*measures)
+        (samples, sums), surveyed = _primaries(solver, state).surveyed(*measures)
         found = stretches.find_stretches(mission, sums)
         if not refits:
             found = [each for each in found if each.mean_pull >= _WEAKEST_OF_A_ROUND * max(x.mean_pull for x in found)]
@@ -76,17 +121,18 @@ def _with_noise_model(
         for _ in range(_PASSES_PER_REFIT):
             state, _ = solver.run_pass(state, options.solver.simple_iterations + 2, lambda *_: None)
     cells, outlier_share = noise_estimate.estimate_model(samples)
-    return replace(solver, mission=mission.with_noise_model(model._replace(cells=cells))), state, outlier_share
+    return mission.with_noise_model(model._replace(cells=cells)), state, outlier_share, surveyed
 
 
 def find_faults(solver: PrimarySolver, state: PrimaryState) -> Faults:
-    primaries = _primaries(solver, state)
-    if solver.mission.manifest.holds_epochs:
-        # The sample that judges the corrections is large enough to search too.
-        stride = -(-len(state.astrometry) // solver.options.epochs.sample_sources)
-        primaries = primaries._replace(items=primaries.items[::stride])
-    cells, tie = primaries.totals(cell_sums, tie_sums)
+    most = solver.options.epochs.sample_sources if solver.mission.manifest.holds_epochs else _SEARCHED_SOURCES
+    sample = partial(_searched, stride=-(-len(state.astrometry) // most))
+    cells, tie = _primaries(solver, state)._replace(sample=sample).totals(cell_sums, tie_sums)
     return Faults(find_patterns(solver.mission, cells), bright_frame(tie))
+
+
+def _searched(shard: Shard, stride: int) -> np.ndarray:
+    return (np.arange(len(shard.sources)) % stride == 0) | is_tying(shard)
 
 
 def predict_held_out(solver: PrimarySolver, state: PrimaryState) -> list[HeldOutBand]:

@@ -1,6 +1,7 @@
 """The report's kinds of plot. They draw on their own canvas, and leave pyplot alone."""
 
 import io
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from agis.validation.section import Picture
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#777777"
 _MOST_DOTS = 4000
+# Threads may fill figures of their own, but Matplotlib's typesetting is shared.
+_DRAWING = threading.Lock()
 
 
 def panels(rows: int, columns: int, height: float = 3.2) -> tuple[Figure, list[Axes]]:
@@ -20,11 +23,12 @@ def panels(rows: int, columns: int, height: float = 3.2) -> tuple[Figure, list[A
 
 
 def picture(key: str, caption: str, figure: Figure) -> Picture:
-    for axes in figure.axes:
-        if axes.get_legend_handles_labels()[0]:
-            axes.legend(fontsize="small", framealpha=0.85)
     png = io.BytesIO()
-    figure.savefig(png, format="png", pil_kwargs={"compress_level": 3})
+    with _DRAWING:
+        for axes in figure.axes:
+            if axes.get_legend_handles_labels()[0]:
+                axes.legend(fontsize="small", framealpha=0.85)
+        figure.savefig(png, format="png", pil_kwargs={"compress_level": 3})
     return Picture(key, caption, png.getvalue())
 
 

@@ -4,6 +4,7 @@ import base64
 import json
 import tempfile
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
@@ -51,6 +52,13 @@ _HEADLINE_KEYS = {
 }
 
 
+class Whole(NamedTuple):
+    """The catalogue of which a subject is a random sample."""
+
+    n_sources: int
+    quasars: Catalogue
+
+
 @dataclass(frozen=True)
 class Subject:
     """What to report on. `more` makes the sections that only a run can have."""
@@ -64,6 +72,7 @@ class Subject:
     all_quasars: bool = False
     draws: Draws | None = None
     more: dict[str, Callable[[], Section]] = field(default_factory=dict)
+    whole: Whole | None = None
 
 
 class Report(NamedTuple):
@@ -108,6 +117,12 @@ def build_report(subject: Subject, threads: int, progress: Progress = silent) ->
     if catalogue.has("ra", "dec") and len(catalogue) > 1 and is_patch(catalogue.columns):
         report.warnings.append("The sources lie in one patch of sky, so no figure here holds for the whole sky.")
     quasars = catalogue.take(subject.all_quasars | (catalogue.get("frame_rotator_object_type", 0) != 0))
+    if subject.whole:
+        report, quasars = report._replace(n_sources=subject.whole.n_sources), subject.whole.quasars
+        report.warnings.append(
+            f"Figures of quasars are of all of them. Other counts and maps are of a random {len(catalogue):,} of the "
+            f"{report.n_sources:,} sources; `agis validate` makes this report on all."
+        )
 
     def strict() -> Catalogue:
         return strict_quasars(quasars, subject.vlbi, subject.agn)
@@ -127,18 +142,25 @@ def build_report(subject: Subject, threads: int, progress: Progress = silent) ->
         "selections": lambda: selection_section(catalogue),
         "truth": lambda: truth_section(catalogue, subject.truth),
     }
-    for done, (key, title) in enumerate(_TITLES.items()):
-        progress("Validation report", done, len(_TITLES), title.lower())
-        if key in _ONLY_OF_RUNS and key not in makers:
-            continue
-        try:
-            if key not in makers:
-                raise LeftOut("It needs the observations and the instrument of a global solution.")
-            report.sections[key] = makers[key]()
-        except LeftOut as reason:
-            report.left_out[key] = str(reason)
+    with ThreadPoolExecutor(1) as beside:
+        if "residuals" in makers:
+            # It takes as long as the rest together, and mostly in NumPy.
+            makers["residuals"] = beside.submit(makers["residuals"]).result
+        for done, key in enumerate(sorted(_TITLES, key=lambda key: key == "residuals")):
+            progress("Validation report", done, len(_TITLES), _TITLES[key].lower())
+            if key in _ONLY_OF_RUNS and key not in makers:
+                continue
+            try:
+                if key not in makers:
+                    raise LeftOut("It needs the observations and the instrument of a global solution.")
+                report.sections[key] = makers[key]()
+            except LeftOut as reason:
+                report.left_out[key] = str(reason)
     progress("Validation report", 1, 1, "")
-    return report
+    return report._replace(
+        sections={key: report.sections[key] for key in _TITLES if key in report.sections},
+        left_out={key: report.left_out[key] for key in _TITLES if key in report.left_out},
+    )
 
 
 def check_folder(folder: Path) -> None:

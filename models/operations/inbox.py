@@ -75,7 +75,7 @@ def _change_since(db: Connection, last: Row, delivery: Delivery, stamp: str) -> 
     """Compare sizes and times first, and read the files only if those differ."""
     if db.scalar(select(inbox_delivery.c.stamp).filter_by(path=last.delivery_path)) == stamp:
         return None
-    before, now = set(inputs.input_files(db, last.id)), set(delivery.hashed_files())
+    before, now = set(inputs.input_files(db, last.id)), set(map(delivery.hashed, delivery.files))
     if now == before:
         return None
     return f"{'has grown' if before and before < now else 'has changed'} since run {last.id}"

@@ -17,6 +17,7 @@ _FIRST_STEP = {
     "weights": Step.PRELIMINARY,
     "preliminary": Step.PRELIMINARY,
     "solver.provisional_tolerance_uas": Step.PRELIMINARY,
+    "selection.provisional_transits_per_knot": Step.PRELIMINARY,
     "selection": Step.SELECT,
     "quasars": Step.SELECT,
     "errors": Step.PRIMARY,

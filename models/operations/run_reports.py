@@ -4,7 +4,7 @@ from dataclasses import asdict
 from functools import cached_property, partial
 
 import numpy as np
-from sqlalchemy import Engine, select
+from sqlalchemy import ColumnElement, Engine, select
 
 from agis.formats.columns import Columns
 from agis.formats.store import ArrayStore
@@ -12,7 +12,7 @@ from agis.instrument.base_mission import BaseMission
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.parallel.workers import Workers
 from agis.validation.catalogue import COLUMNS, Catalogue
-from agis.validation.report import Subject
+from agis.validation.report import Subject, Whole
 from agis.validation.section import Section
 from agis.validation.sections import instrument as sections
 from agis.validation.sections.corrections import corrections_section, wander_section
@@ -32,7 +32,10 @@ from .covariance import has_draws, load_draws
 _MOST_SHARDS = 24
 
 
-def subject_of_run(catalogue: Engine, store: ArrayStore, run_id: int, workers: Workers) -> Subject:
+def subject_of_run(
+    catalogue: Engine, store: ArrayStore, run_id: int, workers: Workers, most_sources: int | None = None
+) -> Subject:
+    """With more than `most_sources`, the subject is a random sample of that size, and all the quasars."""
     run = _StoredRun(catalogue, store, run_id, workers)
     more = {
         "residuals": run.residuals,
@@ -55,7 +58,9 @@ def subject_of_run(catalogue: Engine, store: ArrayStore, run_id: int, workers: W
         draws = run.draws if has_draws(db, run_id) else None
     assert isinstance(primary, PrimarySolved)
     assert isinstance(last, Catalogued)
-    rows = run.rows(run_id)
+    is_sample = most_sources is not None and last.sources > most_sources
+    rows = run.rows(run_id, *([catalogue_source.c.random_index < most_sources] if is_sample else []))
+    quasars = run.rows(run_id, catalogue_source.c.frame_rotator_object_type != 0) if is_sample else None
     more["gate"], more["search"] = (
         partial(gate_section, last.checks),
         lambda: search_section(primary.patterns, run.mission),
@@ -64,7 +69,15 @@ def subject_of_run(catalogue: Engine, store: ArrayStore, run_id: int, workers: W
     vlbi, agn = (
         Catalogue(table) if len((table := store.get(digests[name]))["ra"]) else None for name in ("vlbi", "agn")
     )
-    return Subject(title, rows, vlbi, agn, draws=draws, more=more)
+    return Subject(
+        title,
+        rows,
+        vlbi,
+        agn,
+        draws=draws,
+        more=more,
+        whole=Whole(last.sources, quasars) if quasars is not None else None,
+    )
 
 
 class _StoredRun:
@@ -81,10 +94,10 @@ class _StoredRun:
         with self._connect() as db:
             return instrument.load_instrument(db, self._id, Stage.PRIMARY)
 
-    def rows(self, run_id: int) -> Catalogue:
+    def rows(self, run_id: int, *conditions: ColumnElement) -> Catalogue:
         columns = [column for column in catalogue_source.c if column.name in COLUMNS]
         with self._connect() as db:
-            query = select(*columns).filter_by(run_id=run_id).order_by(catalogue_source.c.source_id)
+            query = select(*columns).filter_by(run_id=run_id).where(*conditions).order_by(catalogue_source.c.source_id)
             return Catalogue.of(Columns(f"Run {run_id}", copy_out(db, query)))
 
     def draws(self, source_ids: np.ndarray) -> np.ndarray:

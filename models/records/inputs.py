@@ -84,7 +84,15 @@ def epoch_columns(mission: BaseMission) -> tuple[str, ...] | None:
     return mission.columns_read if isinstance(mission, EpochMission) else None
 
 
-def load_shard(store: ArrayStore, digest: str, sources: np.ndarray, columns: tuple[str, ...] | None) -> Shard:
+def load_shard(
+    store: ArrayStore,
+    digest: str,
+    sources: np.ndarray,
+    columns: tuple[str, ...] | None,
+    places: np.ndarray | None = None,
+) -> Shard:
+    """`sources` are all those of the shard, or those at `places` in it."""
     if columns is None:
-        return Shard(sources, Observations(**store.get(digest)))
+        observations = Observations(**store.get(digest))
+        return Shard(sources, observations if places is None else observations.of_sources(places))
     return read_shard(store, digest, sources, columns)

@@ -6,7 +6,8 @@ from dataclasses import asdict, fields
 from typing import Any, TypeVar
 
 import numpy as np
-from sqlalchemy import Connection, delete, insert, select
+import pyarrow as pa
+from sqlalchemy import Connection, delete, func, insert, select
 
 from agis.instrument.base_mission import BaseMission, InstrumentSolution
 from agis.instrument.basic_angle import BasicAngleCorrector
@@ -15,7 +16,7 @@ from agis.numerics.spline import ORDER, Knots
 from agis.sky.frame import Frame
 from agis.solver.global_solution.passes import PassReport
 
-from ..schema.bulk import copy_in, fetch_columns
+from ..schema.bulk import copy_in, fetch_columns, unpacked_floats
 from ..schema.steps import Stage
 from ..schema.tables import (
     attitude_granule,
@@ -49,21 +50,10 @@ def save_instrument(
     db.execute(insert(instrument_solution).values(parallax_shift=shift_mas, **frame, **key))
 
     parts, knots = mission.parts(solution.parameters_mas), mission.knots
-    granules = zip(
-        knots.segments_ns.tolist(), mission.is_excluded_segment.tolist(), knots.split(parts.attitude), strict=True
-    )
-    db.execute(
-        insert(attitude_granule).values(**key),
-        [
-            {
-                "start_tcb": start_ns,
-                "end_tcb": end_ns,
-                "excluded": excluded,
-                **dict(zip(_AXES, angles.T.tolist(), strict=True)),
-            }
-            for (start_ns, end_ns), excluded, angles in granules
-        ],
-    )
+    (start_ns, end_ns), offsets = knots.segments_ns.T, knots.offsets.astype(np.int32)
+    angles = (pa.ListArray.from_arrays(offsets, each) for each in parts.attitude.T)
+    granules = {"start_tcb": start_ns, "end_tcb": end_ns, "excluded": mission.is_excluded_segment}
+    copy_in(db, attitude_granule, pa.table(granules | dict(zip(_AXES, angles, strict=True))), **key)
 
     spin_terms = {name: np.array([getattr(term, name) for term in mission.spin.terms]) for name in SpinTerm._fields}
     if global_error_mas is not None and len(global_error_mas):
@@ -102,8 +92,9 @@ def has_instrument(db: Connection, run_id: int, stage: Stage) -> bool:
 def load_instrument(db: Connection, run_id: int, stage: Stage) -> InstrumentSolution:
     key = {"run_id": run_id, "stage": stage}
     frame = db.execute(select(instrument_solution).filter_by(**key)).one()
-    granules = db.execute(select(*attitude_granule.c[_AXES]).filter_by(**key).order_by(attitude_granule.c.start_tcb))
-    parameters = [np.column_stack(tuple(angles)).ravel() for angles in granules]
+    sent = select(*map(func.array_send, attitude_granule.c[_AXES])).filter_by(**key)
+    granules = db.execute(sent.order_by(attitude_granule.c.start_tcb))
+    parameters = [np.column_stack(list(map(unpacked_floats, angles))).ravel() for angles in granules]
     for table in (calibration_parameter, global_parameter):
         parameters.append(
             fetch_columns(db, select(table.c.value).filter_by(**key).order_by(table.c.parameter))["value"]
@@ -161,6 +152,11 @@ def save_pass(db: Connection, run_id: int, stage: Stage, report: PassReport, sta
     np.savez(arrays, *_leaves(state))
     db.execute(delete(checkpoint).filter_by(run_id=run_id, stage=stage))
     db.execute(insert(checkpoint).values(run_id=run_id, stage=stage, arrays=arrays.getvalue()))
+
+
+def forget_passes(db: Connection, run_id: int, stage: Stage) -> None:
+    for table in (checkpoint, solver_pass):
+        db.execute(delete(table).filter_by(run_id=run_id, stage=stage))
 
 
 def load_checkpoint(db: Connection, run_id: int, stage: Stage, like: State) -> State:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pyarrow as pa
-from sqlalchemy import Connection, Select, func, insert, select
+from sqlalchemy import Connection, Select, func, select
 
 from agis.epochs.fit import Model
 from agis.epochs.tables import COLUMNS
@@ -16,8 +16,9 @@ from agis.settings.file import Settings
 from ..schema.bulk import copy_in
 from ..schema.fit_manifest import FitManifest
 from ..schema.steps import Stage
-from ..schema.tables import fitted_source, solved_shard
+from ..schema.tables import fitted_source
 from . import runs
+from .sources import mark_done
 
 
 class NewFit(NamedTuple):
@@ -38,7 +39,7 @@ class NewFit(NamedTuple):
 
 def save_fitted(db: Connection, run_id: int, shard: int, rows: pa.Table) -> None:
     """Store a shard's solutions together with its "done" mark."""
-    db.execute(insert(solved_shard).values(run_id=run_id, stage=Stage.FINAL, shard=shard))
+    mark_done(db, run_id, Stage.FINAL, shard)
     copy_in(db, fitted_source, rows, run_id=run_id)
 
 

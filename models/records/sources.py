@@ -4,11 +4,13 @@ Records come back shard after shard, each in the order of its observation file.
 """
 
 from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from sqlalchemy import Connection, Select, Table, delete, func, insert, select
+from sqlalchemy import ARRAY, Connection, Integer, Select, Table, any_, cast, delete, func, insert, select, text
 
-from agis.formats.records import columns_of
+from agis.formats.records import columns_of, records_of
 from agis.instrument.observations import SOURCE
 from agis.solver.decisions.selection import Selection
 from agis.solver.global_solution.quasars import VLBI, Anchors
@@ -19,9 +21,9 @@ from ..schema.steps import Stage
 from ..schema.tables import primary_source, solved_shard, source, source_solution
 
 
-def _placed_query(table: Table, dtype: np.dtype, run_id: int, shard: int | None) -> Select:
+def _placed_query(table: Table, dtype: np.dtype, run_id: int, shards: Sequence[int]) -> Select:
     query = select(*table.c[(*(dtype.names or ()), "shard", "place")]).where(table.c.run_id == run_id)
-    return query if shard is None else query.where(table.c.shard == shard)
+    return query.where(table.c.shard == any_(cast(list(shards), ARRAY(Integer))))
 
 
 def _placed(records: np.ndarray) -> dict[str, np.ndarray]:
@@ -32,18 +34,31 @@ def save_sources(db: Connection, run_id: int, shard: int, sources: np.ndarray) -
     copy_in(db, source, _placed(sources), run_id=run_id, shard=shard)
 
 
-def load_sources(db: Connection, run_id: int, shard: int | None = None) -> np.ndarray:
-    return fetch_packed(db, _placed_query(source, SOURCE, run_id, shard), SOURCE)
+def delete_sources(db: Connection, run_id: int) -> None:
+    db.execute(delete(source).filter_by(run_id=run_id))
+
+
+def load_sources(db: Connection, run_id: int, *shards: int) -> np.ndarray:
+    return fetch_packed(db, _placed_query(source, SOURCE, run_id, shards), SOURCE)
+
+
+def update_statistics(db: Connection) -> None:
+    """A planner that has not heard of a run's rows may read them all to find one shard's."""
+    db.execute(text("ANALYZE (SKIP_LOCKED) source (run_id, shard), source_solution (run_id, stage, shard)"))
+
+
+def mark_done(db: Connection, run_id: int, stage: Stage, shard: int) -> None:
+    db.execute(insert(solved_shard).values(run_id=run_id, stage=stage, shard=shard))
 
 
 def save_solutions(db: Connection, run_id: int, stage: Stage, shard: int, solutions: np.ndarray) -> None:
     """Store a shard's solutions together with its "done" mark."""
-    db.execute(insert(solved_shard).values(run_id=run_id, stage=stage, shard=shard))
+    mark_done(db, run_id, stage, shard)
     copy_in(db, source_solution, _placed(solutions), run_id=run_id, stage=str(stage), shard=shard)
 
 
-def load_solutions(db: Connection, run_id: int, stage: Stage, shard: int | None = None) -> np.ndarray:
-    query = _placed_query(source_solution, SOLUTION, run_id, shard).where(source_solution.c.stage == stage)
+def load_solutions(db: Connection, run_id: int, stage: Stage, *shards: int) -> np.ndarray:
+    query = _placed_query(source_solution, SOLUTION, run_id, shards).where(source_solution.c.stage == stage)
     return fetch_packed(db, query, SOLUTION)
 
 
@@ -64,22 +79,29 @@ def delete_solutions(db: Connection, run_id: int, stage: Stage) -> None:
         db.execute(delete(table).where(table.c.run_id == run_id, table.c.stage == stage))
 
 
-def save_selection(db: Connection, run_id: int, source_ids: np.ndarray, selection: Selection) -> None:
-    anchors = selection.anchors.take(selection.is_primary)
-    columns = {"source_id": source_ids[selection.is_primary], "frame_rotator_object_type": anchors.object_type}
+def save_selection(db: Connection, run_id: int, selection: Selection) -> None:
+    primaries, anchors = selection
+    columns = {"source_id": primaries.sources["source_id"], "frame_rotator_object_type": anchors.object_type}
     columns |= {f"vlbi_{name}": values for name, values in columns_of(anchors.vlbi).items()}
     copy_in(db, primary_source, columns, run_id=run_id)
 
 
-def load_selection(db: Connection, run_id: int, source_ids: np.ndarray) -> Selection:
-    """Return the selection, with one row for each of the given sources."""
-    query = select(primary_source).where(primary_source.c.run_id == run_id)
-    stored = fetch_columns(db, query)
-    _, rows, stored_rows = np.intersect1d(source_ids, stored["source_id"], assume_unique=True, return_indices=True)
-    n = len(source_ids)
-    selection = Selection(np.zeros(n, dtype=bool), Anchors(np.zeros(n, dtype=np.int64), np.full(n, np.nan, dtype=VLBI)))
-    selection.is_primary[rows] = True
-    selection.anchors.object_type[rows] = stored["frame_rotator_object_type"][stored_rows]
-    for name in VLBI.names or ():
-        selection.anchors.vlbi[name][rows] = stored[f"vlbi_{name}"][stored_rows]
-    return selection
+class StoredSelection(NamedTuple):
+    """The primaries, in the order of their identifiers."""
+
+    source_id: np.ndarray
+    anchors: Anchors
+
+    def marks(self, source_ids: np.ndarray) -> tuple[np.ndarray, Anchors]:
+        """Return which of these sources are primaries, and what each is to the frame."""
+        rows = np.minimum(np.searchsorted(self.source_id, source_ids), len(self.source_id) - 1)
+        is_primary, anchors = self.source_id[rows] == source_ids, Anchors.none(len(source_ids))
+        for column, stored in zip(anchors, self.anchors, strict=True):
+            column[is_primary] = stored[rows[is_primary]]
+        return is_primary, anchors
+
+
+def load_selection(db: Connection, run_id: int) -> StoredSelection:
+    stored = fetch_columns(db, select(primary_source).filter_by(run_id=run_id).order_by(primary_source.c.source_id))
+    vlbi = records_of({name: stored[f"vlbi_{name}"] for name in VLBI.names or ()}, VLBI)
+    return StoredSelection(stored["source_id"], Anchors(stored["frame_rotator_object_type"], vlbi))

@@ -10,7 +10,7 @@ import psycopg
 import pyarrow as pa
 import pyarrow.csv
 from psycopg import sql
-from sqlalchemy import ColumnElement, Connection, Select, Table, func, literal_column, select
+from sqlalchemy import ARRAY, ColumnElement, Connection, Select, Table, func, literal_column, select
 from sqlalchemy.types import TypeEngine
 
 from agis.formats.records import records_of
@@ -19,9 +19,12 @@ from agis.formats.writing import table_of
 from .tables import SQL_TYPES
 
 _ROWS_PER_MESSAGE = 50_000
+_ARRAY_HEADER_BYTES = 20
 
 
 def _arrow_type(kind: TypeEngine) -> pa.DataType:
+    if isinstance(kind, ARRAY):
+        return pa.list_(_arrow_type(kind.item_type))
     return next(arrow for arrow, sql_type in SQL_TYPES.items() if type(kind) is sql_type)
 
 
@@ -78,6 +81,11 @@ def fetch_columns(db: Connection, query: Select) -> dict[str, np.ndarray]:
 
 def fetch_records(db: Connection, query: Select, dtype: np.dtype) -> np.ndarray:
     return records_of(fetch_columns(db, query), dtype)
+
+
+def unpacked_floats(sent: bytes) -> np.ndarray:
+    """Return the values of what `array_send` makes of an array of doubles: a header, and each value after its length."""
+    return np.frombuffer(sent, [("length", ">i4"), ("value", ">f8")], offset=_ARRAY_HEADER_BYTES)["value"].astype(float)
 
 
 def fetch_packed(db: Connection, query: Select, dtype: np.dtype) -> np.ndarray:

@@ -67,17 +67,18 @@ REPORT_TASK = "Validation report"
 class Stage(StrEnum):
     """Which solution a stored result belongs to."""
 
-    INITIAL = "initial"  # sources, by the nominal instrument
+    INITIAL = "initial"  # sources, by the nominal instrument; only earlier releases stored these
     PROVISIONAL = "provisional"  # the instrument that step 2 uses
     PRELIMINARY = "preliminary"  # sources, from step 2
     PRIMARY = "primary"  # the instrument, from step 4
     FINAL = "final"  # sources, from step 5
     REGENERATED = "regenerated"  # the instrument in the excluded intervals, from step 6
+    CATALOGUED = "catalogued"  # the rows of the catalogue, from step 7
 
     @property
     def step(self) -> Step:
         later = {Stage.PRIMARY: Step.PRIMARY, Stage.FINAL: Step.SECONDARY, Stage.REGENERATED: Step.REGENERATE}
-        return later.get(self, Step.PRELIMINARY)
+        return (later | {Stage.CATALOGUED: Step.POSTPROCESS}).get(self, Step.PRELIMINARY)
 
 
 class Status(StrEnum):

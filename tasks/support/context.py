@@ -1,5 +1,7 @@
 """What the steps of a run work with."""
 
+import shutil
+import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -8,11 +10,10 @@ from functools import cached_property
 from pathlib import Path
 from uuid import UUID
 
-import numpy as np
 import psutil
 from sqlalchemy import Connection, Engine
 
-from agis.formats.store import ArrayStore
+from agis.formats.store import ArrayStore, ScratchStore
 from agis.instrument.base_mission import BaseMission
 from agis.parallel.block_store import Budget
 from agis.parallel.division import Division, usual_groups
@@ -66,18 +67,21 @@ class Run:
         with self.catalogue.connect() as db:
             return inputs.stored_tables(db, self.id)
 
-    @property
-    def division(self) -> Division:
-        return self.division_for(self.mission, sum(shard.n_observations for shard in self.shards))
-
     def division_for(self, mission: BaseMission, n_observations: int) -> Division:
         storage = self.settings.storage
         memory_bytes = min(storage.memory_gib * 2**30, psutil.virtual_memory().total / 2)
         budget = Budget(memory_bytes, self.store.folder, self.workers.memory_limit_bytes)
         return Division(self.workers, storage.groups or usual_groups(n_observations, mission.n_parameters), budget)
 
-    def by_shard(self, per_source: np.ndarray) -> list[np.ndarray]:
-        return np.split(per_source, np.cumsum([shard.n_sources for shard in self.shards])[:-1])
+    @contextmanager
+    def scratch(self) -> Iterator[ScratchStore]:
+        """Lend a step a folder that the workers can see, having cleared away what a killed attempt left."""
+        prefix = f"scratch-{self.id}-"
+        self.store.folder.mkdir(parents=True, exist_ok=True)
+        for stale in self.store.folder.glob(f"{prefix}*"):
+            shutil.rmtree(stale, ignore_errors=True)
+        with tempfile.TemporaryDirectory(prefix=prefix, dir=self.store.folder, ignore_cleanup_errors=True) as folder:
+            yield ScratchStore(Path(folder))
 
 
 @contextmanager

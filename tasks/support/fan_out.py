@@ -1,10 +1,12 @@
 """Solving a run's shards as tasks, side by side."""
 
+import threading
 from collections.abc import Callable
+from itertools import count
 from typing import Any
 
 from prefect import task
-from prefect.futures import PrefectFuture, as_completed
+from prefect.futures import PrefectFuture, wait
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
 from ...models.records import sources
@@ -12,24 +14,48 @@ from ...models.schema.steps import AnyStep, Stage
 from .context import Run
 from .step import UNCACHED
 
+_TASKS_PER_THREAD = 2
+
 
 def solve_shards(run: Run, during: AnyStep, stage: Stage, solve: Callable[[int], None]) -> None:
     """Call `solve`, which stores a shard's results with its "done" mark, for each shard that has none."""
-    with run.catalogue.connect() as db:
+    name, what = (
+        ("Parts of the catalogue", "catalogue")
+        if stage == Stage.CATALOGUED
+        else ("Secondary solutions", f"{stage} solutions")
+    )
+    with run.catalogue.begin() as db:
         done = sources.solved_shards(db, run.id, stage)
+        sources.update_statistics(db)
+    # More than can compute: the rest meanwhile talk to the catalogue.
+    at_once, todo = 2 * run.workers.count, [shard.shard for shard in run.shards if shard.shard not in done]
+    # Prefect's record of a task costs a third of what a shard does.
+    n_tasks, counter = min(len(todo), _TASKS_PER_THREAD * at_once), count(len(done) + 1)
+    batches = [todo[i * len(todo) // n_tasks : (i + 1) * len(todo) // n_tasks] for i in range(n_tasks)]
+    is_over = threading.Event()
 
-    @task(name="Secondary solutions", task_run_name=f"{stage} solutions, shard {{shard}}", **UNCACHED)
-    def solve_shard(shard: int) -> None:
-        solve(shard)
+    @task(name=name, task_run_name=f"{what}, {{shards}}", **UNCACHED)
+    def solve_batch(shards: str, number: int) -> None:
+        for shard in batches[number]:
+            if is_over.is_set():
+                raise InterruptedError(f"Shard {shard} is left for the next attempt.")
+            solve(shard)
+            run.progress(during.heading, next(counter), len(run.shards) + 1, what)
 
-    # One more than can compute, which meanwhile talks to the catalogue.
-    runner: TaskRunner[Any] = ThreadPoolTaskRunner(max_workers=run.workers.count + 1)
+    runner: TaskRunner[Any] = ThreadPoolTaskRunner(max_workers=at_once)
     with runner:
-        futures: list[PrefectFuture] = [
-            runner.submit(solve_shard, {"shard": shard.shard}) for shard in run.shards if shard.shard not in done
-        ]
-        # All are waited for before a failure is raised, so that a retry never meets a shard still at work.
-        for count, _ in enumerate(as_completed(futures), start=len(done) + 1):
-            run.progress(during.heading, count, len(run.shards) + 1, f"{stage} solutions")
+        try:
+            futures: list[PrefectFuture] = [
+                runner.submit(solve_batch, {"shards": _in_words(batch), "number": number})
+                for number, batch in enumerate(batches)
+            ]
+            # All are waited for before a failure is raised, so that a retry never meets a shard still at work.
+            wait(futures)
+        finally:
+            is_over.set()
         for future in futures:
             future.result()
+
+
+def _in_words(shards: list[int]) -> str:
+    return f"shard {shards[0]}" if len(shards) == 1 else f"shards {shards[0]} to {shards[-1]}"

@@ -1,21 +1,27 @@
 """Shards as workers load them. Each loader is small enough to send to another process."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from sqlalchemy import Connection
 
-from agis.delivery.sharding import StoredShard
+from agis.delivery.sorting import StoredShard
 from agis.formats.store import ArrayStore
+from agis.instrument.base_mission import BaseMission
 from agis.instrument.manifest import Timeline
-from agis.instrument.observations import Shard
-from agis.solver.regeneration import FixedSources
+from agis.instrument.observations import Observations, Shard
+from agis.numerics.groups import run_starts
+from agis.solver.sources.placed import Placed
 
 from ...models.records.inputs import epoch_columns, load_shard
 from ...models.schema.summaries import Sharded
 from .context import Run
+
+_COLUMN = "column "
+# So many parts can be shared evenly among two or four workers.
+_PARTS_IN_STEPS_OF = 4
 
 
 class Ingested(NamedTuple):
@@ -29,45 +35,73 @@ class Ingested(NamedTuple):
 
 @dataclass(frozen=True)
 class ShardLoader:
+    """`sources` are all those of a stored shard, or the ones at `places` in it."""
+
     store: ArrayStore
     digest: str
     sources: np.ndarray
-    timeline: Timeline
-    used_lines: np.ndarray
-    epoch_columns: tuple[str, ...] | None = None
+    places: np.ndarray | None = None
 
-    def whole(self) -> Shard:
-        return load_shard(self.store, self.digest, self.sources, self.epoch_columns).on_lines(self.used_lines)
-
-    def regular(self, keep: np.ndarray) -> Shard:
-        """Return some sources, with the observations that the primary solution uses."""
-        if self.epoch_columns is not None and not keep.all():
-            # Its rows are picked before they are unpacked, which is most of the work.
-            return replace(self, sources=self.sources[keep]).regular(keep[keep])
-        shard = self.whole()
-        return shard.with_sources(keep, self.timeline.is_regular(shard.observations.time_ns))
-
-    def outside_gaps(self, faint_limit_mag: float) -> Shard:
-        shard = self.whole()
-        is_bright = self.sources["phot_g_mean_mag"] < faint_limit_mag
-        return shard.with_sources(is_bright, ~self.timeline.is_in_gap(shard.observations.time_ns))
-
-    def excluded(self, keep: np.ndarray, solutions: np.ndarray) -> FixedSources:
-        """Return some sources, with their solutions and their observations in the excluded intervals."""
-        shard = self.whole()
-        return FixedSources(
-            shard.with_sources(keep, self.timeline.is_excluded(shard.observations.time_ns)), solutions[keep]
-        )
-
-    def count_excluded(self, keep: np.ndarray) -> int:
-        observations = self.whole().observations
-        return int(np.sum(self.timeline.is_excluded(observations.time_ns) & keep[observations.source]))
+    def load(self, mission: BaseMission) -> Shard:
+        shard = load_shard(self.store, self.digest, self.sources, epoch_columns(mission), self.places)
+        return shard.on_lines(mission.used_lines)
 
 
-def loader(run: Run, shard: int, sources: np.ndarray) -> ShardLoader:
-    mission, digest = run.mission, run.shards[shard].sha256
-    return ShardLoader(run.store, digest, sources, mission.timeline, mission.used_lines, epoch_columns(mission))
+def loader(run: Run, shard: int, sources: np.ndarray, places: np.ndarray | None = None) -> ShardLoader:
+    is_whole = len(sources) == run.shards[shard].n_sources
+    return ShardLoader(run.store, run.shards[shard].sha256, sources, None if is_whole else places)
 
 
-def loaders(run: Run, sources: np.ndarray) -> list[ShardLoader]:
-    return [loader(run, shard, own) for shard, own in enumerate(run.by_shard(sources))]
+@dataclass(frozen=True)
+class Gathered:
+    """Sources from any shards, whose observations have been copied into one file."""
+
+    scratch: ArrayStore
+    name: str
+    sources: np.ndarray
+    n_observations: int
+
+    def load(self, keep: np.ndarray | None = None) -> Shard:
+        stored = self.scratch.get(self.name)
+        observations = Observations(*map(stored.pop, Observations._fields))
+        shard = Shard(self.sources, observations, {name.removeprefix(_COLUMN): each for name, each in stored.items()})
+        return shard if keep is None else shard.with_sources(keep)
+
+
+def gather(
+    run: Run,
+    scratch: ArrayStore,
+    chosen: Placed,
+    is_wanted: Callable[[Timeline, np.ndarray], np.ndarray],
+    share_of_time: float = 1.0,
+) -> list[Gathered]:
+    """Copy some sources' observations, at the wanted times, into shards of the usual size.
+
+    A solution reads them in every pass, and they may be one in a hundred of the sources in the run's shards.
+    """
+    n_sources, size = len(chosen.place), round(run.settings.storage.sources_per_shard / share_of_time)
+    step = _PARTS_IN_STEPS_OF if n_sources > 2 * size else 2
+    n_parts = min(step * -(-n_sources // (step * size)), n_sources)
+    parts = [chosen.take(slice(i * n_sources // n_parts, (i + 1) * n_sources // n_parts)) for i in range(n_parts)]
+    items = (list(_loaders(run, part)) for part in parts)
+    stored = run.workers.fetch(_gather, items, run.mission, scratch, is_wanted)
+    return [Gathered(scratch, name, part.sources, count) for part, (name, count) in zip(parts, stored, strict=True)]
+
+
+def _loaders(run: Run, chosen: Placed) -> Iterator[ShardLoader]:
+    for rows in np.split(np.arange(len(chosen.place)), np.flatnonzero(run_starts(chosen.shard))[1:]):
+        yield loader(run, chosen.shard[rows[0]], chosen.sources[rows], chosen.place[rows])
+
+
+def _gather(
+    loaders: list[ShardLoader],
+    mission: BaseMission,
+    scratch: ArrayStore,
+    is_wanted: Callable[[Timeline, np.ndarray], np.ndarray],
+) -> tuple[str, int]:
+    shards = (each.load(mission) for each in loaders)
+    _, observations, columns = Shard.joined(
+        [each.with_observations(is_wanted(mission.timeline, each.observations.time_ns)) for each in shards]
+    )
+    name = scratch.put(observations._asdict() | {_COLUMN + name: values for name, values in columns.items()})
+    return name, len(observations.source)

@@ -29,10 +29,9 @@ def in_second_half(source_id: np.ndarray) -> np.ndarray:
     return (mixed ^ mixed >> np.uint64(32)) * _GOLDEN_RATIO_BITS >> np.uint64(63) == 1
 
 
-def dealt_out(sources: np.ndarray, solutions: np.ndarray, is_primary: np.ndarray, most: int) -> list[np.ndarray]:
-    """Mark the sources of each half that has any. A sample tells an effect's size as well as all sources would."""
-    in_sample, is_second = is_primary.copy(), in_second_half(sources["source_id"])
-    in_sample[is_primary] = balanced_choice(sources[is_primary], solutions[is_primary], most)
+def dealt_out(sources: np.ndarray, solutions: np.ndarray, most: int) -> list[np.ndarray]:
+    """Mark the primaries of each half that has any. A sample tells an effect's size as well as all sources would."""
+    in_sample, is_second = balanced_choice(sources, solutions, most), in_second_half(sources["source_id"])
     return [half for half in (in_sample & ~is_second, in_sample & is_second) if half.any()]
 
 

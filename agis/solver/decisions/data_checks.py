@@ -39,14 +39,18 @@ def monitor_check(coverage: float | None, options: GateOptions) -> Check:
     return _share_check(name, seen, coverage, "min_monitor_coverage", options, advice)
 
 
-def five_parameter_check(solutions: np.ndarray, g_mag: np.ndarray, options: SolutionOptions) -> Check:
-    """Count among the SOLUTION records with transits enough for twice the visibility periods that are needed."""
-    criteria, name = options.acceptance, "five-parameter solutions"
-    able = solutions["matched_observations"] >= 2 * criteria.min_visibility_periods
-    able &= g_mag < min(_WELL_MEASURED_MAG, criteria.max_g_mag)
-    if able.sum() < _FEWEST:
-        return Check(name, True, f"Only {able.sum()} sources are bright and well observed, too few to count by.")
-    share = float(np.mean(solutions["astrometric_params_solved"][able] == FIVE_PARAMETERS))
+def count_well_observed(solutions: np.ndarray, g_mag: np.ndarray, options: SolutionOptions) -> np.ndarray:
+    """Count bright sources with transits for twice the visibility periods needed, and those of them with five."""
+    able = solutions["matched_observations"] >= 2 * options.acceptance.min_visibility_periods
+    able &= g_mag < min(_WELL_MEASURED_MAG, options.acceptance.max_g_mag)
+    return np.array([able.sum(), np.sum(solutions["astrometric_params_solved"][able] == FIVE_PARAMETERS)])
+
+
+def five_parameter_check(well_observed: np.ndarray, options: SolutionOptions) -> Check:
+    name, (n_able, n_solved) = "five-parameter solutions", well_observed
+    if n_able < _FEWEST:
+        return Check(name, True, f"Only {n_able} sources are bright and well observed, too few to count by.")
+    share = float(n_solved / n_able)
     seen = "{} of the well-observed sources brighter than G = 19 have five parameters"
     advice = "Look at the excess noise and the outliers in the report, and at the settings under [acceptance]."
     return _share_check(name, seen, share, "min_five_parameter_share", options.gate, advice)

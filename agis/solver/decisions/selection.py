@@ -1,66 +1,155 @@
-"""The choice of primary sources (Lindegren et al. 2018, Sect. 4.2, step 3)."""
+"""The choice of primary sources (Lindegren et al. 2018, Sect. 4.2, step 3).
 
+The sky is gone through region by region. A source that is not among the best so far never will be, so only the
+best and the possible quasars are held.
+"""
+
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from agis.constants import WINDOW_CLASSES
+from agis.constants import RAD_PER_MAS, WINDOW_CLASSES
 from agis.errors import SolutionError
 from agis.instrument.base_mission import BaseMission
-from agis.numerics.groups import rank_within
+from agis.instrument.observations import Shard
+from agis.numerics.groups import rank_within, run_starts
 from agis.numerics.statistics import uniform_hash
 from agis.settings.solution import SolutionOptions
-from agis.sky.coordinates import sky_cell
-from agis.solver.global_solution.quasars import NOT_A_QUASAR, Anchors, find_quasars, require_enough
-from agis.solver.sources.solutions import FIVE_PARAMETERS
+from agis.sky.coordinates import PARAMETERS, directions, sky_cell
+from agis.solver.decisions.acceptance import visibility_periods
+from agis.solver.global_solution.quasars import NOT_A_QUASAR, Anchors, find_quasars, has_enough, require_enough
+from agis.solver.sources.placed import Placed
+from agis.solver.sources.solutions import FIVE_PARAMETERS, SOLUTION
 
-_MAGNITUDE_BINS = 4
-_COLOUR_BINS = 3
-_PRIMARIES_PER_SKY_CELL = 4 * _MAGNITUDE_BINS * _COLOUR_BINS
+_BINS = {"phot_g_mean_mag": 4, "nu_eff": 3}
+_PRIMARIES_PER_SKY_CELL = 48  # four for each bin
+# A shortlist is cut once it is this long, and twice as long as the last cut left it.
+_SHORTLIST = 60_000
+# Fewer would leave the calibration of rare gates to chance.
+_FEWEST_PROVISIONAL = 20_000
+# If too few start positions match a quasar, they are taken to be rough, and the radius grows by this factor.
+_FOR_ROUGH_POSITIONS = 10
 
 
 class Selection(NamedTuple):
-    is_primary: np.ndarray
+    primaries: Placed
     anchors: Anchors
+
+
+def coverage(shard: Shard, mission: BaseMission, gap_days: float) -> np.ndarray:
+    """Return SOLUTION records with the start values, and with what selection can know without a fit."""
+    n_sources, observations = len(shard.sources), shard.observations
+    (starts,) = np.nonzero(run_starts(observations.source, observations.transit_id))
+    is_regular = mission.timeline.is_regular(observations.time_ns[starts])
+    first, n_obs = observations.take(starts[is_regular]), np.diff(starts, append=len(observations.source))[is_regular]
+    solutions = np.zeros(n_sources, SOLUTION)
+    for name in ("source_id", *PARAMETERS):
+        solutions[name] = np.nan_to_num(shard.sources[name])
+    solutions["visibility_periods_used"] = visibility_periods(first.source, first.time_ns, n_sources, gap_days)
+    solutions["astrometric_matched_observations"] = np.bincount(first.source, minlength=n_sources)
+    counts = np.bincount(first.source, n_obs, n_sources)
+    solutions["astrometric_n_obs_al"] = solutions["astrometric_n_good_obs_al"] = counts
+    weight = np.bincount(first.source, n_obs / np.square(first.error_al_mas, dtype=np.float64), n_sources)
+    solutions["astrometric_weight_al"] = weight / np.maximum(counts, 1)
+    tally = np.bincount(WINDOW_CLASSES * first.source + first.window_class, n_obs, WINDOW_CLASSES * n_sources)
+    solutions["window_class"] = tally.reshape(n_sources, WINDOW_CLASSES).argmax(axis=1)
+    return solutions
+
+
+def wanted_primaries(mission: BaseMission, options: SolutionOptions) -> int:
+    return max(round(options.selection.primaries * mission.manifest.instrument.scale), 1)
+
+
+def wanted_provisionally(mission: BaseMission, options: SolutionOptions, transits_per_source: float) -> int:
+    if mission.manifest.holds_epochs:
+        return min(wanted_primaries(mission, options), options.epochs.sample_sources)
+    n_transits = options.selection.provisional_transits_per_knot * _n_knots(mission)
+    return min(
+        wanted_primaries(mission, options), max(round(n_transits / max(transits_per_source, 1e-3)), _FEWEST_PROVISIONAL)
+    )
 
 
 def select_primaries(
     mission: BaseMission,
-    sources: np.ndarray,
-    solutions: np.ndarray,
-    vlbi: np.ndarray,
-    agn: np.ndarray,
+    regions: Iterable[Placed],
+    quasar_lists: tuple[np.ndarray, np.ndarray],
     options: SolutionOptions,
+    wanted: int,
     provisional: bool,
 ) -> Selection:
-    """Choose among SOURCE records by their SOLUTION records, and add the quasars.
+    """Choose `wanted` sources, and add the quasars of the VLBI and the AGN list.
 
-    Before the provisional solution the errors mostly tell of the instrument, so only the coverage
-    of a source is judged.
+    The first regions must be a fair sample of the sky. The solutions for a provisional choice are those of `coverage`.
     """
-    if provisional:
-        sound = solutions["visibility_periods_used"] >= options.preliminary.min_visibility_periods
-    else:
-        sound = solutions["astrometric_params_solved"] == FIVE_PARAMETERS
-    is_imported, has_colour = mission.manifest.holds_epochs, np.isfinite(sources["nu_eff"])
-    # Criterion (i). Epoch astrometry without colours has no chromaticity to solve, and needs none.
-    usable = sound & (has_colour | (is_imported and not has_colour[sound].any()))
-    if usable.sum() < options.selection.min_primaries:
+    is_imported, (vlbi, agn), quasars = mission.manifest.holds_epochs, quasar_lists, options.quasars
+    reach_arcsec = max(
+        quasars.vlbi_radius_arcsec, quasars.agn_radius_arcsec * (_FOR_ROUGH_POSITIONS if provisional else 1)
+    )
+    shortlist = _Shortlist(wanted, np.r_[directions(vlbi), directions(agn)], reach_arcsec, options)
+    n_sources, n_usable, any_colour = 0, 0, False
+    for region in regions:
+        if provisional:
+            sound = region.solutions["visibility_periods_used"] >= options.preliminary.min_visibility_periods
+        else:
+            sound = region.solutions["astrometric_params_solved"] == FIVE_PARAMETERS
+        # Criterion (i). Epoch astrometry without colours has no chromaticity to solve, and needs none.
+        has_colour = np.isfinite(region.sources["nu_eff"])
+        if not any_colour and (any_colour := bool(has_colour[sound].any())):
+            shortlist.clear()
+            n_usable = 0
+        usable = sound & (has_colour | (is_imported and not any_colour))
+        n_sources, n_usable = n_sources + len(usable), n_usable + int(usable.sum())
+        shortlist.add(region.take(usable))
+    if n_usable < options.selection.min_primaries:
         raise SolutionError(
-            f"Too few sources for a primary solution: {usable.sum()} of {len(sources)} have a colour "
+            f"Too few sources for a primary solution: {n_usable} of {n_sources} have a colour "
             f"and enough observations (selection.min_primaries is {options.selection.min_primaries})."
         )
-    anchors = find_quasars(solutions, usable, vlbi, agn, options.quasars, filtered=not provisional)
+
+    held, is_chosen = shortlist.cut()
+    anchors = find_quasars(held.solutions, vlbi, agn, quasars, filtered=not provisional)
+    if provisional and not (is_imported or has_enough(anchors, quasars)):
+        wider = quasars.model_copy(update={"agn_radius_arcsec": reach_arcsec})
+        anchors = find_quasars(held.solutions, vlbi, agn, wider, filtered=False)
     if not is_imported:
-        require_enough(anchors, options.quasars)
-    is_primary = anchors.object_type != NOT_A_QUASAR
-    wanted = max(round(options.selection.primaries * mission.manifest.instrument.scale), 1)
-    if is_imported and provisional:
-        wanted = min(wanted, options.epochs.sample_sources)
-    usable &= ~is_held_out(sources["source_id"], options.selection.held_out_share)
-    is_primary[usable] |= balanced_choice(sources[usable], solutions[usable], wanted)
-    _require_dense_enough(mission, solutions[is_primary], options)
-    return Selection(is_primary, anchors)
+        require_enough(anchors, quasars)
+    is_primary = is_chosen | (anchors.object_type != NOT_A_QUASAR)
+    _require_dense_enough(mission, held.solutions[is_primary], options)
+    return Selection(held.take(is_primary), anchors.take(is_primary))
+
+
+class _Shortlist:
+    """The best sources so far, and all that lie within reach of a listed quasar."""
+
+    def __init__(self, wanted: int, quasars: np.ndarray, reach_arcsec: float, options: SolutionOptions) -> None:
+        self._wanted, self._held_out_share = wanted, options.selection.held_out_share
+        self._quasars, self._reach_rad = KDTree(quasars), 1.001 * 1000 * RAD_PER_MAS * reach_arcsec
+        self.clear()
+
+    def clear(self) -> None:
+        self._parts, self._longest = list[Placed](), max(_SHORTLIST, 2 * self._wanted)
+        self._edges: dict[str, np.ndarray] | None = None
+
+    def add(self, region: Placed) -> None:
+        self._parts.append(region)
+        if sum(len(part.place) for part in self._parts) > self._longest:
+            self._longest = max(self._longest, 2 * len(self.cut()[1]))
+
+    def cut(self) -> tuple[Placed, np.ndarray]:
+        """Drop what can no longer be a primary. Returns the rest, and which of them are among the best."""
+        held, self._parts = Placed.joined(self._parts), []
+        is_chosen = ~is_held_out(held.sources["source_id"], self._held_out_share)
+        if is_chosen.sum() > self._wanted:
+            sources, solutions = held.sources[is_chosen], held.solutions[is_chosen]
+            self._edges = self._edges or bin_edges(sources, solutions)
+            is_chosen[is_chosen] = balanced_choice(sources, solutions, self._wanted, self._edges)
+        stays, (others,) = is_chosen.copy(), np.nonzero(~is_chosen)
+        distance, _ = self._quasars.query(directions(held.solutions[others]), distance_upper_bound=self._reach_rad)
+        stays[others] = np.isfinite(distance)
+        self._parts = [held.take(stays)]
+        return self._parts[0], is_chosen[stays]
 
 
 def is_held_out(source_id: np.ndarray, share: float) -> np.ndarray:
@@ -68,7 +157,19 @@ def is_held_out(source_id: np.ndarray, share: float) -> np.ndarray:
     return uniform_hash(source_id) < share
 
 
-def balanced_choice(sources: np.ndarray, solutions: np.ndarray, wanted: int) -> np.ndarray:
+def bin_edges(sources: np.ndarray, solutions: np.ndarray) -> dict[str, np.ndarray]:
+    """Return, as (window class, edge), the magnitudes and the colours that part these sources into equal bins."""
+    edges = {name: np.zeros((WINDOW_CLASSES, n_bins - 1)) for name, n_bins in _BINS.items()}
+    for window_class in np.unique(solutions["window_class"]):
+        for name, n_bins in _BINS.items():
+            values = np.sort(sources[name][solutions["window_class"] == window_class])
+            edges[name][window_class] = values[np.arange(1, n_bins) * len(values) // n_bins]
+    return edges
+
+
+def balanced_choice(
+    sources: np.ndarray, solutions: np.ndarray, wanted: int, edges: dict[str, np.ndarray] | None = None
+) -> np.ndarray:
     """Mark `wanted` sources by criteria (ii) to (iv), or all if there are no more.
 
     Window classes take turns; within a class so do sky cells, and within a cell the bins of magnitude
@@ -76,13 +177,10 @@ def balanced_choice(sources: np.ndarray, solutions: np.ndarray, wanted: int) -> 
     """
     weight = solutions["astrometric_weight_al"] * solutions["astrometric_n_good_obs_al"]
     window_class = solutions["window_class"].astype(np.int64)
-
-    def quantile_bin(values: np.ndarray, n_bins: int) -> np.ndarray:
-        return n_bins * rank_within(window_class, values) // np.bincount(window_class)[window_class]
-
     cell = sky_cell(solutions, wanted // (WINDOW_CLASSES * _PRIMARIES_PER_SKY_CELL)) * WINDOW_CLASSES + window_class
-    fine_bin = cell * _MAGNITUDE_BINS + quantile_bin(sources["phot_g_mean_mag"], _MAGNITUDE_BINS)
-    fine_bin = fine_bin * _COLOUR_BINS + quantile_bin(sources["nu_eff"], _COLOUR_BINS)
+    fine_bin = cell
+    for name, own in (edges or bin_edges(sources, solutions)).items():
+        fine_bin = fine_bin * _BINS[name] + np.sum(sources[name][:, None] >= own[window_class], axis=1)
     tie_break = 0.5 / (1 + weight)
     turn = np.zeros(len(sources))
     for group in (fine_bin, cell, window_class, np.zeros_like(cell)):
@@ -90,9 +188,12 @@ def balanced_choice(sources: np.ndarray, solutions: np.ndarray, wanted: int) -> 
     return turn < wanted
 
 
+def _n_knots(mission: BaseMission) -> int:
+    return int(mission.knots.n_intervals[~mission.is_excluded_segment].sum())
+
+
 def _require_dense_enough(mission: BaseMission, primaries: np.ndarray, options: SolutionOptions) -> None:
-    n_knots = mission.knots.n_intervals[~mission.is_excluded_segment].sum()
-    density = primaries["astrometric_matched_observations"].sum() / n_knots
+    density = primaries["astrometric_matched_observations"].sum() / _n_knots(mission)
     if density < options.selection.min_transits_per_knot:
         raise SolutionError(
             f"Too few sources to solve the attitude: {len(primaries)} primaries give {density:.1f} transits per "

@@ -139,7 +139,7 @@ class _Centroids(NamedTuple):
 
 
 def epoch_rows(
-    mission: EpochMission, solution: InstrumentSolution, shard: Shard, astrometry: np.ndarray
+    mission: EpochMission, solution: InstrumentSolution, shard: Shard, astrometry: np.ndarray, variance_mas2: np.ndarray
 ) -> tuple[SourceRows, Rows]:
     """Return the sources' rows and the instrument's. A source's record holds the origin of its centroids."""
     observations, columns = shard.observations, shard.columns
@@ -148,7 +148,7 @@ def epoch_rows(
         offsets_of(observations.source, len(astrometry)),
         np.empty((len(PARAMETERS), len(correction_mas))),
         columns["centroid_pos_al"] + correction_mas,
-        np.square(observations.error_al_mas, dtype=np.float64),
+        variance_mas2,
     )
     origin = astrometry_of(shard.sources)
     origin[:, DEC + 1 :] = 0

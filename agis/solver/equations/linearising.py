@@ -43,27 +43,29 @@ def linearise(
 
     Here the two kinds of delivery differ. Epoch astrometry keeps the colours with which ESA reduced it.
     """
-    if isinstance(mission, EpochMission):
-        along, rows = epoch_rows(mission, solution, shard, astrometry)
-        equations = Equations(along, along.without_rows(), rows, np.empty(0, np.intp))
-    else:
-        assert isinstance(mission, Mission)
-        equations = _of_centroids(mission, solution, shard, astrometry, nu_eff)
-    _add_noise(mission, shard, equations)
-    return equations
+    if isinstance(mission, Mission):
+        return _of_centroids(mission, solution, shard, astrometry, nu_eff)
+    assert isinstance(mission, EpochMission)
+    none = np.empty(0, np.intp)
+    along, rows = epoch_rows(mission, solution, shard, astrometry, variances_mas2(mission, shard, none)[0])
+    return Equations(along, along.without_rows(), rows, none)
 
 
-def _add_noise(mission: BaseMission, shard: Shard, equations: Equations) -> None:
-    observations, model = shard.observations, mission.noise_model
+def variances_mas2(mission: BaseMission, shard: Shard, measured: np.ndarray) -> list[np.ndarray]:
+    """Return those of a shard's along-scan equations, and of the across-scan ones of the `measured` observations."""
+    observations, model, both = shard.observations, mission.noise_model, []
     is_aside = model.is_set_aside(mission.focal_plane, observations) if model and len(model.set_aside) else None
-    for direction, rows, own in (("al", equations.along, slice(None)), ("ac", equations.across, equations.measured)):
-        time_ns, variance_mas2 = observations.time_ns[own], rows.variance_mas2
+    for direction, own in (("al", slice(None)), ("ac", measured)):
+        time_ns = observations.time_ns[own]
+        variance_mas2 = np.square(getattr(observations, f"error_{direction}_mas")[own], dtype=np.float64)
         if model and len(model.cells):
             g_mag = shard.sources["phot_g_mean_mag"]
             variance_mas2 *= np.square(model.at(f"scale_{direction}", g_mag, observations.source[own], time_ns))
         variance_mas2 += mission.noise.variance_mas2(f"noise_{direction}", time_ns)
         if is_aside is not None:
             variance_mas2[is_aside[own]] = np.inf
+        both.append(variance_mas2)
+    return both
 
 
 def _of_centroids(
@@ -74,15 +76,14 @@ def _of_centroids(
     seen = pointing(mission, solution, motions, observations)
     line, time_ns = observations.line.astype(np.intp), observations.time_ns
     mu_fraction = mission.calibration.mu_fraction(observations.mu)
-    (measured,) = np.nonzero(~np.isnan(observations.error_ac_mas))
+    measured = observations.across_rows
 
     widening_mas = seen.periodic_widening_mas + mission.basic_angle.slow_part_mas(time_ns)
-    along_mas = (MAS_PER_DEG * mission.nominal_phi_deg)[line] - MAS_PER_RAD * seen.phi_rad
-    along_mas += (plane.lines["fov"] / 2)[line] * widening_mas
+    along_mas = (plane.lines["fov"] / 2)[line] * widening_mas - MAS_PER_RAD * seen.beyond_line_rad
     if not mission.corrective.is_zero:
         along_mas += mission.corrective.angle_mas(time_ns, (NS_PER_S * plane.lines["exposure"])[line])
     across_mas = MAS_PER_DEG * plane.zeta_deg(line[measured], mu_fraction[measured])
-    across_mas -= MAS_PER_RAD * np.arcsin(seen.on_board[2, measured])
+    across_mas -= MAS_PER_RAD * np.arcsin(seen.sin_zeta[measured])
 
     factors = {
         "colour": nu_eff - REFERENCE_NU_EFF_PER_UM,
@@ -119,8 +120,7 @@ def _of_centroids(
     tables = offset_tables(mission.calibration, calibration_mas, mission.spin.table(spin_mas))
     add_offsets(rows, mission.layout, tables, along_mas, across_mas)
 
-    along_mas2 = np.square(observations.error_al_mas, dtype=np.float64)
-    across_mas2 = np.square(observations.error_ac_mas[measured], dtype=np.float64)
+    along_mas2, across_mas2 = variances_mas2(mission, shard, measured)
     return Equations(
         SourceRows(offsets_of(observations.source, n_sources), seen.along_partials, along_mas, along_mas2),
         SourceRows(offsets_of(observations.source[measured], n_sources), seen.across_partials, across_mas, across_mas2),

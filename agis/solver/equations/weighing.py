@@ -30,8 +30,7 @@ def transits_of(mission: BaseMission, shard: Shard) -> tuple[Transits, Transits]
     """Return the transits of a shard's along-scan and across-scan equations, with their shared noise."""
     assert mission.noise_model is not None
     observations, g_mag, both = shard.observations, shard.sources["phot_g_mean_mag"], []
-    (measured,) = np.nonzero(~np.isnan(observations.error_ac_mas))
-    for column, rows in (("shared_al", slice(None)), ("shared_ac", measured)):
+    for column, rows in (("shared_al", slice(None)), ("shared_ac", observations.across_rows)):
         source = observations.source[rows]
         transits = Transits.of(source, observations.transit_id[rows], len(g_mag))
         first = transits.starts[:-1]

@@ -5,7 +5,6 @@ does to a source is a draw of the part of its error that it shares with others.
 """
 
 import zlib
-from functools import reduce
 
 import numpy as np
 from scipy import linalg
@@ -23,18 +22,22 @@ from agis.solver.global_solution.parameter_prior import ParameterPrior
 _LEAST_PROBED_WEIGHT = 1e-4  # per mas²
 
 
-def draw(equations: NormalEquations, number: int, tolerance_uas: float, max_iterations: int) -> Descent:
+def draw(
+    equations: NormalEquations, number: int, tolerance_uas: float, max_iterations: int, rough_share: float = 0.0
+) -> Descent:
     """Make draw `number`, which does not depend on how the work is divided."""
     mission = equations.mission
-    pull = reduce(np.add, map(mission.vector_of, equations.of_groups(_pull_of_noise, number)))
+    pull = mission.vector_of(equations.total(_pull_of_noise, number))
     pull += _pull_of_priors(mission, equations.prior, np.random.default_rng([number, 0]))
-    return descend(equations, lambda step: step.parallax_rms_uas, tolerance_uas, max_iterations, lambda *_: None, pull)
+    return descend(
+        equations, lambda step: step.parallax_rms_uas, tolerance_uas, max_iterations, lambda *_: None, pull, rough_share
+    )
 
 
 def common_turn(astrometry: np.ndarray, variance: np.ndarray, response: np.ndarray) -> Frame:
     """Return the weighted rotation of the sources in a draw. It is an error of the frame, and not of a source."""
     usable = (variance > 0).all(axis=1) & np.isfinite(variance).all(axis=1)
-    design, response = rotation_design(astrometry[usable]), np.broadcast_to(response, variance.shape)[usable]
+    design, response = rotation_design(astrometry[usable]), response[usable]
     angles = []
     for pair in ([RA, DEC], [PMRA, PMDEC]):
         sharpness = 1 / np.sqrt(variance[usable][:, pair])

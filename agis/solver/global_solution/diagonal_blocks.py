@@ -1,5 +1,6 @@
 """The diagonal blocks of BᵀWB, summed over shards: the attitude's band, a block per CCD, and the spin's moments."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from agis.instrument.rows import (
     column_of,
     fill_spin_rows,
     is_off,
-    knot_weight,
+    knot_weights,
     setting_of,
     spin_row,
     spin_scratch,
@@ -28,16 +29,32 @@ from agis.instrument.rows import (
 from agis.numerics.compile_time import for_each_row, rows_in
 from agis.numerics.envelope import diagonal_places
 from agis.numerics.kernel import inlined, kernel, signed, unsigned
-from agis.numerics.lanes import WIDTH, Lanes, double, fused, lane, load_first, store_first, total, totals
+from agis.numerics.lanes import (
+    WIDTH,
+    Lanes,
+    aligned_zeros,
+    double,
+    fused,
+    lane,
+    lane_numbers,
+    load_first,
+    narrowed,
+    prefetch,
+    store_first,
+    total,
+    where,
+)
 from agis.numerics.spline import ORDER
-from agis.numerics.vectors import Vector, moved, scaled
+from agis.numerics.vectors import Vector
 from agis.solver.global_solution.normal_kernels import Block, shared_of
 
 AXIS_PAIRS = 6  # xx, xy, yy, xz, yz, zz
 ALONG_SCAN_PAIR = 5
 # 319 parameters need no more than a sample of a shard's bundles.
 _SPIN_STRIDE, _SPIN_SAMPLED_FROM = 10, 50_000
-_SHARED_POWER, _LEAST_LEFT = 0.5, 0.01
+_LEAST_LEFT = 0.01
+_BUNDLES_AHEAD, _LAST_SLOT = 3, SLOTS - 1
+_SORTED_TIMES = 1024
 
 
 class DiagonalBlocks(NamedTuple):
@@ -69,10 +86,12 @@ def add_calibration(block: Block, layout: Layout, model: CalibrationModel, envel
     bundles, most = block.rows.bundles, max(len(rows_in(basis.functions)) for basis in (layout.along, layout.across))
     source = np.repeat(np.arange(len(block.rows.factors)), np.diff(block.rows.offsets))
     # Row by row and in order of time, so that the same few elements stay in the cache.
-    order = np.argsort(bundles["years"] + 1000.0 * bundles["row"], kind="stable")
+    years = bundles["years"] - bundles["years"].min(initial=0)
+    when = (years * ((_SORTED_TIMES - 1) / years.max(initial=1))).astype(np.uint16)
+    order = np.argsort(bundles["row"] * np.uint16(_SORTED_TIMES) + when, kind="stable")
     origins = diagonal_places(model.first_coupled) - np.arange(len(model.terms))
-    work = _Envelopes(envelopes, origins, np.empty(WIDTH * most, np.float32), *np.empty((2, most), np.int64))
-    _add_calibration(block, layout, order, source, work)
+    work = _Envelopes(envelopes, origins, aligned_zeros(WIDTH * most, np.float64), *np.empty((2, most), np.int64))
+    _add_calibration(block, layout, order, source[order], work)
 
 
 class _Envelopes(NamedTuple):
@@ -84,70 +103,95 @@ class _Envelopes(NamedTuple):
 
 
 @inlined
-def _axis_products(weight: Lanes, by_angle: Vector) -> tuple[Vector, Vector]:
-    x, y, z = double(by_angle[0]), double(by_angle[1]), double(by_angle[2])
-    return scaled(weight, (x * x, x * y, y * y)), scaled(weight * z, (x, y, z))
+def _axis_products(by_angle: Vector, slot: int) -> Lanes:
+    """Return one observation's xx, xy, yy, xz, yz and zz in the first lanes."""
+    x, y, z, pair = lane(by_angle[0], slot), lane(by_angle[1], slot), lane(by_angle[2], slot), lane_numbers()
+    first = where(pair > 4, z, where(pair > 3, y, where(pair > 2, x, where(pair > 1, y, x))))
+    return first * where(pair > 2, z, where(pair > 0, y, x))
 
 
 @inlined
 def _for_attitude(weight: Lanes, shared: float) -> Lanes:
     """A shared error hides slow turns from a transit, but not fast ones. The band can hold only a weight between."""
-    return weight * np.float32(max(1 - shared * total(weight), _LEAST_LEFT) ** _SHARED_POWER) if shared > 0 else weight
+    return weight * np.float32(math.sqrt(max(1 - shared * total(weight), _LEAST_LEFT))) if shared > 0 else weight
+
+
+@inlined
+def _add_overlaps(knots: tuple, weight: Lanes, axes: Lanes, knot: int, band: np.ndarray) -> None:
+    for j in range(BUNDLE_COEFFICIENTS):
+        weighted = double(weight) * knots[j]
+        for distance in range(min(j + 1, ORDER)):
+            overlaps, start = weighted * knots[j - distance], AXIS_PAIRS * (ORDER * (knot + j) + distance)
+            overlap = total(narrowed(overlaps, 0, _LAST_SLOT)) + lane(overlaps, _LAST_SLOT)
+            store_first(band, start, AXIS_PAIRS, fused(axes, overlap, load_first(band, start, AXIS_PAIRS)))
 
 
 @kernel
 def _add_attitude(block: Block, layout: Layout, band: np.ndarray) -> None:
+    """The axes barely turn during a transit, so a preconditioner can take those of its middle CCD."""
     rows = block.rows
     for index in range(len(rows.bundles)):
+        later = AXIS_PAIRS * ORDER * rows.bundles[min(index + _BUNDLES_AHEAD, len(rows.bundles) - 1)]["knot"]
+        for start in range(later, later + AXIS_PAIRS * ORDER * BUNDLE_COEFFICIENTS, 8):
+            prefetch(band, start)
         at = setting_of(rows, 0, index)
-        bundle, (by_phi, by_zeta) = at.bundle, by_attitude(layout, at)
+        bundle, knots, (by_phi, by_zeta) = at.bundle, knot_weights(at), by_attitude(layout, at)
+        middle = (signed(bundle["first_slot"]) + signed(bundle["stop_slot"])) // 2
         weight = values_of(bundle, block.weight.along, bundle["start"])
-        in_plane, with_z = _axis_products(_for_attitude(weight, shared_of(block.shared.along, index)), by_phi)
+        weight = _for_attitude(weight, shared_of(block.shared.along, index))
+        _add_overlaps(knots, weight, _axis_products(by_phi, middle), bundle["knot"], band)
         if bundle["across"] >= 0:
             weight = values_of(bundle, block.weight.across, rows.across[bundle["across"]]["start"])
             weight = _for_attitude(weight, shared_of(block.shared.across, bundle["across"]))
-            in_plane = moved(in_plane, 1.0, _axis_products(weight, by_zeta)[0])
-        last_interval = int(bundle["knot_place"][0] + bundle["knot_place"][1])
-        for j in range(min(last_interval + ORDER, BUNDLE_COEFFICIENTS)):
-            own = double(knot_weight(at, j))
-            for distance in range(min(j + 1, ORDER)):
-                overlap = own * knot_weight(at, j - distance)
-                start = AXIS_PAIRS * (ORDER * (bundle["knot"] + j) + distance)
-                addend = totals(scaled(overlap, in_plane) + scaled(overlap, with_z))
-                store_first(band, start, AXIS_PAIRS, load_first(band, start, AXIS_PAIRS) + addend)
+            _add_overlaps(knots, weight, _axis_products(by_zeta, middle), bundle["knot"], band)
 
 
 @for_each_row
 def _list_functions(count: int, function: BasisFunction, context: tuple[Cells, _Envelopes]) -> int:
     cells, work = context
-    if is_off(function, cells) or (
-        function.side == LATE and cells.at.bundle["late_slot"] == cells.at.bundle["stop_slot"]
-    ):
+    if is_off(function, cells):
         return count
-    store_first(work.basis_values, WIDTH * count, WIDTH, value_of(function, cells))
-    work.columns[count] = column_of(function, cells)
-    work.sides[count] = function.side
+    store_first(work.basis_values, WIDTH * count, SLOTS, value_of(function, cells))
+    work.columns[unsigned(count)], work.sides[unsigned(count)] = column_of(function, cells), function.side
     return count + 1
 
 
 @inlined
 def _add_products(row: int, count: int, weight: Lanes, work: _Envelopes) -> None:
+    values, columns, sides, row_start = work.values, work.columns, work.sides, row * work.values.shape[1]
     for j in range(unsigned(count)):
-        weighted = double(weight) * load_first(work.basis_values, WIDTH * signed(j), WIDTH)
+        weighted = double(weight) * load_first(work.basis_values, WIDTH * signed(j), SLOTS)
+        column, side = columns[j], sides[j]
         for k in range(j + unsigned(1)):
             # Opposite sides share no observation, and may have no place in the envelope.
-            if work.sides[j] + work.sides[k] != EARLY + LATE:
-                low, high = min(work.columns[j], work.columns[k]), max(work.columns[j], work.columns[k])
-                start = SLOTS * (row * work.values.shape[1] + work.origins[unsigned(high)] + low)
-                value = load_first(work.basis_values, WIDTH * signed(k), WIDTH)
-                store_first(work.values, start, SLOTS, fused(weighted, value, load_first(work.values, start, SLOTS)))
+            if side + sides[k] != EARLY + LATE:
+                low, high = min(column, columns[k]), max(column, columns[k])
+                start = SLOTS * (row_start + work.origins[unsigned(high)] + low)
+                value = load_first(work.basis_values, WIDTH * signed(k), SLOTS)
+                store_first(values, start, SLOTS, fused(weighted, value, load_first(values, start, SLOTS)))
+
+
+@inlined
+def _prefetch_bundles(block: Block, order: np.ndarray, turn: int) -> None:
+    """A bundle's record is fetched first, as it says where the rest lies."""
+    rows, last = block.rows, len(order) - 1
+    prefetch(rows.bundles, order[min(turn + 2 * _BUNDLES_AHEAD, last)])
+    index = order[min(turn + _BUNDLES_AHEAD, last)]
+    bundle = rows.bundles[index]
+    prefetch(rows.along_cells, index * rows.along_cells.shape[1])
+    for values in (rows.place, rows.mu, block.weight.along):
+        prefetch(values, bundle["start"])
+        prefetch(values, bundle["start"] + SLOTS)
+    prefetch(rows.across, bundle["across"])
+    prefetch(rows.across_cells, bundle["across"] * rows.across_cells.shape[1])
 
 
 @kernel
 def _add_calibration(block: Block, layout: Layout, order: np.ndarray, source: np.ndarray, work: _Envelopes) -> None:
     rows = block.rows
-    for index in order:
-        at = setting_of(rows, source[index], index)
+    for turn, index in enumerate(order):
+        _prefetch_bundles(block, order, turn)
+        at = setting_of(rows, source[turn], index)
         bundle, row = at.bundle, signed(at.bundle["row"])
         count = _list_functions(0, layout.along.functions, (along_cells(rows, layout, at, index), work))
         _add_products(row, count, values_of(bundle, block.weight.along, bundle["start"]), work)

@@ -9,25 +9,23 @@ lowered by the difference.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from agis.constants import RSE_PER_INTERDECILE_RANGE
 from agis.instrument.attitude_noise import NOISE_BIN, AttitudeNoise
-from agis.instrument.base_mission import BaseMission, InstrumentSolution
+from agis.instrument.base_mission import BaseMission
 from agis.instrument.focal_plane import SLOTS
 from agis.instrument.observations import Shard
 from agis.numerics import intervals
 from agis.numerics.kernel import kernel, read_only
 from agis.numerics.search import edges_up_to
 from agis.numerics.spline import Knots
-from agis.parallel.division import Division, summed
+from agis.parallel.tree_sum import summed
+from agis.parallel.workers import Workers
 from agis.settings.solution import WeightOptions
-from agis.solver.equations.linearising import Equations, linearise
-from agis.solver.equations.weighing import robust_fit
-from agis.solver.sources.source_update import Prior
 
 _OBSERVATIONS_PER_BIN = 1000
 # A spline coefficient reaches this many knot intervals beyond an interval that it acts in.
@@ -58,15 +56,15 @@ class _Histograms(NamedTuple):
 
 def estimate_noise(
     mission: BaseMission,
-    division: Division,
+    workers: Workers,
     spans_ns: np.ndarray,
     n_observations: int,
-    residuals_of: Callable[..., tuple[Residuals, Residuals]],
-    items: Sequence[Any],
+    residuals_of: Callable[..., Iterable[tuple[Residuals, Residuals]]],
+    groups: Sequence[Any],
     *shared: Any,
     outlier_share: float = 0.0,
 ) -> AttitudeNoise:
-    """Estimate it in the given spans, from `residuals_of(item, mission, *shared)` along and across scan.
+    """Estimate it in the given spans, from `residuals_of(group, mission, *shared)`: each shard's, in both directions.
 
     `outlier_share` is what a noise model has found over the whole mission, and is no fault of the attitude.
     """
@@ -79,8 +77,8 @@ def estimate_noise(
     bins["start_tcb"], bins["end_tcb"] = (
         np.concatenate([each[part] for each in edges]) for part in (np.s_[:-1], np.s_[1:])
     )
-    groups, later_starts_ns = division.groups_of(items), bins["start_tcb"][1:].copy()
-    counts = summed(division.workers.fetch(_histograms, groups, later_starts_ns, residuals_of, mission, *shared))
+    later_starts_ns = bins["start_tcb"][1:].copy()
+    counts = summed(workers.fetch(_histograms, groups, later_starts_ns, residuals_of, mission, *shared))
     bins["noise_al"], bins["noise_ac"] = (
         _shared_noise_mas(each) if mission.noise_model is None else _noise_mas(each[:-1], outlier_share, SLOTS)
         for each in counts
@@ -105,37 +103,24 @@ def with_bad_intervals(noise: AttitudeNoise, options: WeightOptions) -> Attitude
     return AttitudeNoise(bins)
 
 
-def post_fit_residuals(
-    item: tuple[Callable[[], Shard], np.ndarray], mission: BaseMission, instrument: InstrumentSolution, dof_bug: bool
-) -> tuple[Residuals, Residuals]:
-    """Return the residuals of a shard of primaries after a robust update of each."""
-    load, astrometry = item
-    shard = load()
-    equations = linearise(mission, instrument, shard, astrometry, shard.sources["nu_eff"])
-    rows = equations.along, equations.across
-    update, transits, _ = robust_fit(mission, shard, rows, Prior.none(len(astrometry), 5), dof_bug)
-    for own, each in zip(rows, transits, strict=False):
-        own.variance_mas2[:] += each.per_row(each.shared_mas2)
-    return along_and_across(shard, equations, update.along.residual_mas, update.across.residual_mas)
-
-
 def along_and_across(
-    shard: Shard, equations: Equations, along_mas: np.ndarray, across_mas: np.ndarray
+    shard: Shard, residual_mas: Sequence[np.ndarray], variance_mas2: Sequence[np.ndarray]
 ) -> tuple[Residuals, Residuals]:
-    along, across, _, measured = equations
-    time_ns, window_class = shard.observations.time_ns, shard.observations.window_class
+    time_ns, window_class, measured = (
+        shard.observations.time_ns,
+        shard.observations.window_class,
+        shard.observations.across_rows,
+    )
     return (
-        Residuals(time_ns, along_mas, along.variance_mas2, window_class),
-        Residuals(time_ns[measured], across_mas, across.variance_mas2, window_class[measured]),
+        Residuals(time_ns, residual_mas[0], variance_mas2[0], window_class),
+        Residuals(time_ns[measured], residual_mas[1], variance_mas2[1], window_class[measured]),
     )
 
 
-def _histograms(
-    items: Sequence[Any], edges_ns: np.ndarray, residuals_of: Callable[..., tuple], *shared: Any
-) -> _Histograms:
+def _histograms(group: Any, edges_ns: np.ndarray, residuals_of: Callable[..., Iterable], *shared: Any) -> _Histograms:
     counts = _Histograms(*np.zeros((2, len(edges_ns) + 2, _LEVELS), np.int64))
-    for item in items:
-        for residuals, own in zip(residuals_of(item, *shared), counts, strict=True):
+    for both in residuals_of(group, *shared):
+        for residuals, own in zip(both, counts, strict=True):
             _tally(Residuals(*map(read_only, residuals)), edges_ns, own)
     return counts
 

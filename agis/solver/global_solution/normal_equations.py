@@ -1,7 +1,6 @@
 """The instrument's normal equations for one pass: summed over the shards that the workers hold."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
 from itertools import chain
 from operator import attrgetter
 from typing import Any, NamedTuple, TypeVar
@@ -13,13 +12,15 @@ from agis.instrument.rows import Tables
 from agis.numerics.groups import sums_of
 from agis.numerics.lanes import WIDTH
 from agis.parallel.block_store import BlockStore, Budget
-from agis.parallel.division import Division, summed
+from agis.parallel.division import Division
+from agis.parallel.tree_sum import Sums
 from agis.sky.coordinates import PARALLAX
 from agis.solver.equations.linearising import Equations
 from agis.solver.equations.weighing import Weighed
 from agis.solver.global_solution.diagonal_blocks import DiagonalBlocks
 from agis.solver.global_solution.normal_kernels import (
     N_ASTROMETRIC,
+    NO_SUMS,
     NO_VALUES,
     Block,
     PerEquation,
@@ -102,19 +103,26 @@ class Product(NamedTuple):
 
     vector: np.ndarray
     weighted_square: float
-    source_response: np.ndarray  # the corrections that it brings to the sources, shard after shard
-
-    @property
-    def parallax_rms_uas(self) -> float:
-        return 1000 * float(np.sqrt(np.mean(self.source_response[:, PARALLAX] ** 2)))
+    parallax_rms_uas: float
 
 
-def _product(group: Group, mission: BaseMission, step: Tables) -> tuple[Tables, float, np.ndarray]:
-    sums = mission.empty_sums()
-    squares, corrections = zip(
-        *(reduce_block(block, mission.layout, step, NO_VALUES, sums) for block in group.blocks), strict=True
+def _product(group: Group, mission: BaseMission, step: Tables) -> tuple[Tables, np.ndarray]:
+    """Returns the sums, and beside them the weighted square, the parallaxes' square and the number of sources."""
+    sums, measures = mission.empty_sums(), np.zeros(3)
+    for block in group.blocks:
+        square, correction = reduce_block(block, mission.layout, step, NO_VALUES, sums)
+        measures += square.sum(), np.square(correction[:, PARALLAX]).sum(), len(square)
+    return sums, measures
+
+
+def _response(group: Group, mission: BaseMission, step: Tables) -> np.ndarray:
+    return -np.concatenate(
+        [reduce_block(block, mission.layout, step, NO_VALUES, NO_SUMS).correction for block in group.blocks]
     )
-    return sums, float(np.concatenate(squares).sum()), -np.concatenate(corrections)
+
+
+def _right_side(group: Group) -> Tables:
+    return Tables(*map(np.copy, group.right_side))
 
 
 def _diagonal_blocks(group: Group, mission: BaseMission) -> DiagonalBlocks:
@@ -144,10 +152,8 @@ class NormalEquations:
         self._groups = workers.keep(_fill_group, groups, prepare, division.budget.share(len(groups)), mission, *shared)
         self.findings = list(chain.from_iterable(workers.fetch(attrgetter("findings"), self._groups)))
         # The observations' part of the right-hand side.
-        self.pull: np.ndarray = reduce(
-            np.add, map(mission.vector_of, workers.fetch(attrgetter("right_side"), self._groups))
-        )
-        self._weigh(summed(workers.fetch(_diagonal_blocks, self._groups, mission)), prior, parameters_mas)
+        self.pull = mission.vector_of(workers.total(_right_side, self._groups))
+        self._weigh(self.total(_diagonal_blocks), prior, parameters_mas)
 
     def _weigh(self, sums: DiagonalBlocks, prior: ParameterPrior, parameters_mas: np.ndarray) -> None:
         """Add the priors. The preconditioner takes `sums` over."""
@@ -161,11 +167,15 @@ class NormalEquations:
         """Return `function(group, mission, *shared)` for each group, from the worker that holds it."""
         return self._workers.fetch(function, self._groups, self.mission, *shared)
 
+    def total(self, function: Callable[..., Sums], *shared: Any) -> Sums:
+        return self._workers.total(function, self._groups, self.mission, *shared)
+
     def times(self, step: np.ndarray) -> Product:
-        mission = self.mission
-        sums, squares, responses = zip(
-            *self._workers.fetch(_product, self._groups, mission, mission.tables(step)), strict=True
-        )
-        vector = mission.vector_of(summed(sums))
-        vector += self.prior.times(mission, step)
-        return Product(vector, sum(squares), np.concatenate(responses))
+        sums, (square, parallax_mas2, n_sources) = self.total(_product, self.mission.tables(step))
+        vector = self.mission.vector_of(sums)
+        vector += self.prior.times(self.mission, step)
+        return Product(vector, float(square), 1000 * float(np.sqrt(parallax_mas2 / n_sources)))
+
+    def source_response(self, step: np.ndarray) -> np.ndarray:
+        """Return the corrections that a step brings to the sources, shard after shard."""
+        return np.concatenate(list(self.of_groups(_response, self.mission.tables(step))))

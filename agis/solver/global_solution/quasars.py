@@ -23,6 +23,15 @@ class Anchors(NamedTuple):
     object_type: np.ndarray
     vlbi: np.ndarray
 
+    @classmethod
+    def none(cls, n_sources: int) -> "Anchors":
+        return cls(np.full(n_sources, NOT_A_QUASAR), np.full(n_sources, np.nan, dtype=VLBI))
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        """The number of VLBI quasars, and of all quasars."""
+        return int(np.sum(self.object_type == VLBI_QUASAR)), int(np.sum(self.object_type != NOT_A_QUASAR))
+
     def take(self, rows: np.ndarray) -> "Anchors":
         return Anchors(self.object_type[rows], self.vlbi[rows])
 
@@ -47,17 +56,15 @@ NOT_ALIGNED = Alignment(_NO_FIT, _NO_FIT)
 
 
 def find_quasars(
-    solutions: np.ndarray, usable: np.ndarray, vlbi: np.ndarray, agn: np.ndarray, options: QuasarOptions, filtered: bool
+    solutions: np.ndarray, vlbi: np.ndarray, agn: np.ndarray, options: QuasarOptions, filtered: bool
 ) -> Anchors:
     """Match SOLUTION records to both lists by position, and if `filtered` apply the paper's Eq. 13.
 
     The filter and the narrow VLBI radius need a frame that is nearly right: in a spinning one, quasars move.
     """
-    vlbi_row = np.full(len(solutions), -1)
-    is_agn = np.zeros(len(solutions), dtype=bool)
     vlbi_radius_arcsec = options.vlbi_radius_arcsec if filtered else options.agn_radius_arcsec
-    vlbi_row[usable] = nearest_within(solutions[usable], vlbi, vlbi_radius_arcsec)
-    is_agn[usable] = nearest_within(solutions[usable], agn, options.agn_radius_arcsec) >= 0
+    vlbi_row = nearest_within(solutions, vlbi, vlbi_radius_arcsec)
+    is_agn = nearest_within(solutions, agn, options.agn_radius_arcsec) >= 0
     is_agn &= np.abs(directions(solutions) @ GALACTIC_POLE) > options.min_sin_galactic_latitude
     object_type = np.select([vlbi_row >= 0, is_agn], [VLBI_QUASAR, AGN_QUASAR], NOT_A_QUASAR)
     if filtered:
@@ -77,9 +84,14 @@ def _looks_distant(solutions: np.ndarray, options: QuasarOptions) -> np.ndarray:
     )
 
 
+def has_enough(anchors: Anchors, options: QuasarOptions) -> bool:
+    n_vlbi, n_quasars = anchors.counts
+    return n_vlbi >= options.min_vlbi and n_quasars >= options.min_quasars
+
+
 def require_enough(anchors: Anchors, options: QuasarOptions) -> None:
-    n_vlbi, n_quasars = (np.sum(anchors.object_type == VLBI_QUASAR), np.sum(anchors.object_type != NOT_A_QUASAR))
-    if n_vlbi < options.min_vlbi or n_quasars < options.min_quasars:
+    if not has_enough(anchors, options):
+        n_vlbi, n_quasars = anchors.counts
         raise SolutionError(
             f"Too few quasars to fix the frame: {n_vlbi} usable sources match `vlbi` (quasars.min_vlbi is "
             f"{options.min_vlbi}), and {n_quasars} match `vlbi` or `agn` "

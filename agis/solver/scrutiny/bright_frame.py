@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agis.numerics.groups import sums_of, take_groups
+from agis.instrument.observations import Shard
+from agis.numerics.groups import offsets_of, sums_of, take_groups
 from agis.sky.coordinates import DEC, PMDEC, PMRA, RA
 from agis.sky.frame import rotation_design
 from agis.solver.scrutiny.fitted import Fitted
@@ -21,10 +22,16 @@ _LOOSE_WEIGHT = 1e-6
 class BrightFrame(NamedTuple):
     """Without stars that tie it, the lists are empty."""
 
-    stars: int
+    stars: int  # of window class 0, among those that were searched
     tying_stars: int
     spin_mas_per_year: list[float]
     spin_error_mas_per_year: list[float]
+
+
+def is_tying(shard: Shard) -> np.ndarray:
+    offsets = offsets_of(shard.observations.source, len(shard.sources))
+    n_bright = sums_of(offsets, shard.observations.window_class == 0)
+    return (n_bright > 0) & (n_bright < np.diff(offsets))
 
 
 def tie_sums(fitted: Fitted) -> np.ndarray:

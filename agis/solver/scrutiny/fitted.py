@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from agis.numerics.groups import sums_of
 from agis.parallel.division import Division
 from agis.solver.equations.linearising import linearise
 from agis.solver.equations.weighing import robust_fit
-from agis.solver.sources.source_update import Prior
+from agis.solver.sources.source_update import Prior, SourceUpdate
 from agis.solver.sources.transit_means import PLAIN_SIGMA
 
 Item = tuple[Callable[[], Shard], np.ndarray]
@@ -35,9 +36,11 @@ class Pulls(NamedTuple):
 
 
 class Fitted:
-    def __init__(self, item: Item, mission: BaseMission, instrument: InstrumentSolution) -> None:
-        load, self.astrometry = item
-        self.mission, self.shard = mission.with_noise_model(mission.noise_model or NoiseModel()), load()
+    def __init__(
+        self, shard: Shard, astrometry: np.ndarray, mission: BaseMission, instrument: InstrumentSolution
+    ) -> None:
+        self.shard, self.astrometry = shard, astrometry
+        self.mission = mission.with_noise_model(NoiseModel()) if mission.noise_model is None else mission
         self.equations = linearise(self.mission, instrument, self.shard, self.astrometry, self.shard.sources["nu_eff"])
         self.rows = self.equations.along, self.equations.across
         self.update, self.transits, self.fits = robust_fit(
@@ -71,18 +74,43 @@ class Fitted:
         return Pulls.of(self.mean_mas, mean_mas2), Pulls.of(inside_mas, variance_mas2)
 
 
+class PostFit(NamedTuple):
+    """A shard's residuals after a fit of each source, along and across scan."""
+
+    load: Callable[[], Shard]
+    along_mas: np.ndarray
+    across_mas: np.ndarray
+
+    @classmethod
+    def of(cls, load: Callable[[], Shard], update: SourceUpdate) -> "PostFit":
+        return cls(load, *(each.residual_mas.astype(np.float32) for each in (update.along, update.across)))
+
+
+class Surveyed(NamedTuple):
+    """What a survey leaves with a worker, for one group of shards."""
+
+    totals: list[Any]
+    post_fits: list[PostFit]
+
+
 class Primaries(NamedTuple):
-    """The primaries at one solution, ready to be gone through."""
+    """The primaries at one solution, ready to be gone through. `sample` marks those of a shard that count."""
 
     mission: BaseMission
     division: Division
     items: Sequence[Item]
     instrument: InstrumentSolution
+    sample: Callable[[Shard], np.ndarray] | None = None
 
     def totals(self, *measures: Callable[[Fitted], Any]) -> list[Any]:
         """Fit every shard once, and return each measure's sum over the shards. Measures return arrays or lists."""
-        groups = self.division.groups_of(self.items)
-        return _added(self.division.workers.fetch(_of_group, groups, measures, self.mission, self.instrument))
+        return self.surveyed(*measures)[0]
+
+    def surveyed(self, *measures: Callable[[Fitted], Any]) -> tuple[list[Any], Sequence[Any]]:
+        """Return the totals, and the handles of the groups' `Surveyed`."""
+        workers, groups = self.division.workers, self.division.groups_of(self.items)
+        kept = workers.keep(_of_group, groups, measures, self.sample, self.mission, self.instrument)
+        return _added(workers.fetch(attrgetter("totals"), kept)), kept
 
 
 def _added(terms: Any) -> list[Any]:
@@ -92,5 +120,17 @@ def _added(terms: Any) -> list[Any]:
     return total
 
 
-def _of_group(items: Sequence[Item], measures: Sequence[Callable[[Fitted], Any]], *shared: Any) -> list[Any]:
-    return _added([measure(fitted) for measure in measures] for fitted in (Fitted(item, *shared) for item in items))
+def _of_group(
+    items: Sequence[Item],
+    measures: Sequence[Callable[[Fitted], Any]],
+    sample: Callable[[Shard], np.ndarray] | None,
+    *shared: Any,
+) -> Surveyed:
+    totals, post_fits = list[Any](), []
+    for load, astrometry in items:
+        shard = load()
+        keep = sample(shard) if sample else np.ones(len(astrometry), dtype=bool)
+        fitted = Fitted(shard.with_sources(keep), astrometry[keep], *shared)
+        totals = _added([totals, [measure(fitted) for measure in measures]])
+        post_fits += [] if sample else [PostFit.of(load, fitted.update)]
+    return Surveyed(totals, post_fits)

@@ -1,0 +1,34 @@
+"""Some of a run's sources with their solutions, and where their observations lie."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from agis.instrument.observations import SOURCE
+from agis.solver.sources.solutions import SOLUTION
+
+
+class Placed(NamedTuple):
+    """SOURCE and SOLUTION records, each with its shard and its place among the sources of that shard."""
+
+    sources: np.ndarray
+    solutions: np.ndarray
+    shard: np.ndarray
+    place: np.ndarray
+
+    @classmethod
+    def of_shards(cls, sources: np.ndarray, solutions: np.ndarray, sizes: dict[int, int]) -> "Placed":
+        """Place the records of whole shards, given the size of each by its number."""
+        shard = np.repeat(np.array(list(sizes), np.int32), list(sizes.values()))
+        return cls(sources, solutions, shard, np.concatenate([np.arange(n, dtype=np.int32) for n in sizes.values()]))
+
+    @classmethod
+    def joined(cls, parts: Iterable["Placed"]) -> "Placed":
+        """Return all their sources, shard after shard."""
+        none = cls(np.empty(0, SOURCE), np.empty(0, SOLUTION), np.empty(0, np.int32), np.empty(0, np.int32))
+        whole = cls(*map(np.concatenate, zip(none, *parts, strict=True)))
+        return whole.take(np.lexsort((whole.place, whole.shard)))
+
+    def take(self, rows: np.ndarray | slice) -> "Placed":
+        return Placed(*(column[rows] for column in self))
