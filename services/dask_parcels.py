@@ -14,6 +14,7 @@ from agis.instrument.base_mission import BaseMission, InstrumentSolution
 
 _IN_BAND = 4  # the last pickle protocol that always copies arrays
 _LARGE_ARRAY_BYTES = 2**19
+_WORDS_IN_A_PAGE = 64
 
 
 class Box:
@@ -26,9 +27,45 @@ class Box:
         return sizeof(self.value)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Callable[..., "Box"], tuple[Any]]:
-        packed = pickle.dumps(self.value, protocol=_IN_BAND)
+        packed = _packed(self.value)
         # A buffer passes through Dask's own pickle without another copy.
         return _unpack, (pickle.PickleBuffer(packed) if int(protocol) > _IN_BAND else packed,)
+
+
+class _WithoutZeros(pickle.Pickler):
+    """Leaves out a large array's pages of zeros. The sums of step 6 have little else."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if not (type(value) is np.ndarray and value.dtype.kind == "f" and value.nbytes >= _LARGE_ARRAY_BYTES):
+            return NotImplemented
+        pages, rest = _pages_of(np.ascontiguousarray(value))
+        is_filled = np.bitwise_or.reduce(pages, axis=1) != 0
+        if is_filled.mean() > 0.75:
+            return NotImplemented
+        return _with_zeros, (value.shape, value.dtype, is_filled, pages[is_filled].tobytes(), rest.tobytes())
+
+
+def _pages_of(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    content = array.reshape(-1).view(np.uint8)
+    whole, rest = np.split(content, [len(content) - len(content) % (8 * _WORDS_IN_A_PAGE)])
+    return whole.view(np.uint64).reshape(-1, _WORDS_IN_A_PAGE), rest
+
+
+def _with_zeros(
+    shape: tuple[int, ...], dtype: np.dtype, is_filled: np.ndarray, filled: bytes, end: bytes
+) -> np.ndarray:
+    array = np.zeros(shape, dtype)
+    pages, rest = _pages_of(array)
+    pages[is_filled], rest[:] = (
+        np.frombuffer(filled, np.uint64).reshape(-1, _WORDS_IN_A_PAGE),
+        np.frombuffer(end, np.uint8),
+    )
+    return array
+
+
+def _packed(value: Any) -> bytes:
+    _WithoutZeros(packed := io.BytesIO(), _IN_BAND).dump(value)
+    return packed.getvalue()
 
 
 def _unpack(packed: bytes) -> Box:
@@ -66,7 +103,7 @@ class Shelf:
             return future
 
     def _send(self, value: Any) -> Future:
-        return self._client.submit(_unpack, pickle.dumps(value, protocol=_IN_BAND), pure=False)
+        return self._client.submit(_unpack, _packed(value), pure=False)
 
     def _send_mission(self, mission: BaseMission) -> Future:
         """Most of a mission is its flight, which stays when its weights change."""

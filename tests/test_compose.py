@@ -39,8 +39,9 @@ def test_one_service_builds_the_image_that_the_others_share():
     assert [service["pull_policy"] for service in ours if "build" not in service] == ["never"] * (len(ours) - 1)
 
 
-def test_dask_workers_can_write_to_the_store():
-    assert SERVICES["dask-worker"]["volumes"] == SERVICES["prefect-worker"]["volumes"][:1] == ["state:/var/lib/agis"]
+def test_dask_workers_can_write_to_the_store_and_read_the_inbox():
+    volumes = ["state:/var/lib/agis", "${AGIS_INBOX:-./inbox}:/inbox:ro"]
+    assert SERVICES["dask-worker"]["volumes"] == SERVICES["prefect-worker"]["volumes"] == volumes
 
 
 @pytest.mark.service

@@ -6,17 +6,20 @@ from numpy.polynomial.legendre import Legendre
 from scipy.interpolate import make_interp_spline
 from scipy.spatial.transform import Rotation
 
+from agis import simulate
 from agis.constants import MAS_PER_RAD, NS_PER_YEAR, RAD_PER_MAS
 from agis.forecast import satellite
 from agis.instrument.calibration import CalibrationModel
 from agis.instrument.spin import SpinModel
 from agis.settings.effects import TABLE_2, CalibrationOptions
+from agis.settings.file import load_settings
 from agis.settings.solution import SpinOptions
 from agis.sky import ephemeris
 from agis.sky.coordinates import astrometry_of, corrected
 from agis.solver.equations.linearising import colour_partials, linearise
 from benchmarks.matrices import matrices_of, tabulated
 
+from .support import ingest
 from .test_source_model import erfa_proper_direction
 
 
@@ -172,6 +175,22 @@ def test_residuals_are_what_the_delivery_format_says(case):
         expected_ac += plain_calibration_mas(mission, parts.calibration, "ac", *one)
         assert along.residual_mas[i] == pytest.approx(expected_al, abs=1e-4)
         assert across.residual_mas[i] == pytest.approx(expected_ac, abs=1e-4)
+
+
+def test_the_longest_transits_that_get_a_parabola_lose_nothing_by_it(tmp_path):
+    """An observation that is a transit of its own lies on an anchor, where nothing is interpolated."""
+    config = {"simulation": {"sources": 200, "scale": 0.0112, "granules": 0.002}}
+    _, mission, (shard, _) = ingest(simulate(tmp_path, config=config), load_settings(config))
+    alone = shard._replace(observations=shard.observations._replace(transit_id=np.arange(len(shard.observations.mu))))
+    together, apart = (
+        linearise(mission, mission.nominal_solution(), each, astrometry_of(each.sources), np.full(100, 1.5))
+        for each in (shard, alone)
+    )
+    reach_s = together.instrument.bundles["half_years"] * NS_PER_YEAR / 1e9
+    assert 1700 < np.median(reach_s) <= reach_s.max() < 1800
+    for own, exact in zip(together[:2], apart[:2], strict=True):
+        assert own.residual_mas == pytest.approx(exact.residual_mas, abs=1e-6, rel=0)
+        assert own.design == pytest.approx(exact.design, abs=5e-7)
 
 
 def test_the_declarations_give_the_papers_parameter_counts():

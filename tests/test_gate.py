@@ -108,7 +108,9 @@ def test_the_shares_of_outliers_parallaxes_time_and_monitor_have_limits(small_ru
         return [
             data_checks.outlier_check(outliers, LIMITS),
             data_checks.monitor_check(coverage, LIMITS),
-            data_checks.five_parameter_check(solutions, g_mag, SolutionOptions()),
+            data_checks.five_parameter_check(
+                data_checks.count_well_observed(solutions, g_mag, SolutionOptions()), SolutionOptions()
+            ),
             data_checks.lost_time_check(mission.with_noise_model(NoiseModel(set_aside=set_aside)), LIMITS),
             data_checks.missing_effect_check([Pattern("colour", 900, 28, True, 0.02, missing_share)], False, LIMITS),
         ]

@@ -115,4 +115,4 @@ def test_the_simulator_takes_the_real_orbit_and_gaps_and_crowds_the_galactic_pla
     assert 0.12 < intervals.duration_ns(timeline.gaps_ns) / (timeline.fine[-1] - timeline.fine[0]) < 0.2
     assert not timeline.is_in_gap(read_columns(delivery.observation_files[0])["obs_time_tcb"]).any()
     assert np.isin(orbit.values[:, 0], np.loadtxt(real_data / "scanning" / "gaia.eph")[:, 1]).all()
-    assert np.mean(np.abs(directions(delivery.sources()) @ GALACTIC_POLE) < 0.2) > 0.4
+    assert np.mean(np.abs(directions(next(delivery.source_batches())) @ GALACTIC_POLE) < 0.2) > 0.4

@@ -210,7 +210,8 @@ def test_what_a_tick_decides(db, small_delivery, tmp_path):
     run_id = new_run(db, folder).id
     assert decision()[0] == Action.WAIT
     shard = inputs.ShardFile(0, "", 0, 0)
-    inputs.save_listing(db, run_id, Delivery.open(folder).hashed_files(), {"orbit": ""}, [shard])
+    delivery = Delivery.open(folder)
+    inputs.save_listing(db, run_id, [delivery.hashed(each) for each in delivery.files], {"orbit": ""}, [shard])
     for status, action in (
         (Status.CRASHED, Action.RESUME),
         (Status.FAILED, Action.NOTHING),

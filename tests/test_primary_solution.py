@@ -75,8 +75,9 @@ def test_the_iterative_solution_equals_a_direct_least_squares_one(tmp_path):
     direct = linalg.solve(bordered, np.r_[transposed @ np.concatenate(residuals), np.zeros(len(constraints))])
 
     assert descent.settled
-    assert np.abs(descent.source_response).max() > 3
-    assert descent.source_response.ravel() == pytest.approx(direct[:n], abs=1e-4)
+    response = equations.source_response(descent.step_mas)
+    assert np.abs(response).max() > 3
+    assert response.ravel() == pytest.approx(direct[:n], abs=1e-4)
     assert descent.step_mas == pytest.approx(direct[n : len(normal)], abs=5e-3)
     true_error_mas = np.sqrt(np.diag(linalg.inv(bordered))[len(normal) - mission.spin.size : len(normal)])
     assert global_errors_mas(mission, equations) == pytest.approx(true_error_mas, rel=0.12)

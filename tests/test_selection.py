@@ -1,20 +1,26 @@
 """Which sources become primaries or quasars, which solution they get, and which duplicate stays."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 
 import agis
 from agis.constants import GALACTIC_CENTRE, GALACTIC_POLE, NS_PER_DAY
 from agis.errors import SolutionError
+from agis.formats.sorted_runs import SortedRuns
 from agis.instrument.observations import SOURCE
+from agis.numerics.statistics import shuffled
 from agis.settings.file import load_settings
 from agis.settings.solution import AcceptanceOptions, QuasarOptions
 from agis.sky.coordinates import directions, ra_dec_deg
 from agis.sky.frame import Frame, fit_rotation
 from agis.solver.decisions import acceptance
-from agis.solver.decisions.duplicates import resolve_duplicates
+from agis.solver.decisions.duplicates import RIVAL, find_duplicates, rivals
 from agis.solver.decisions.selection import balanced_choice, select_primaries
 from agis.solver.global_solution.quasars import AGN, VLBI, find_quasars
+from agis.solver.sources.placed import Placed
 from agis.solver.sources.solutions import CORRELATIONS, ERRORS, SOLUTION
 
 
@@ -64,17 +70,67 @@ def test_primaries_have_colours_and_five_parameters_and_quasars_are_real(small_r
     ],
 )
 def test_too_few_sources_or_quasars_is_said(small_run, config, message):
-    run = small_run
     with pytest.raises(SolutionError, match=message):
-        select_primaries(
-            run.mission,
-            run.sources,
-            run.solutions,
-            run.delivery.vlbi(),
-            run.delivery.agn(),
-            load_settings(config),
-            False,
-        )
+        select_primaries(small_run.mission, [placed(small_run)], lists_of(small_run), load_settings(config), 900, False)
+
+
+def placed(run, solutions=None):
+    return Placed.of_shards(run.sources, run.solutions if solutions is None else solutions, {0: len(run.sources)})
+
+
+def lists_of(run):
+    return run.delivery.vlbi(), run.delivery.agn()
+
+
+def test_rough_start_positions_still_find_the_provisional_quasars(small_run):
+    run, rough = small_run, small_run.solutions.copy()
+    rough["dec"] -= np.sign(rough["dec"]) * 3 / 3600
+    found = [
+        select_primaries(run.mission, [placed(run, each)], lists_of(run), run.settings, 900, True).anchors.counts
+        for each in (run.solutions, rough)
+    ]
+    assert found[0] == found[1] > (10, 20)
+    with pytest.raises(SolutionError, match="Too few quasars"):
+        select_primaries(run.mission, [placed(run, rough)], lists_of(run), run.settings, 900, False)
+
+
+def test_the_choice_by_regions_is_that_of_the_whole_sky_in_a_fraction_of_the_memory(small_run):
+    rng, n, wanted, n_shards = np.random.default_rng(0), 400_000, 6000, 100
+    sources = np.zeros(n, SOURCE)
+    sources["source_id"], sources["nu_eff"] = rng.permutation(n), rng.normal(1.5, 0.1, n)
+    sources["phot_g_mean_mag"] = rng.uniform(10, 19, n)
+    solutions = solutions_with(
+        n,
+        source_id=sources["source_id"],
+        ra=rng.uniform(0, 360, n),
+        dec=np.sort(np.degrees(np.arcsin(rng.uniform(-1, 1, n)))),
+        window_class=(sources["phot_g_mean_mag"] - 10) // 3,
+        astrometric_weight_al=rng.random(n),
+        astrometric_n_good_obs_al=200,
+        astrometric_matched_observations=30,
+        astrometric_params_solved=31,
+        **dict.fromkeys(ERRORS, 0.1),
+    )
+    # Each quasar has a decoy at a greater distance, in the region that comes first.
+    quasars, vlbi = np.arange(5, 100, 2) * (n // n_shards), np.zeros(48, VLBI)
+    for name in ("ra", "dec"):
+        vlbi[name] = solutions[name][:48] = solutions[name][quasars]
+    solutions["dec"][:48] += 0.05 / 3600
+    whole = Placed.of_shards(sources, solutions, dict.fromkeys(range(n_shards), n // n_shards))
+    given = (vlbi, np.empty(0, AGN)), load_settings({"selection": {"held_out_share": 0.0}}), wanted, False
+
+    tracemalloc.start()
+    regions = (whole.take(whole.shard % 20 == k) for k in range(20))
+    primaries, anchors = select_primaries(small_run.mission, regions, *given)
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak_bytes < 0.9 * (sources.nbytes + solutions.nbytes)
+    assert primaries.sources["source_id"][anchors.object_type > 0].tolist() == sources["source_id"][quasars].tolist()
+    assert wanted <= len(primaries.place) <= wanted + 48
+    assert np.array_equal(primaries.sources, sources[primaries.shard * (n // n_shards) + primaries.place])
+    # They differ only as the bins' edges come from the first regions.
+    best = sources["source_id"][balanced_choice(sources, solutions, wanted)]
+    assert np.isin(best, primaries.sources["source_id"]).mean() > 0.95
 
 
 def test_each_condition_on_a_quasar_counts():
@@ -91,9 +147,7 @@ def test_each_condition_on_a_quasar_counts():
     solutions["parallax_error"][6] = 1.0
     solutions["parallax"][7] = -2.5
     solutions["pmra"][8] = solutions["pmdec"][8] = 1.8
-    anchors = find_quasars(
-        solutions, np.ones(11, bool), vlbi, agn, QuasarOptions(min_vlbi=3, min_quasars=3), filtered=True
-    )
+    anchors = find_quasars(solutions, vlbi, agn, QuasarOptions(min_vlbi=3, min_quasars=3), filtered=True)
     assert anchors.object_type.tolist() == [2, 2, 2, 3, 0, 0, 0, 0, 0, 0, 2]
 
 
@@ -169,14 +223,52 @@ def test_duplicates_keep_the_quasar_then_five_parameters_then_the_better_one():
     arcsec = [0, 0.3, 10, 10.3, 20, 20.3, 30, 30.41, 40, 40.3, 40.6, 50, 50.1]
     solutions = solutions_with(
         13,
+        source_id=np.arange(13),
         ra=np.array(arcsec) / 3600,
         matched_observations=9,
         astrometric_params_solved=[31, 3, 3, 31, 31, 31, 31, 31, 31, 31, 31, 0, 3],
         astrometric_sigma5d_max=[0.1, 9, 0.1, 0.9, 0.2, 0.1, 1, 1, 0.1, 0.2, 0.3, 1, 2],
     )
-    keep, duplicated = resolve_duplicates(solutions, np.arange(13) == 1, 0.4)
-    assert np.flatnonzero(keep).tolist() == [1, 3, 5, 6, 7, 8, 10, 12]
-    assert np.flatnonzero(duplicated).tolist() == [1, 3, 5, 8, 12]
+    dropped, flagged = find_duplicates([rivals(solutions, np.arange(13) == 1, 0)], 0.4)
+    assert dropped["source_id"].tolist() == [0, 2, 4, 9]
+    assert flagged.tolist() == [1, 3, 5, 8, 12]
+
+
+@pytest.mark.parametrize("dec_deg", [-30.0, 89.99])
+def test_duplicates_are_found_across_the_edges_of_bands(dec_deg):
+    """A patch so crowded that chains of twins reach over many bands, against a plain search of all pairs."""
+    rng, n = np.random.default_rng(0), 3000
+    solutions = solutions_with(
+        n,
+        source_id=np.arange(n),
+        ra=rng.uniform(-15, 15, n) / 3600 / np.cos(np.radians(dec_deg)) % 360,
+        dec=dec_deg + rng.uniform(0, 20, n) / 3600,
+        matched_observations=9,
+        astrometric_params_solved=31,
+        astrometric_sigma5d_max=rng.random(n),
+    )
+    are_twins = cdist(directions(solutions), directions(solutions)) < np.radians(0.4 / 3600)
+    np.fill_diagonal(are_twins, False)
+    keep, sigma = np.ones(n, bool), solutions["astrometric_sigma5d_max"]
+    for best in np.argsort(sigma):
+        keep[are_twins[best] & keep[best]] = False
+    with SortedRuns(RIVAL, key="dec_mas") as runs:
+        runs.add(rivals(solutions, np.zeros(n, bool), 0))
+        bands = list(runs.chunks(1))
+    dropped, flagged = find_duplicates(bands, 0.4)
+    assert len(bands) > 10 and 1000 < keep.sum() < 2000
+    assert dropped["source_id"].tolist() == np.flatnonzero(~keep).tolist()
+    assert flagged.tolist() == np.flatnonzero(keep & (are_twins & (sigma > sigma[:, None])).any(axis=1)).tolist()
+
+
+@pytest.mark.parametrize("count", [1, 2, 17, 10_000, 54_321])
+def test_the_random_index_is_one_shuffle_however_it_is_cut_into_parts(count):
+    index = np.concatenate([shuffled(part, count) for part in np.array_split(np.arange(count), 7)])
+    assert np.array_equal(index, shuffled(np.arange(count), count))
+    assert np.array_equal(np.sort(index), np.arange(count))
+    if count > 1000:
+        assert abs(np.corrcoef(index, np.arange(count))[0, 1]) < 4 / np.sqrt(count)
+        assert abs(np.corrcoef(index[1:], index[:-1])[0, 1]) < 4 / np.sqrt(count)
 
 
 def test_fall_back_positions_have_honest_errors(small_run):

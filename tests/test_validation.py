@@ -2,7 +2,10 @@
 
 import base64
 import json
+import os
 import re
+from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -11,9 +14,13 @@ from matplotlib.figure import Figure
 
 import agis
 from agis.cli.main import main
+from agis.flows.storage import open_storage
+from agis.models.operations.run_reports import subject_of_run
+from agis.parallel.workers import Threads
 from agis.published.icrf import read_icrf
 from agis.sky.coordinates import corrected, ra_dec_deg, triad
 from agis.validation.pairs import BIN_DEG, N_BINS, pair_sums
+from agis.validation.report import build_report
 from agis.validation.sky_maps import hammer_aitoff, sky_map
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::astropy.units.UnitsWarning")
@@ -264,6 +271,17 @@ def test_every_run_has_a_report_and_shows_it_in_prefect(agis, first_run):
         assert f'<h2 id="{key}">' in page
     keys = {key for (key,) in agis.sql("SELECT key FROM artifact", "prefect")}
     assert {"validation", "validation-residuals", "validation-covariance"} <= keys
+
+
+def test_a_report_on_a_sample_says_so_and_still_has_all_quasars(agis, first_run):
+    with patch.dict(os.environ, agis.variables), open_storage() as storage, Threads(2) as workers:
+        subject = subject_of_run(storage.catalogue, storage.store, first_run["id"], workers, most_sources=300)
+        sampled = build_report(subject, 2).figures
+    whole = json.loads(Path(first_run["report"]).with_suffix(".json").read_text())
+    assert len(subject.catalogue) == 300
+    assert any(f"a random 300 of the {whole['sources']:,} sources" in each for each in sampled["warnings"])
+    for name in ("sources", "spin", "orientation", "parallax_zero_point"):
+        assert sampled[name] == pytest.approx(whole[name], rel=1e-9)
 
 
 def test_split_field_solutions_agree_within_their_errors_and_publish_nothing(agis, first_run, small_delivery, tmp_path):

@@ -8,6 +8,7 @@ import numpy as np
 from agis.constants import NS_PER_DAY, SUN_SCHWARZSCHILD_RADIUS_AU, TIME_ORIGIN_JD
 
 # Name, ERFA's planet number, and the Sun's mass over that of the body with its moons (IAU 2009).
+# Light from outside meets them roughly in this order.
 BODIES = (
     ("Neptune", 8, 19_412.26),
     ("Uranus", 7, 22_902.98),

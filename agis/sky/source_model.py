@@ -110,14 +110,15 @@ def _aberrated(direction: Vector, beta: Vector, sun_potential: float) -> Vector:
 def proper_direction(motions: Motions, source: int, observer: Observer, bodies: SolarSystem) -> tuple[Vector, Vector]:
     """Return the direction in which a source is seen, and the geometric vector to the Sun (au)."""
     years = _barycentric_years(motions, source, observer)
-    straight = direction = unit(_line_of_sight(motions, source, years, observer.position_au))
+    ray = direction = unit(_line_of_sight(motions, source, years, observer.position_au))
     node = (observer.time_ns - bodies.start_ns + bodies.step_ns // 2) // bodies.step_ns
     node = min(max(node, 0), len(bodies.states) - 1)
     days = (observer.offset_ns + (observer.time_ns - bodies.start_ns - node * bodies.step_ns)) * (1 / NS_PER_DAY)
-    # Each body bends the straight ray, so that none waits for another. That errs by 0.1 µas only within 25″ of Venus.
     for body in range(len(bodies.schwarzschild_radius_au)):
+        # Planets on one side of the Sun all bend the same ray, so that none waits for another.
+        ray = direction if SUN <= body <= SUN + 1 else ray
         from_body, velocity = _from_body(bodies, body, node, days, observer), vector_at(bodies.states[node], body, 3)
-        size, away = _bend(straight, from_body, velocity, bodies.schwarzschild_radius_au[body])
+        size, away = _bend(ray, from_body, velocity, bodies.schwarzschild_radius_au[body])
         direction = moved(direction, size, away)
     to_sun = scaled(-1.0, _from_body(bodies, SUN, node, days, observer))
     sun_potential = bodies.schwarzschild_radius_au[SUN] / math.sqrt(dot(to_sun, to_sun))

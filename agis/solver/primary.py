@@ -6,6 +6,7 @@ those weights, and turns the result onto the quasars' frame. It depends on nothi
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from agis.solver.corrections.tie import Tie, tied
 from agis.solver.equations.linearising import linearise
 from agis.solver.equations.weighing import Weighed, robust_fit
 from agis.solver.errors.error_model import ErrorModel, Solved, error_model, fit_records
-from agis.solver.global_solution.conjugate_gradients import descend
+from agis.solver.global_solution.conjugate_gradients import QUIET_ITERATIONS, descend, never
 from agis.solver.global_solution.global_errors import global_errors_mas
 from agis.solver.global_solution.normal_equations import NormalEquations, Weighted, weighted
 from agis.solver.global_solution.normal_kernels import N_ASTROMETRIC
@@ -88,6 +89,7 @@ class PrimarySolver:
             tolerance_uas=tolerance_uas / 3,
             max_iterations=1 if simple else options.max_iterations_per_pass,
             on_iteration=on_iteration,
+            is_enough=partial(_needs_another_pass, tolerance_uas) if number < _PASSES_FOR_WEIGHTS else never,
         )
 
         response, findings = equations.source_response(descent.step_mas), equations.findings
@@ -137,6 +139,11 @@ class PrimarySolver:
         """Return these primaries' equations, as one of the two halves that judge each other's corrections."""
         shared = _prepare, self.items(state), state.instrument, Weighting.ROBUST, False
         return Half(self.mission, self.division, state.instrument.parameters_mas, *shared)
+
+
+def _needs_another_pass(tolerance_uas: float, updates_uas: Sequence[float]) -> bool:
+    """A pass that has moved far is not the last, and need not settle as well as that one."""
+    return sum(updates_uas) > 5 * tolerance_uas and sum(updates_uas[-QUIET_ITERATIONS:]) < tolerance_uas
 
 
 def _change_sigma(response: np.ndarray, covariance: np.ndarray) -> float:

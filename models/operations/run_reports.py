@@ -29,7 +29,7 @@ from ..schema.tables import catalogue_source, global_parameter
 from .corrected_epochs import findings_of
 from .covariance import has_draws, load_draws
 
-_MOST_SHARDS = 24
+_MOST_SHARDS = 16
 
 
 def subject_of_run(

@@ -84,7 +84,7 @@ def fetch_records(db: Connection, query: Select, dtype: np.dtype) -> np.ndarray:
 
 
 def unpacked_floats(sent: bytes) -> np.ndarray:
-    """Return the values of what `array_send` makes of an array of doubles: a header, and each value after its length."""
+    """Read what `array_send` makes of an array of doubles: a header, and each value after its length."""
     return np.frombuffer(sent, [("length", ">i4"), ("value", ">f8")], offset=_ARRAY_HEADER_BYTES)["value"].astype(float)
 
 

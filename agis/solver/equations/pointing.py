@@ -1,7 +1,7 @@
 """Where each observed source lies in the scanning frame, in float64, a bundle at a time.
 
 A source's proper direction and partials change slowly. They are computed at three anchors, the places −1, 0 and +1 of
-a bundle, and a parabola gives them in between. The attitude is computed for every observation.
+a bundle, and a parabola gives them in between, to 0.001 µas. The attitude is computed for every observation.
 """
 
 import math
@@ -40,6 +40,8 @@ from agis.solver.equations.bundling import Timing, bundled
 # The last CCD shares four lanes with the three anchors. The others have eight lanes to themselves.
 _LAST_SLOT, _FOUR = SLOTS - 1, 4
 _START, _MIDDLE, _END = 1, 2, 3
+# Only the transits of a mission at a small scale last longer than twice this, and they get no parabola.
+_LONGEST_REACH_NS = 1800 * NS_PER_S
 _BUNDLES_AHEAD, _NODES_OF_A_BUNDLE = 2, 5
 
 
@@ -186,21 +188,48 @@ def _put(bundle: Bundle, out: np.ndarray, early: Lanes, last: Lanes) -> None:
 
 
 @inlined
+def _by_phi(attitude: Quaternion, seen: Vector) -> Vector:
+    """Return the derivative of φ by the proper direction."""
+    x, y, _ = seen
+    return rotated(attitude[0], attitude[1], scaled(1 / (x * x + y * y), (-y, x, 0.0 * x)))
+
+
+@inlined
+def _by_zeta(attitude: Quaternion, seen: Vector) -> Vector:
+    x, y, z = seen
+    cos2_zeta = x * x + y * y
+    return rotated(attitude[0], attitude[1], scaled(1 / math.sqrt(cos2_zeta), (-z * x, -z * y, cos2_zeta)))
+
+
+@inlined
 def _keep_derivatives(
     flight: _Flight, index: int, observer: Observer, attitude: Quaternion, seen: Vector, out: Pointing
 ) -> None:
-    bundle, source, (axis_part, scalar_part), (x, y, z) = out.bundles[index], out.first.source[index], attitude, seen
-    place, cos2_zeta = values_of(bundle, out.place, bundle["start"]), x * x + y * y
-    sec_zeta, tan_zeta = 1 / math.sqrt(cos2_zeta), bundle["tan_zeta"]
-    tan_zeta[0], tan_zeta[1], tan_zeta[2] = _through_anchors(z * sec_zeta)
+    """The lanes are those of the anchors."""
+    bundle, source, (x, y, z) = out.bundles[index], out.first.source[index], seen
+    place, cos2_zeta, tan_zeta = values_of(bundle, out.place, bundle["start"]), x * x + y * y, bundle["tan_zeta"]
+    tan_zeta[0], tan_zeta[1], tan_zeta[2] = _through_anchors(z / math.sqrt(cos2_zeta))
     per_unit_rate = MAS_PER_RAD * NS_PER_S / AC_RATE_UNIT_MAS_PER_S / lane(observer.offset_ns, _END)
     bundle["ac_rate_scale"] = lane(cos2_zeta, _MIDDLE) * per_unit_rate
-    by_phi = rotated(axis_part, scalar_part, scaled(sec_zeta * sec_zeta, (-y, x, 0.0 * x)))
-    _keep_partials(source_partials(flight.motions, source, observer, by_phi), place, bundle, bundle, out.along_partials)
+    partials = source_partials(flight.motions, source, observer, _by_phi(attitude, seen))
+    _keep_partials(partials, place, bundle, bundle, out.along_partials)
     if bundle["across"] >= 0:
-        by_zeta = rotated(axis_part, scalar_part, scaled(sec_zeta, (-z * x, -z * y, cos2_zeta)))
-        partials = source_partials(flight.motions, source, observer, by_zeta)
+        partials = source_partials(flight.motions, source, observer, _by_zeta(attitude, seen))
         _keep_partials(partials, place, bundle, out.across[bundle["across"]], out.across_partials)
+
+
+@inlined
+def _put_exact_partials(
+    flight: _Flight, index: int, observer: Observer, attitude: Quaternion, seen: Vector, out: Pointing
+) -> None:
+    """The lanes are those of all CCDs but the last, which lies on an anchor."""
+    bundle, source = out.bundles[index], out.first.source[index]
+    for is_across in range(1 + (bundle["across"] >= 0)):
+        gradient = _by_zeta(attitude, seen) if is_across else _by_phi(attitude, seen)
+        rows = out.across_partials if is_across else out.along_partials
+        start = out.across[bundle["across"]]["start"] if is_across else bundle["start"]
+        for k, values in enumerate(source_partials(flight.motions, source, observer, gradient)):
+            store(rows, k * rows.shape[1] + start, bundle["first_slot"], bundle["stop_slot"], values)
 
 
 @inlined
@@ -244,8 +273,14 @@ def _point(flight: _Flight, timing: Timing, time_ns: np.ndarray, out: Pointing) 
         _keep_sun(last_sun, bundle)
         _keep_derivatives(flight, index, observer, attitude, last_seen, out)
 
-        early_axis, early_scalar = _attitude(flight, timing, index, bundle["knot"], early)
-        seen = rotated(early_axis, -early_scalar, _vector_between(direction, early))
+        early_attitude = early_axis, early_scalar = _attitude(flight, timing, index, bundle["knot"], early)
+        if timing.reach_ns[index] <= _LONGEST_REACH_NS:
+            seen = rotated(early_axis, -early_scalar, _vector_between(direction, early))
+        else:
+            early_observer = _observer(flight, timing, index, early)
+            exact, _ = proper_direction(flight.motions, out.first.source[index], early_observer, flight.bodies)
+            seen = rotated(early_axis, -early_scalar, exact)
+            _put_exact_partials(flight, index, early_observer, early_attitude, seen, out)
         sun = rotated(early_axis, -early_scalar, _vector_between(to_sun, early))
         row = signed(bundle["gated_row"]) * (2 * WIDTH)
         cos, sin = load_first(flight.line_axes, row, WIDTH), load_first(flight.line_axes, row + WIDTH, WIDTH)

@@ -14,7 +14,7 @@ from agis.instrument.rows import Tables
 from agis.numerics.groups import sums_of
 from agis.sky.coordinates import DEC, PMDEC, PMRA, RA
 from agis.sky.frame import Frame, rotation_design
-from agis.solver.global_solution.conjugate_gradients import Descent, descend
+from agis.solver.global_solution.conjugate_gradients import Descent, descend, is_rough_enough, never
 from agis.solver.global_solution.normal_equations import Group, NormalEquations
 from agis.solver.global_solution.normal_kernels import NO_SUMS, Block, PerEquation, reduce_block
 from agis.solver.global_solution.parameter_prior import ParameterPrior
@@ -23,14 +23,20 @@ _LEAST_PROBED_WEIGHT = 1e-4  # per mas²
 
 
 def draw(
-    equations: NormalEquations, number: int, tolerance_uas: float, max_iterations: int, rough_share: float = 0.0
+    equations: NormalEquations, number: int, tolerance_uas: float, max_iterations: int, is_rough: bool = False
 ) -> Descent:
     """Make draw `number`, which does not depend on how the work is divided."""
     mission = equations.mission
     pull = mission.vector_of(equations.total(_pull_of_noise, number))
     pull += _pull_of_priors(mission, equations.prior, np.random.default_rng([number, 0]))
     return descend(
-        equations, lambda step: step.parallax_rms_uas, tolerance_uas, max_iterations, lambda *_: None, pull, rough_share
+        equations,
+        lambda step: step.parallax_rms_uas,
+        tolerance_uas,
+        max_iterations,
+        lambda *_: None,
+        pull,
+        is_rough_enough if is_rough else never,
     )
 
 

@@ -19,7 +19,7 @@ from agis.solver.sources.solutions import ERRORS
 from agis.solver.sources.source_update import SourceRows
 
 _BAND_MAG, _FEWEST_IN_BAND, _MOST_BANDS_WORTH = 1.0, 150, 12
-_TOLERANCE_UAS, _MOST_ITERATIONS, _ROUGH_SHARE = 1.0, 25, 0.1
+_TOLERANCE_UAS, _MOST_ITERATIONS = 1.0, 25
 _DOUBT_SIGMA = 2.0
 _PRIMARIES_FOR_ALL_DRAWS = 40_000
 # A few sources in badly calibrated cells must not speak for their band.
@@ -82,7 +82,7 @@ def error_model(equations: NormalEquations, primaries: Solved, n_draws: int) -> 
     variance = np.diagonal(primaries.covariance, axis1=1, axis2=2)
     usable, fits = np.isfinite(variance).all(axis=1), primaries.fits
     n_draws = min(n_draws, -(-n_draws * _PRIMARIES_FOR_ALL_DRAWS // len(fits)))
-    draws = [draw(equations, number, _TOLERANCE_UAS, _MOST_ITERATIONS, _ROUGH_SHARE) for number in range(n_draws)]
+    draws = [draw(equations, number, _TOLERANCE_UAS, _MOST_ITERATIONS, is_rough=True) for number in range(n_draws)]
     responses = [equations.source_response(each.step_mas) for each in draws]
     turns = (common_turn(primaries.astrometry, variance, each) for each in responses)
     responses = [each - turn.change_mas(primaries.astrometry) for each, turn in zip(responses, turns, strict=True)]

@@ -1,7 +1,7 @@
 """Preconditioned conjugate gradients, stopped by the size of the updates."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from agis.solver.global_solution.passes import OnIteration
 
 # Updates can come in bursts, as slow modes are found, so one small update proves nothing.
 QUIET_ITERATIONS = 6
-_LAST_FEW = 3
+_LAST_FEW, _ROUGH_SHARE = 3, 0.1
 
 
 class Descent(NamedTuple):
@@ -23,6 +23,15 @@ class Descent(NamedTuple):
     seconds: float
 
 
+def never(updates_uas: Sequence[float]) -> bool:
+    return False
+
+
+def is_rough_enough(updates_uas: Sequence[float]) -> bool:
+    """For a result that need only be good to a few percent."""
+    return sum(updates_uas[-_LAST_FEW:]) < _ROUGH_SHARE * sum(updates_uas)
+
+
 def descend(
     equations: NormalEquations,
     size_uas: Callable[[Product], float] | None,
@@ -30,13 +39,13 @@ def descend(
     max_iterations: int,
     on_iteration: OnIteration,
     right_side: np.ndarray | None = None,
-    rough_share: float = 0.0,
+    is_enough: Callable[[Sequence[float]], bool] = never,
 ) -> Descent:
     """Iterate until the last six updates, each measured by `size_uas`, add up to less than the tolerance.
 
     A single iteration is a simple one: every block is updated once, by the best common step length.
     Without `size_uas`, an update is measured by how much it lowers χ², and one small update is enough.
-    A rough result also settles once the last three updates are less than `rough_share` of all.
+    `is_enough` is given the updates so far, and may end the iterations before they have settled.
     """
     step, residual = (
         np.zeros_like(equations.right_side),
@@ -50,7 +59,7 @@ def descend(
     start, updates_uas = time.perf_counter(), list[float]()
     settled = progress <= 0
     n_quiet = QUIET_ITERATIONS if size_uas else 1
-    while not settled and len(updates_uas) < max_iterations:
+    while not (settled or is_enough(updates_uas)) and len(updates_uas) < max_iterations:
         product = equations.times(direction)
         length = progress / (direction @ product.vector)
         step, residual = daxpy(direction, step, a=length), daxpy(product.vector, residual, a=-length)
@@ -60,5 +69,5 @@ def descend(
         previous, progress = progress, residual @ preconditioned
         direction = daxpy(direction, preconditioned, a=progress / previous)
         is_quiet = len(updates_uas) >= n_quiet and sum(updates_uas[-n_quiet:]) < tolerance_uas
-        settled = is_quiet or progress <= 0 or sum(updates_uas[-_LAST_FEW:]) < rough_share * sum(updates_uas)
+        settled = is_quiet or progress <= 0
     return Descent(step, updates_uas, bool(settled), time.perf_counter() - start)

@@ -3,12 +3,12 @@
 import numpy as np
 
 from agis.instrument.base_mission import BaseMission
-from agis.solver.global_solution.conjugate_gradients import descend
+from agis.solver.global_solution.conjugate_gradients import descend, is_rough_enough
 from agis.solver.global_solution.normal_equations import NormalEquations, Product
 
 # Of the probe's size, for the last six updates together.
 _TOLERANCE = 0.1
-_MOST_ITERATIONS, _ROUGH_SHARE = 60, 0.1
+_MOST_ITERATIONS = 60
 
 
 def global_errors_mas(mission: BaseMission, equations: NormalEquations) -> np.ndarray:
@@ -28,7 +28,7 @@ def global_errors_mas(mission: BaseMission, equations: NormalEquations) -> np.nd
     def size(product: Product) -> float:
         return np.sqrt(product.weighted_square / len(terms))
 
-    descent = descend(equations, size, _TOLERANCE, _MOST_ITERATIONS, lambda *_: None, force, _ROUGH_SHARE)
+    descent = descend(equations, size, _TOLERANCE, _MOST_ITERATIONS, lambda *_: None, force, is_rough_enough)
     growth = (mission.parts(descent.step_mas).spin - covariance @ on_spin) / (on_spin * alone_mas**2)
     kinds = [(term.eta_degree, term.zeta_degree, 0 if term.fov else term.harmonic) for term in terms]
     kind = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
