@@ -13,7 +13,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 USUAL = {
     "solver": "primary:against_scipy",
     "truncation": "primary:truncation",
-    "dask": "primary:on_dask",
+    "dask": "fan_out:iterations_on_dask",
     "fit": "epoch_fits:against_gaiasupdate",
     "epochs": "recalibration:against_centroids",
     "pairs": "commands:pair_counts",
@@ -21,6 +21,8 @@ USUAL = {
 }
 ON_REQUEST = {
     "modes": "modes:slow_modes",
+    "whole": "whole_runs:against_release_and_on_dask",
+    "sky": "whole_runs:growing_sky",
     "sizes": "commands:runs_by_size",
     "million": "commands:million_sources",
     "dr2": "errors:shaped_like_dr2",

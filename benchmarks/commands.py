@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -14,6 +15,7 @@ import pyarrow.parquet as pq
 from agis.simulation.accuracy import accuracy
 from agis.validation.pairs import pair_sums
 
+from .footprint import watched
 from .timing import REAL_DATA, agis, scratch, seconds_of
 
 _QUASARS = 500_000
@@ -59,15 +61,15 @@ def exported(folder: Path) -> dict[str, np.ndarray]:
     return {name: table[name].to_numpy() for name in table.column_names}
 
 
-def solved(folder: Path) -> dict[str, Any]:
+def solved(folder: Path, *options: object, variables: dict[str, str] | None = None) -> dict[str, Any]:
     """Run `folder/delivery` in a new home, and compare the result with `folder/truth.parquet`."""
-    used = agis("run", folder / "delivery", home=folder / "home")
-    agis("export", "latest", folder / "sources.parquet", home=folder / "home")
+    shutil.rmtree(home := folder / "home", ignore_errors=True)
+    with watched(home) as peaks:
+        used = agis("run", folder / "delivery", *options, home=home, variables=variables)
+    agis("export", "latest", folder / "sources.parquet", home=home)
     show = [sys.executable, "-m", "agis", "show", "latest", "--json"]
     run = json.loads(
-        subprocess.run(
-            show, env=os.environ | {"AGIS_HOME": str(folder / "home")}, capture_output=True, check=True
-        ).stdout
+        subprocess.run(show, env=os.environ | {"AGIS_HOME": str(home)}, capture_output=True, check=True).stdout
     )
     measured = accuracy(folder / "truth.parquet", exported(folder))
     passes = [each for stage in ("provisional", "primary") for each in run["passes"][stage]]
@@ -78,8 +80,12 @@ def solved(folder: Path) -> dict[str, Any]:
     return {
         "observations": observations,
         "run_s": round(used.seconds),
-        "peak_gib": round(used.peak_gib, 1),
+        "status": run["status"],
+        "peak_gib": round(used.peak_gib, 2),
+        **peaks,
+        "primaries": run["steps"][2]["summary"]["primaries"],
         "step_s": [step["attempts"][-1]["seconds"] for step in run["steps"]],
+        "step_peak_mib": [step["attempts"][-1]["peak_memory_bytes"] >> 20 for step in run["steps"]],
         "iterations": iterations,
         "ns_per_observation_and_iteration": round(
             1e9 * sum(each["iterating_s"] for each in passes) / iterations / observations, 1

@@ -40,7 +40,7 @@ def slow_modes() -> dict[str, Any]:
                 strict=True,
             )
         )
-        response = equations.times(mode).source_response
+        response = equations.source_response(mode)
         figures[f"mode_{number + 1}"] = {
             "eigenvalue": round(float(values[number]), 5),
             "shares": {name: round(float(share), 2) for name, share in shares.items() if abs(share) > 0.05},

@@ -4,14 +4,16 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from agis.constants import VISIBILITY_GAP_DAYS
 from agis.delivery.folder import Delivery
 from agis.delivery.mission_tables import MissionTables, basic_angle_of
+from agis.delivery.shard_plan import ShardPlan
 from agis.delivery.sharding import shards_of
+from agis.delivery.sorting import Sorting
 from agis.instrument.mission import Mission
 from agis.instrument.observations import Shard
 from agis.parallel.division import Division, usual_groups
@@ -19,18 +21,18 @@ from agis.parallel.workers import Threads, Workers
 from agis.settings.file import load_settings
 from agis.simulation.simulate import write_simulation
 from agis.sky.coordinates import PARALLAX, astrometry_of, difference
-from agis.solver.decisions.selection import select_primaries
+from agis.solver.decisions.selection import coverage, select_primaries
 from agis.solver.equations.linearising import Equations, linearise
 from agis.solver.global_solution.conjugate_gradients import Descent, descend
 from agis.solver.global_solution.normal_equations import NormalEquations, Weighted, weighted
 from agis.solver.global_solution.parameter_prior import ParameterPrior
 from agis.solver.global_solution.passes import until_converged
 from agis.solver.primary import PrimarySolver, PrimaryState
-from agis.solver.secondary import SecondarySolver
+from agis.solver.sources.placed import Placed
 from agis.solver.sources.source_update import Prior, Weighting, update_sources
 
 from .scipy_solver import Part, ScipyEquations, lsqr_corrections
-from .timing import in_turns, scratch, seconds_of
+from .timing import in_turns, scratch
 
 SETTINGS = load_settings({"simulation": {"sources": 48_000}})
 CORES = 2
@@ -82,28 +84,33 @@ def problem() -> Problem:
         delivery = Delivery.open(write_simulation(folder, SETTINGS.simulation, SETTINGS, CORES).delivery)
         mission = MissionTables.of(delivery).mission(SETTINGS)
         mission = mission.with_basic_angle(basic_angle_of(delivery, mission, SETTINGS.basic_angle).corrector)
-        shards = list(shards_of(delivery, mission, SETTINGS.storage.sources_per_shard, folder, quietly, CORES))
-        vlbi, agn = delivery.vlbi(), delivery.agn()
-    workers, nominal = Threads(CORES), mission.nominal_solution()
-    solutions = np.concatenate(
-        list(workers.fetch(SecondarySolver(mission, nominal, SETTINGS.acceptance).solve, shards))
+        workers, plan = Threads(CORES), ShardPlan.of(delivery, SETTINGS.storage.sources_per_shard, folder)
+        shards = list(shards_of(Sorting(delivery, plan, workers, workers, quietly), mission, lambda shard, _: shard))
+        lists = delivery.vlbi(), delivery.agn()
+    regions = (
+        Placed.of_shards(each.sources, coverage(each, mission, VISIBILITY_GAP_DAYS), {number: len(each.sources)})
+        for number, each in enumerate(shards)
     )
-    is_primary, anchors = select_primaries(
-        mission, np.concatenate([each.sources for each in shards]), solutions, vlbi, agn, SETTINGS, True
-    )
-    keep = np.split(is_primary, np.cumsum([len(each.sources) for each in shards])[:-1])
+    primaries, anchors = select_primaries(mission, regions, lists, SETTINGS, plan.n_sources, provisional=True)
+    keep = [np.isin(each.sources["source_id"], primaries.sources["source_id"]) for each in shards]
     shards = [
         each.with_sources(own, mission.timeline.is_regular(each.observations.time_ns))
         for each, own in zip(shards, keep, strict=True)
     ]
     division = Division(workers, usual_groups(sum(len(each.observations.mu) for each in shards), mission.n_parameters))
     loaders, sizes = [partial(Shard, *each) for each in shards], [len(each.sources) for each in shards]
-    solver = PrimarySolver(mission, loaders, sizes, anchors.take(is_primary), SETTINGS, division, provisional=True)
-    return Problem(mission, shards, solver, PrimaryState(nominal, astrometry_of(solutions[is_primary])))
+    solver = PrimarySolver(mission, loaders, sizes, anchors, SETTINGS, division, provisional=True)
+    return Problem(
+        mission, shards, solver, PrimaryState(mission.nominal_solution(), astrometry_of(primaries.solutions))
+    )
 
 
 def iterate(equations: Any, tolerance_uas: float, iterations: int) -> Descent:
     return descend(equations, lambda product: product.parallax_rms_uas, tolerance_uas, iterations, quietly)
+
+
+def _corrections(equations: Any, iterations: int) -> np.ndarray:
+    return equations.source_response(iterate(equations, 0, iterations).step_mas)
 
 
 def _rms_uas(corrections: np.ndarray, reference: np.ndarray) -> float:
@@ -137,7 +144,7 @@ def against_scipy() -> dict[str, Any]:
     def solve() -> Descent:
         return iterate(own.equations(own.solver.division.workers), tolerance_uas, 300)
 
-    solution_s, solution, exact = in_turns({"ours": solve}, 3)["ours"], solve(), iterate(ours, 0, 100).source_response
+    solution_s, solution, exact = in_turns({"ours": solve}, 3)["ours"], solve(), _corrections(ours, 100)
     spin_scale = np.sqrt(np.diag(ours.preconditioner.global_covariance))
     by_lsqr: Callable[[int], np.ndarray] = partial(lsqr_corrections, own.mission, own.prior, parts, spin_scale)
     lsqr_iterations, lsqr_s, reached = _run_for(by_lsqr, _LSQR_GIVEN_UP_AT * solution_s)
@@ -150,12 +157,10 @@ def against_scipy() -> dict[str, Any]:
         **{f"iteration_s_{name}": value for name, value in per_iteration.items()},
         "iteration_ratio": per_iteration["scipy"] / per_iteration["ours"],
         "iteration_ratio_to_two_threads": per_iteration["scipy_two_threads"] / per_iteration["ours"],
-        "difference_after_5_iterations_uas": _rms_uas(
-            iterate(ours, 0, 5).source_response, iterate(serial, 0, 5).source_response
-        ),
+        "difference_after_5_iterations_uas": _rms_uas(_corrections(ours, 5), _corrections(serial, 5)),
         "solution_s_with_equations_and_preconditioner": solution_s,
         "solution_iterations": len(solution.updates_uas),
-        "solution_error_uas": _rms_uas(solution.source_response, exact),
+        "solution_error_uas": _rms_uas(ours.source_response(solution.step_mas), exact),
         "lsqr_s_without_its_matrices": lsqr_s,
         "lsqr_iterations": lsqr_iterations,
         "lsqr_error_uas": _rms_uas(reached, exact),
@@ -186,33 +191,3 @@ def truncation() -> dict[str, Any]:
     return figures | {
         f"rms_{name}_uas": float(np.sqrt(np.mean(each**2))) for name, each in zip(names, change_uas.T, strict=True)
     }
-
-
-def on_dask() -> dict[str, Any]:
-    from distributed import LocalCluster
-
-    from agis.services.dask_workers import DaskWorkers
-
-    own, figures = problem(), {}
-
-    def measure(name: str, workers: Workers) -> None:
-        equations = own.equations(workers)
-        figures[f"iteration_s_{name}"] = in_turns({"": partial(iterate, equations, 0, 10)}, 3)[""] / 10
-        figures[f"equations_s_{name}"] = seconds_of(partial(own.equations, workers))
-
-    for count in (1, CORES):
-        measure(f"{count}_threads", Threads(count))
-        with (
-            scratch() as folder,
-            LocalCluster(
-                n_workers=count,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                local_directory=str(Path(folder)),
-                memory_limit=0,
-            ) as cluster,
-            DaskWorkers(cluster.scheduler_address) as workers,
-        ):
-            measure(f"{count}_dask_workers", workers)
-    return figures

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from agis.instrument.mission import Mission
 from agis.parallel.workers import side_by_side
+from agis.sky.coordinates import PARALLAX
 from agis.solver.equations.linearising import Equations
 from agis.solver.global_solution.normal_equations import NormalEquations, Product, Weighted
 from agis.solver.global_solution.parameter_prior import ParameterPrior
@@ -57,14 +58,21 @@ class ScipyEquations:
 
         def reduce(part: Part) -> tuple[np.ndarray, float, np.ndarray]:
             e = part.instrument @ table
-            correction = np.einsum("nij,nj->ni", part.covariance, (part.source.T @ e).reshape(-1, 5))
+            correction = _correction(part, e)
             e -= part.source @ correction.ravel()
-            return part.instrument.T @ e, e @ e, -correction
+            return part.instrument.T @ e, e @ e, correction[:, PARALLAX]
 
-        sums, squares, responses = zip(*side_by_side(reduce, self._parts, self._threads), strict=True)
-        return Product(
-            untabulated(self._mission, sum(sums)) + self._prior.weight * step, sum(squares), np.concatenate(responses)
-        )
+        sums, squares, parallaxes = zip(*side_by_side(reduce, self._parts, self._threads), strict=True)
+        rms_uas = 1000 * float(np.sqrt(np.mean(np.concatenate(parallaxes) ** 2)))
+        return Product(untabulated(self._mission, sum(sums)) + self._prior.weight * step, sum(squares), rms_uas)
+
+    def source_response(self, step: np.ndarray) -> np.ndarray:
+        table = tabulated(self._mission, step)
+        return -np.concatenate([_correction(part, part.instrument @ table) for part in self._parts])
+
+
+def _correction(part: Part, e: np.ndarray) -> np.ndarray:
+    return np.einsum("nij,nj->ni", part.covariance, (part.source.T @ e).reshape(-1, 5))
 
 
 def lsqr_corrections(

@@ -36,9 +36,9 @@ def in_turns(functions: dict[str, Callable[[], object]], turns: int) -> dict[str
     return {name: median(each[name] for each in times) for name in functions}
 
 
-def agis(*arguments: object, home: Path | None = None) -> Usage:
-    command, start = [sys.executable, "-m", "agis", *map(str, arguments)], time.perf_counter()
-    environment = os.environ | ({"AGIS_HOME": str(home)} if home else {})
+def agis(*arguments: object, home: Path | None = None, variables: dict[str, str] | None = None) -> Usage:
+    command, start = [sys.executable, "-P", "-m", "agis", *map(str, arguments)], time.perf_counter()
+    environment = os.environ | ({"AGIS_HOME": str(home)} if home else {}) | (variables or {})
     done = subprocess.run(
         [sys.executable, "-S", "-c", _MEASURED, *command], env=environment, capture_output=True, text=True
     )

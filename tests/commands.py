@@ -7,7 +7,7 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from unittest.mock import patch
 
@@ -143,8 +143,8 @@ def background(command, log, **options):
 
 
 @contextmanager
-def dask_cluster(folder, *worker_options):
-    """Yield the address of a scheduler with two workers, and the workers' processes."""
+def dask_cluster(folder, *worker_options, n_workers=2):
+    """Yield the address of a scheduler with its workers, and the workers' processes."""
     from distributed import Client
 
     port = free_port()
@@ -155,9 +155,9 @@ def dask_cluster(folder, *worker_options):
     worker = [BIN / "dask", "worker", address, "--nthreads=1", "--no-nanny", *local, *worker_options]
     with (
         background([BIN / "dask", "scheduler", f"--port={port}", *local], folder / "scheduler.log"),
-        background(worker, folder / "worker-1.log") as first,
-        background(worker, folder / "worker-2.log") as second,
+        ExitStack() as stack,
     ):
+        workers = [stack.enter_context(background(worker, folder / f"worker-{n}.log")) for n in range(n_workers)]
         with Client(address, timeout=60, set_as_default=False) as client:
-            client.wait_for_workers(2, timeout=60)
-        yield address, (first, second)
+            client.wait_for_workers(n_workers, timeout=60)
+        yield address, workers

@@ -1,5 +1,6 @@
 """Runs that are killed, or lose a service, end with the same bits as an undisturbed one: `make test-faults`."""
 
+import os
 import resource
 import shutil
 import signal
@@ -7,6 +8,7 @@ import subprocess
 from contextlib import contextmanager
 
 import pytest
+from distributed import Client
 
 from agis.models.schema.steps import Step
 from agis.services.connections import Services
@@ -18,6 +20,7 @@ from .commands import Agis, attempts_of, dask_cluster, finish, wait_for
 pytestmark = pytest.mark.faults
 
 TABLES = ("sources", "attitude", "calibration", "global", "passes")
+HALF_CATALOGUED = "between two parts of the catalogue"
 # Where a run is held in each step: at a write that comes after some of the step's work is committed.
 HOLDS = {
     Step.PREPROCESS: ("source", "NEW.shard = 2"),
@@ -27,6 +30,7 @@ HOLDS = {
     Step.SECONDARY: ("solved_shard", "NEW.stage = 'final' AND NEW.shard = 3"),
     Step.REGENERATE: ("solver_pass", "NEW.stage = 'regenerated' AND NEW.number = 3"),
     Step.POSTPROCESS: ("publication", "true"),
+    HALF_CATALOGUED: ("solved_shard", "NEW.stage = 'catalogued' AND NEW.shard = 3"),
 }
 GATE_LOCK = 7
 
@@ -167,12 +171,33 @@ def test_one_thread_and_a_dask_cluster_give_the_same_bits_even_when_a_worker_is_
         finish(trial.start("dask", agis=on_dask))
         trial.check("dask")
 
+        with Client(address, set_as_default=False) as client:
+            # As on a host where the inbox is not mounted.
+            client.run(lambda: setattr(os, "access", lambda *_: False), workers=[min(client.nthreads())])
         process = trial.start("dask, killed", agis=on_dask)
         passes = "SELECT 1 FROM solver_pass JOIN run ON id = run_id WHERE name = 'dask, killed'"
         wait_for(lambda: trial.agis.sql(passes), every_s=0.3)
         workers[0].kill()
         finish(process)
         trial.check("dask, killed", Step.PRELIMINARY)
+    warned = "SELECT f.name FROM log JOIN flow_run f ON f.id = flow_run_id WHERE message LIKE 'Not every worker can%'"
+    assert trial.agis.sql(warned, "prefect") == [("dask, killed",)]
+
+
+def test_a_catalogue_that_is_half_stored_shows_nowhere_and_is_completed(trial, tmp_path):
+    before, rows = (
+        trial.published(),
+        "SELECT count(*) FROM catalogue_source JOIN run ON id = run_id WHERE name = 'half'",
+    )
+    with trial.held_in(HALF_CATALOGUED, lambda: trial.start("half")) as process:
+        wait_for(lambda: trial.agis.sql(rows)[0][0] > 600)
+        process.kill()
+        process.communicate()
+    assert trial.agis.sql(rows)[0][0] < 800
+    assert trial.published() == before
+    assert "has no solution" in trial.agis.here("export", "half", tmp_path / "half.csv", status=2)
+    trial.agis("resume", "half")
+    trial.check("half", Step.POSTPROCESS, "crashed")
 
 
 def test_a_full_disk_under_the_catalogue(trial):

@@ -1,10 +1,6 @@
 """A home that the released code itself has built opens whole with today's: `make test-service`."""
 
 import io
-import shutil
-import subprocess
-import tarfile
-from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -14,28 +10,15 @@ from astropy.table import vstack
 from agis.formats.reading import read_any
 
 from .commands import Agis, attempts_of, wait_for
+from .release import RELEASE, has_release, released_package
 from .support import copy_of
 from .test_epoch_fit import epoch_table
 
 pytestmark = pytest.mark.service
 
-ROOT = Path(__file__).parent.parent
-RELEASE = "d146bfb"
-MAPPED = ("cli", "flows", "tasks", "models", "migrations", "services")
 TABLES = ("sources", "attitude", "calibration", "global", "jumps", "clanks", "hits", "attitude_noise", "passes")
+STOPPED_IN = {"provisional": "preliminary", "primary": "primary"}
 EXPORTS = [("published", table) for table in TABLES] + [("refit", "sources")]
-
-
-def released_package():
-    """Return a folder that holds the release as its wheel would. It stays, and with it the compiled kernels."""
-    folder = ROOT / "build" / RELEASE
-    if not shutil.which("git") or subprocess.run(["git", "cat-file", "-e", RELEASE], cwd=ROOT).returncode:
-        pytest.skip(f"needs the git history, with commit {RELEASE}")
-    for parts, target in ((("agis",), folder), (MAPPED, folder / "agis")):
-        archive = subprocess.run(["git", "archive", RELEASE, *parts], cwd=ROOT, capture_output=True, check=True)
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
-            tar.extractall(target, filter="data")
-    return folder
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +28,9 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def today(folder, small_delivery):
-    """Today's command, in a home where the release left a published run, a failed one, a fit and a schedule."""
+    """Today's command, in a home where the release left a published run, failed ones, a fit and a schedule."""
+    if not has_release():
+        pytest.skip(f"needs the git history, with commit {RELEASE}")
     today = Agis(folder / "home")
     released = today.but(PYTHONPATH=str(released_package()))
     (folder / "s.toml").write_text("retries.delays_s = []\nvalidation.report = false")
@@ -58,6 +43,12 @@ def today(folder, small_delivery):
         today.sql("ALTER TABLE solved_shard ADD CONSTRAINT fault CHECK (stage <> 'final') NOT VALID")
         released("resume", "published", "--from", "secondary", "--name", "failed", status=1)
         today.sql("ALTER TABLE solved_shard DROP CONSTRAINT fault")
+        for stage, step in STOPPED_IN.items():
+            today.sql(
+                f"ALTER TABLE solver_pass ADD CONSTRAINT fault CHECK (stage <> '{stage}' OR number < 3) NOT VALID"
+            )
+            released("resume", "published", "--from", step, "--name", stage, status=1)
+            today.sql("ALTER TABLE solver_pass DROP CONSTRAINT fault")
         released("fit", folder / "epochs.parquet", "--record", "--name", "refit")
         for run, table in EXPORTS:
             released("export", run, folder / f"{run}-{table}.parquet", "--table", table)
@@ -90,6 +81,14 @@ def test_the_failed_run_is_resumed(today):
     assert run["published"]
     assert attempts_of(run) == [["completed"]] * 4 + [["failed", "completed"]] + [["completed"]] * 2
     assert today.json("compare", "published", "failed")["results"]["differences"]["parallax"]["largest_mas"] < 1e-3
+
+
+@pytest.mark.parametrize("stage", STOPPED_IN)
+def test_a_run_that_stopped_between_two_passes_is_resumed(today, stage):
+    assert len(today.json("show", stage)["passes"][stage]) == 2
+    today("resume", stage)
+    assert today.json("show", stage)["status"] == "completed"
+    assert today.json("compare", "published", stage)["results"]["differences"]["parallax"]["rms_over_error"] < 0.1
 
 
 def test_the_schedule_fires_and_solves_only_what_is_new(today, folder, small_delivery):
