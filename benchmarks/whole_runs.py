@@ -15,7 +15,7 @@ from .timing import agis, scratch
 
 _SOURCES, _SCALE = 100_000, 0.1
 _SKIES, _SKY_SCALE, _PRIMARIES, _QUASARS = (200_000, 2_000_000), 0.02, 20_000, 4_000
-_DISK_BYTES_PER_SOURCE = 32_000
+_DISK_BYTES_PER_SOURCE = 25_000
 
 
 def against_release_and_on_dask() -> dict[str, Any]:

@@ -51,6 +51,20 @@ def test_only_crowded_bins_are_replaced_by_their_weighted_median():
     assert binned["variance_mas2"][0] == pytest.approx(np.pi / 2 / 7)
 
 
+def test_the_medians_of_a_dense_sky_are_numpys():
+    rates, rng = np.zeros(4000, RATE), np.random.default_rng(0)
+    rates["time_ns"], rates["half"] = rng.permutation(4000), rng.integers(2, size=4000)
+    rates["exposure_s"], rates["variance_mas2"] = rng.choice([1.0, 4.4], 4000), rng.uniform(0.01, 1, 4000)
+    rates["turn_mas"] = rng.normal(size=4000).round(1)
+    binned, expected = binned_medians(rates, bin_ns=200), []
+    for each in binned:
+        own = rates[(rates["time_ns"] // 200 == each["time_ns"] // 200) & (rates["half"] == each["half"])]
+        own = own[own["exposure_s"] == each["exposure_s"]]
+        expected.append(np.quantile(own["turn_mas"], 0.5, weights=1 / own["variance_mas2"], method="inverted_cdf"))
+    assert len(binned) == 20 * 4
+    assert binned["turn_mas"].tolist() == expected
+
+
 def test_the_clanks_are_found(shaken):
     true, found = truth_of(SHAKEN), shaken.mission.corrective.clanks
     spoilt_ns = intervals.merged([*shaken.mission.corrective.hit_spans_ns, *true.noisy_spells_ns])

@@ -8,7 +8,7 @@ from scipy.linalg import solveh_banded
 from agis.constants import NS_PER_S
 from agis.numerics import spline
 from agis.numerics.groups import run_starts
-from agis.numerics.kernel import kernel, unsigned
+from agis.numerics.kernel import inlined, kernel, unsigned
 from agis.numerics.spline import ORDER, KnotPlace, Knots, spline_weights
 
 # With fewer rates in a bin, a median would lose more than it guards against, and they stay as they are.
@@ -21,20 +21,53 @@ def binned_medians(rates: np.ndarray, bin_ns: float) -> np.ndarray:
     Each gate and each half of the sources has bins of its own.
     """
     rates = rates.take(np.argsort(rates["time_ns"], kind="stable"))
-    time_bin = np.cumsum(run_starts((rates["time_ns"] - rates["time_ns"][:1]) // max(round(bin_ns), 1))) - 1
-    (busy,) = np.nonzero(np.bincount(time_bin)[time_bin] >= _FEWEST_FOR_A_MEDIAN)
-    keys = rates["half"][busy], rates["exposure_s"][busy], time_bin[busy]
-    order = np.lexsort((rates["turn_mas"][busy], *keys))
-    group = np.cumsum(run_starts(*(key[order] for key in keys))) - 1
-    is_crowded = np.bincount(group)[group] >= _FEWEST_FOR_A_MEDIAN
-    members, (starts,) = busy[order][is_crowded], np.nonzero(run_starts(group[is_crowded]))
-    if not len(members):
-        return rates
-    weight = 1 / rates["variance_mas2"][members].astype(np.float64)
-    running, total = np.cumsum(weight), np.add.reduceat(weight, starts)
-    medians = members[np.searchsorted(running, running[starts] - weight[starts] + total / 2)]
-    rates["variance_mas2"][medians] = np.pi / 2 / total
-    return np.delete(rates, np.setdiff1d(members, medians))
+    (starts,) = np.nonzero(run_starts((rates["time_ns"] - rates["time_ns"][:1]) // max(round(bin_ns), 1)))
+    counts, stays = np.diff(starts, append=len(rates)), np.ones(len(rates), dtype=bool)
+    is_busy = counts >= _FEWEST_FOR_A_MEDIAN
+    _keep_medians(rates, starts[is_busy], counts[is_busy], np.empty(counts.max(initial=0), np.int64), stays)
+    return rates if stays.all() else rates.compress(stays)
+
+
+@kernel
+def _keep_medians(
+    rates: np.ndarray, starts: np.ndarray, counts: np.ndarray, members: np.ndarray, stays: np.ndarray
+) -> None:
+    for number in range(len(starts)):
+        count, first = counts[number], 0
+        for i in range(count):
+            members[i] = starts[number] + i
+        while count - first >= _FEWEST_FOR_A_MEDIAN:
+            leader, stop, weight = rates[members[first]], first, 0.0
+            for i in range(first, count):
+                rate = rates[members[i]]
+                if i == first or (rate["half"] == leader["half"] and rate["exposure_s"] == leader["exposure_s"]):
+                    members[i], members[stop] = members[stop], members[i]
+                    stop, weight = stop + 1, weight + 1.0 / rate["variance_mas2"]
+            if stop - first >= _FEWEST_FOR_A_MEDIAN:
+                median = _select(rates, members, first, stop, weight / 2)
+                for i in range(first, stop):
+                    stays[members[i]] = members[i] == median
+                rates[median]["variance_mas2"] = np.pi / 2 / weight
+            first = stop
+
+
+@inlined
+def _select(rates: np.ndarray, members: np.ndarray, first: int, stop: int, wanted: float) -> int:
+    """Return the member at which the weights, in order of the turns, add up to `wanted`. This is quickselect."""
+    while True:
+        pivot, split, below = members[stop - 1], first, 0.0
+        for i in range(first, stop - 1):
+            if rates[members[i]]["turn_mas"] < rates[pivot]["turn_mas"]:
+                members[i], members[split] = members[split], members[i]
+                split, below = split + 1, below + 1.0 / rates[members[split]]["variance_mas2"]
+        members[stop - 1], members[split] = members[split], pivot
+        with_pivot = below + 1.0 / rates[pivot]["variance_mas2"]
+        if below >= wanted and split > first:
+            stop = split
+        elif with_pivot < wanted and split + 1 < stop:
+            first, wanted = split + 1, wanted - with_pivot
+        else:
+            return pivot
 
 
 class TurnSpline(NamedTuple):
