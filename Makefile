@@ -29,10 +29,10 @@ demo: install
 	@$(BIN)/agis demo
 
 test: install
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses=2 --dist=loadfile
 
 test-faults test-service test-manual test-errors: install
-	$(BIN)/pytest -m $(@:test-%=%)
+	$(BIN)/pytest -m $(@:test-%=%) --durations=5
 
 test-cluster: install
 	$(BIN)/pytest -m cluster --durations=0

@@ -19,20 +19,23 @@ _DISK_BYTES_PER_SOURCE = 25_000
 
 
 def against_release_and_on_dask() -> dict[str, Any]:
-    """Threads run first and last, which shows how much the machine's speed has changed meanwhile."""
+    """Threads run twice, which shows how much the machine's speed has changed meanwhile."""
+    runs: dict[str, Any] = {}
     with scratch() as folder:
         agis("simulate", folder, "--sources", _SOURCES, "--scale", _SCALE)
         agis("simulate", small := folder / "small", "--sources", 1000)
 
-        def timed(**variables: str) -> dict[str, Any]:
-            # This compiles the kernels, or loads them into the workers.
-            agis("run", small / "delivery", home=small / "home", variables=variables)
-            return solved(folder, variables=variables)
+        def measure(name: str, **variables: str) -> None:
+            # This compiles the kernels, or loads them into the workers. The release cannot open today's home.
+            agis("run", small / "delivery", home=small / ("old" if name == "release" else "new"), variables=variables)
+            runs[name] = solved(folder, variables=variables)
+            print(f"  {name} took {runs[name]['run_s']} s", flush=True)
 
-        runs = {"threads": timed(), "release": timed(PYTHONPATH=str(released_package()))}
+        measure("release", PYTHONPATH=str(released_package()))
+        measure("threads")
         for count in (2, 1):
             with dask_cluster(folder, "--nanny", n_workers=count) as (address, _):
-                runs[f"dask_{count}"] = timed(AGIS_DASK_SCHEDULER=address)
+                measure(f"dask_{count}", AGIS_DASK_SCHEDULER=address)
         runs["threads_again"] = solved(folder)
     seconds = {name: run["run_s"] for name, run in runs.items()}
     threads_s = mean([seconds["threads"], seconds["threads_again"]])
@@ -65,6 +68,5 @@ def growing_sky() -> dict[str, Any]:
     for n_sources in _SKIES:
         with scratch() as folder:
             runs[f"{n_sources:,} sources"] = _sky_of(n_sources, folder)
-        print(f"  {runs}", flush=True)
     few, many = runs.values()
     return runs | {f"ratio_of_{key}": many[key] / few[key] for key in few if key.endswith(("run_s", "peak_gib"))}
