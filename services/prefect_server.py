@@ -1,8 +1,10 @@
 """The embedded Prefect server with its UI, and the worker. The history lies in the embedded PostgreSQL."""
 
+import errno
 import ipaddress
 import os
 import signal
+import socket
 import sys
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -68,6 +70,7 @@ class PrefectServer(LocalServer):
     def __init__(self, home: Home, postgres: Postgres, wanted: Listening | None = None) -> None:
         super().__init__(home)
         self._postgres, self._wanted = postgres, wanted
+        self._claim: socket.socket | None = None
 
     @property
     def reached_at(self) -> PrefectAddress:
@@ -86,6 +89,8 @@ class PrefectServer(LocalServer):
         if not is_revival:
             host, wanted_port = self._wanted or Listening()
             port = free_port(wanted_port or self.address.get("port", _USUAL_PORT), host)
+            while not self._claims(port):
+                port = free_port(0, host)
             if wanted_port not in (None, port):
                 raise ServiceError(f"Port {wanted_port} is taken. Choose another with --port.")
             self.address = {"host": host, "port": port, "credentials": os.environ.get(CREDENTIALS_VARIABLE) or None}
@@ -111,10 +116,28 @@ class PrefectServer(LocalServer):
             "cwd": self.folder,
         }
 
+    def _claims(self, port: int) -> bool:
+        """The server needs seconds to bind its port. A home that chose it meanwhile would use this home's server."""
+        self.clean_up()
+        self._claim = socket.socket(socket.AF_UNIX)
+        try:
+            self._claim.bind(f"\0agis-port-{port}")
+        except OSError as error:
+            if error.errno != errno.EADDRINUSE:
+                raise
+            return False
+        return True
+
+    def clean_up(self) -> None:
+        if self._claim:
+            self._claim.close()
+
     def is_ready(self) -> bool:
         with suppress(httpx.TransportError):
             # Plain HTTP, so there are no certificates to load on every poll.
-            return httpx.get(f"{self.reached_at.api_url}/health", trust_env=False, verify=False).is_success
+            if httpx.get(f"{self.reached_at.api_url}/health", trust_env=False, verify=False).is_success:
+                self.clean_up()
+                return True
         return False
 
 

@@ -14,7 +14,8 @@ from .release import RELEASE, has_release, released_package
 from .support import copy_of
 from .test_epoch_fit import epoch_table
 
-pytestmark = pytest.mark.service
+# The first test also compiles the release's kernels, and makes four runs with it.
+pytestmark = [pytest.mark.service, pytest.mark.timeout(1800)]
 
 TABLES = ("sources", "attitude", "calibration", "global", "jumps", "clanks", "hits", "attitude_noise", "passes")
 STOPPED_IN = {"provisional": "preliminary", "primary": "primary"}

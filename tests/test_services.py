@@ -16,7 +16,10 @@ from agis.flows.storage import open_storage
 from agis.models.schema.database import VERSION_TABLE
 from agis.models.schema.tables import metadata
 from agis.published import gaia_source
+from agis.services.home import Home
+from agis.services.local_server import free_port
 from agis.services.postgres import Postgres
+from agis.services.prefect_server import PrefectServer
 
 from .commands import STRAY_VARIABLES, Agis, finish
 
@@ -34,6 +37,23 @@ def test_two_commands_at_once_on_an_empty_home_both_succeed_and_leave_nothing_ru
     assert all("no run yet" in output for output in fresh.first_outputs)
     assert fresh.processes() == []
     assert stat.S_IMODE(fresh.home.root.parent.stat().st_mode) == 0o700
+
+
+def test_two_homes_that_start_together_do_not_choose_one_port_for_prefect(fresh, tmp_path):
+    postgres, port = Postgres(fresh.home), free_port()
+    servers = [PrefectServer(Home(tmp_path / name), postgres) for name in "abc"]
+
+    def choice_of(server):
+        server.address = {"port": port}
+        server.launch_arguments(is_revival=False)
+        return server.address["port"]
+
+    with postgres.in_use():
+        assert choice_of(servers[0]) == port != choice_of(servers[1])
+        servers[0].clean_up()
+        assert choice_of(servers[2]) == port
+    for server in servers:
+        server.clean_up()
 
 
 def test_the_migrations_build_exactly_the_models_schema(fresh):
