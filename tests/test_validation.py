@@ -280,8 +280,11 @@ def test_a_report_on_a_sample_says_so_and_still_has_all_quasars(agis, first_run)
     whole = json.loads(Path(first_run["report"]).with_suffix(".json").read_text())
     assert len(subject.catalogue) == 300
     assert any(f"a random 300 of the {whole['sources']:,} sources" in each for each in sampled["warnings"])
-    for name in ("sources", "spin", "orientation", "parallax_zero_point"):
+    for name in ("sources", "spin", "parallax_zero_point"):
         assert sampled[name] == pytest.approx(whole[name], rel=1e-9)
+    # The whole report also matches radio sources that did not pass as quasars.
+    assert sampled["sections"]["frame"]["orientation_sources"] == first_run["steps"][2]["summary"]["vlbi_quasars"]
+    assert sampled["orientation"] == pytest.approx(whole["orientation"], abs=max(whole["orientation_error"]))
 
 
 def test_split_field_solutions_agree_within_their_errors_and_publish_nothing(agis, first_run, small_delivery, tmp_path):

@@ -135,7 +135,8 @@ def build_report(subject: Subject, threads: int, progress: Progress = silent) ->
         }
 
     makers = subject.more | {
-        "frame": lambda: frame_section(catalogue, quasars, subject.vlbi, subject.other),
+        # A sample would hold only a few of the radio sources.
+        "frame": lambda: frame_section(quasars if subject.whole else catalogue, quasars, subject.vlbi, subject.other),
         "zero_point": lambda: zero_point_section(quasars, strict()),
         "covariance": lambda: covariance_section(strict(), offsets(), threads, subject.draws),
         "properties": lambda: properties_section(catalogue),
