@@ -32,10 +32,12 @@ _UNFINISHED = ["PENDING", "RUNNING", "SCHEDULED", "CANCELLING"]
 
 
 def import_prefect(home: Home) -> None:
-    """Import Prefect, which reads its environment and sets up logging as it loads.
+    _prepare_for_import(home)
+    import_module("prefect.main")
 
-    A program that has already imported it keeps its own set-up.
-    """
+
+def _prepare_for_import(home: Home) -> None:
+    """Prefect reads its environment and sets up logging as it loads. A program that has loaded it keeps its own."""
     if "prefect" in sys.modules:
         return
     os.environ.update(quiet_environment(home))
@@ -44,18 +46,18 @@ def import_prefect(home: Home) -> None:
     os.environ["no_proxy"] = ",".join(
         filter(None, (os.environ.get("no_proxy") or os.environ.get("NO_PROXY"), LOOPBACK))
     )
-    import_module("prefect.main")
 
 
 @contextmanager
 def connected(services: Services) -> Iterator["Client"]:
+    _prepare_for_import(services.home)
+    address = services.start_prefect(meanwhile=partial(import_prefect, services.home))
     import_prefect(services.home)
     from prefect import get_client
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker
     from prefect.settings import PREFECT_API_AUTH_STRING, PREFECT_API_URL, temporary_settings
 
-    address = services.prefect
     pointed = temporary_settings({PREFECT_API_URL: address.api_url, PREFECT_API_AUTH_STRING: address.credentials})
     with pointed, get_client(sync_client=True) as client:
         try:

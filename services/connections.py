@@ -1,6 +1,7 @@
 """Which services a command talks to: those that the environment names, or else the embedded ones."""
 
 import os
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cached_property
 from typing import Self, TypeVar
@@ -24,6 +25,7 @@ class Services:
     def __init__(self, home: Home, listening: Listening | None = None) -> None:
         self.home, self._listening = home, listening
         self._held: list[LocalServer] = []
+        self._prefect: PrefectAddress | None = None
         self._stack = ExitStack()
 
     def __enter__(self) -> Self:
@@ -32,8 +34,8 @@ class Services:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def _hold(self, server: Server) -> Server:
-        self._stack.enter_context(server.in_use())
+    def _hold(self, server: Server, meanwhile: Callable[[], object] = lambda: None) -> Server:
+        self._stack.enter_context(server.in_use(meanwhile))
         self._held.append(server)
         return server
 
@@ -52,15 +54,23 @@ class Services:
         self._stack.enter_context(without_pg_variables())
         return self._postgres.url("agis")
 
-    @cached_property
+    @property
     def prefect(self) -> PrefectAddress:
+        return self.start_prefect()
+
+    def start_prefect(self, meanwhile: Callable[[], object] = lambda: None) -> PrefectAddress:
+        """`meanwhile` is called only if there is a server to wait for."""
+        self._prefect = self._prefect or self._find_prefect(meanwhile)
+        return self._prefect
+
+    def _find_prefect(self, meanwhile: Callable[[], object]) -> PrefectAddress:
         if given := os.environ.get("PREFECT_API_URL"):
             return PrefectAddress(given, os.environ.get("PREFECT_API_AUTH_STRING"))
         server = PrefectServer(self.home, self._postgres, self._listening)
         if self._listening:
             # One that a killed command left behind may listen elsewhere.
             server.stop_if_unused()
-        self._hold(server)
+        self._hold(server, meanwhile)
         if self._listening and not server.is_as_wanted():
             raise ServiceError(
                 f"Another agis command is using the Prefect server at {server.reached_at.ui_url}, with another "

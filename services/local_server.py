@@ -11,7 +11,7 @@ import socket
 import subprocess
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import IO, Any, ClassVar
 
@@ -84,14 +84,14 @@ class LocalServer(ABC):
         process.send_signal(self.stop_signal)
 
     @contextmanager
-    def in_use(self) -> Iterator[None]:
-        """Keep the process up for the length of the block."""
+    def in_use(self, meanwhile: Callable[[], object] = lambda: None) -> Iterator[None]:
+        """Keep the process up for the length of the block. If it must be started, `meanwhile` fills the wait."""
         with self._users_lock() as users:
             try:
                 with self._in_control():
                     is_revival = not _is_unused(users)
                     fcntl.flock(users, fcntl.LOCK_SH)
-                    self._ensure_running(is_revival)
+                    self._ensure_running(is_revival, meanwhile)
                 yield
             finally:
                 fcntl.flock(users, fcntl.LOCK_UN)
@@ -138,12 +138,13 @@ class LocalServer(ABC):
             self._child.poll()
         self.clean_up()
 
-    def _ensure_running(self, is_revival: bool) -> None:
+    def _ensure_running(self, is_revival: bool, meanwhile: Callable[[], object] = lambda: None) -> None:
         self.address = self._recorded().get("address", {})
         deadline = time.monotonic() + _START_TIMEOUT_S
         # One that was found running may have been on its way out, so a launch of our own is still tried.
         for find in (self.running, lambda: self._launch(is_revival and bool(self.address))):
-            process = find()
+            if (process := find()) and self._child:
+                meanwhile()
             while process and is_alive(process) and time.monotonic() < deadline:
                 if self.is_ready():
                     return

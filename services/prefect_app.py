@@ -4,6 +4,7 @@ Whoever can reach Prefect's API can have the worker run code as its owner, and s
 password. Linux tells who owns the other end of a loopback connection, so no login is needed.
 """
 
+import gc
 import os
 import socket
 from collections.abc import Awaitable, Callable, MutableMapping
@@ -18,9 +19,13 @@ _ESTABLISHED = "01"
 
 
 def create_app() -> App:
+    # Modules and routes last as long as the process, and searching them for garbage takes a third of the start.
+    gc.disable()
     from prefect.server.api import server
 
     app = server.create_app()
+    gc.freeze()
+    gc.enable()
     return app if os.environ.get("PREFECT_SERVER_API_AUTH_STRING") or not _can_tell_users() else only_for_owner(app)
 
 

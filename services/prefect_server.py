@@ -118,7 +118,7 @@ class PrefectServer(LocalServer):
 
     def _claims(self, port: int) -> bool:
         """The server needs seconds to bind its port. A home that chose it meanwhile would use this home's server."""
-        self.clean_up()
+        self._release_claim()
         self._claim = socket.socket(socket.AF_UNIX)
         try:
             self._claim.bind(f"\0agis-port-{port}")
@@ -128,15 +128,18 @@ class PrefectServer(LocalServer):
             return False
         return True
 
-    def clean_up(self) -> None:
+    def _release_claim(self) -> None:
         if self._claim:
             self._claim.close()
+
+    def clean_up(self) -> None:
+        self._release_claim()
 
     def is_ready(self) -> bool:
         with suppress(httpx.TransportError):
             # Plain HTTP, so there are no certificates to load on every poll.
             if httpx.get(f"{self.reached_at.api_url}/health", trust_env=False, verify=False).is_success:
-                self.clean_up()
+                self._release_claim()
                 return True
         return False
 
