@@ -4,11 +4,11 @@ Records come back shard after shard, each in the order of its observation file.
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from sqlalchemy import ARRAY, Connection, Integer, Select, Table, any_, cast, delete, func, insert, select, text
+from sqlalchemy import ARRAY, Connection, Integer, Table, any_, bindparam, delete, func, insert, select, text
 
 from agis.formats.records import columns_of, records_of
 from agis.instrument.observations import SOURCE
@@ -16,14 +16,17 @@ from agis.solver.decisions.selection import Selection
 from agis.solver.global_solution.quasars import VLBI, Anchors
 from agis.solver.sources.solutions import SOLUTION
 
-from ..schema.bulk import copy_in, fetch_columns, fetch_packed
+from ..schema.bulk import PackedQuery, copy_in, fetch_columns
 from ..schema.steps import Stage
 from ..schema.tables import primary_source, solved_shard, source, source_solution
 
 
-def _placed_query(table: Table, dtype: np.dtype, run_id: int, shards: Sequence[int]) -> Select:
-    query = select(*table.c[(*(dtype.names or ()), "shard", "place")]).where(table.c.run_id == run_id)
-    return query.where(table.c.shard == any_(cast(list(shards), ARRAY(Integer))))
+@cache
+def _of_shards(table: Table, dtype: np.dtype, *keys: str) -> PackedQuery:
+    query = select(*table.c[(*(dtype.names or ()), "shard", "place")]).filter_by(
+        **{key: bindparam(key) for key in keys}
+    )
+    return PackedQuery(query.where(table.c.shard == any_(bindparam("shards", type_=ARRAY(Integer)))), dtype)
 
 
 def _placed(records: np.ndarray) -> dict[str, np.ndarray]:
@@ -39,7 +42,7 @@ def delete_sources(db: Connection, run_id: int) -> None:
 
 
 def load_sources(db: Connection, run_id: int, *shards: int) -> np.ndarray:
-    return fetch_packed(db, _placed_query(source, SOURCE, run_id, shards), SOURCE)
+    return _of_shards(source, SOURCE, "run_id").fetch(db, run_id=run_id, shards=list(shards))
 
 
 def update_statistics(db: Connection) -> None:
@@ -58,8 +61,8 @@ def save_solutions(db: Connection, run_id: int, stage: Stage, shard: int, soluti
 
 
 def load_solutions(db: Connection, run_id: int, stage: Stage, *shards: int) -> np.ndarray:
-    query = _placed_query(source_solution, SOLUTION, run_id, shards).where(source_solution.c.stage == stage)
-    return fetch_packed(db, query, SOLUTION)
+    query = _of_shards(source_solution, SOLUTION, "run_id", "stage")
+    return query.fetch(db, run_id=run_id, stage=str(stage), shards=list(shards))
 
 
 def count_solutions(db: Connection, run_id: int, stage: Stage) -> Counter[int]:

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.csv
 from psycopg import sql
 from sqlalchemy import ARRAY, ColumnElement, Connection, Select, Table, func, literal_column, select
+from sqlalchemy.dialects.postgresql.psycopg import PGDialect_psycopg
 from sqlalchemy.types import TypeEngine
 
 from agis.formats.records import records_of
@@ -20,6 +21,7 @@ from .tables import SQL_TYPES
 
 _ROWS_PER_MESSAGE = 50_000
 _ARRAY_HEADER_BYTES = 20
+_DIALECT = PGDialect_psycopg()
 
 
 def _arrow_type(kind: TypeEngine) -> pa.DataType:
@@ -88,31 +90,36 @@ def unpacked_floats(sent: bytes) -> np.ndarray:
     return np.frombuffer(sent, [("length", ">i4"), ("value", ">f8")], offset=_ARRAY_HEADER_BYTES)["value"].astype(float)
 
 
-def fetch_packed(db: Connection, query: Select, dtype: np.dtype) -> np.ndarray:
-    """Return the records of a query with `shard` and `place` as its last columns, in their order.
+class PackedQuery:
+    """A query for records, with `shard` and `place` as its last columns. It is compiled once, and run for each shard.
 
     The server packs each shard's columns into bytes, so that a million rows make no million objects.
     """
-    rows = query.subquery()
-    *fields, shard, place = rows.c
-    kinds = {
-        each.name: pa.array([], _arrow_type(each.type)).to_numpy().dtype.newbyteorder(">") for each in (*fields, place)
-    }
 
-    def packed(column: ColumnElement, kind: np.dtype) -> ColumnElement:
-        known = func.coalesce(column, literal_column("'NaN'")) if kind.kind == "f" else column
-        send = getattr(func, f"{'float' if kind.kind == 'f' else 'int'}{kind.itemsize}send")
-        return func.string_agg(send(known), literal_column("''"))
+    def __init__(self, query: Select, dtype: np.dtype) -> None:
+        *_, shard, place = columns = query.subquery().c
+        self._dtype, self._place = dtype, place.name
+        self._kinds = {
+            each.name: pa.array([], _arrow_type(each.type)).to_numpy().dtype.newbyteorder(">")
+            for each in columns
+            if each is not shard
+        }
+        packed = select(*(_packed(columns[name], kind) for name, kind in self._kinds.items()))
+        self._text = str(packed.group_by(shard).order_by(shard).compile(dialect=_DIALECT)).encode()
 
-    compiled = (
-        select(*(packed(rows.c[name], kind) for name, kind in kinds.items()))
-        .group_by(shard)
-        .order_by(shard)
-        .compile(db)
-    )
-    parts = [np.empty(0, dtype)]
-    with _cursor(db) as cursor:
-        for cells in cursor.execute(str(compiled).encode(), compiled.params, binary=True):
-            columns = {name: np.frombuffer(cell, kind) for (name, kind), cell in zip(kinds.items(), cells, strict=True)}
-            parts.append(records_of(columns, dtype)[np.argsort(columns[place.name])])
-    return np.concatenate(parts)
+    def fetch(self, db: Connection, **parameters: Any) -> np.ndarray:
+        """Return the records in the order of their shards and places."""
+        parts = [np.empty(0, self._dtype)]
+        with _cursor(db) as cursor:
+            # A prepared statement would keep a plan that was made when the table was small.
+            for cells in cursor.execute(self._text, parameters, prepare=False, binary=True):
+                pairs = zip(self._kinds.items(), cells, strict=True)
+                columns = {name: np.frombuffer(cell, kind) for (name, kind), cell in pairs}
+                parts.append(records_of(columns, self._dtype).take(np.argsort(columns[self._place])))
+        return np.concatenate(parts, dtype=self._dtype)
+
+
+def _packed(column: ColumnElement, kind: np.dtype) -> ColumnElement:
+    known = func.coalesce(column, literal_column("'NaN'")) if kind.kind == "f" else column
+    send = getattr(func, f"{'float' if kind.kind == 'f' else 'int'}{kind.itemsize}send")
+    return func.string_agg(send(known), literal_column("''"))
