@@ -201,7 +201,7 @@ def across_cells(rows: Rows, layout: Layout, at: Setting) -> Cells:
 
 @inlined
 def is_off(function: BasisFunction, cells: Cells) -> bool:
-    """Few bundles cross an edge between pixel columns, and so have a late side."""
+    """Only a bundle that crosses an edge between pixel columns has a late side."""
     if function.side == LATE and cells.at.bundle["late_slot"] == cells.at.bundle["stop_slot"]:
         return True
     return function.switch >= 0 and not (cells.switches >> function.switch) & 1

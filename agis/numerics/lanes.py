@@ -10,6 +10,7 @@ not otherwise stay in registers.
 import math
 import operator
 from collections.abc import Callable
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -226,12 +227,21 @@ def lane(typing: Any, lanes: Any, number: Any) -> Any:
     return lanes.dtype(lanes, types.int64), lambda _, builder, __, arguments: builder.extract_element(*arguments)
 
 
+def _folded(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, run: int, span: int) -> ir.Value:
+    """Add neighbouring runs of lanes. Within each span of lanes, the sums of `a` then come before those of `b`."""
+    starts = range(0, WIDTH, span)
+    first = [side + at + i for at in starts for side in (0, WIDTH) for i in range(span) if not i & run]
+    return builder.fadd(*(builder.shuffle_vector(a, b, _numbers(i + shift for i in first)) for shift in (0, run)))
+
+
 def _sums_side_by_side(builder: ir.IRBuilder, vectors: list[ir.Value]) -> ir.Value:
-    """Add neighbouring lanes and pack two vectors into one, until each has become one lane."""
-    even, odd, nothing = _numbers(range(0, 2 * WIDTH, 2)), _numbers(range(1, 2 * WIDTH, 2)), vectors[0].type(None)
-    for _ in range(WIDTH.bit_length() - 1):
-        pairs = zip(vectors[::2], [*vectors[1::2], nothing], strict=False)
-        vectors = [builder.fadd(*(builder.shuffle_vector(*pair, half) for half in (even, odd))) for pair in pairs]
+    """Pack two vectors into one until each has become one lane, by the shuffles that AVX2 has an instruction for."""
+    nothing, half = vectors[0].type(None), WIDTH // 2
+    pairs = zip_longest(vectors[:half], vectors[half:], fillvalue=nothing)
+    vectors = [_folded(builder, *pair, half, WIDTH) for pair in pairs]
+    for run, span in ((1, 4), (1, 4), (4, 8)):
+        pairs = zip_longest(vectors[::2], vectors[1::2], fillvalue=nothing)
+        vectors = [_folded(builder, *pair, run, span) for pair in pairs]
     return vectors[0]
 
 
@@ -267,9 +277,10 @@ def _address(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any
 
 
 def _mask(builder: ir.IRBuilder, first: ir.Value, stop: ir.Value, width: int = WIDTH) -> ir.Value:
-    low, high = (_repeated(builder, builder.trunc(each, _INT), width) for each in (first, stop))
-    numbers = _numbers(range(width))
-    return builder.and_(builder.icmp_signed(">=", numbers, low), builder.icmp_signed("<", numbers, high))
+    """One comparison serves for both ends. AVX2 would need a dozen instructions to combine two."""
+    stop = builder.select(builder.icmp_signed(">", stop, first), stop, first)
+    low, count = (_repeated(builder, builder.trunc(each, _INT), width) for each in (first, builder.sub(stop, first)))
+    return builder.icmp_unsigned("<", builder.sub(_numbers(range(width)), low), count)
 
 
 def _require_contiguous(array: types.Array) -> None:

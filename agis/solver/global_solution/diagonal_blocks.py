@@ -34,6 +34,7 @@ from agis.numerics.lanes import (
     Lanes,
     aligned_zeros,
     double,
+    element,
     fused,
     lane,
     lane_numbers,
@@ -161,29 +162,45 @@ def _add_products(row: int, count: int, weight: Lanes, work: _Envelopes) -> None
     values, columns, sides, row_start = work.values, work.columns, work.sides, row * work.values.shape[1]
     for j in range(unsigned(count)):
         weighted = double(weight) * load_first(work.basis_values, WIDTH * signed(j), SLOTS)
-        column, side = columns[j], sides[j]
+        early, last, column, side = narrowed(weighted, 0, _LAST_SLOT), lane(weighted, _LAST_SLOT), columns[j], sides[j]
         for k in range(j + unsigned(1)):
             # Opposite sides share no observation, and may have no place in the envelope.
             if side + sides[k] != EARLY + LATE:
                 low, high = min(column, columns[k]), max(column, columns[k])
-                start = SLOTS * (row_start + work.origins[unsigned(high)] + low)
-                value = load_first(work.basis_values, WIDTH * signed(k), SLOTS)
-                store_first(values, start, SLOTS, fused(weighted, value, load_first(values, start, SLOTS)))
+                start, own = SLOTS * (row_start + work.origins[unsigned(high)] + low), WIDTH * signed(k)
+                store_first(
+                    values, start, _LAST_SLOT, fused(early, _eight(work.basis_values, own), _eight(values, start))
+                )
+                values.flat[unsigned(start + _LAST_SLOT)] += last * element(work.basis_values, own + _LAST_SLOT)
+
+
+@inlined
+def _eight(array: np.ndarray, start: int) -> Lanes:
+    return narrowed(load_first(array, start, _LAST_SLOT), 0, _LAST_SLOT)
 
 
 @inlined
 def _prefetch_bundles(block: Block, order: np.ndarray, turn: int) -> None:
-    """A bundle's record is fetched first, as it says where the rest lies."""
+    """A bundle's records are fetched first, as they say where the rest lies."""
     rows, last = block.rows, len(order) - 1
-    prefetch(rows.bundles, order[min(turn + 2 * _BUNDLES_AHEAD, last)])
-    index = order[min(turn + _BUNDLES_AHEAD, last)]
+    prefetch(rows.bundles, order[min(turn + 3 * _BUNDLES_AHEAD, last)])
+    index = order[min(turn + 2 * _BUNDLES_AHEAD, last)]
     bundle = rows.bundles[index]
     prefetch(rows.along_cells, index * rows.along_cells.shape[1])
     for values in (rows.place, rows.mu, block.weight.along):
-        prefetch(values, bundle["start"])
-        prefetch(values, bundle["start"] + SLOTS)
+        _prefetch_lanes(values, bundle["start"])
     prefetch(rows.across, bundle["across"])
     prefetch(rows.across_cells, bundle["across"] * rows.across_cells.shape[1])
+    across = rows.bundles[order[min(turn + _BUNDLES_AHEAD, last)]]["across"]
+    if across >= 0:
+        _prefetch_lanes(block.weight.across, rows.across[across]["start"])
+
+
+@inlined
+def _prefetch_lanes(values: np.ndarray, start: int) -> None:
+    """A load waits even for the lanes that its mask leaves out."""
+    prefetch(values, start)
+    prefetch(values, start + WIDTH - 1)
 
 
 @kernel

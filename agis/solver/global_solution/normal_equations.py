@@ -11,6 +11,7 @@ from agis.instrument.base_mission import BaseMission
 from agis.instrument.rows import Tables
 from agis.numerics.groups import sums_of
 from agis.numerics.lanes import WIDTH
+from agis.numerics.search import count_edges_up_to
 from agis.parallel.block_store import BlockStore, Budget
 from agis.parallel.division import Division
 from agis.parallel.tree_sum import Sums
@@ -72,7 +73,7 @@ def weighted(
 
 def _shared(offsets: np.ndarray, weight: np.ndarray, transits: Transits, fit: TransitFit) -> np.ndarray:
     """Return k for each bundle. Those of one transit give up the same share, which keeps its mean's weight."""
-    share = fit.shared_share[np.searchsorted(transits.starts, offsets[:-1], side="right") - 1]
+    share = fit.shared_share.take(count_edges_up_to(transits.starts, offsets[:-1]) - 1)
     share[share < _LEAST_SHARE] = 0
     return (np.minimum(share, _MOST_SHARE) / np.maximum(sums_of(offsets, weight), _LEAST_WEIGHT)).astype(np.float32)
 

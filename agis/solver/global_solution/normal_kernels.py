@@ -142,9 +142,11 @@ def _add_source_sums(sums: tuple, record: Bundle, place: Lanes, weighted: Lanes)
 
 @inlined
 def _less_source(e: Lanes, record: Bundle, place: Lanes, correction: Lanes) -> Lanes:
-    for k in range(N_ASTROMETRIC):
-        e = fused(parabola(record["partials"][k], place), -lane(correction, k), e)
-    return e
+    """The five parabolas are first added up to one."""
+    terms = load_first(record["partials"], 0, 3) * lane(correction, 0)
+    for k in range(1, N_ASTROMETRIC):
+        terms = fused(load_first(record["partials"], 3 * k, 3), lane(correction, k), terms)
+    return e - fused(fused(place, lane(terms, 2), lane(terms, 1)), place, lane(terms, 0))
 
 
 @inlined
