@@ -126,7 +126,8 @@ def _fourier_from_differences(waves: np.ndarray, offset_mas: np.ndarray) -> np.n
     residual_mas = change_mas
     for _ in range(5):
         good = np.abs(residual_mas) <= 4 * max(robust_scatter(residual_mas), _NOISE_FLOOR_MAS)
-        amplitudes = _solve_normal(design[good].T @ design[good], change_mas[good] @ design[good])
+        kept = design.compress(good, axis=0)
+        amplitudes = _solve_normal(kept.T @ kept, change_mas[good] @ kept)
         residual_mas = change_mas - design @ amplitudes
     return amplitudes
 

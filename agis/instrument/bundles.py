@@ -11,7 +11,7 @@ import numpy as np
 
 from agis.instrument.focal_plane import FocalPlane
 from agis.instrument.observations import Observations
-from agis.numerics.kernel import inlined, kernel, read_only
+from agis.numerics.kernel import inlined, kernel, read_only, unsigned
 from agis.numerics.lanes import Lanes, fused, load, store
 from agis.numerics.search import edges_up_to
 
@@ -62,29 +62,39 @@ def bundle_bounds(observations: Observations, plane: FocalPlane, breaks: Breaks)
 def _find_bounds(
     observations: Observations, sequence: np.ndarray, breaks: Breaks, offsets: np.ndarray, n_early: np.ndarray
 ) -> int:
-    count = period = column = crossings = 0
-    for i in range(len(observations.source)):
-        last_period, last_column = period, column
-        period = edges_up_to(breaks.time_ns, observations.time_ns[i], period)
-        column = edges_up_to(breaks.mu, observations.mu[i], column)
-        crossings += column != last_column
-        continues = (
-            i > 0
-            and sequence[observations.line[i]] == sequence[observations.line[i - 1]] + 1
-            and period == last_period
-            and crossings <= 1
-            and observations.source[i] == observations.source[i - 1]
-            and observations.transit_id[i] == observations.transit_id[i - 1]
-            and observations.window_class[i] == observations.window_class[i - 1]
-            and np.isnan(observations.error_ac_mas[i]) == np.isnan(observations.error_ac_mas[i - 1])
-            and 0 <= observations.time_ns[i] - observations.time_ns[offsets[count - 1]] <= breaks.longest_ns
-        )
-        if not continues:
-            offsets[count], n_early[count], crossings = i, 0, 0
-            count += 1
-        n_early[count - 1] += crossings == 0
-    offsets[count] = len(observations.source)
+    source, transit_id, time_ns, line, window_class, mu, _, error_ac_mas = observations
+    count = first = period = column = 0
+    while first < len(source):
+        period, column = edges_up_to(breaks.time_ns, time_ns[first], period), edges_up_to(breaks.mu, mu[first], column)
+        last_ns = time_ns[first] + breaks.longest_ns
+        last_ns = min(last_ns, breaks.time_ns[period] - 1) if period < len(breaks.time_ns) else last_ns
+        (low, high), stop, late = _between(breaks.mu, column), first + 1, 0
+        while stop < len(source):
+            i, before = unsigned(stop), unsigned(stop - 1)
+            if not (
+                (sequence[unsigned(line[i])] == sequence[unsigned(line[before])] + 1)
+                & (source[i] == source[before])
+                & (transit_id[i] == transit_id[before])
+                & (window_class[i] == window_class[before])
+                & (np.isnan(error_ac_mas[i]) == np.isnan(error_ac_mas[before]))
+                & (time_ns[first] <= time_ns[i] <= last_ns)
+            ):
+                break
+            if mu[i] < low or mu[i] >= high:
+                if late:
+                    break
+                late, (low, high) = stop, _between(breaks.mu, edges_up_to(breaks.mu, mu[i], column))
+            stop += 1
+        offsets[count], n_early[count] = first, (late if late else stop) - first
+        count, first = count + 1, stop
+    offsets[count] = len(source)
     return count
+
+
+@inlined
+def _between(edges: np.ndarray, count: int) -> tuple[float, float]:
+    """Return the range of the values that have so many edges up to them."""
+    return edges[count - 1] if count else -np.inf, edges[count] if count < len(edges) else np.inf
 
 
 @inlined

@@ -237,7 +237,7 @@ class CalibrationModel:
     ) -> np.ndarray:
         """Return the table's first column for each cell of each bundle, given its first observation and its classes."""
         chosen = {
-            "gate": np.searchsorted(self.focal_plane.gates, self.focal_plane.lines["gate"])[first.line],
+            "gate": np.searchsorted(self.focal_plane.gates, self.focal_plane.lines["gate"]).take(first.line),
             "window_class": first.window_class,
             **classes,
         }
@@ -250,9 +250,9 @@ class CalibrationModel:
         for place, (index, side) in enumerate(cells):
             cell, mu = granules[self.effects[index].time_axis], last_mu if side == LATE else first.mu
             for name in (name for name in self._choices if name in self.effects[index].per):
-                choice = chosen[name] if name in chosen else np.searchsorted(self._mu_edges[name], mu, side="right")
+                choice = chosen[name] if name in chosen else count_edges_up_to(self._mu_edges[name], mu)
                 cell = cell * len(self._choices[name]) + choice
-            columns[:, place] = self._table_column[self._columns[index][:, 0]][cell]
+            columns[:, place] = self._table_column[self._columns[index][:, 0]].astype(np.uint16).take(cell)
         return columns
 
     @cached_property

@@ -84,7 +84,7 @@ class FocalPlane:
     def zeta_deg(self, line: np.ndarray, mu_fraction: np.ndarray) -> np.ndarray:
         """Return the nominal across-scan angle at a fraction of the way across each CCD."""
         at_min, at_max = self.lines["zeta_at_mu_min"], self.lines["zeta_at_mu_max"]
-        return at_min[line] + mu_fraction * (at_max - at_min)[line]
+        return at_min.take(line) + mu_fraction * (at_max - at_min).take(line)
 
     def lines_of_strips(self, strips: tuple[int, ...]) -> np.ndarray:
         """Mark the lines of the given strips, or all if none is given."""

@@ -5,7 +5,7 @@ Group i owns the rows from offsets[i] up to offsets[i + 1].
 
 import numpy as np
 
-from agis.numerics.kernel import inlined, unsigned
+from agis.numerics.kernel import inlined, kernel, read_only, unsigned
 
 
 @inlined
@@ -40,9 +40,20 @@ def rank_within(group: np.ndarray, merit: np.ndarray) -> np.ndarray:
 
 
 def sums_of(offsets: np.ndarray, values: np.ndarray) -> np.ndarray:
-    sums, filled = np.zeros(len(offsets) - 1), np.diff(offsets) > 0
-    sums[filled] = np.add.reduceat(values, offsets[:-1][filled], dtype=np.float64)
+    if len(offsets) and offsets[-1] > len(values):
+        raise IndexError(f"The groups own {offsets[-1]} rows, and there are {len(values)}.")
+    sums = np.empty(len(offsets) - 1)
+    _fill_sums(read_only(offsets), read_only(values), sums)
     return sums
+
+
+@kernel
+def _fill_sums(offsets: np.ndarray, values: np.ndarray, sums: np.ndarray) -> None:
+    for group in range(len(sums)):
+        total = 0.0
+        for i in rows_of(offsets, group):
+            total += values[i]
+        sums[group] = total
 
 
 def medians_by(group: np.ndarray, values: np.ndarray, n_groups: int) -> np.ndarray:

@@ -25,10 +25,10 @@ def is_among(values: np.ndarray, in_order: np.ndarray) -> np.ndarray:
     return np.searchsorted(in_order, values, side="right") > np.searchsorted(in_order, values)
 
 
-def count_edges_up_to(edges_ns: np.ndarray, time_ns: np.ndarray) -> np.ndarray:
-    """Return `np.searchsorted(edges_ns, time_ns, side="right")`, several times as fast."""
-    counts = np.empty(len(time_ns), dtype=np.int64)
-    _fill_counts(read_only(edges_ns), read_only(time_ns), counts)
+def count_edges_up_to(edges: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return `np.searchsorted(edges, values, side="right")`, several times as fast. No value may be NaN."""
+    counts = np.empty(len(values), dtype=np.int64)
+    _fill_counts(read_only(edges), read_only(values), counts)
     return counts
 
 

@@ -15,7 +15,7 @@ from agis.numerics.search import edges_up_to
 # on the spline falls by 0.43 per sample, so this margin hides the window's edge completely.
 _WINDOW_SAMPLES = 8192
 _MARGIN_SAMPLES = 48
-_NODES_PER_SIGNPOST = 64
+_SIGNPOSTS = 2048
 
 
 class Segment(NamedTuple):
@@ -62,8 +62,13 @@ class Track(NamedTuple):
 
     def nodes_before(self, time_ns: np.ndarray) -> np.ndarray:
         """Guess the node before each time. The guess is right where samples are even, and spares a long search."""
-        posts = np.r_[0 : len(self.node_ns) - 1 : _NODES_PER_SIGNPOST, len(self.node_ns) - 1]
-        return np.minimum(np.interp(time_ns, self.node_ns[posts], posts), len(self.node_ns) - 2).astype(np.int64)
+        since_ns, last = self.node_ns[-1] - self.node_ns[0], len(self.node_ns) - 2
+        post_ns = self.node_ns[0] + (since_ns / _SIGNPOSTS * np.arange(_SIGNPOSTS + 2)).astype(np.int64)
+        node = np.minimum(np.searchsorted(self.node_ns, post_ns, side="right") - 1, last)
+        at_post = node + (post_ns - self.node_ns[node]) / (self.node_ns[node + 1] - self.node_ns[node])
+        place = np.clip((time_ns - self.node_ns[0]) * (_SIGNPOSTS / since_ns), 0, _SIGNPOSTS)
+        post = place.astype(np.intp)
+        return np.minimum(at_post.take(post) + (place - post) * np.diff(at_post).take(post), last).astype(np.int64)
 
 
 def _spline_derivatives(segment: Segment, node_ns: np.ndarray) -> np.ndarray:

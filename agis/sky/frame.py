@@ -11,7 +11,7 @@ from agis.errors import SolutionError
 from agis.sky.coordinates import DEC, PMDEC, PMRA, RA, corrected, triad
 
 _MEDIAN_OF_RAYLEIGH = np.sqrt(2 * np.log(2))
-_ROUNDS = 40
+_ROUNDS, _SETTLED_SIGMA = 40, 1e-4
 
 
 class Frame(NamedTuple):
@@ -63,7 +63,7 @@ def fit_rotation(
     design = rotation_design(astrometry, glide)
     rotation = np.zeros(design.shape[2])
     augmented = np.concatenate([design, offsets[:, :, None]], axis=2)
-    floor = float(np.median(np.hypot(*offsets.T)))
+    floor, least_error = float(np.median(np.hypot(*offsets.T))), np.sqrt(covariance[:, [0, 1], [0, 1]].min())
     for _ in range(_ROUNDS):
         white = _whitened(augmented, covariance, floor)
         white_design, white_offsets = white[:, :, :-1], white[:, :, -1]
@@ -76,8 +76,10 @@ def fit_rotation(
         normal = products[:-1, :-1]
         if np.linalg.cond(normal) > 1e10:
             raise SolutionError("The quasars lie too close together on the sky to fix the frame.")
-        rotation = np.linalg.solve(normal, products[:-1, -1])
-        floor /= 2
+        before, rotation = rotation, np.linalg.solve(normal, products[:-1, -1])
+        if not floor and (rotation - before) @ normal @ (rotation - before) < _SETTLED_SIGMA**2:
+            break
+        floor = floor / 2 if floor > least_error / 2 else 0.0
     return RotationFit(rotation, scatter * np.sqrt(np.diag(np.linalg.inv(normal))), weight > 0.5)
 
 

@@ -98,6 +98,17 @@ def _bend(direction: Vector, from_body: Vector, body_velocity: Vector, radius_au
 
 
 @inlined
+def _bent_by(bodies: SolarSystem, first: int, stop: int, moment: tuple[int, float, Observer], ray: Vector) -> Vector:
+    """These bodies all bend the same ray, so that none waits for another."""
+    direction, (node, days, observer) = ray, moment
+    for body in range(first, stop):
+        from_body, velocity = _from_body(bodies, body, node, days, observer), vector_at(bodies.states[node], body, 3)
+        size, away = _bend(ray, from_body, velocity, bodies.schwarzschild_radius_au[body])
+        direction = moved(direction, size, away)
+    return direction
+
+
+@inlined
 def _aberrated(direction: Vector, beta: Vector, sun_potential: float) -> Vector:
     """Lorentz-transform a direction to an observer at velocity `beta` (c) in the potential 2GM/(c²r)."""
     inverse_gamma = math.sqrt(1 - dot(beta, beta))
@@ -110,16 +121,13 @@ def _aberrated(direction: Vector, beta: Vector, sun_potential: float) -> Vector:
 def proper_direction(motions: Motions, source: int, observer: Observer, bodies: SolarSystem) -> tuple[Vector, Vector]:
     """Return the direction in which a source is seen, and the geometric vector to the Sun (au)."""
     years = _barycentric_years(motions, source, observer)
-    ray = direction = unit(_line_of_sight(motions, source, years, observer.position_au))
+    direction = unit(_line_of_sight(motions, source, years, observer.position_au))
     node = (observer.time_ns - bodies.start_ns + bodies.step_ns // 2) // bodies.step_ns
     node = min(max(node, 0), len(bodies.states) - 1)
     days = (observer.offset_ns + (observer.time_ns - bodies.start_ns - node * bodies.step_ns)) * (1 / NS_PER_DAY)
-    for body in range(len(bodies.schwarzschild_radius_au)):
-        # Planets on one side of the Sun all bend the same ray, so that none waits for another.
-        ray = direction if SUN <= body <= SUN + 1 else ray
-        from_body, velocity = _from_body(bodies, body, node, days, observer), vector_at(bodies.states[node], body, 3)
-        size, away = _bend(ray, from_body, velocity, bodies.schwarzschild_radius_au[body])
-        direction = moved(direction, size, away)
+    moment = node, days, observer
+    direction = _bent_by(bodies, SUN, SUN + 1, moment, _bent_by(bodies, 0, SUN, moment, direction))
+    direction = _bent_by(bodies, SUN + 1, len(bodies.schwarzschild_radius_au), moment, direction)
     to_sun = scaled(-1.0, _from_body(bodies, SUN, node, days, observer))
     sun_potential = bodies.schwarzschild_radius_au[SUN] / math.sqrt(dot(to_sun, to_sun))
     return _aberrated(direction, scaled(1 / LIGHT_AU_PER_DAY, observer.velocity_au_per_day), sun_potential), to_sun

@@ -79,20 +79,17 @@ def _of_centroids(
     measured = observations.across_rows
 
     widening_mas = seen.periodic_widening_mas + mission.basic_angle.slow_part_mas(time_ns)
-    along_mas = (plane.lines["fov"] / 2)[line] * widening_mas - MAS_PER_RAD * seen.beyond_line_rad
+    along_mas = (plane.lines["fov"] / 2).take(line) * widening_mas - MAS_PER_RAD * seen.beyond_line_rad
     if not mission.corrective.is_zero:
-        along_mas += mission.corrective.angle_mas(time_ns, (NS_PER_S * plane.lines["exposure"])[line])
-    across_mas = MAS_PER_DEG * plane.zeta_deg(line[measured], mu_fraction[measured])
-    across_mas -= MAS_PER_RAD * np.arcsin(seen.sin_zeta[measured])
+        along_mas += mission.corrective.angle_mas(time_ns, (NS_PER_S * plane.lines["exposure"]).take(line))
+    across_mas = MAS_PER_DEG * plane.zeta_deg(line.take(measured), mu_fraction.take(measured))
+    across_mas -= MAS_PER_RAD * np.arcsin(seen.sin_zeta.take(measured))
 
     factors = {
         "colour": nu_eff - REFERENCE_NU_EFF_PER_UM,
         "magnitude": shard.sources["phot_g_mean_mag"] - REFERENCE_G_MAG,
     }
-    last_mu, (with_across,) = (
-        observations.mu[seen.bundles["start"] + seen.bundles["stop_slot"] - 1],
-        np.nonzero(seen.bundles["across"] >= 0),
-    )
+    last_mu, with_across = observations.mu.take(seen.bounds[1:] - 1), np.flatnonzero(seen.bundles["across"] >= 0)
     # The pseudo-colour is measured by the linear chromaticity alone, so these keep to the photometric one.
     model, own = mission.calibration, shard.sources
     columns = {each.column: own[each.column][observations.source] for each in model.column_factors}

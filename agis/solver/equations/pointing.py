@@ -48,6 +48,7 @@ _BUNDLES_AHEAD, _NODES_OF_A_BUNDLE = 2, 5
 class Pointing(NamedTuple):
     """Columns are observations; those of `across_partials` are the ones with an across-scan measurement."""
 
+    bounds: np.ndarray  # bundle i has the observations from bounds[i] up to bounds[i + 1]
     first: Observations  # of each bundle
     bundles: np.ndarray
     across: np.ndarray
@@ -80,7 +81,7 @@ def pointing(mission: Mission, solution: InstrumentSolution, motions: Motions, o
     bounds, first, timing, bundles, across = bundled(mission, observations)
     n, n_across = len(observations.source), np.diff(bounds)[bundles["across"] >= 0].sum()
     partials = np.empty((5, n)), np.empty((5, n_across))
-    out = Pointing(first, bundles, across, np.empty(n), np.empty(n), np.empty(n), np.empty(n), *partials)
+    out = Pointing(bounds, first, bundles, across, np.empty(n), np.empty(n), np.empty(n), np.empty(n), *partials)
     phi_rad, start_ns = np.radians(mission.nominal_phi_deg), timing.middle_ns - timing.reach_ns
     flight = _Flight(
         motions,

@@ -31,4 +31,7 @@ class Placed(NamedTuple):
         return whole.take(np.lexsort((whole.place, whole.shard)))
 
     def take(self, rows: np.ndarray | slice) -> "Placed":
-        return Placed(*(column[rows] for column in self))
+        if isinstance(rows, slice):
+            return Placed(*(column[rows] for column in self))
+        # Indexing copies records field by field, and `take` copies them whole.
+        return Placed(*(column.take(np.flatnonzero(rows) if rows.dtype == bool else rows) for column in self))
