@@ -4,19 +4,16 @@ import numpy as np
 import pytest
 from scipy.interpolate import BSpline
 from scipy.spatial.transform import Rotation
-from scipy.special import cosdg, sindg
 
 from agis.constants import MAS_PER_RAD, NS_PER_S
 from agis.instrument.attitude import start_attitude
 from agis.numerics import intervals
 from agis.numerics.cholesky import invert_in_place
 from agis.numerics.envelope import Envelope, factorise, solve_in_place
-from agis.numerics.kernel import kernel
-from agis.numerics.lanes import WIDTH, load, store
+from agis.numerics.groups import sums_of
 from agis.numerics.search import count_edges_up_to
 from agis.numerics.spline import Knots, evaluate
 from agis.numerics.statistics import quantile_in_place
-from agis.numerics.trigonometry import sin_cos
 
 START_NS = 150_000_000_000_000_000
 STEP_NS = 15 * NS_PER_S
@@ -144,14 +141,8 @@ def test_intervals_hold_their_ends_even_where_they_touch():
     assert np.flatnonzero(inside).tolist() == [2, 3, 4, 5, 6, 7, 9, 10]
 
 
-def test_sines_and_cosines_in_lanes_are_scipys_to_the_last_digit():
-    @kernel
-    def fill(angle_deg, sines, cosines):
-        for start in range(0, len(angle_deg), WIDTH):
-            sin, cos = sin_cos(load(angle_deg, start, 0, WIDTH))
-            store(sines, start, 0, WIDTH, sin)
-            store(cosines, start, 0, WIDTH, cos)
-
-    angle_deg = np.r_[45.0 * np.arange(-16, 16), np.random.default_rng(5).uniform(-1000, 1000, 16_000)]
-    fill(angle_deg, *(found := np.empty((2, len(angle_deg)))))
-    assert np.abs(found - [sindg(angle_deg), cosdg(angle_deg)]).max() < 3e-16
+def test_groups_are_summed_in_float64_and_an_empty_one_to_zero():
+    values = np.array([2**24, 1, 1, 5, 7], np.float32)
+    assert sums_of(np.array([0, 0, 3, 3, 4, 4]), values).tolist() == [0, 2**24 + 2, 0, 5, 0]
+    with pytest.raises(IndexError, match="own 6 rows, and there are 5"):
+        sums_of(np.array([0, 6]), values)
