@@ -18,7 +18,7 @@ from agis.sky.coordinates import directions, ra_dec_deg
 from agis.sky.frame import Frame, fit_rotation
 from agis.solver.decisions import acceptance
 from agis.solver.decisions.duplicates import RIVAL, find_duplicates, rivals
-from agis.solver.decisions.selection import balanced_choice, select_primaries
+from agis.solver.decisions.selection import balanced_choice, is_held_out, select_primaries
 from agis.solver.global_solution.quasars import AGN, VLBI, find_quasars
 from agis.solver.sources.placed import Placed
 from agis.solver.sources.solutions import CORRELATIONS, ERRORS, SOLUTION
@@ -34,7 +34,7 @@ def solutions_with(n, **columns):
 def test_primaries_are_balanced_in_window_class_sky_magnitude_and_colour_and_prefer_weight():
     rng, n = np.random.default_rng(0), 60_000
     sources = np.zeros(n, dtype=SOURCE)
-    window_class = rng.choice(3, n, p=[0.1, 0.2, 0.7])
+    sources["source_id"], window_class = np.arange(n), rng.choice(3, n, p=[0.1, 0.2, 0.7])
     sources["phot_g_mean_mag"], sources["nu_eff"] = 10 + 3 * (window_class + rng.random(n)), rng.normal(1.5, 0.1, n)
     crowded, quality = rng.random(n) < 0.5, rng.random(n)
     solutions = solutions_with(
@@ -49,8 +49,24 @@ def test_primaries_are_balanced_in_window_class_sky_magnitude_and_colour_and_pre
     assert np.bincount(window_class[chosen]).tolist() == [1000, 1000, 1000]
     assert np.mean(solutions["ra"][chosen] < 60) == pytest.approx(1 / 6, abs=0.05)
     assert np.mean(sources["phot_g_mean_mag"][chosen] % 3) == pytest.approx(1.5, abs=0.15)
-    assert np.mean(quality[chosen]) > 0.8
+    # Chances in proportion to an even spread of qualities give a mean of 2/3.
+    assert np.mean(quality[chosen]) == pytest.approx(2 / 3, abs=0.03)
     assert balanced_choice(sources, solutions, n + 1).all()
+
+
+@pytest.mark.parametrize("n", [30_000, 300_000])
+def test_primaries_do_not_crowd_where_the_scans_are_densest_however_many_sources_there_are(n):
+    rng, sources = np.random.default_rng(1), np.zeros(n, dtype=SOURCE)
+    sources["source_id"] = np.arange(n)
+    sources["phot_g_mean_mag"], sources["nu_eff"] = rng.uniform(10, 13, n), rng.normal(1.5, 0.1, n)
+    ra, dec = ra_dec_deg(rng.normal(size=(n, 3)))
+    is_dense = ra % 10 < 1
+    solutions = solutions_with(
+        n, ra=ra, dec=dec, astrometric_weight_al=1, astrometric_n_good_obs_al=np.where(is_dense, 400, 200)
+    )
+    chosen = balanced_choice(sources, solutions, 3000)
+    assert np.mean(is_dense[chosen]) == pytest.approx(0.2 / (0.2 + 0.9), abs=0.025)
+    assert np.mean(is_held_out(sources["source_id"][chosen], 0.5)) == pytest.approx(0.5, abs=0.03)
 
 
 def test_primaries_have_colours_and_five_parameters_and_quasars_are_real(small_run):

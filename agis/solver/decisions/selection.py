@@ -173,7 +173,8 @@ def balanced_choice(
     """Mark `wanted` sources by criteria (ii) to (iv), or all if there are no more.
 
     Window classes take turns; within a class so do sky cells, and within a cell the bins of magnitude
-    and colour. Each bin offers its sources in order of astrometric weight.
+    and colour. Each bin draws its sources by lot, with chances in proportion to their astrometric weight.
+    The heaviest alone would crowd where the scans are densest, and leave the attitude elsewhere unobserved.
     """
     weight = solutions["astrometric_weight_al"] * solutions["astrometric_n_good_obs_al"]
     window_class = solutions["window_class"].astype(np.int64)
@@ -181,7 +182,9 @@ def balanced_choice(
     fine_bin = cell
     for name, own in (edges or bin_edges(sources, solutions)).items():
         fine_bin = fine_bin * _BINS[name] + np.sum(sources[name][:, None] >= own[window_class], axis=1)
-    tie_break = 0.5 / (1 + weight)
+    # Of exponential waits whose rates are the weights, each is the shortest with its share of the weight.
+    wait = -np.log(uniform_hash(~sources["source_id"]))
+    tie_break = 0.5 * wait / (wait + weight)
     turn = np.zeros(len(sources))
     for group in (fine_bin, cell, window_class, np.zeros_like(cell)):
         turn = rank_within(group, -(turn + tie_break))
