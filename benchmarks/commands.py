@@ -91,6 +91,7 @@ def solved(folder: Path, *options: object, variables: dict[str, str] | None = No
             1e9 * sum(each["iterating_s"] for each in passes) / iterations / observations, 1
         ),
         "scatter_over_photon_noise": {band.band: round(float(band.over_photon_noise), 3) for band in measured.bands},
+        "scatter_over_stated_error": {each.band: round(each.pooled_over_stated_error, 3) for each in measured.bands},
     }
 
 

@@ -2,7 +2,6 @@
 
 import shutil
 from pathlib import Path
-from statistics import mean
 from typing import Any
 
 import tomli_w
@@ -13,36 +12,43 @@ from tests.release import released_package
 from .commands import solved
 from .timing import agis, scratch
 
-_SOURCES, _SCALE = 100_000, 0.1
+_SOURCES, _SCALE, _TURNS = 100_000, 0.1, 3
+_RATIOS = ("release", "threads"), ("two_workers", "threads"), ("two_workers", "one_worker")
 _SKIES, _SKY_SCALE, _PRIMARIES, _QUASARS = (200_000, 2_000_000), 0.02, 20_000, 4_000
 _DISK_BYTES_PER_SOURCE = 25_000
 
 
 def against_release_and_on_dask() -> dict[str, Any]:
-    """Threads run twice, which shows how much the machine's speed has changed meanwhile."""
-    runs: dict[str, Any] = {}
+    """The rivals take turns, and are compared within each, as the machine's speed may change meanwhile."""
     with scratch() as folder:
         agis("simulate", folder, "--sources", _SOURCES, "--scale", _SCALE)
         agis("simulate", small := folder / "small", "--sources", 1000)
 
-        def measure(name: str, **variables: str) -> None:
-            # This compiles the kernels, or loads them into the workers. The release cannot open today's home.
-            agis("run", small / "delivery", home=small / ("old" if name == "release" else "new"), variables=variables)
-            runs[name] = solved(folder, variables=variables)
-            print(f"  {name} took {runs[name]['run_s']} s", flush=True)
+        def measure(name: str, warm_up: bool, **variables: str) -> dict[str, Any]:
+            if warm_up:
+                # This compiles the kernels, or loads them into the workers. The release cannot open today's home.
+                home = small / ("old" if name == "release" else "new")
+                agis("run", small / "delivery", home=home, variables=variables)
+            run = solved(folder, variables=variables)
+            print(f"  {name} took {run['run_s']} s", flush=True)
+            return run
 
-        measure("release", PYTHONPATH=str(released_package()))
-        measure("threads")
-        for count in (2, 1):
+        def on_dask(name: str, count: int) -> dict[str, Any]:
             with dask_cluster(folder, "--nanny", n_workers=count) as (address, _):
-                measure(f"dask_{count}", AGIS_DASK_SCHEDULER=address)
-        runs["threads_again"] = solved(folder)
-    seconds = {name: run["run_s"] for name, run in runs.items()}
-    threads_s = mean([seconds["threads"], seconds["threads_again"]])
-    return runs | {
-        "release_over_threads": seconds["release"] / threads_s,
-        "two_workers_over_threads": seconds["dask_2"] / threads_s,
-        "two_workers_over_one": seconds["dask_2"] / seconds["dask_1"],
+                return measure(name, True, AGIS_DASK_SCHEDULER=address)
+
+        turns = [
+            {
+                "release": measure("release", not turn, PYTHONPATH=str(released_package())),
+                "threads": measure("threads", not turn),
+                "two_workers": on_dask("two_workers", 2),
+                "one_worker": on_dask("one_worker", 1),
+            }
+            for turn in range(_TURNS)
+        ]
+    return {name: [turn[name] for turn in turns] for name in turns[0]} | {
+        f"{one}_over_{other}": sorted(round(turn[one]["run_s"] / turn[other]["run_s"], 2) for turn in turns)
+        for one, other in _RATIOS
     }
 
 
