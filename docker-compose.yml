@@ -42,7 +42,8 @@ services:
       args:
         PYTHON_IMAGE: ${AGIS_PYTHON_IMAGE:-python:3.11-slim}
     pull_policy: build
-    command: [prefect, server, start, --host=0.0.0.0, --port=4200]
+    # Prefect's own application, with the routes that open the validation reports.
+    command: [uvicorn, --factory, "agis.services.prefect_app:create_app", --host=0.0.0.0, --port=4200, --log-level=warning]
     environment:
       # Outside the address, a password needs no escaping and shows in no message.
       PGPASSWORD: ${POSTGRES_PASSWORD:?set POSTGRES_PASSWORD}
@@ -53,8 +54,11 @@ services:
       PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT: "false"
       PREFECT_SERVER_SERVICES_SCHEDULER_MAX_RUNS: "3"
       PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS: "20"
+      PREFECT_SERVER_EVENTS_RETENTION_PERIOD: ${PREFECT_SERVER_EVENTS_RETENTION_PERIOD:-P90D}
       PREFECT_SERVER_ANALYTICS_ENABLED: "false"
       DO_NOT_TRACK: "1"
+    volumes:
+      - state:/var/lib/agis:ro
     ports:
       - 127.0.0.1:4200:4200
     depends_on:
@@ -84,6 +88,7 @@ services:
       dask-scheduler: {condition: service_healthy}
     healthcheck:
       <<: *checked
+      timeout: 30s
       test: [CMD, agis, status]
 
   # Dask has no password and runs whatever it is sent, so none of its ports is published.

@@ -42,8 +42,8 @@ def _check_flags(arguments: Namespace, tables: list[Path]) -> None:
         raise InputError("--residuals, --plot and --column do not go with --record.")
     if arguments.record and arguments.calibration:
         raise InputError("--calibration does not go with --record.")
-    if arguments.name and not arguments.record:
-        raise InputError("--name needs --record.")
+    if (arguments.name or arguments.reason) and not arguments.record:
+        raise InputError(f"{'--name' if arguments.name else '--reason'} needs --record.")
     if arguments.source is not None and not arguments.plot:
         raise InputError("--source names the source for --plot.")
     if arguments.plot and (
@@ -68,18 +68,20 @@ def _fit_here(arguments: Namespace, job: fitting.Job) -> None:
 def _fit_recorded(arguments: Namespace, files: list[Path], job: fitting.Job) -> None:
     from ..flows.launch import run_here
     from ..flows.storage import open_storage
-    from ..models.operations import exports
+    from ..models.exporting.stamping import Export
     from ..models.records.recorded_fits import NewFit
     from .reports import show_next_commands, show_outcome
 
-    request = NewFit(files, arguments.sources, job.options.model, job.options.reference_epoch, arguments.name)
+    request = NewFit(
+        files, arguments.sources, job.options.model, job.options.reference_epoch, arguments.name, arguments.reason
+    )
     with open_storage() as storage:
         with progress_display() as progress:
             description = run_here(request.create, worker_count(arguments.workers), progress)
         _show_how_it_was_read(job)
         if arguments.output:
-            table = exports.export_table(storage.catalogue, storage.store, description["id"], "sources")[1]
-            write_tables(job.names.in_order([table]), arguments.output)
+            table = Export.of(storage.catalogue, storage.store, description["id"], "sources")
+            table.arranged(job.names.in_order).write(storage.catalogue, arguments.output)
     show_outcome(description)
     show_next_commands(description)
 

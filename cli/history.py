@@ -9,8 +9,9 @@ from agis.errors import InputError
 
 from ..flows.storage import open_storage
 from ..models.operations import history
-from ..models.operations.comparison import compare_runs
+from ..models.operations.comparison import as_parts, compare_runs
 from ..models.records import runs
+from ..models.schema.database import snapshot
 from .reports import show_audit, show_outcome
 from .terminal import duration, heading, say, show_table
 
@@ -50,46 +51,18 @@ def show(arguments: Namespace) -> None:
 
 
 def compare(arguments: Namespace) -> None:
-    with open_storage() as storage, storage.catalogue.connect() as db:
-        changes = compare_runs(db, runs.find_run(db, arguments.first), runs.find_run(db, arguments.second))
+    with open_storage() as storage, snapshot(storage.catalogue) as db:
+        changes = compare_runs(
+            db, storage.store, runs.find_run(db, arguments.first), runs.find_run(db, arguments.second)
+        )
     if arguments.json:
         print(json.dumps(changes, indent=2))
         return
-    labels = [f"Run {each['id']}" for each in changes["runs"]]
     for each in changes["runs"]:
         say("Run {id} is {name} ({status}).".format(**each))
-    for part, title in (
-        ("inputs", "Inputs"),
-        ("settings", "Settings"),
-        ("versions", "Code"),
-        ("steps", "Figures of the steps"),
-    ):
-        heading(title + ("" if changes[part] else ": the same"))
-        if changes[part]:
-            show_table(("", *labels), ((key, *map(_short, pair)) for key, pair in changes[part].items()))
-    _show_results(changes["results"])
-
-
-def _short(value: object) -> str:
-    if isinstance(value, float):
-        return f"{value:.6g}"
-    is_hash = isinstance(value, str) and len(value) == 64 and value.isalnum()
-    return "absent" if value is None else str(value)[: 12 if is_hash else None]
-
-
-def _show_results(results: Mapping[str, Any] | None) -> None:
-    heading("Catalogues" + ("" if results else ": not both runs have one"))
-    if results:
-        say(
-            "{in_both:,} sources in both, {only_in_first:,} only in the first, {only_in_second:,} only in the second; "
-            "{changed_kind_of_solution:,} changed between five parameters and two.\n".format(**results)
-        )
-        rows = (
-            (
-                name,
-                *(f"{1000 * each[key]:.3f}" for key in ("median_mas", "rms_mas", "largest_mas")),
-                f"{each['rms_over_error']:.4f}",
-            )
-            for name, each in results["differences"].items()
-        )
-        show_table(("Second − first, µas or µas/yr", ">Median", ">RMS", ">Largest", ">RMS over error"), rows)
+    for part in as_parts(changes):
+        heading(part.title)
+        if part.lines:
+            say("\n".join(part.lines) + "\n" * bool(part.rows))
+        if part.rows:
+            show_table(part.headings, part.rows)

@@ -1,12 +1,13 @@
 """A run's description, for a person to read."""
 
 import shlex
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from agis.instrument.manifest import EPOCHS_FORMAT
-from agis.settings.file import Settings, differences
+from agis.settings.file import differences
 
+from ..models.operations import publication
+from ..models.records import audit
 from ..models.schema.steps import STEPS, Stage, Step
 from ..models.schema.summaries import Catalogued, CentroidsSolved, EpochsSolved, PrimarySolved, Summary, summary_from
 from ..tasks.support.wording import frame_rows, in_words, residual_rows
@@ -67,11 +68,32 @@ def show_audit(run: Description) -> None:
     for ancestor in run["ancestors"]:
         say("Run {of} {relation} run {id}, {name}.".format(**ancestor))
     for event in run["publications"]:
-        say(f"Published {event['at']}" + (" by an operator" if event["by_operator"] else ""))
+        say(publication.in_words(event))
+    for key in ("solution_id", "content_checksum", "input_sha256"):
+        if run[key] is not None:
+            say(f"{key}: {run[key]}")
+    if run["log"]:
+        heading("Audit log")
+        show_log(run["log"])
     _show_attempts(run)
     _show_solution(run)
     _show_provenance(run)
     _show_report(run)
+
+
+def show_log(entries: Iterable[Mapping[str, Any]]) -> None:
+    rows = (
+        (
+            each["at"][:19].replace("T", " "),
+            each["action"],
+            each["run_id"] and f"{each['run_id']} {each['run']}",
+            each["by"],
+            each["reason"],
+            audit.in_words(each),
+        )
+        for each in entries
+    )
+    show_table(("Time (UTC)", "Action", "Run", "By", "Reason", "What"), rows)
 
 
 def _show_rows(title: str, rows: list[dict[str, Any]]) -> None:
@@ -126,11 +148,7 @@ def _show_provenance(run: Description) -> None:
     _show_rows(
         "Inputs", [{"File": f["path"], ">Bytes": f"{f['bytes']:,}", "SHA-256": f["sha256"]} for f in run["inputs"]]
     )
-    defaults = Settings().for_epochs() if run["manifest"].get("format") == EPOCHS_FORMAT else Settings()
-    changed = [
-        f"{key} = {value}"
-        for key, (_, value) in differences(defaults.of_a_run(), Settings.stored(run["settings"]).of_a_run()).items()
-    ]
+    changed = run["own_settings"].splitlines()
     heading("Settings")
     say("\n".join([*changed, f"{'The rest' if changed else 'All'} are the defaults; --json lists them."]))
     _show_rows("Versions", [{"Part": part, "Version": version} for part, version in sorted(run["versions"].items())])

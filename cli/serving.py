@@ -1,4 +1,4 @@
-"""`agis serve`, `agis schedule`, `agis webhook`, `agis status` and `agis stop`."""
+"""`agis serve`, `agis schedule`, `agis webhook`, `agis status`, `agis metrics` and `agis stop`."""
 
 import json
 import subprocess
@@ -10,7 +10,8 @@ from datetime import UTC, datetime
 
 from agis.errors import InputError, ServiceError
 
-from ..services.connections import Services, local_servers
+from ..services.connections import local_servers
+from ..services.health import Probe, probe_all
 from ..services.home import Home
 from ..services.local_server import wait_until_ended
 from ..services.prefect_server import Listening
@@ -23,8 +24,10 @@ _STOP_TIMEOUT_S = 240
 def serve(arguments: Namespace) -> None:
     listening = Listening(arguments.host, arguments.port)
     listening.check()
+    if arguments.metrics_port is not None and not 0 < arguments.metrics_port < 65536:
+        raise InputError(f"--metrics-port must be from 1 to 65535, not {arguments.metrics_port}.")
     if arguments.detach:
-        _announce(_detached(listening), "`agis stop` ends it.")
+        _announce(_detached(arguments), "`agis stop` ends it.")
         return
     from ..flows import service
 
@@ -34,6 +37,7 @@ def serve(arguments: Namespace) -> None:
             listening,
             on_ready=lambda ui_url: _announce(ui_url, "Ctrl-C or `agis stop` ends it."),
             on_trouble=lambda trouble: say(f"{datetime.now(UTC):%Y-%m-%d %H:%M:%S} {trouble}"),
+            metrics=arguments.metrics_port and service.MetricsAddress(arguments.metrics_host, arguments.metrics_port),
         )
     say("Stopped.")
 
@@ -43,11 +47,13 @@ def _announce(ui_url: str, how_to_stop: str) -> None:
     say(f"The worker is waiting for runs and schedules. {how_to_stop}")
 
 
-def _detached(listening: Listening) -> str:
+def _detached(arguments: Namespace) -> str:
     """Start the service in the background, and return the UI's address once it is up."""
     home = Home.from_environment()
-    command = [sys.executable, "-m", "agis", "serve", f"--host={listening.host}"]
-    command += [f"--port={listening.port}"] if listening.port else []
+    flags = {
+        name: getattr(arguments, name.replace("-", "_")) for name in ("host", "port", "metrics-host", "metrics-port")
+    }
+    command = [sys.executable, "-m", "agis", "serve", *(f"--{name}={value}" for name, value in flags.items() if value)]
     with (home.folder("serve") / "serve.log").open("a+") as log:
         start = log.tell()
         child = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True)
@@ -61,10 +67,31 @@ def _detached(listening: Listening) -> str:
 
 
 def status(arguments: Namespace) -> None:
-    standing = standing_service(Home.from_environment())
-    if standing is None or standing.ui_url is None:
-        raise ServiceError(f"The service is {'still starting' if standing else 'not running; `agis serve` starts it'}.")
-    say(f"The service is running as process {standing.process.pid}. The Prefect UI is at {standing.ui_url}")
+    home = Home.from_environment()
+    standing, probes = standing_service(home), probe_all(home)
+    ui_url, unwell = standing and standing.ui_url, [each for each in probes if not each.ok]
+    if arguments.json:
+        services = {each.name: {"ok": each.ok, "detail": each.detail} for each in probes}
+        print(json.dumps({"ok": not unwell, "home": str(home.root), "ui_url": ui_url, "services": services}, indent=2))
+    elif ui_url:
+        say("\n".join([*map(_in_words, probes), f"The Prefect UI is at {ui_url}"]))
+    if unwell:
+        raise ServiceError(" ".join(map(_in_words, unwell)))
+
+
+def _in_words(probe: Probe) -> str:
+    titles = {"postgres": "PostgreSQL", "prefect": "The Prefect server", "dask": "The Dask scheduler"}
+    return f"{titles.get(probe.name, f'The {probe.name}')} is {probe.detail}."
+
+
+def metrics(arguments: Namespace) -> None:
+    from prometheus_client import generate_latest
+
+    from ..flows.service import Metrics
+    from ..flows.storage import open_storage
+
+    with open_storage() as storage:
+        sys.stdout.write(generate_latest(Metrics(storage).registry()).decode())
 
 
 def stop(arguments: Namespace) -> None:
@@ -94,6 +121,11 @@ def schedule(arguments: Namespace) -> None:
     import_prefect(home)
     from ..flows import deployments
     from ..flows.inbox import watch_inbox
+    from ..flows.storage import open_storage
+    from ..flows.ui.mirror import mirror
+    from ..flows.ui.schedules import changing_schedules
+    from ..models.operations.inbox import forget_ticks
+    from ..models.records.audit import Who
     from ..services.cron import cron_schedule
 
     if arguments.cron is not None:
@@ -105,13 +137,18 @@ def schedule(arguments: Namespace) -> None:
             raise InputError(f"--stalled must be more than zero seconds, not {arguments.stalled}.")
         cron_schedule(arguments.cron)
         load_settings(config)
-    with Services(home) as services, connected(services) as client:
+    who = Who.here(arguments.reason)
+    with open_storage() as storage, connected(storage.services) as client:
+        with changing_schedules(client, storage.catalogue, who):
+            if arguments.remove:
+                deployments.remove_schedule(client, inbox)
+            elif arguments.cron is not None:
+                waits_s = arguments.settle, arguments.stalled
+                deployments.add_schedule(client, watch_inbox, inbox, arguments.cron, config, *waits_s)
         if arguments.remove:
-            deployments.remove_schedule(client, inbox)
-        elif arguments.cron is not None:
-            deployments.add_schedule(
-                client, watch_inbox, inbox, arguments.cron, config, arguments.settle, arguments.stalled
-            )
+            with storage.catalogue.begin() as db:
+                forget_ticks(db, str(inbox))
+        mirror(client, storage)
         listed = deployments.schedules(client)
 
     if arguments.json:
@@ -133,13 +170,11 @@ def schedule(arguments: Namespace) -> None:
 def webhook(arguments: Namespace) -> None:
     from ..flows import alerting
     from ..flows.prefect_client import connected
+    from ..flows.storage import open_storage
 
     if not arguments.remove:
         alerting.check_webhook(arguments.url)
-    with Services(Home.from_environment()) as services, connected(services) as client:
-        if arguments.remove:
-            alerting.remove_webhook(client)
-            say("The webhook is removed.")
-        else:
-            alerting.set_webhook(client, arguments.url)
-            say("The webhook will be told of each run that fails, crashes or is withheld, and of ticks that fail.")
+    with open_storage() as storage, connected(storage.services) as client:
+        alerting.set_webhook(client, storage.catalogue, arguments.url)
+    told = "will be told of each run that fails, crashes or is withheld, and of ticks that fail"
+    say(f"The webhook {'is removed' if arguments.remove else told}.")

@@ -8,7 +8,6 @@ from importlib.metadata import version
 
 from sqlalchemy import Connection
 
-from agis.delivery.folder import Delivery
 from agis.errors import InputError
 from agis.parallel.workers import worker_count
 from agis.settings.file import load_settings
@@ -18,13 +17,16 @@ from agis.validation.inputs import Extras
 from agis.validation.report import HTML_NAME
 
 from ..flows.api import simulation_of
-from ..flows.execution import NewRun, raise_if_withheld
+from ..flows.execution import raise_if_withheld
 from ..flows.launch import run_here
 from ..flows.storage import open_storage
+from ..flows.ui.mirror import tell_prefect
 from ..flows.validation import make_report
-from ..models.operations import exports
-from ..models.operations.branching import branch_run
+from ..models.exporting.stamping import Export
+from ..models.operations.requests import NewRun, Redo
 from ..models.records import runs, views
+from ..models.records.audit import Who
+from ..models.records.reports import seal_report
 from ..models.schema.steps import Step
 from .reports import show_next_commands, show_outcome
 from .terminal import heading, progress_display, say, show_table
@@ -54,10 +56,10 @@ def simulate(arguments: Namespace) -> None:
     say(f"The truth is in {result.truth}. Next: agis {shlex.join(map(str, command))}")
 
 
-def _solve(which_run: Callable[[Connection], int], workers: int | None) -> None:
+def _solve(which_run: Callable[[Connection], int], workers: int | None, who: Who) -> None:
     threads = worker_count(workers)
     with progress_display() as progress:
-        description = run_here(which_run, threads, progress)
+        description = run_here(which_run, threads, progress, who)
     show_outcome(description)
     raise_if_withheld(description["id"], description["status"], description["reason"])
     if description["reason"]:
@@ -66,25 +68,28 @@ def _solve(which_run: Callable[[Connection], int], workers: int | None) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    settings = load_settings(arguments.config)
-    _solve(
-        NewRun(Delivery.open(arguments.delivery), arguments.name, settings, arguments.previous).create,
-        arguments.workers,
+    who = Who.here(arguments.reason)
+    request = NewRun.of(
+        arguments.delivery, who, arguments.name, arguments.config, arguments.previous, arguments.publish
     )
+    _solve(request.create, arguments.workers, who)
 
 
 def resume(arguments: Namespace) -> None:
-    first = None if arguments.step is None else Step.named(arguments.step)
-    if first is None and (arguments.config or arguments.name):
+    who = Who.here(arguments.reason)
+
+    def the_same_run(db: Connection) -> int:
+        record = runs.find_run(db, arguments.run, lock=True)
+        runs.change_run(db, record.id, publishes=record.publishes and arguments.publish)
+        return record.id
+
+    if arguments.step is not None:
+        redo = Redo(arguments.run, Step.named(arguments.step), who, arguments.name, arguments.config, arguments.publish)
+        _solve(redo.create, arguments.workers, who)
+    elif arguments.config or arguments.name:
         raise InputError("--config and --name need --from STEP: a run keeps its own settings and name.")
-
-    def which_run(db: Connection) -> int:
-        record = runs.find_run(db, arguments.run, lock=True, kind=None if first is None else runs.SOLUTION)
-        if first is None:
-            return record.id
-        return branch_run(db, record, first, load_settings(arguments.config, base=record.settings), arguments.name)
-
-    _solve(which_run, arguments.workers)
+    else:
+        _solve(the_same_run, arguments.workers, who)
 
 
 def demo(arguments: Namespace) -> None:
@@ -98,16 +103,17 @@ def demo(arguments: Namespace) -> None:
                 (folder / "truth.parquet").unlink(missing_ok=True)
                 write_simulation(folder, settings.simulation, settings, threads, progress)
             starting.result()
+        request = NewRun.of(folder / "delivery", Who.here(), config=_DEMO)
         with storage.catalogue.begin() as db:
             views.mark_as_demo(db, folder / "delivery")
-        description = run_here(
-            NewRun(Delivery.open(folder / "delivery"), None, settings, None).create, threads, progress
-        )
+        description = run_here(request.create, threads, progress)
         # A run knows no truth, so its report is made again here, with the true errors.
         report = storage.reports / str(description["id"])
         make_report(description["id"], report, Extras(truth=folder / "truth.parquet"), progress)
         description["report"] = report / HTML_NAME
-        _, table = exports.export_table(storage.catalogue, storage.store, description["id"], "sources")
+        seal_report(storage.catalogue, description["id"], report)
+        tell_prefect(storage, [description["id"]])
+        table = Export.of(storage.catalogue, storage.store, description["id"], "sources").whole()
     show_outcome(description)
     _show_accuracy(accuracy(folder / "truth.parquet", {name: table[name].to_numpy() for name in table.column_names}))
     raise_if_withheld(description["id"], description["status"], description["reason"])

@@ -2,6 +2,7 @@
 
 import json
 from argparse import Namespace
+from pathlib import Path
 
 from agis.formats.matching.notice import Notice
 from agis.solver.errors.joint import check_draws
@@ -9,7 +10,7 @@ from agis.validation.catalogue import COLUMNS
 from agis.validation.inputs import Extras
 from agis.validation.report import HTML_NAME, JSON_NAME
 
-from ..flows.validation import covariance_here, make_report, names_a_run, split_here
+from ..flows.validation import make_report, names_a_run
 from .notices import show_notice
 from .platforms import require_linux
 from .terminal import progress_display, say, show_table
@@ -32,9 +33,18 @@ def validate(arguments: Namespace) -> None:
     say(f"\nThe report is {arguments.output / HTML_NAME}.{left_out}")
 
 
-def split(arguments: Namespace) -> None:
+def _in_a_flow(arguments: Namespace, module: str, name: str, **more: int) -> Path:
+    """Run a flow on a finished run, and return the folder of its report."""
+    # Only here, as `agis validate` on a file needs no services.
+    from ..flows.execution import Terminal
+    from ..flows.launch import flow_here
+
     with progress_display() as progress:
-        folder = split_here(arguments.run, arguments.workers, progress)
+        return flow_here(module, name, Terminal(arguments.workers, progress), arguments.run, solved=True, **more)[1]
+
+
+def split(arguments: Namespace) -> None:
+    folder = _in_a_flow(arguments, "split_field", "split_field_solutions")
     figures = json.loads((folder / JSON_NAME).read_text(encoding="utf-8"))
     if found := figures["sections"].get("split_field"):
         rows = (
@@ -49,8 +59,7 @@ def split(arguments: Namespace) -> None:
 
 def covariance(arguments: Namespace) -> None:
     check_draws(arguments.draws)
-    with progress_display() as progress:
-        folder = covariance_here(arguments.run, arguments.draws, arguments.workers, progress)
+    folder = _in_a_flow(arguments, "covariance", "covariance_between_sources", draws=arguments.draws)
     say(
         f"Stored {arguments.draws:,} draws. `agis.source_covariance({folder.name}, source_ids)` gives the joint matrix."
     )

@@ -23,8 +23,6 @@ astrometry has another default, it follows the slash."""
 _COMMANDS_INTRO = """\
 This page lists every command with its arguments, as `agis COMMAND --help` does. [Commands and Python](../commands.md)
 explains what they have in common."""
-# They change how a run is carried out, and none of its numbers.
-_WITHOUT_STEP = ("retries", "validation", "storage.memory_gib", "simulation")
 
 
 def _cell(text: str) -> str:
@@ -58,7 +56,7 @@ def settings_page() -> str:
         for name, value in usual[section].items():
             key = f"{section}.{name}"
             defaults = " / ".join(dict.fromkeys(map(_shown, (value, of_epochs[section][name]))))
-            step = "" if key.startswith(_WITHOUT_STEP) else first_step_using(key).number
+            step = first_step_using(key).number if changes_results(key) else ""
             lines.append(f"| `{key}` | {defaults} | {step} | {_cell(meanings[name])} |")
     return "\n".join(lines) + "\n"
 

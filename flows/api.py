@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from agis.delivery.folder import Delivery
 from agis.errors import InputError
 from agis.formats.writing import to_astropy
 from agis.parallel.workers import worker_count
@@ -17,10 +16,13 @@ from agis.simulation.epochs import write_epochs
 from agis.simulation.simulate import Simulated, write_simulation
 from agis.sky.coordinates import PARAMETERS
 
-from ..models.operations import exports
+from ..models.exporting.stamping import Export
+from ..models.integrity.soundness import require_sound
 from ..models.operations.covariance import load_draws
+from ..models.operations.requests import NewRun
 from ..models.records import runs
-from .execution import NewRun, raise_if_withheld
+from ..models.records.audit import Who
+from .execution import raise_if_withheld
 from .launch import run_here
 from .storage import open_storage
 
@@ -59,9 +61,14 @@ def run_delivery(
     config: Config = None,
     previous: str | int | None = None,
     workers: int | None = None,
+    publish: bool = True,
+    reason: str | None = None,
 ) -> int:
-    """Run the seven steps, and return the run's id. Raises `SolutionError` if the gate withholds it."""
-    request = NewRun(Delivery.open(Path(delivery)), name, load_settings(config), previous)
+    """Run the seven steps, and return the run's id. Raises `SolutionError` if the gate withholds it.
+
+    With `publish=False` the run is kept, but not published. `reason` goes into the audit log.
+    """
+    request = NewRun.of(Path(delivery), Who.here(reason), name, config, previous, publish)
     description = run_here(request.create, worker_count(workers), silent)
     raise_if_withheld(description["id"], description["status"], description["reason"])
     return description["id"]
@@ -70,7 +77,7 @@ def run_delivery(
 def read_run(run: str | int = runs.LATEST, table: str = "sources") -> "Table":
     """Return one of the tables of `agis export`, for a run given by name or id."""
     with open_storage() as storage:
-        return to_astropy(exports.export_table(storage.catalogue, storage.store, run, table)[1])
+        return to_astropy(Export.of(storage.catalogue, storage.store, run, table).whole())
 
 
 def source_covariance(
@@ -87,6 +94,7 @@ def source_covariance(
     if ids.ndim != 1 or not len(ids) or ids.dtype.kind not in "iu":
         raise InputError("`source_ids` must be a list of one or more whole numbers; a float cannot hold an identifier.")
     with open_storage() as storage, storage.catalogue.connect() as db:
-        run_id = runs.find_run(db, run, solved=True, kind=runs.SOLUTION).id
-        drawn = load_draws(db, storage.store, run_id, ids.astype(np.int64))
+        record = runs.find_run(db, run, solved=True, kind=runs.SOLUTION)
+        require_sound(db, record)
+        drawn = load_draws(db, storage.store, record.id, ids.astype(np.int64))
     return drawn.covariance([PARAMETERS.index(name) for name in names])

@@ -5,15 +5,16 @@ from prefect import flow
 from agis.parallel.workers import worker_count
 from agis.solver.errors.joint import check_draws
 
-from ..models.records import runs
+from ..models.integrity.soundness import row_damage
+from ..models.records import runs, seals
 from ..tasks.covariance import draw_errors
 from ..tasks.support.context import Run
 from ..tasks.validation import validation_report
-from .execution import TERMINAL, resources_of
-from .storage import open_storage
+from .execution import TERMINAL, attended, resources_of, show_in_the_ui, stating_its_cause
 
 
 @flow(name="agis-covariance", flow_run_name="covariance of run {run}", persist_result=False)
+@stating_its_cause
 def covariance_between_sources(run: str, draws: int = 32) -> None:
     """Draw the errors that a finished run's sources share, store them, and add their covariance to its report.
 
@@ -22,10 +23,12 @@ def covariance_between_sources(run: str, draws: int = 32) -> None:
         draws: The number of draws. The error of a mean over many sources is good to about 1 / √(2 draws).
     """
     check_draws(draws)
-    wanted, progress = TERMINAL.get()
-    with open_storage() as storage, resources_of(storage, worker_count(wanted), progress) as resources:
+    wanted, progress, _ = TERMINAL.get()
+    with attended() as storage, resources_of(storage, worker_count(wanted), progress) as resources:
         with storage.catalogue.connect() as db:
-            run_id = runs.find_run(db, run, solved=True, kind=runs.SOLUTION).id
-        finished = Run(run_id, 0, resources)
+            record = runs.find_run(db, run, solved=True, kind=runs.SOLUTION)
+            seals.require_none(record.id, [each for each in row_damage(db, record) if each.step != seals.Besides.DRAWS])
+        finished = Run(record.id, 0, resources)
         draw_errors(finished, draws)
         validation_report(finished)
+        show_in_the_ui(storage, record.id)

@@ -1,19 +1,24 @@
 """A recorded fit of epoch astrometry."""
 
-from prefect import flow
+from prefect import State, flow
 
 from ..models.records import runs
+from ..models.schema.steps import FitStep
 from ..tasks.epoch_fit import fit_epochs, ingest_epochs
-from .execution import run_in_hand
+from .execution import final_state, run_in_hand, stating_its_cause
+
+FIT_STEPS = {FitStep.INGEST: ingest_epochs, FitStep.FIT: fit_epochs}
 
 
 @flow(name="agis-fit", persist_result=False)
-def recorded_fit(run: int) -> None:
+@stating_its_cause
+def recorded_fit(run: int) -> State:
     """Fit the sources in files of epoch astrometry, and keep the results in the catalogue.
 
     Args:
         run: The id of a run that `agis fit --record` has made.
     """
     with run_in_hand(lambda db: runs.find_run(db, run, kind=runs.FIT).id) as own:
-        ingest_epochs(own)
-        fit_epochs(own)
+        for step in FIT_STEPS.values():
+            step(own)
+        return final_state(own)

@@ -1,50 +1,117 @@
 """Holding a run while its flow is at work: the claim, the heartbeat, the workers, and how it ended."""
 
 import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
+from functools import wraps
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, ParamSpec
 
 from sqlalchemy import Connection
 from sqlalchemy.exc import DBAPIError
 from threadpoolctl import threadpool_limits
 
-from agis.delivery.folder import Delivery
-from agis.errors import InputError, SolutionError, describe
+from agis.errors import AgisError, InputError, SolutionError, describe, in_one_line
 from agis.parallel.allocator import keep_freed_memory
 from agis.parallel.workers import Threads, Workers, worker_count
 from agis.progress import Progress, silent
-from agis.settings.file import Settings, load_settings
 
-from ..models.records import alerts, executions, runs
+from ..models.integrity.soundness import file_damage, row_damage
+from ..models.records import alerts, executions, runs, seals
+from ..models.records.audit import Via, Who
+from ..models.schema.database import snapshot
 from ..models.schema.steps import SOLVED, Status
 from ..tasks.support.context import Resources, Run, every
-from .prefect_client import run_tag
+from ..tasks.support.tracebacks import own_frames
+from .prefect_client import CANCELLED, run_tag, state_of
 from .storage import Storage, open_storage
+from .ui.mirror import mirror
+from .ui.states import STOPPED, state_for
+
+if TYPE_CHECKING:
+    from prefect import State
+
+Parameters = ParamSpec("Parameters")
+
+
+class Terminal(NamedTuple):
+    """What a command brings to a flow that it runs in its own process."""
+
+    threads: int | None = None
+    progress: Progress = silent
+    who: Who | None = None
+
 
 # Set by a command that has claimed a run before it starts the flow. A worker's process has none.
 CLAIMED: ContextVar[Run | None] = ContextVar("claimed", default=None)
-# Set by a command for a flow on a finished run: its number of threads, and its progress bars.
-TERMINAL: ContextVar[tuple[int | None, Progress]] = ContextVar("terminal", default=(None, silent))
+TERMINAL: ContextVar[Terminal] = ContextVar("terminal", default=Terminal())  # noqa: B039
 
 
-class NewRun(NamedTuple):
-    delivery: Delivery
-    name: str | None
-    settings: Settings
-    previous: str | int | None
+def stating_its_cause(work: Callable[Parameters, "State | None"]) -> Callable[Parameters, "State | None"]:
+    """Make a flow that fails end in a state whose message is the cause, in one line."""
 
-    def create(self, db: Connection) -> int:
-        previous_id = (
-            None
-            if self.previous is None
-            else runs.find_run(db, self.previous, solved=True, lock=True, kind=runs.SOLUTION).id
-        )
-        return runs.create_run(
-            db, self.name, self.delivery.folder, self.delivery.manifest, self.settings, previous_id=previous_id
-        )
+    @wraps(work)
+    def stating(*arguments: Parameters.args, **named: Parameters.kwargs) -> "State | None":
+        from prefect import get_run_logger
+        from prefect.states import Failed
+
+        try:
+            return work(*arguments, **named)
+        except Exception as error:
+            frames = "" if isinstance(error, AgisError) else f"\n{own_frames(error)}"
+            get_run_logger().error("%s%s", describe(error), frames)
+            return Failed(message=in_one_line(describe(error)), data=error)
+
+    return stating
+
+
+def who_asked(operator: str = "", reason: str = "") -> Who:
+    """Return who started this flow run: a command, a schedule of its deployment, or else someone in the UI."""
+    from prefect.context import FlowRunContext
+
+    context = FlowRunContext.get()
+    if context and context.flow_run and context.flow_run.auto_scheduled and context.flow_run.run_count <= 1:
+        return Who.in_the_ui(reason=reason)._replace(via=Via.SCHEDULE)
+    return TERMINAL.get().who or Who.in_the_ui(operator, reason)
+
+
+def _who_stopped_it() -> Who:
+    """The worker ends a run that was cancelled in the UI with a signal like any other."""
+    if "prefect" in sys.modules:
+        from prefect import get_client
+        from prefect.runtime import flow_run
+
+        with suppress(Exception):
+            if flow_run.id and state_of(get_client(sync_client=True), flow_run.id) in CANCELLED:
+                return Who(Via.UI)
+    return Who.here()._replace(via=Via.SIGNAL)
+
+
+@contextmanager
+def attended() -> Iterator[Storage]:
+    """Open the catalogue for a flow, and keep up the sign of life without which its flow run is taken for crashed."""
+    from prefect.runtime import flow_run
+
+    flow_run_id = flow_run.id
+    with open_storage() as storage:
+
+        def beat() -> None:
+            with storage.catalogue.begin() as db:
+                executions.beat_for_flow_run(db, flow_run_id)
+
+        beat()
+        with every(executions.HEARTBEAT_S, beat):
+            yield storage
+
+
+def show_in_the_ui(storage: Storage, *run_ids: int) -> None:
+    """Bring the UI up to date from within a flow. If Prefect is down, the service does so later."""
+    from prefect import get_client
+
+    with suppress(Exception), get_client(sync_client=True) as client:
+        mirror(client, storage, run_ids)
 
 
 @contextmanager
@@ -83,10 +150,10 @@ def executing(storage: Storage, run_id: int, number: int, threads: int, progress
         ):
             yield Run(run_id, number, resources)
     except BaseException as error:
-        failed = isinstance(error, Exception)
-        outcome = (Status.FAILED, describe(error)) if failed else (Status.INTERRUPTED, "It was asked to stop.")
+        stopper = None if isinstance(error, Exception) else _who_stopped_it()
+        outcome = (Status.INTERRUPTED, STOPPED) if stopper else (Status.FAILED, describe(error))
         with suppress(DBAPIError), storage.catalogue.begin() as db:
-            executions.release(db, run_id, number, *outcome)
+            executions.release(db, run_id, number, *outcome, stopper)
         raise
 
 
@@ -95,10 +162,20 @@ def run_in_hand(which_run: Callable[[Connection], int]) -> Iterator[Run]:
     """Yield the run that this flow run stands for. After a Retry that is the same run again."""
     with ExitStack() as stack:
         run = CLAIMED.get() or stack.enter_context(_claimed_by_worker(which_run))
+        _require_sound(run)
         yield run
-        with run.catalogue.connect() as db:
-            record = runs.find_run(db, run.id)
-    raise_if_withheld(record.id, record.status, record.reason)
+
+
+def _require_sound(run: Run) -> None:
+    """Check what earlier executions, or the run that this one branched from, have stored."""
+    with snapshot(run.catalogue) as db:
+        record = runs.find_run(db, run.id)
+        seals.require_none(run.id, [*file_damage(db, run.store, run.id), *row_damage(db, record)])
+
+
+def final_state(run: Run) -> "State":
+    with run.catalogue.connect() as db:
+        return state_for(db, runs.find_run(db, run.id), run.resources.reports)
 
 
 def raise_if_withheld(run_id: int, status: str, reason: str) -> None:
@@ -112,31 +189,28 @@ def _claimed_by_worker(which_run: Callable[[Connection], int]) -> Iterator[Run]:
     from prefect.runtime import flow_run
 
     threads = worker_count(None)
-    with open_storage() as storage:
+    with attended() as storage:
         try:
             with storage.catalogue.begin() as db:
                 known = executions.run_of_flow_run(db, flow_run.id)
                 run_id = known.id if known else which_run(db)
                 # A Retry of a run that has since been finished finds every step done.
                 is_solved = known is not None and known.status in SOLVED
-                number = 0 if is_solved else executions.claim(db, run_id, flow_run.id)
+                number = 0 if is_solved else executions.claim(db, run_id, flow_run.id, Who(Via.UI))
         except (InputError, OSError) as error:
             with storage.catalogue.begin() as db:
                 alerts.note_refusal(db, flow_run.id, describe(error))
             raise
         with executing(storage, run_id, number, threads, silent) as run:
+            # A form may have been copied from another run's, tags and all.
+            others = [tag for tag in flow_run.tags if not tag.startswith(run_tag(""))]
             with get_client(sync_client=True) as client:
-                client.update_flow_run(flow_run.id, name=run.record.name, tags=[run_tag(run_id)])
+                client.update_flow_run(flow_run.id, name=run.record.name, tags=[*others, run_tag(run_id)])
             yield run
+        show_in_the_ui(storage, run_id)
 
 
-def new_run(delivery: str, name: str, config: str, previous: str, db: Connection) -> int:
-    """Make the run that a flow's parameters ask for."""
-    settings = load_settings(_full_path("config", config) if config else None)
-    return NewRun(Delivery.open(_full_path("delivery", delivery)), name or None, settings, previous or None).create(db)
-
-
-def _full_path(parameter: str, text: str) -> Path:
+def full_path(parameter: str, text: str) -> Path:
     if not Path(text).is_absolute():
         raise InputError(f"`{parameter}` must be a full path, not {text!r}.")
     return Path(text)

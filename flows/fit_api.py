@@ -85,11 +85,13 @@ def stored_calibrator(run: str | int | None) -> Corrector | None:
     if run is None:
         return None
     # Imported here, as a plain fit needs no database and starts a second sooner without.
+    from ..models.integrity.soundness import small_damage
     from ..models.operations import corrected_epochs
-    from ..models.records import runs
+    from ..models.records import runs, seals
     from .storage import open_storage
 
     with open_storage() as storage, storage.catalogue.connect() as db:
         record = runs.find_run(db, run, solved=True)
         corrected_epochs.require_epochs(record, "a calibration")
+        seals.require_none(record.id, small_damage(db, record))
         return corrected_epochs.calibrator_of(db, storage.store, record.id)

@@ -10,22 +10,24 @@ from sqlalchemy import Connection, Engine
 from agis.delivery.arrival import deliveries_in
 from agis.delivery.folder import Delivery
 from agis.errors import InputError, describe
-from agis.settings.file import Settings, load_settings
+from agis.settings.file import load_settings
 
 from ..models.operations import inbox as ledger
 from ..models.operations import publication
-from ..models.operations.inbox import SETTLE_S, STALLED_S, Action, Decision
-from ..models.records import alerts, runs
+from ..models.operations.inbox import SETTLE_S, STALLED_S, Action, Decision, Wanted
+from ..models.operations.requests import NewRun
+from ..models.records import alerts, audit, runs
 from ..models.schema.database import Lock, hold
 from ..models.schema.steps import RESUMABLE, Status
 from ..tasks.support.artifacts import show_table
 from .deployments import INBOX_FLOW, submit
-from .execution import NewRun
+from .execution import stating_its_cause
 from .prefect_client import CANCELLED, state_of
 from .storage import open_storage
 
 
 @flow(name=INBOX_FLOW, flow_run_name="tick", persist_result=False)
+@stating_its_cause
 def watch_inbox(inbox: str, config: str = "", settle_s: float = SETTLE_S, stalled_s: float = STALLED_S) -> State:
     """Reprocess every delivery in an inbox that is new or has changed.
 
@@ -37,15 +39,20 @@ def watch_inbox(inbox: str, config: str = "", settle_s: float = SETTLE_S, stalle
     """
     with open_storage() as storage:
         try:
-            return _tick(storage.catalogue, Path(inbox), load_settings(config or None), settle_s, stalled_s)
+            wanted = Wanted(inbox, load_settings(config or None), config)
+            state = _tick(storage.catalogue, wanted, settle_s, stalled_s)
         except Exception as error:
             with storage.catalogue.begin() as db:
                 alerts.note_failed_tick(db, inbox, describe(error))
+                ledger.note_tick(db, inbox, succeeded=False)
             raise
+        with storage.catalogue.begin() as db:
+            ledger.note_tick(db, inbox, succeeded=True)
+    return state
 
 
-def _tick(catalogue: Engine, inbox: Path, settings: Settings, settle_s: float, stalled_s: float) -> State:
-    if not inbox.is_dir():
+def _tick(catalogue: Engine, wanted: Wanted, settle_s: float, stalled_s: float) -> State:
+    if not (inbox := Path(wanted.inbox)).is_dir():
         raise InputError(f"{inbox}: there is no such folder.")
     rows = []
     with get_client(sync_client=True) as client:
@@ -54,8 +61,8 @@ def _tick(catalogue: Engine, inbox: Path, settings: Settings, settle_s: float, s
                 with catalogue.begin() as db:
                     # Two ticks at once must not both find the same delivery new.
                     hold(db, Lock.INBOX)
-                    decision = ledger.decide(db, folder, settle_s, stalled_s)
-                    action, why, *_ = _act(db, client, folder, decision, settings)
+                    decision = ledger.decide(db, folder, settle_s, stalled_s, wanted)
+                    action, why, *_ = _act(db, client, folder, decision, wanted)
             except (InputError, OSError) as error:
                 action, why = Action.REFUSE, str(error)
             get_run_logger().info("%s: %s.", folder, why.rstrip("."))
@@ -67,21 +74,28 @@ def _tick(catalogue: Engine, inbox: Path, settings: Settings, settle_s: float, s
     if queued := sum(row["action"] in (Action.RUN, Action.RESUME) for row in rows):
         return Completed(message=f"Queued {queued} of {len(rows)} deliveries.")
     get_run_logger().info("Nothing to do.")
-    return Completed(name="Idle", message=f"Nothing to do for {len(rows)} deliveries.")
+    unlike = sum(ledger.OTHER_SETTINGS in row["why"] for row in rows)
+    hint = f" The last run of {unlike} had other settings than the schedule's; the log names them." * bool(unlike)
+    return Completed(name="Idle", message=f"Nothing to do for {len(rows)} deliveries.{hint}")
 
 
-def _act(db: Connection, client: SyncPrefectClient, folder: Path, decision: Decision, settings: Settings) -> Decision:
+def _act(db: Connection, client: SyncPrefectClient, folder: Path, decision: Decision, wanted: Wanted) -> Decision:
     """Queue a run if one is due, and return what was done."""
     if decision.stamp:
-        ledger.remember(db, folder, decision.stamp)
+        ledger.remember(db, folder, decision.stamp, wanted)
+    who = audit.Who(audit.Via.SCHEDULE, reason=f"In {wanted.inbox}: {decision.why}.")
     if decision.action == Action.RUN:
         previous_id = publication.published_runs(db).get(str(folder))
-        record = runs.find_run(db, NewRun(Delivery.open(folder), None, settings, previous_id).create(db))
+        request = NewRun(Delivery.open(folder), who, None, wanted.settings, wanted.file, previous_id, publishes=True)
+        record = runs.find_run(db, request.create(db))
     elif decision.action == Action.RESUME and decision.last_run:
         record = runs.find_run(db, decision.last_run.id, lock=True)
         if record.status not in RESUMABLE or state_of(client, record.flow_run_id) in (*CANCELLED, "SCHEDULED"):
             return Decision(Action.NOTHING, f"an operator has cancelled or resumed run {record.id}")
+        audit.record(db, audit.Action.RESUME, who, record.id)
     else:
         return decision
-    runs.change_run(db, record.id, status=Status.QUEUED, finished_at=None, flow_run_id=str(submit(client, record).id))
+    runs.change_run(
+        db, record.id, status=Status.QUEUED, finished_at=None, flow_run_id=str(submit(client, db, record).id)
+    )
     return decision._replace(why=f"{decision.why}; run {record.id} is queued")

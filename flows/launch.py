@@ -1,9 +1,11 @@
-"""Starting or resuming a run in this process."""
+"""Running a flow in the process of a command."""
 
 import _thread
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from uuid import UUID
 
@@ -13,13 +15,15 @@ from agis.errors import AgisError, describe
 from agis.progress import Progress
 
 from ..models.operations import history
-from ..models.records import alerts, executions, runs
+from ..models.records import audit, executions, runs
+from ..models.records.audit import Via, Who
 from ..models.schema.steps import REPORT_TASK, SOLVED
 from ..tasks.support.context import Run, every
-from .alerting import send_alerts_before_leaving
-from .execution import CLAIMED, executing
-from .prefect_client import CANCELLED, connected, settle_flow_runs, state_of, wait_for_task_records
+from .execution import CLAIMED, TERMINAL, Terminal, executing
+from .prefect_client import CANCELLED, connected, state_of, wait_for_task_records
 from .storage import Storage, open_storage
+from .ui.mirror import mirror, tell_prefect
+from .ui.states import STOPPED, settle_flow_runs
 
 if TYPE_CHECKING:
     from prefect.client.orchestration import SyncPrefectClient
@@ -27,20 +31,22 @@ if TYPE_CHECKING:
 _STARTING = "Starting PostgreSQL and Prefect"
 
 
-def run_here(which_run: Callable[[Connection], int], threads: int, progress: Progress) -> dict[str, Any]:
+def run_here(
+    which_run: Callable[[Connection], int], threads: int, progress: Progress, who: Who | None = None
+) -> dict[str, Any]:
     """Claim the run that `which_run` finds or makes, take it to its end, and return its description.
 
-    A run that the gate withholds is returned like any other. Any other failure is an `AgisError`,
-    or a `KeyboardInterrupt`, with a note on how to go on.
+    A run that had stopped is logged as resumed by `who`. One that the gate withholds is returned like any other.
+    Any other failure is an `AgisError`, or a `KeyboardInterrupt`, with a note on how to go on.
     """
     progress(_STARTING, 0, None, "")
     with open_storage() as storage:
         with storage.catalogue.begin() as db:
             run_id = which_run(db)
-            number = executions.claim(db, run_id)
+            number = executions.claim(db, run_id, who=who)
         hint = f"To continue from what is done: agis resume {run_id}"
         try:
-            with _alerting(storage), executing(storage, run_id, number, threads, progress) as run:
+            with _telling_prefect(storage, run_id), executing(storage, run_id, number, threads, progress) as run:
                 _run_flow(storage, run, number)
         except AgisError:
             raise
@@ -52,16 +58,36 @@ def run_here(which_run: Callable[[Connection], int], threads: int, progress: Pro
             return history.describe_run(db, runs.find_run(db, run_id), storage.reports)
 
 
+def flow_here(
+    module: str, name: str, terminal: Terminal, reference: str, solved: bool = False, **more: Any
+) -> tuple[Any, Path]:
+    """Run a flow on a run, which with `solved` must be a finished solution. Returns its result and the report's folder.
+
+    The flow is given by its module and name, as it can be imported only once Prefect knows its server.
+    """
+    with open_storage() as storage:
+        with storage.catalogue.connect() as db:
+            run_id = runs.find_run(db, reference, solved, kind=runs.SOLUTION if solved else None).id
+        try:
+            with connected(storage.services) as client:
+                settle_flow_runs(client, storage.catalogue)
+                TERMINAL.set(terminal._replace(who=terminal.who or Who.here()))
+                state = getattr(import_module(f".{module}", __package__), name)(str(run_id), **more, return_state=True)
+                if state.state_details.flow_run_id:
+                    wait_for_task_records(client, state.state_details.flow_run_id, None)
+                return state.result(), storage.reports / str(run_id)
+        finally:
+            tell_prefect(storage)
+
+
 @contextmanager
-def _alerting(storage: Storage) -> Iterator[None]:
-    """Send the alerts that wait after the block. Any that cannot be sent are left to the service or the next run."""
+def _telling_prefect(storage: Storage, run_id: int) -> Iterator[None]:
+    """The catalogue learns how a run ended only after its flow run has, so Prefect is told once more."""
     try:
         yield
     finally:
-        with suppress(Exception), storage.catalogue.connect() as db:
-            if alerts.any_unsent(db):
-                with connected(storage.services) as client:
-                    send_alerts_before_leaving(client, storage.catalogue)
+        with suppress(Exception):
+            tell_prefect(storage, [run_id], ended=[_record(storage, run_id).flow_run_id])
 
 
 def _run_flow(storage: Storage, run: Run, number: int) -> None:
@@ -72,14 +98,14 @@ def _run_flow(storage: Storage, run: Run, number: int) -> None:
         from .deployments import flow_of, submit
 
         run.progress(_STARTING, 1, 1, "")
-        settle_flow_runs(client, storage.catalogue)
         # As a run of the deployment, so that the UI's Retry works for it too.
-        flow_run = submit(client, run.record, Pending())
         with storage.catalogue.begin() as db:
+            flow_run = submit(client, db, run.record, Pending())
             executions.attach_flow_run(db, run.id, number, str(flow_run.id))
+        mirror(client, storage, [run.id])
         token = CLAIMED.set(run)
         try:
-            with _heeding_cancel(client, flow_run.id):
+            with _heeding_cancel(client, storage, run.id, flow_run.id):
                 run_flow(flow_of(run.record), flow_run, flow_run.parameters)
         except Exception:
             # Once the catalogue is stored, neither the gate nor a Prefect server that is down is a failure.
@@ -99,24 +125,32 @@ def _run_flow(storage: Storage, run: Run, number: int) -> None:
 
 
 @contextmanager
-def _heeding_cancel(client: "SyncPrefectClient", flow_run_id: UUID) -> Iterator[None]:
-    """Turn Cancel in the UI into a Ctrl-C, as no worker watches over a flow run of this process."""
-    from prefect.states import Cancelled
+def _heeding_cancel(client: "SyncPrefectClient", storage: Storage, run_id: int, flow_run_id: UUID) -> Iterator[None]:
+    """Turn Cancel in the UI into a Ctrl-C, as no worker watches over a flow run of this process.
 
-    cancelled = threading.Event()
+    After step 7 it comes too late: the catalogue stands, so the run goes on to finish its report.
+    """
+    noticed = threading.Event()
     can_interrupt = threading.current_thread() is threading.main_thread()
 
     def look() -> None:
-        if can_interrupt and not cancelled.is_set() and state_of(client, str(flow_run_id)) in CANCELLED:
-            cancelled.set()
-            _thread.interrupt_main()
+        if can_interrupt and not noticed.is_set() and state_of(client, str(flow_run_id)) in CANCELLED:
+            with storage.catalogue.begin() as db:
+                audit.record_cancel(db, run_id, Who(Via.UI))
+                is_solved = runs.find_run(db, run_id).status in SOLVED
+            noticed.set()
+            if not is_solved:
+                _thread.interrupt_main()
 
     try:
         with every(executions.HEARTBEAT_S, look):
             yield
-    finally:
-        if cancelled.is_set():
-            client.set_flow_run_state(flow_run_id, Cancelled(), force=True)
+    except KeyboardInterrupt:
+        if noticed.is_set():
+            from prefect.states import Cancelled
+
+            client.set_flow_run_state(flow_run_id, Cancelled(message=STOPPED), force=True)
+        raise
 
 
 def _record(storage: Storage, run_id: int) -> Row:

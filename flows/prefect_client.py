@@ -1,21 +1,17 @@
-"""Pointing Prefect's client at our server for a while, and keeping its records true to the catalogue."""
+"""Pointing Prefect's client at our server for a while, and what every user of it needs."""
 
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, TypeVar
 from uuid import UUID
 
-from sqlalchemy import Engine, Row
-
 from agis.errors import ServiceError
 
-from ..models.records import executions, runs
-from ..models.schema.steps import ACTIVE, Status
 from ..services.connections import Services
 from ..services.home import Home
 from ..services.local_server import LOOPBACK
@@ -27,8 +23,9 @@ if TYPE_CHECKING:
 
 Record = TypeVar("Record")
 _RECORDS_TIMEOUT_S = 15
+_PAGE = 200
 CANCELLED = ("CANCELLING", "CANCELLED")
-_UNFINISHED = ["PENDING", "RUNNING", "SCHEDULED", "CANCELLING"]
+UNFINISHED = ["PENDING", "RUNNING", "SCHEDULED", "CANCELLING"]
 
 
 def import_prefect(home: Home) -> None:
@@ -90,44 +87,31 @@ def _tasks_of(client: "Client", flow_run_id: UUID, **task_filter: object) -> lis
     )
 
 
-def _unfinished_tasks(client: "Client", flow_run_id: UUID) -> list:
-    return _tasks_of(client, flow_run_id, state={"type": {"any_": _UNFINISHED}})
+def unfinished_tasks(client: "Client", flow_run_id: UUID) -> list:
+    return _tasks_of(client, flow_run_id, state={"type": {"any_": UNFINISHED}})
 
 
-def wait_for_task_records(client: "Client", flow_run_id: UUID, last_step: str) -> None:
+def wait_for_task_records(client: "Client", flow_run_id: UUID, last_step: str | None) -> None:
     """Wait until the server has recorded the end of every task: it loses what is pending when it stops."""
     deadline = time.monotonic() + _RECORDS_TIMEOUT_S
+    if last_step is None:
+        # With no name to look for, the wait must outlast the second for which the server gathers records.
+        time.sleep(2)
     while time.monotonic() < deadline:
-        if _tasks_of(client, flow_run_id, name={"any_": [last_step]}) and not _unfinished_tasks(client, flow_run_id):
+        is_seen = last_step is None or _tasks_of(client, flow_run_id, name={"any_": [last_step]})
+        if is_seen and not unfinished_tasks(client, flow_run_id):
             return
         time.sleep(0.2)
 
 
-def settle_flow_runs(client: "Client", catalogue: Engine) -> None:
-    """End what either side still shows as alive, though the other knows better."""
-    from prefect.client.schemas.filters import FlowFilter, FlowRunFilter, TaskRunFilter
+def flow_runs_with_ids(client: "Client", ids: Sequence[str]) -> dict[str, "FlowRun"]:
+    from prefect.client.schemas.filters import FlowRunFilter
 
-    ours = FlowFilter.model_validate({"name": {"any_": ["agis", "agis-split-field", "agis-covariance", "agis-fit"]}})
-    unfinished = {"state": {"type": {"any_": _UNFINISHED}}}
-    read = partial(every_page, client.read_flow_runs, flow_filter=ours)
-    suspects = read(flow_run_filter=FlowRunFilter.model_validate(unfinished))
-    suspects += read(task_run_filter=TaskRunFilter.model_validate(unfinished))
-    with catalogue.begin() as db:
-        executions.mark_crashed(db)
-        for queued in executions.queued_runs(db):
-            if (state := state_of(client, queued.flow_run_id)) not in _UNFINISHED:
-                status = Status.FAILED if state == "FAILED" else Status.CRASHED
-                runs.end_run(db, queued.id, status, "Its flow run ended before it began; see the Prefect UI.")
-    with catalogue.connect() as db:
-        for flow_run in {each.id: each for each in suspects}.values():
-            record = executions.run_of_flow_run(db, str(flow_run.id))
-            # A tagged one that we do not know is another catalogue's, on the same Prefect server.
-            is_foreign = record is None and any(tag.startswith(run_tag("")) for tag in flow_run.tags)
-            if flow_run.state and not is_foreign:
-                # One that is pending again after a Retry is about to start once more.
-                starts = flow_run.run_count + (flow_run.state_type == "PENDING" and flow_run.run_count > 0)
-                if executions.is_abandoned(db, record, str(flow_run.id), starts, flow_run.state.timestamp):
-                    _end_flow_run(client, flow_run, record)
+    found: dict[str, FlowRun] = {}
+    for first in range(0, len(ids), _PAGE):
+        wanted = FlowRunFilter.model_validate({"id": {"any_": ids[first : first + _PAGE]}})
+        found |= {str(each.id): each for each in client.read_flow_runs(flow_run_filter=wanted)}
+    return found
 
 
 def run_tag(run_id: int | str) -> str:
@@ -141,17 +125,3 @@ def state_of(client: "Client", flow_run_id: str | None) -> str | None:
     with suppress(ObjectNotFound):
         return flow_run_id and client.read_flow_run(UUID(flow_run_id)).state_type
     return None
-
-
-def _end_flow_run(client: "Client", flow_run: "FlowRun", record: Row | None) -> None:
-    from prefect.states import Cancelled, Completed, Crashed, Failed, State
-
-    if flow_run.state_type == "CANCELLING":
-        client.set_flow_run_state(flow_run.id, Cancelled(), force=True)
-    elif flow_run.state_type in ("PENDING", "RUNNING"):
-        ends = {Status.COMPLETED: Completed, Status.WITHHELD: Failed, Status.FAILED: Failed}
-        is_its_end = record is not None and record.flow_run_id == str(flow_run.id) and record.status not in ACTIVE
-        state: State = ends.get(record.status, Crashed)(message=record.reason) if record and is_its_end else Crashed()
-        client.set_flow_run_state(flow_run.id, state, force=True)
-    for task_run in _unfinished_tasks(client, flow_run.id):
-        client.set_task_run_state(task_run.id, Crashed(message="Its end was not recorded."), force=True)

@@ -9,6 +9,7 @@ from agis.parallel.workers import worker_count
 from agis.settings.file import load_settings
 from agis.validation.sections.split_field import HALVES
 
+from ..models.integrity.soundness import require_sound
 from ..models.operations.branching import branch_run
 from ..models.records import executions, runs
 from ..models.schema.steps import SOLVED, Status, Step
@@ -17,25 +18,27 @@ from ..tasks.primary import primary_solution
 from ..tasks.regeneration import regenerate_attitude_and_calibration
 from ..tasks.secondary import final_secondary_solutions
 from ..tasks.validation import report_on
-from .execution import TERMINAL, executing, resources_of
-from .storage import open_storage
+from .execution import TERMINAL, attended, executing, resources_of, show_in_the_ui, stating_its_cause, who_asked
 
 
 @flow(name="agis-split-field", flow_run_name="split field of run {run}", persist_result=False)
+@stating_its_cause
 def split_field_solutions(run: str) -> None:
     """Solve a finished run again from strips AF2–5 and from AF6–9, and add their differences to its report.
 
     Args:
         run: The name or id of the run.
     """
-    wanted, progress = TERMINAL.get()
+    wanted, progress, _ = TERMINAL.get()
     threads = worker_count(wanted)
-    with open_storage() as storage:
+    with attended() as storage:
+        with storage.catalogue.connect() as db:
+            require_sound(db, runs.find_run(db, run, solved=True, kind=runs.SOLUTION))
         for half, strips in HALVES.items():
             with storage.catalogue.begin() as db:
                 parent = runs.find_run(db, run, solved=True, lock=True, kind=runs.SOLUTION)
                 child = _half_of(db, parent, half, strips)
-                number = None if child.status in SOLVED else executions.claim(db, child.id, flow_run.id)
+                number = None if child.status in SOLVED else executions.claim(db, child.id, flow_run.id, who_asked())
             if number:
                 with executing(storage, child.id, number, threads, progress) as own:
                     primary_solution(own)
@@ -43,7 +46,8 @@ def split_field_solutions(run: str) -> None:
                     regenerate_attitude_and_calibration(own)
                     postprocess(own)
         with resources_of(storage, threads, progress) as resources:
-            report_on(parent.id, resources)
+            report_on(parent.id, resources, is_checked=True)
+        show_in_the_ui(storage, parent.id)
 
 
 def _half_of(db: Connection, parent: Row, half: str, strips: tuple[int, ...]) -> Row:
@@ -54,6 +58,5 @@ def _half_of(db: Connection, parent: Row, half: str, strips: tuple[int, ...]) ->
     if earlier and earlier.status != Status.PRUNED:
         return earlier
     settings = load_settings({"solver": {"strips": strips}, "validation": {"report": False}}, base=parent.settings)
-    return runs.find_run(
-        db, branch_run(db, parent, Step.PRIMARY, settings, runs.unused_name(db, f"{parent.name[:150]}-{half}"))
-    )
+    name = runs.unused_name(db, f"{parent.name[:150]}-{half}")
+    return runs.find_run(db, branch_run(db, parent, Step.PRIMARY, settings, name, who_asked(), publishes=False))

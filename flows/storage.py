@@ -5,12 +5,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from sqlalchemy import Engine, select
+from sqlalchemy import Engine
 
 from agis.formats.store import ArrayStore
 
-from ..models.records import executions, views
-from ..models.schema import tables
+from ..models.records import executions, runs, views
 from ..models.schema.database import open_catalogue
 from ..services.connections import Services
 from ..services.home import Home
@@ -37,5 +36,5 @@ def open_storage(listening: Listening | None = None) -> Iterator[Storage]:
         with catalogue.begin() as db:
             executions.mark_crashed(db)
             # Each catalogue has a folder of its own, so that pruning one never touches another's files.
-            folder = home.folder("store") / db.execute(select(tables.store_folder.c.name)).scalar_one()
+            folder = home.folder("store") / runs.home_id(db)
         yield Storage(services, catalogue, ArrayStore(folder))

@@ -1,8 +1,7 @@
-"""`agis validate`, `agis split` and `agis covariance` as functions."""
+"""`agis validate` as a function."""
 
 import os
 from collections.abc import Callable, Mapping
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeGuard
 
@@ -79,34 +78,3 @@ def _report_on_run(reference: str | int, report_on: Callable[[Subject], Report])
         with storage.catalogue.connect() as db:
             run_id = runs.find_run(db, reference, solved=True).id
         return report_on(subject_of_run(storage.catalogue, storage.store, run_id, workers))
-
-
-def split_here(reference: str, threads: int | None, progress: Progress) -> Path:
-    """Run the split-field flow in this process, and return the folder of the run's report."""
-    return _here("split_field", "split_field_solutions", reference, threads, progress)
-
-
-def covariance_here(reference: str, draws: int, threads: int | None, progress: Progress) -> Path:
-    return _here("covariance", "covariance_between_sources", reference, threads, progress, draws=draws)
-
-
-def _here(module: str, name: str, reference: str, threads: int | None, progress: Progress, **more: Any) -> Path:
-    """A flow is imported only once Prefect knows its server."""
-    from ..models.records import runs
-    from .prefect_client import connected, settle_flow_runs, wait_for_task_records
-    from .storage import open_storage
-
-    with open_storage() as storage:
-        with storage.catalogue.connect() as db:
-            run_id = runs.find_run(db, reference, solved=True, kind=runs.SOLUTION).id
-        with connected(storage.services) as client:
-            from ..models.schema.steps import REPORT_TASK
-            from .execution import TERMINAL
-
-            settle_flow_runs(client, storage.catalogue)
-            TERMINAL.set((threads, progress))
-            state = getattr(import_module(f".{module}", __package__), name)(str(run_id), **more, return_state=True)
-            if state.is_completed() and state.state_details.flow_run_id:
-                wait_for_task_records(client, state.state_details.flow_run_id, REPORT_TASK)
-            state.result()
-        return storage.reports / str(run_id)

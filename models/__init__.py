@@ -1,5 +1,5 @@
 """The PostgreSQL catalogue.
 
-Its folders each import only those before: `schema`, `records`, `operations`. It may import the science, and
-`migrations`.
+Its folders each import only those before: `schema`, `records`, `integrity`, `operations`, `exporting`. It may
+import the science, and `migrations`.
 """

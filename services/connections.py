@@ -2,21 +2,24 @@
 
 import os
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cached_property
 from typing import Self, TypeVar
 
+import httpx
 from sqlalchemy import URL, make_url
 from sqlalchemy.exc import ArgumentError
 
 from agis.errors import InputError, ServiceError
 
+from .health import ask_prefect
 from .home import Home
 from .local_server import LocalServer
 from .postgres import Postgres, without_pg_variables
 from .prefect_server import Listening, PrefectAddress, PrefectServer, PrefectWorker
 
 Server = TypeVar("Server", bound=LocalServer)
+_PATIENCE_S = 20
 
 
 class Services:
@@ -78,6 +81,16 @@ class Services:
             )
         return server.reached_at
 
+    def prefect_answers(self) -> bool:
+        """Say whether there is a Prefect server to talk to, without starting one."""
+        if not (self._prefect or os.environ.get("PREFECT_API_URL")):
+            server = PrefectServer(self.home, Postgres(self.home))
+            if not (server.running() and server.is_ready_as_recorded()):
+                return False
+        with suppress(httpx.HTTPError):
+            return ask_prefect(self.prefect, "GET", "/health", _PATIENCE_S).is_success
+        return False
+
     def start_worker(self) -> None:
         worker = PrefectWorker(self.home, self.prefect)
         worker.stop_if_unused()
@@ -102,3 +115,8 @@ def local_servers(home: Home) -> list[LocalServer]:
     """Return the embedded services, each before the ones that it needs."""
     postgres = Postgres(home)
     return [PrefectWorker(home, PrefectAddress("", None)), PrefectServer(home, postgres), postgres]
+
+
+def has_catalogue(home: Home) -> bool:
+    """Say whether there is a catalogue to open, as opposed to one that would be made."""
+    return bool(os.environ.get("AGIS_DATABASE_URL")) or (home.root / Postgres.name / "data").is_dir()

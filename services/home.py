@@ -8,6 +8,7 @@ from pathlib import Path
 import platformdirs
 
 from agis.errors import ServiceError
+from agis.formats.durable import make_folder, put_in_place
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Home:
         """Return a folder that only this user can enter, making it if need be."""
         path = self.root / name
         try:
-            path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            make_folder(path, mode=0o700)
         except OSError as error:
             raise ServiceError(
                 f"Cannot create {path}: {error.strerror}. Set AGIS_HOME to a writable folder."
@@ -42,6 +43,4 @@ def write_privately(path: Path, text: str) -> None:
     draft = path.with_name(f"{path.name}.new")
     with open(draft, "w", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
         file.write(text)
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
+    put_in_place(draft, path)

@@ -121,6 +121,11 @@ class LocalServer(ABC):
                 return process
         return None
 
+    def is_ready_as_recorded(self) -> bool:
+        """Ask a process that another command started whether it answers."""
+        self.address = self._recorded().get("address", {})
+        return self.is_ready()
+
     def _users_lock(self) -> IO[str]:
         return (self.folder / "users.lock").open("a")
 

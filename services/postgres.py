@@ -23,6 +23,7 @@ from psycopg import sql
 from sqlalchemy import URL
 
 from agis.errors import ServiceError
+from agis.formats.durable import sync
 
 from .local_server import LOOPBACK, LocalServer, free_port
 
@@ -126,6 +127,7 @@ class Postgres(LocalServer):
                 f"PostgreSQL could not create its data folder in {self.folder}:\n{result.stderr.strip()}"
             )
         draft.rename(data)
+        sync(data.parent)
 
     def _binaries_for_nobody(self) -> Path:
         copy = Path(tempfile.mkdtemp(prefix="agis-postgres-", dir=_public_scratch_folder()))

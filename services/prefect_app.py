@@ -1,4 +1,4 @@
-"""Prefect's server, closed to other local users when it has no password.
+"""Prefect's server with the runs' reports, closed to other local users when it has no password.
 
 Whoever can reach Prefect's API can have the worker run code as its owner, and so read the catalogue's
 password. Linux tells who owns the other end of a loopback connection, so no login is needed.
@@ -10,6 +10,9 @@ import socket
 from collections.abc import Awaitable, Callable, MutableMapping
 from pathlib import Path
 from typing import Any
+
+from .home import Home
+from .report_pages import add_report_pages
 
 Scope = MutableMapping[str, Any]
 App = Callable[..., Awaitable[None]]
@@ -24,6 +27,7 @@ def create_app() -> App:
     from prefect.server.api import server
 
     app = server.create_app()
+    add_report_pages(app, Home.from_environment().root / "reports")
     gc.freeze()
     gc.enable()
     return app if os.environ.get("PREFECT_SERVER_API_AUTH_STRING") or not _can_tell_users() else only_for_owner(app)

@@ -3,6 +3,7 @@
 import errno
 import ipaddress
 import os
+import re
 import signal
 import socket
 import sys
@@ -21,6 +22,18 @@ from .postgres import Postgres
 WORK_POOL = "agis"
 CREDENTIALS_VARIABLE = "PREFECT_SERVER_API_AUTH_STRING"
 _USUAL_PORT = 4200
+# An operator's variables reach the server, but for those that would make it another than agis looks for.
+_NOT_PASSED_ON = re.compile(
+    r"PREFECT_(_|(HOME|PROFILE|PROFILES_PATH|API_URL|API_KEY|LOGGING_HANDLERS_CONSOLE_LEVEL)$)"
+    r"|.*(DATABASE_(CONNECTION_URL|DRIVER|HOST|PORT|USER|NAME|PASSWORD)|AUTH_STRING|API_URL|BASE_PATH|SERVE_BASE)$"
+)
+_DEFAULTS = {
+    "PREFECT_SERVER_EVENTS_RETENTION_PERIOD": "P90D",
+    # Few ticks are planned ahead, so that few pile up while the service is down.
+    "PREFECT_SERVER_SERVICES_SCHEDULER_MAX_RUNS": "3",
+    "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "20",
+    "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+}
 
 
 class PrefectAddress(NamedTuple):
@@ -63,6 +76,14 @@ def quiet_environment(home: Home) -> dict[str, str]:
     }
 
 
+def _operators_variables() -> dict[str, str]:
+    given = {name: value for name, value in os.environ.items() if name.startswith("PREFECT_")}
+    # Prefect has an older name for this one, which our default would otherwise hide.
+    if older := given.pop("PREFECT_EVENTS_RETENTION_PERIOD", None):
+        given.setdefault("PREFECT_SERVER_EVENTS_RETENTION_PERIOD", older)
+    return {name: value for name, value in given.items() if not _NOT_PASSED_ON.match(name)}
+
+
 class PrefectServer(LocalServer):
     name = "prefect"
     title = "The Prefect server"
@@ -93,17 +114,17 @@ class PrefectServer(LocalServer):
                 port = free_port(0, host)
             if wanted_port not in (None, port):
                 raise ServiceError(f"Port {wanted_port} is taken. Choose another with --port.")
+            # A passing command keeps the service's variables, as a shorter retention would delete its events.
+            variables = _operators_variables() if self._wanted else self.address.get("variables", {})
             self.address = {"host": host, "port": port, "credentials": os.environ.get(CREDENTIALS_VARIABLE) or None}
+            self.address["variables"] = variables
         database = self._postgres.url("prefect", "asyncpg").render_as_string(hide_password=False)
         settings = {
             "PREFECT_SERVER_DATABASE_CONNECTION_URL": database,
             "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",
-            # Few ticks are planned ahead, so that few pile up while the service is down.
-            "PREFECT_SERVER_SERVICES_SCHEDULER_MAX_RUNS": "3",
-            "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "20",
+            "AGIS_HOME": str(self.home.root),
             "PREFECT_SERVER_UI_API_URL": "/api",
             "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(self.folder / "ui"),
-            "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
         }
         if self.address["credentials"]:
             settings[CREDENTIALS_VARIABLE] = self.address["credentials"]
@@ -112,7 +133,7 @@ class PrefectServer(LocalServer):
         server += ["--log-level=warning", "--timeout-graceful-shutdown=3", "--no-proxy-headers"]
         return {
             "args": [*server, f"--host={self.address['host']}", f"--port={self.address['port']}"],
-            "env": inherited | quiet_environment(self.home) | settings,
+            "env": inherited | _DEFAULTS | self.address.get("variables", {}) | quiet_environment(self.home) | settings,
             "cwd": self.folder,
         }
 

@@ -14,28 +14,47 @@ from agis.errors import ServiceError
 from .home import Home, write_privately
 
 
+class Addresses(NamedTuple):
+    """What the service works with, so that a probe need not have its environment. They hold passwords."""
+
+    database_url: str
+    prefect_api_url: str
+    prefect_credentials: str | None
+    dask_scheduler: str | None
+
+
 class Standing(NamedTuple):
     process: psutil.Process
     ui_url: str | None  # None while it is starting
+    addresses: Addresses | None
+    last_round_s: float
 
 
 @contextmanager
-def as_the_service(home: Home) -> Iterator[Callable[[str | None], None]]:
+def as_the_service(home: Home) -> Iterator[Callable[[str | None, Addresses | None], None]]:
     """Be the one service of this home. Yields the function that announces the UI's address."""
     folder = home.folder("serve")
 
-    def announce(ui_url: str | None) -> None:
-        write_privately(folder / "serve.json", json.dumps({"pid": os.getpid(), "ui_url": ui_url}))
+    def announce(ui_url: str | None, addresses: Addresses | None) -> None:
+        write_privately(
+            folder / "serve.json", json.dumps({"pid": os.getpid(), "ui_url": ui_url, "addresses": addresses})
+        )
 
     with (folder / "one.lock").open("a") as only_one, (folder / "alive.lock").open("a") as alive:
         try:
             fcntl.flock(only_one, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise ServiceError("`agis serve` is already running; `agis status` gives its address.") from None
-        announce(None)
+        announce(None, None)
         # Held only once the record is ours, and apart from the first, so that a look never blocks a start.
         fcntl.flock(alive, fcntl.LOCK_EX)
         yield announce
+
+
+def note_round(home: Home) -> None:
+    """Show that the service's loop is still turning."""
+    with suppress(OSError):
+        os.utime(home.root / "serve" / "serve.json")
 
 
 def standing_service(home: Home) -> Standing | None:
@@ -45,5 +64,7 @@ def standing_service(home: Home) -> Standing | None:
             fcntl.flock(alive, fcntl.LOCK_SH | fcntl.LOCK_NB)
         except BlockingIOError:
             record = json.loads((folder / "serve.json").read_text())
-            return Standing(psutil.Process(record["pid"]), record["ui_url"])
+            addresses = Addresses(*record["addresses"]) if record.get("addresses") else None
+            last_round_s = (folder / "serve.json").stat().st_mtime
+            return Standing(psutil.Process(record["pid"]), record["ui_url"], addresses, last_round_s)
     return None

@@ -52,7 +52,7 @@ def draw_errors(run: Run, n_draws: int) -> None:
         for digest in stored:
             run.store.get(digest)  # fails if `agis prune` has swept it meanwhile
         with run.catalogue.begin() as db:
-            save_draws(db, run.id, stored)
+            save_draws(db, run.id, stored, n_draws)
         get_run_logger().info("Stored %d draws for %d sources.", n_draws, sum(each.n_sources for each in run.shards))
 
     solve_for_noise()

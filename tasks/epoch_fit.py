@@ -10,12 +10,14 @@ from agis.epochs.observations import PIECE, Epochs
 from agis.epochs.reading import epochs_of
 from agis.epochs.tables import read_known, solution_table
 from agis.errors import InputError
+from agis.formats.durable import make_folder
 from agis.formats.matching.notice import Notice
 from agis.formats.sorted_runs import SortedRuns
 from agis.formats.store import ArrayStore
 
 from ..models.records import inputs, runs
 from ..models.records import recorded_fits as fits
+from ..models.records.final_rows import FinalRows
 from ..models.records.inputs import ShardFile
 from ..models.schema.fit_manifest import FitManifest
 from ..models.schema.steps import FitStep, Stage, Status
@@ -39,7 +41,7 @@ def ingest_epochs(run: Run) -> Outcome:
         epochs = in_order(Epochs.of_pieces(pieces), names)
         return run.store.put(epochs.packed()), len(epochs.facts), len(epochs.ccds.years)
 
-    run.store.folder.mkdir(parents=True, exist_ok=True)
+    make_folder(run.store.folder)
     with SortedRuns(PIECE, run.store.folder) as pieces:
         notice = Notice()
         batches = numbered_batches([Input.of_file(path, notice=notice) for path in manifest.files], run.progress)
@@ -70,14 +72,18 @@ def fit_epochs(run: Run) -> Outcome:
     def solve(shard: int) -> None:
         (solutions,) = run.workers.fetch(_fit, [run.shards[shard].sha256], run.store, known, options)
         with run.catalogue.begin() as db:
-            fits.save_fitted(db, run.id, shard, solution_table(solutions, options.reference_epoch))
+            FinalRows.of(run.record).save_part(db, shard, solution_table(solutions, options.reference_epoch))
+
+    def save(db: Connection) -> None:
+        content = FinalRows.of(run.record).seal_whole(db, len(run.shards), was_resumed)
+        runs.change_run(db, run.id, solution_id=int(content.value[:16], 16) >> 1)
 
     def conclude(db: Connection) -> None:
         runs.end_run(db, run.id, Status.COMPLETED)
 
-    solve_shards(run, FitStep.FIT, Stage.FINAL, solve)
+    was_resumed = solve_shards(run, FitStep.FIT, Stage.FINAL, solve)
     with run.catalogue.connect() as db:
-        return Outcome(SourcesFitted.of(fits.count_fitted(db, run.id), model=manifest.model), conclude)
+        return Outcome(SourcesFitted.of(fits.count_fitted(db, run.id), model=manifest.model), save, conclude)
 
 
 def _fit(digest: str, store: ArrayStore, known: str, options: FitOptions) -> np.ndarray:

@@ -23,7 +23,7 @@ class Evidence:
         self._run, self._well_observed = run, np.zeros(2, np.int64)
         self._quasars, self._compared = list[Placed](), list[Placed]()
         with run.catalogue.connect() as db:
-            self._earlier = publication.published_runs(db).get(run.record.delivery_path)
+            self._earlier = publication.published_runs(db).get(runs.find_run(db, run.id).delivery_path)
             self._before = publication.sample_of(db, self._earlier) if self._earlier else None
 
     def add(self, region: Placed, fixes_frame: np.ndarray) -> None:
@@ -40,6 +40,10 @@ class Evidence:
         if limits.held_out_checks and self._earlier and self._before is not None:
             now = Placed.joined(self._compared).solutions
             checks.append(data_checks.change_check(now, self._before, self._earlier, limits))
+        elif limits.held_out_checks and self._earlier:
+            seen = f"The published run {self._earlier} has been altered, so this one cannot be compared with it."
+            advice = f"`agis verify {self._earlier}` shows how, and `agis publish --force` accepts this one."
+            checks.append(gate.judged("change", False, seen, advice))
         return checks
 
 

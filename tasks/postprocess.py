@@ -22,11 +22,10 @@ from agis.solver.sources.solutions import FIVE_PARAMETERS, REJECTED
 
 from ..models.operations import publication
 from ..models.records import runs, sources
+from ..models.records.final_rows import FinalRows
 from ..models.records.sources import StoredSelection
-from ..models.schema.bulk import copy_in
 from ..models.schema.steps import Stage, Step
 from ..models.schema.summaries import Catalogued, PrimarySolved
-from ..models.schema.tables import catalogue_source
 from .gate import Evidence
 from .support.context import Run
 from .support.fan_out import solve_shards
@@ -53,7 +52,7 @@ def postprocess(run: Run) -> Outcome:
     """Resolve duplicates, store the catalogue in parts, and publish it in one transaction if it passes the gate."""
     evidence = Evidence(run)
     whole = _surveyed(run, evidence)
-    solve_shards(run, Step.POSTPROCESS, Stage.CATALOGUED, partial(_store_part, run, whole))
+    was_resumed = solve_shards(run, Step.POSTPROCESS, Stage.CATALOGUED, partial(_store_part, run, whole))
     summary = Catalogued(
         sources=int(whole.first_row[-1]),
         five_parameters=whole.n_five_parameters,
@@ -61,10 +60,14 @@ def postprocess(run: Run) -> Outcome:
         checks=evidence.checks(whole.selection),
     )
 
+    def save(db: Connection) -> None:
+        FinalRows.of(run.record).seal_whole(db, len(run.shards), was_resumed)
+        runs.change_run(db, run.id, solution_id=whole.solution_id)
+
     def publish(db: Connection) -> None:
         publication.conclude(db, run.record, [check.finding for check in summary.checks if not check.passed])
 
-    return Outcome(summary, publish)
+    return Outcome(summary, save, publish)
 
 
 def _surveyed(run: Run, evidence: Evidence) -> _Whole:
@@ -114,5 +117,4 @@ def _store_part(run: Run, whole: _Whole, shard: int) -> None:
         "duplicated_source": is_among(records["source_id"], whole.flagged_ids),
     }
     with run.catalogue.begin() as db:
-        sources.mark_done(db, run.id, Stage.CATALOGUED, shard)
-        copy_in(db, catalogue_source, archive_rows(records, solutions, labels), run_id=run.id)
+        FinalRows.of(run.record).save_part(db, shard, archive_rows(records, solutions, labels))

@@ -13,8 +13,9 @@ from agis.solver.global_solution.carry_over import carried_over
 from agis.solver.scrutiny.remedies import stretches_in_words
 from agis.solver.surveying import Weights, find_weights
 
-from ..models.records import disturbances, inputs, instrument, runs, sources
-from ..models.schema.steps import Stage, Status, Step
+from ..models.integrity.soundness import start_damage
+from ..models.records import disturbances, inputs, instrument, runs, seals, sources
+from ..models.schema.steps import Stage, Step
 from ..models.schema.summaries import PreliminarySolved
 from .primary import Problem
 from .secondary import solve_all_sources
@@ -40,7 +41,7 @@ def preliminary_secondary_solutions(run: Run) -> Outcome:
         is_stored = instrument.has_instrument(db, run.id, Stage.PROVISIONAL)
     if not is_stored:
         solution, noise, model = start.weights or _provisional_solution(run, start.solution)
-        with run.writing() as db:
+        with run.writing() as db, seals.changing(db, run.id, Step.PRELIMINARY):
             instrument.save_instrument(db, run.id, Stage.PROVISIONAL, run.mission, solution)
             disturbances.save_noise(db, run.id, Stage.PROVISIONAL, noise)
             disturbances.save_noise_model(db, run.id, model or NoiseModel())
@@ -66,7 +67,7 @@ def preliminary_secondary_solutions(run: Run) -> Outcome:
 
 
 def _provisional_solution(run: Run, start: InstrumentSolution) -> Weights:
-    with run.writing() as db:
+    with run.writing() as db, seals.changing(db, run.id, Step.PRELIMINARY):
         if sources.solved_shards(db, run.id, Stage.INITIAL):
             # An earlier release began this, and its checkpoint is of other primaries.
             sources.delete_solutions(db, run.id, Stage.INITIAL)
@@ -90,8 +91,9 @@ def _starting_point(run: Run) -> _Start:
         return _Start(nominal, "a provisional solution, as corrections to epoch astrometry are always judged afresh")
     with run.catalogue.connect() as db:
         previous = runs.find_run(db, run.record.previous_id)
-        if previous.status == Status.PRUNED:
+        if not instrument.has_instrument(db, previous.id, Stage.PRIMARY):
             return _Start(nominal, f"a provisional solution, as run {previous.id} has been pruned")
+        seals.require_none(previous.id, start_damage(db, run.store, previous.id))
         tables, mission = inputs.stored_tables(db, previous.id), inputs.load_mission(db, run.store, previous.id)
         solution = instrument.load_instrument(db, previous.id, Stage.PRIMARY)
     if not isinstance(mission, Mission):

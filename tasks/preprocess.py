@@ -14,7 +14,8 @@ from agis.delivery.sorting import Sorting, can_read
 from agis.errors import InputError
 from agis.parallel.workers import Threads, Workers
 
-from ..models.records import inputs, runs, sources
+from ..models.operations.branching import require_unchanged
+from ..models.records import inputs, runs, seals, sources
 from ..models.records.inputs import ShardFile
 from ..models.schema.steps import Step
 from .ingest_centroids import ingest_centroids
@@ -28,7 +29,14 @@ _SHARDS_PER_TRANSACTION = 64
 @step(Step.PREPROCESS)
 def preprocess(run: Run) -> Outcome:
     """Check and ingest the delivery; derive wavenumbers, the basic-angle corrector and the corrective attitude."""
-    delivery = Delivery.open(Path(run.record.delivery_path))
+    with run.catalogue.connect() as db:
+        recorded = inputs.record_of(db, run.record)
+
+    def opened() -> Delivery:
+        folder = Path(run.record.delivery_path)
+        return recorded.delivery_in(folder) if recorded and run.record.replay_of else Delivery.open(folder)
+
+    delivery = opened()
     if delivery.manifest.format != run.record.manifest["format"]:
         raise InputError(
             f"{delivery.folder}: the delivery has changed its format since the run was made. Start a new run."
@@ -36,10 +44,12 @@ def preprocess(run: Run) -> Outcome:
     stamp, vlbi, agn = delivery.stamp(), delivery.vlbi(), delivery.agn()
     with run.scratch() as scratch, _readers(run, delivery) as readers:
         files = list(readers.fetch(partial(Delivery.hashed, delivery), delivery.files))
+        if recorded:
+            require_unchanged(run.record, recorded.changes(delivery.manifest, files))
         plan = ShardPlan.of(delivery, run.settings.storage.sources_per_shard, scratch.folder)
         sorting = Sorting(delivery, plan, readers, run.workers, partial(run.progress, Step.PREPROCESS.heading))
         ingested = (ingest_epochs if delivery.manifest.holds_epochs else ingest_centroids)(run, sorting)
-        if Delivery.open(delivery.folder).stamp() != stamp:
+        if opened().stamp() != stamp:
             raise InputError(
                 f"{delivery.folder}: the delivery changed while it was being read. Is it still being copied?"
             )
@@ -50,6 +60,7 @@ def preprocess(run: Run) -> Outcome:
 
     def save(db: Connection) -> None:
         runs.change_run(db, run.id, manifest=delivery.manifest.model_dump(mode="json"))
+        seals.seal_small(db, run.id, seals.Besides.REQUEST)
         inputs.save_listing(db, run.id, files, stored, shards)
         ingested.save(db)
 
@@ -67,7 +78,7 @@ def _readers(run: Run, delivery: Delivery) -> Iterator[Workers]:
 
 
 def _store_sources(run: Run, plan: ShardPlan) -> None:
-    """They go in parts, and count for nothing until the step is marked as done."""
+    """Store the sources, 64 shards to a transaction. The rows count only once step 1 is done."""
     with run.writing() as db:
         sources.delete_sources(db, run.id)
     for first in range(0, plan.n_shards, _SHARDS_PER_TRANSACTION):

@@ -5,7 +5,8 @@ from datetime import UTC, datetime
 import pytest
 
 from agis.errors import InputError
-from agis.flows.prefect_client import every_page, settle_flow_runs
+from agis.flows.prefect_client import every_page
+from agis.flows.ui.states import settle_flow_runs
 
 from .commands import Agis
 

@@ -25,7 +25,7 @@ ORDERS = {
         *("sources", "equations", "global_solution", "scrutiny", "errors", "decisions", "corrections"),
         *("secondary", "primary", "surveying", "regeneration"),
     ],
-    "agis.models": ["schema", "records", "operations"],
+    "agis.models": ["schema", "records", "integrity", "operations", "exporting"],
 }
 # The package's front door, which loads the rest lazily, and the script that Alembic runs.
 ENTRY_POINTS = {"agis", "agis.__main__", "agis.migrations.env"}

@@ -65,7 +65,8 @@ def test_compare_shows_what_changed(agis, first_run, withheld):
     assert (changes["inputs"], changes["settings"]) == ({}, {"gate.max_residual_scatter": [10.0, 0.5]})
     assert changes["results"]["differences"]["parallax"]["largest_mas"] == 0
     agis.sql("UPDATE catalogue_source SET parallax = parallax + 0.25 WHERE run_id = :id", id=withheld["id"])
-    assert "250.000" in agis.here("compare", first_run["id"], "strict")
+    output = agis.here("compare", first_run["id"], "strict")
+    assert "250.000" in output and "Not as it was stored" in output and "`catalogue_source`" in output
 
 
 @pytest.mark.parametrize(
@@ -90,6 +91,7 @@ def test_every_setting_has_a_first_step_and_every_result_is_reused():
     assert {first_step_using(key) for key in differences({}, Settings().of_a_run())} == set(Step)
     copied = {table.name for table, role in tables.results() if role.made_by in (*list(Step)[:-1], tables.BY_STAGE)}
     own = {"execution", "step_attempt", "catalogue_source", "publication", "fitted_source", "drawn_shard"}
+    own |= {"seal", "audit_log", "exported_file"}
     assert {table.name for table in tables.metadata.sorted_tables if "run_id" in table.c} == copied | own
 
 
@@ -265,7 +267,7 @@ def test_each_bad_ending_raises_one_alert_which_outlives_a_resumption(db, small_
         ("agis.tick.failed", "One."),
         ("agis.tick.failed", "Another."),
     ]
-    assert not alerts.any_unsent(db)
+    assert not alerts.count_waiting(db)
 
 
 def test_a_dump_and_a_copy_of_the_store_restore_the_catalogue(agis, first_run, tmp_path):

@@ -32,7 +32,7 @@ def solved_run(db, delivery_path):
 
 
 def publish(db, delivery_path):
-    return publication.publish_again(db, solved_run(db, delivery_path), force=False).id
+    return publication.publish_again(db, solved_run(db, delivery_path), force=False)[0].id
 
 
 def shown(db, *view_names):

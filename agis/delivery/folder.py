@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.errors import InputError
+from agis.formats.checksums import file_sha256
 from agis.formats.columns import Columns
 from agis.formats.kinds import FORMATS, format_of, unknown_format
 from agis.formats.packing import files_below
@@ -85,18 +86,18 @@ class Delivery:
 
     def stamp(self) -> str:
         """Return a digest of the files' names, sizes and times, which is quick to take."""
-        stats = {self._name_of(path): path.stat() for path in self.files}
+        stats = {self.name_of(path): path.stat() for path in self.files}
         listing = [(name, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for name, stat in stats.items()]
         return hashlib.sha256(repr(listing).encode()).hexdigest()
 
     def hashed(self, path: Path) -> InputFile:
-        return hashed_file(path, self._name_of(path))
+        return hashed_file(path, self.name_of(path))
 
     def sizes(self) -> list[int | None]:
         """Return the bytes of each file, or None where this process cannot read it."""
         return [path.stat().st_size if os.access(path, os.R_OK) else None for path in self.files]
 
-    def _name_of(self, path: Path) -> str:
+    def name_of(self, path: Path) -> str:
         return path.relative_to(self.folder).as_posix()
 
     def source_batches(self) -> Iterator[np.ndarray]:
@@ -194,8 +195,7 @@ def require_barycentric(table: Columns, position_au: np.ndarray) -> None:
 
 def hashed_file(path: Path, name: str) -> InputFile:
     try:
-        with path.open("rb") as file:
-            return InputFile(name, hashlib.file_digest(file, "sha256").hexdigest(), path.stat().st_size)
+        return InputFile(name, file_sha256(path), path.stat().st_size)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from error
 

@@ -1,4 +1,4 @@
-"""A folder of immutable Arrow files, each named by the SHA-256 of its content."""
+"""A folder of immutable Arrow files, each named by the SHA-256 of its content and checked whenever it is read."""
 
 import hashlib
 import os
@@ -8,13 +8,17 @@ import uuid
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 import pyarrow as pa
+from xxhash import xxh3_128_hexdigest
 
-from agis.errors import AgisError
+from agis.errors import DamageError
+from agis.formats.durable import make_folder, put_in_place
 from agis.formats.records import columns_of, records_of
+
+# The XXH3 of each content whose SHA-256 this process has computed. It is ten times as fast, and checks later reads.
+_QUICK_CHECKSUMS: dict[str, str] = {}
 
 
 @dataclass(frozen=True)
@@ -29,15 +33,13 @@ class ArrayStore:
         return self.put_table(pa.table({name: pa.array(np.ascontiguousarray(each)) for name, each in columns.items()}))
 
     def put_table(self, table: pa.Table) -> str:
-        """A crash leaves no partial file under the name that this returns."""
-        self.folder.mkdir(parents=True, exist_ok=True)
+        """Write a table, and return its name once the file is safely on the disk."""
+        make_folder(self.folder)
         with tempfile.TemporaryDirectory(prefix="incoming-", dir=self.folder) as scratch:
-            with (draft := Path(scratch) / "draft").open("w+b") as file:
-                _write(table, file)
-                file.seek(0)
-                digest = hashlib.file_digest(file, "sha256").hexdigest()
-                os.fsync(file.fileno())
-            draft.replace(self.path_of(digest))
+            content = _written(table, draft := Path(scratch) / "draft")
+            digest = hashlib.sha256(content).hexdigest()
+            _QUICK_CHECKSUMS[digest] = xxh3_128_hexdigest(content)
+            put_in_place(draft, self.path_of(digest))
         return digest
 
     def get(self, digest: str) -> dict[str, np.ndarray]:
@@ -46,10 +48,33 @@ class ArrayStore:
         return {name: table[name].to_numpy() for name in table.column_names}
 
     def get_table(self, digest: str) -> pa.Table:
+        """Return a memory-mapped table. Raises `DamageError` unless every byte is as it was written."""
+        content = self._checked(digest)
+        if isinstance(content, str):
+            raise self._damage(content)
+        return pa.ipc.open_file(content).read_all()
+
+    def problem_with(self, digest: str) -> str | None:
+        """Say what is wrong with a file, if anything."""
+        content = self._checked(digest)
+        return content if isinstance(content, str) else None
+
+    def _checked(self, digest: str) -> pa.Buffer | str:
         try:
-            return pa.ipc.open_file(pa.memory_map(str(self.path_of(digest)))).read_all()
-        except (FileNotFoundError, pa.ArrowInvalid) as error:
-            raise AgisError(f"The stored file {self.path_of(digest)} is missing or damaged.") from error
+            content = _mapped(self.path_of(digest))
+        except FileNotFoundError:
+            return f"The stored file {self.path_of(digest)} is missing."
+        return content if self._is_intact(digest, content) else f"The stored file {self.path_of(digest)} is damaged."
+
+    def _is_intact(self, digest: str, content: pa.Buffer) -> bool:
+        quick = xxh3_128_hexdigest(content)
+        if digest not in _QUICK_CHECKSUMS and hashlib.sha256(content).hexdigest() == digest:
+            _QUICK_CHECKSUMS[digest] = quick
+        return _QUICK_CHECKSUMS.get(digest) == quick
+
+    def _damage(self, problem: str) -> Exception:
+        remedy = "`agis verify RUN --repair` makes it again from the delivery; without that, restore a backup."
+        return DamageError(f"{problem} {remedy}")
 
     def sweep(self, keep: Collection[str], written_before_s: float) -> int:
         """Delete older files that are not to be kept, and the leavings of killed runs. Returns their bytes."""
@@ -68,16 +93,28 @@ class ArrayStore:
 
 
 class ScratchStore(ArrayStore):
-    """For files that last only as long as a step: they get any name, and do not wait for the disk."""
+    """For files that last only as long as a step: they are named by their XXH3, and do not wait for the disk."""
 
     def put_table(self, table: pa.Table) -> str:
-        name = uuid.uuid4().hex
-        with self.path_of(name).open("wb") as file:
-            _write(table, file)
+        draft = self.path_of(uuid.uuid4().hex)
+        name = xxh3_128_hexdigest(_written(table, draft))
+        draft.replace(self.path_of(name))
         return name
 
+    def _is_intact(self, digest: str, content: pa.Buffer) -> bool:
+        return xxh3_128_hexdigest(content) == digest
 
-def _write(table: pa.Table, file: IO[bytes]) -> None:
-    with pa.ipc.new_file(file, table.schema) as writer:
+    def _damage(self, problem: str) -> Exception:
+        # Not a `DamageError`, as another attempt at the step writes the file again.
+        return OSError(problem)
+
+
+def _written(table: pa.Table, path: Path) -> pa.Buffer:
+    with path.open("wb") as file, pa.ipc.new_file(file, table.schema) as writer:
         writer.write_table(table)
-    file.flush()
+    return _mapped(path)
+
+
+def _mapped(path: Path) -> pa.Buffer:
+    with pa.memory_map(str(path)) as file:
+        return file.read_buffer()

@@ -19,11 +19,16 @@ _PASTED_SPACE = re.compile(r"^\u00a0+|(?<==)\u00a0+|\u00a0+(?==)", re.MULTILINE)
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(_PASTED_SPACE.sub(" ", read_text(path)))
+        return parsed_toml(read_text(path), str(path))
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', None) or error}.") from error
+
+
+def parsed_toml(text: str, origin: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(_PASTED_SPACE.sub(" ", text))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML: {error}.") from error
+        raise InputError(f"{origin}: not valid TOML: {error}.") from error
 
 
 def validated(content: dict[str, Any], model: type[Model], origin: str) -> Model:

@@ -9,10 +9,11 @@ import numpy as np
 import pyarrow as pa
 
 from agis.errors import InputError
+from agis.formats.durable import put_in_place
 from agis.formats.kinds import format_of, unknown_format
 from agis.formats.writers.cells import is_list, offsets_and_elements, plain_batch
 from agis.formats.writers.fits import write_fits
-from agis.formats.writers.labels import CREATOR, REFERENCE_EPOCH, RUN, Label, own_meta
+from agis.formats.writers.labels import Label, own_meta
 from agis.formats.writers.parquet import write_parquet
 from agis.formats.writers.survey import surveyed
 from agis.formats.writers.text import write_csv, write_ecsv
@@ -35,14 +36,10 @@ def with_units(table: pa.Table, units: Mapping[str, str]) -> pa.Table:
     return pa.table(table.columns, schema=pa.schema(fields, table.schema.metadata))
 
 
-def with_origin(
-    table: pa.Table, *, run: str | None = None, version: str | None = None, reference_epoch: float | None = None
-) -> pa.Table:
-    """Name the run that made a table, the version of agis that did if it is not this one, and its positions' epoch."""
-    given = {RUN: run, CREATOR: version and f"agis {version}", REFERENCE_EPOCH: reference_epoch}
-    return table.replace_schema_metadata(
-        own_meta(table.schema) | {key: str(value) for key, value in given.items() if value}
-    )
+def with_origin(table: pa.Table, /, **facts: object) -> pa.Table:
+    """Add to what a table says of itself, such as its `run` or the `reference_epoch` of its positions."""
+    given = {key: str(value) for key, value in facts.items() if value is not None}
+    return table.replace_schema_metadata(own_meta(table.schema) | given)
 
 
 def check_destination(path: Path, inputs: Iterable[Path] = ()) -> None:
@@ -74,7 +71,7 @@ def write_tables(parts: Iterable[pa.Table], path: Path) -> None:
     with scratch:
         draft = Path(scratch.name) / path.name
         _write(iter(parts), draft)
-        draft.replace(path)
+        put_in_place(draft, path)
 
 
 def _write(parts: Iterator[pa.Table], path: Path) -> None:

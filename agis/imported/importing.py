@@ -1,10 +1,7 @@
 """`agis import`: from files of epoch astrometry to a delivery, in bounded memory."""
 
-import os
-import tempfile
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +17,7 @@ from agis.epochs.observations import DR4_REFERENCE_EPOCH
 from agis.epochs.reading import epochs_of
 from agis.errors import InputError
 from agis.formats.columns import Columns, name_key
+from agis.formats.durable import new_folder
 from agis.formats.matching.notice import Notice
 from agis.formats.records import columns_of
 from agis.formats.sorted_runs import SortedRuns
@@ -68,7 +66,11 @@ def write_delivery(
     inputs: Sequence[Input], folder: Path, lists: Lists, notice: Notice, threads: int, progress: Progress
 ) -> Imported:
     """The delivery appears whole or not at all."""
-    with _drafted(folder) as draft, SortedRuns(FACTS, draft) as facts, SortedRuns(_TRANSIT, draft) as transits:
+    with (
+        new_folder(folder, "importing") as draft,
+        SortedRuns(FACTS, draft) as facts,
+        SortedRuns(_TRANSIT, draft) as transits,
+    ):
         tally = _Tally([each.name for each in inputs])
 
         def counted(batches: Iterable[_Batch]) -> Iterator[pa.Table]:
@@ -99,22 +101,6 @@ def write_delivery(
         (draft / MANIFEST_NAME).write_text(tomli_w.dumps(manifest.model_dump()), encoding="utf-8", errors="replace")
         progress("Listing the sources", 1, 1, "")
     return Imported(folder, n_sources, tally.usable, tally.warnings(), notes)
-
-
-@contextmanager
-def _drafted(folder: Path) -> Iterator[Path]:
-    if os.path.lexists(folder) and not (folder.is_dir() and not folder.is_symlink() and not any(folder.iterdir())):
-        raise InputError(f"{folder} already exists. Choose another folder, or remove it first.")
-    try:
-        folder.absolute().parent.mkdir(parents=True, exist_ok=True)
-        # Hidden, so that a schedule that watches the parent folder passes it over.
-        scratch = tempfile.TemporaryDirectory(prefix=".importing-", dir=folder.absolute().parent)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot write there: {error.strerror}.") from error
-    with scratch:
-        (draft := Path(scratch.name) / "delivery").mkdir()
-        yield draft
-        draft.rename(folder.absolute())
 
 
 def _batch(table: Columns, file: int, known: np.ndarray) -> _Batch:

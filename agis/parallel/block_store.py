@@ -9,6 +9,7 @@ from typing import IO, Any, Generic, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
 import psutil
+from xxhash import xxh3_64, xxh3_64_intdigest
 
 Item = TypeVar("Item")
 _ALIGNMENT = 64
@@ -34,6 +35,7 @@ class _OnDisk(NamedTuple):
     header: bytes
     start: int
     sizes: list[int]
+    checksum: int
 
 
 class BlockStore(Generic[Item]):
@@ -64,10 +66,13 @@ class BlockStore(Generic[Item]):
             self._items.append(item)
             return
         self._file = self._file or tempfile.TemporaryFile(dir=self._budget.folder)  # noqa: SIM115
-        self._items.append(_OnDisk(header, self._file.tell(), sizes))
+        start, checksum = self._file.tell(), xxh3_64()
         for buffer, size in zip(buffers, sizes, strict=True):
-            self._file.writelines((buffer.raw(), bytes(-size % _ALIGNMENT)))
+            for piece in (buffer.raw(), memoryview(bytes(-size % _ALIGNMENT))):
+                self._file.write(piece)
+                checksum.update(piece)
         self._file.flush()
+        self._items.append(_OnDisk(header, start, sizes, checksum.intdigest()))
 
     def __iter__(self) -> Iterator[Item]:
         return (self._read(item) if isinstance(item, _OnDisk) else item for item in self._items)
@@ -78,6 +83,8 @@ class BlockStore(Generic[Item]):
         content, done = np.empty(starts[-1], np.uint8), 0
         while done < len(content):
             done += os.preadv(self._file.fileno(), [content[done:].data], item.start + done)
+        if xxh3_64_intdigest(content.data) != item.checksum:
+            raise OSError(f"A temporary file in {self._budget.folder or tempfile.gettempdir()} is damaged.")
         return pickle.loads(
             item.header, buffers=[content[at : at + size].data for at, size in zip(starts, item.sizes, strict=False)]
         )

@@ -5,9 +5,10 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
+import tomli_w
 from pydantic import Field
 
-from agis.formats.toml_files import read_toml, validated
+from agis.formats.toml_files import parsed_toml, read_toml, validated
 from agis.settings.effects import EDR3
 from agis.settings.simulation import SimulationOptions
 from agis.settings.solution import SolutionOptions, check_for_epochs
@@ -97,15 +98,21 @@ def _as_it_ran(values: Mapping[str, Any]) -> dict[str, Any]:
 Config = str | os.PathLike[str] | Mapping[str, Any] | None
 
 
-def load_settings(config: Config, base: Mapping[str, Any] | None = None) -> Settings:
-    """Return the defaults, or the stored settings `base`, changed by a TOML file or a mapping of that shape."""
+def load_settings(config: Config, base: Mapping[str, Any] | None = None, typed: str = "") -> Settings:
+    """Return the defaults, or the stored settings `base`, changed by a TOML file or a mapping of that shape.
+
+    `typed` is TOML text from a form, whose keys come last.
+    """
     if config is None or isinstance(config, Mapping):
         origin, changes = "Settings", config or {}
     else:
         origin, changes = str(config), read_toml(Path(config))
     merged = _as_it_ran(base) if base else {}
-    for section, values in changes.items():
-        merged[section] = {**merged.get(section, {}), **values} if isinstance(values, Mapping) else values
+    if typed.strip():
+        origin = f"{origin} with `settings`" if changes else "`settings`"
+    for section, values in (*changes.items(), *parsed_toml(typed, "`settings`").items()):
+        before = merged.get(section, {})
+        merged[section] = {**before, **values} if isinstance(values, Mapping) and isinstance(before, dict) else values
     settings = validated(merged, Settings, origin)
     return settings if config is None or isinstance(config, Mapping) else _with_files_beside(settings, Path(config))
 
@@ -128,3 +135,24 @@ def differences(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str
     """Return [before, after] for each dotted key whose value differs; None stands for an absent one."""
     a, b = dict(_flattened(before)), dict(_flattened(after))
     return {key: [a.get(key), b.get(key)] for key in sorted(a | b) if a.get(key) != b.get(key)}
+
+
+def own_settings(stored: Mapping[str, Any], of_epochs: bool) -> str:
+    """Return, as TOML, those of a run's stored settings that are not the defaults for its kind of delivery."""
+    defaults = Settings().for_epochs() if of_epochs else Settings()
+    return changed_settings(defaults.of_a_run(), stored)
+
+
+def changed_settings(before: Mapping[str, Any], after: Mapping[str, Any]) -> str:
+    """Return the lines of TOML that turn one run's stored settings into another's."""
+    changed = differences(Settings.stored(before).of_a_run(), Settings.stored(after).of_a_run())
+    return "".join(f"{key} = {_as_toml(value)}\n" for key, (_, value) in changed.items() if value is not None)
+
+
+def _as_toml(value: Any) -> str:
+    """Return a value on one line, which no TOML writer offers for a list of tables."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {_as_toml(each)}" for key, each in value.items() if each is not None) + "}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_as_toml, value))}]"
+    return tomli_w.dumps({"": value}).partition(" = ")[2].strip()

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from agis.errors import InputError
+from agis.formats.durable import put_in_place
 
 
 @contextmanager
@@ -23,4 +24,4 @@ def drafted(folder: Path, names: Sequence[str]) -> Iterator[Path]:
     with scratch:
         yield Path(scratch.name)
         for path in sorted(Path(scratch.name).iterdir(), key=lambda path: path.name == names[-1]):
-            path.rename(folder / path.name)
+            put_in_place(path, folder / path.name)

@@ -14,6 +14,7 @@ import jinja2
 import numpy as np
 
 from agis.errors import InputError
+from agis.formats.durable import make_folder, put_in_place
 from agis.progress import Progress, silent
 from agis.validation.catalogue import Catalogue
 from agis.validation.section import Headline, LeftOut, Picture, Section
@@ -179,12 +180,12 @@ def write_report(report: Report, folder: Path) -> Path:
         JSON_NAME: json.dumps(report.figures, indent=1, allow_nan=False),
     }
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        make_folder(folder)
         with tempfile.TemporaryDirectory(prefix=".agis-", dir=folder) as scratch:
             for name, content in contents.items():
                 (Path(scratch) / name).write_text(content, encoding="utf-8", errors="replace")
             for name in contents:
-                (Path(scratch) / name).replace(folder / name)
+                put_in_place(Path(scratch) / name, folder / name)
     except OSError as error:
         raise InputError(f"{folder}: cannot write there: {error.strerror}.") from error
     return folder / HTML_NAME

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from .analysis import add_analysis, add_fit
-from .operating import add_history, add_service
+from .operating import add_auditing, add_history, add_service
 from .solving import add_solving
 
 
@@ -24,6 +24,6 @@ def parser() -> argparse.ArgumentParser:
     )
     main.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = main.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for add in (add_solving, add_analysis, add_fit, add_history, add_service):
+    for add in (add_solving, add_analysis, add_fit, add_history, add_auditing, add_service):
         add(commands)
     return main

@@ -100,5 +100,6 @@ def add_fit(commands: Commands) -> None:
     )
     fit.add_argument("--record", action="store_true", help="run as a flow, and keep the results in the catalogue")
     fit.add_argument("--name", help="with --record: a name for the run")
+    fit.add_argument("--reason", metavar="TEXT", help="with --record: why, for the audit log")
     add_columns(fit)
     add_workers(fit)

@@ -23,5 +23,9 @@ def add_workers(one: argparse.ArgumentParser) -> None:
     one.add_argument("--workers", type=int, metavar="N", help="threads to use (default: one per core)")
 
 
+def add_reason(one: argparse.ArgumentParser) -> None:
+    one.add_argument("--reason", metavar="TEXT", help="why, for the audit log")
+
+
 def add_json(one: argparse.ArgumentParser) -> None:
     one.add_argument("--json", action="store_true", help="print everything, as JSON")

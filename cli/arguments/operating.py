@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from .common import RUN, Commands, add_config, add_json, command
+from .common import RUN, Commands, add_config, add_json, add_reason, add_workers, command
 
 
 def add_history(commands: Commands) -> None:
@@ -18,14 +18,44 @@ def add_history(commands: Commands) -> None:
     compare.add_argument("second", metavar="RUN", help="the run to set against it")
     add_json(compare)
 
-    publish = command(commands, "publish", "catalogue:publish", "make an earlier run the published one")
+    publish = command(
+        commands, "publish", "catalogue:publish", "publish a finished run, or roll back to an earlier one"
+    )
     publish.add_argument("run", metavar="RUN", help=RUN)
     publish.add_argument("--force", action="store_true", help="even if it failed the publication gate")
+    add_reason(publish)
 
     prune = command(commands, "prune", "catalogue:prune", "delete the data of old runs, and keep their history")
     prune.add_argument("runs", nargs="*", metavar="RUN", help=RUN)
     prune.add_argument("--keep", type=int, metavar="N", help="prune all but the newest N and those still needed")
     prune.add_argument("--dry-run", action="store_true", help="only list them")
+    add_reason(prune)
+
+    relocate = command(commands, "relocate", "catalogue:relocate", "record that a delivery has moved")
+    relocate.add_argument("old", type=Path, metavar="OLD", help="its path as `agis runs` lists it")
+    relocate.add_argument("new", type=Path, metavar="NEW", help="the folder in which it is now")
+    add_reason(relocate)
+
+
+def add_auditing(commands: Commands) -> None:
+    log = command(commands, "log", "auditing:log", "print the audit log: who did what, when and why")
+    log.add_argument("run", nargs="?", metavar="RUN", help="only the entries of this run")
+    add_json(log)
+
+    verify = command(commands, "verify", "auditing:verify", "check that a run, an export or a release is unaltered")
+    verify.add_argument("subject", metavar="RUN|FILE|DIR", help=f"{RUN}; an exported file; or a release")
+    verify.add_argument("--repair", action="store_true", help="first make a run's damaged files and rows again")
+    add_json(verify)
+
+    replay = command(
+        commands, "replay", "auditing:replay", "compute a run again from its record, and compare every bit"
+    )
+    replay.add_argument("run", metavar="RUN", help=RUN)
+    first = "the first step to compute (default: 1); from 2 on, the delivery is not needed"
+    replay.add_argument("--from", dest="step", default="1", metavar="STEP", help=first)
+    for one in (verify, replay):
+        add_reason(one)
+        add_workers(one)
 
 
 def add_service(commands: Commands) -> None:
@@ -33,6 +63,9 @@ def add_service(commands: Commands) -> None:
     serve.add_argument("--host", default="127.0.0.1", help="the address to listen on; beyond loopback needs a password")
     serve.add_argument("--port", type=int, help="the UI's port (default: 4200, or another if that is taken)")
     serve.add_argument("--detach", action="store_true", help="run in the background")
+    serve.add_argument("--metrics-port", type=int, metavar="PORT", help="offer Prometheus metrics on this port")
+    metrics_host = "the address for the metrics, which have no password (default: 127.0.0.1)"
+    serve.add_argument("--metrics-host", default="127.0.0.1", metavar="HOST", help=metrics_host)
 
     schedule = command(commands, "schedule", "serving:schedule", "reprocess new and changed deliveries in a folder")
     schedule.add_argument("inbox", type=Path, nargs="?", metavar="INBOX", help="a folder of deliveries")
@@ -45,6 +78,7 @@ def add_service(commands: Commands) -> None:
     stalled = "after how long without a change an incomplete delivery fails the tick (default: 3600)"
     schedule.add_argument("--stalled", type=float, default=3600.0, metavar="SECONDS", help=stalled)
     add_config(schedule)
+    add_reason(schedule)
     add_json(schedule)
 
     webhook = command(commands, "webhook", "serving:webhook", "call a webhook when a run or a tick goes wrong")
@@ -52,5 +86,6 @@ def add_service(commands: Commands) -> None:
     what.add_argument("url", nargs="?", metavar="URL", help="where to post each alert, as JSON")
     what.add_argument("--remove", action="store_true", help="stop calling it")
 
-    command(commands, "status", "serving:status", "say whether the service is running, and where")
+    add_json(command(commands, "status", "serving:status", "probe the service and all that it needs"))
+    command(commands, "metrics", "serving:metrics", "print the metrics for Prometheus")
     command(commands, "stop", "serving:stop", "stop the service, and whatever a killed command left running")

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from .analysis import add_columns
-from .common import FORMATS, RUN, Commands, add_config, add_workers, command
+from .common import FORMATS, RUN, Commands, add_config, add_reason, add_workers, command
 
 
 def add_solving(commands: Commands) -> None:
@@ -41,6 +41,11 @@ def add_solving(commands: Commands) -> None:
     resume.add_argument("--config", type=Path, metavar="FILE", help="with --from: the settings to change")
     resume.add_argument("--name", help="with --from: a name for the new run")
     add_workers(resume)
+    for one in (run, resume):
+        one.add_argument(
+            "--no-publish", dest="publish", action="store_false", help="keep the run, but do not publish it"
+        )
+        add_reason(one)
 
     export = command(commands, "export", "catalogue:export", "write a table of a run to a file")
     export.add_argument("run", metavar="RUN", help=RUN)
@@ -51,6 +56,13 @@ def add_solving(commands: Commands) -> None:
         help="sources (default), formal_errors, attitude, calibration, global, jumps, clanks, hits, attitude_noise, "
         "noise, set_aside or passes; for imported epoch astrometry also epochs and corrections",
     )
+
+    release = command(commands, "release", "catalogue:release", "write all that an archive needs of a run")
+    release.add_argument("run", metavar="RUN", help=RUN)
+    release.add_argument("folder", type=Path, metavar="DIR", help="a new folder, which becomes a HATS dataset")
+    rows = "the most sources in one cell of the sky (default: 250000)"
+    release.add_argument("--rows-per-file", type=int, default=250_000, metavar="N", help=rows)
+    add_reason(release)
 
 
 def _add_import(commands: Commands) -> None:

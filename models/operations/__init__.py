@@ -1,4 +1,4 @@
-"""What people do with whole runs: branch, publish, prune, compare, export and report on them.
+"""What people do with whole runs: branch, replay, publish, prune, compare and report on them.
 
-It may import the rest of `models`, and the science.
+It may import `models.integrity`, `models.records`, `models.schema` and the science.
 """

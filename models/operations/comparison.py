@@ -1,16 +1,18 @@
 """What differs between two runs: inputs, settings, code and results."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from sqlalchemy import Connection, Row, select
 
 from agis.constants import MAS_PER_DEG
+from agis.formats.store import ArrayStore
 from agis.settings.file import differences
 from agis.sky.coordinates import PARAMETERS, difference
 from agis.solver.sources.solutions import ERRORS, FIVE_PARAMETERS
 
+from ..integrity.soundness import file_damage, row_damage
 from ..records.runs import FIT
 from ..schema.bulk import fetch_columns
 from ..schema.steps import SOLVED
@@ -18,11 +20,16 @@ from ..schema.tables import catalogue_source, fitted_source
 from .history import describe_run
 
 
-def compare_runs(db: Connection, first: Row, second: Row) -> dict[str, Any]:
+def compare_runs(db: Connection, store: ArrayStore, first: Row, second: Row) -> dict[str, Any]:
     """Return plain values. A change is a pair [first, second], and a difference is second minus first."""
     a, b = describe_run(db, first), describe_run(db, second)
     return {
         "runs": [{key: each[key] for key in ("id", "name", "status", "published")} for each in (a, b)],
+        "damage": [
+            f"Run {record.id}: {each.problem}"
+            for record in {first.id: first, second.id: second}.values()
+            for each in (*row_damage(db, record), *file_damage(db, store, record.id))
+        ],
         "inputs": differences(*({file["path"]: file["sha256"] for file in each["inputs"]} for each in (a, b))),
         "settings": differences(a["settings"], b["settings"]),
         "versions": differences(a["versions"], b["versions"]),
@@ -80,3 +87,45 @@ def _results(db: Connection, first: Row, second: Row) -> dict[str, Any]:
             if len(change)
         },
     }
+
+
+class Part(NamedTuple):
+    """A section of a comparison, for a person to read. A heading that starts with ">" is of numbers."""
+
+    title: str
+    lines: Sequence[str] = ()
+    headings: Sequence[str] = ()
+    rows: Sequence[Sequence[str]] = ()
+
+
+def as_parts(changes: Mapping[str, Any]) -> list[Part]:
+    labels = ["", *(f"Run {each['id']}" for each in changes["runs"])]
+    parts = [Part("Not as it was stored", changes["damage"])] if changes["damage"] else []
+    titles = {"inputs": "Inputs", "settings": "Settings", "versions": "Code", "steps": "Figures of the steps"}
+    for key, title in titles.items():
+        rows = [(name, *map(_short, pair)) for name, pair in changes[key].items()]
+        outcome = "different" if rows else "the same" + " as recorded" * bool(changes["damage"])
+        parts.append(Part(f"{title}: {outcome}", (), labels, rows))
+    if (results := changes["results"]) is None:
+        return [*parts, Part("Catalogues: not both runs have one")]
+    counts = (
+        "{in_both:,} sources in both, {only_in_first:,} only in the first, {only_in_second:,} only in the second; "
+        "{changed_kind_of_solution:,} changed between five parameters and two.".format(**results)
+    )
+    sizes = [
+        (
+            name,
+            *(f"{1000 * each[key]:.3f}" for key in ("median_mas", "rms_mas", "largest_mas")),
+            f"{each['rms_over_error']:.4f}",
+        )
+        for name, each in results["differences"].items()
+    ]
+    headings = ("Second − first, µas or µas/yr", ">Median", ">RMS", ">Largest", ">RMS over error")
+    return [*parts, Part(f"Catalogues: {results['in_both']:,} sources in both", [counts], headings, sizes)]
+
+
+def _short(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    is_hash = isinstance(value, str) and len(value) == 64 and value.isalnum()
+    return "absent" if value is None else str(value)[: 12 if is_hash else None]

@@ -1,6 +1,6 @@
 """A run on epoch astrometry, as others use it: its findings, its corrections, and its corrected rows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import pyarrow as pa
 from sqlalchemy import Connection, Row
@@ -38,9 +38,11 @@ def calibrator_of(db: Connection, store: ArrayStore, run_id: int) -> Calibrator:
     return Calibrator(mission, instrument.load_instrument(db, run_id, Stage.PRIMARY))
 
 
-def corrected_rows(db: Connection, store: ArrayStore, run_id: int) -> Iterator[pa.Table]:
-    """Return the run's rows, a shard at a time. They are read from the store as they are asked for."""
+def corrected_rows(db: Connection, store: ArrayStore, run_id: int) -> Callable[[], Iterator[pa.Table]]:
+    """Return a function that yields the run's rows, read from the store a shard at a time."""
     calibrator, files = calibrator_of(db, store, run_id), inputs.shard_files(db, run_id)
-    return in_turn(
-        lambda shard: for_gaiasupdate(calibrator.corrected(store.get_table(shard.sha256))), files, worker_count(None)
-    )
+
+    def corrected(shard: inputs.ShardFile) -> pa.Table:
+        return for_gaiasupdate(calibrator.corrected(store.get_table(shard.sha256)))
+
+    return lambda: in_turn(corrected, files, worker_count(None))

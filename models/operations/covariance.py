@@ -5,17 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 from sqlalchemy import ARRAY, BigInteger, Connection, any_, delete, insert, literal, select
 
-from agis.errors import InputError
+from agis.errors import DamageError, InputError
+from agis.formats.checksums import Checksum
 from agis.formats.store import ArrayStore
 from agis.sky.coordinates import PARAMETERS
 from agis.solver.errors.joint import Drawn
 from agis.solver.sources.solutions import FIVE_PARAMETERS, covariance_of
 
-from ..records import runs, sources
+from ..records import runs, seals, sources
 from ..schema.bulk import fetch_columns
 from ..schema.steps import Stage, Step
 from ..schema.summaries import PrimarySolved
 from ..schema.tables import catalogue_source, drawn_shard, source
+
+_DRAWS = "draws"
 
 
 def store_draws(store: ArrayStore, responses_mas: np.ndarray) -> str:
@@ -23,11 +26,20 @@ def store_draws(store: ArrayStore, responses_mas: np.ndarray) -> str:
     return store.put({name: responses_mas[:, k].astype(np.float32).ravel() for k, name in enumerate(PARAMETERS)})
 
 
-def save_draws(db: Connection, run_id: int, digests: Sequence[str]) -> None:
+def save_draws(db: Connection, run_id: int, digests: Sequence[str], n_draws: int) -> None:
     """Replace a run's draws by the stored ones of all its shards."""
     runs.find_run(db, run_id, solved=True, lock=True)
     db.execute(delete(drawn_shard).filter_by(run_id=run_id))
     db.execute(insert(drawn_shard).values(run_id=run_id), [{"shard": n, "sha256": x} for n, x in enumerate(digests)])
+    seals.seal_small(db, run_id, seals.Besides.DRAWS)
+    seals.put(db, run_id, seals.Besides.DRAWS, _DRAWS, Checksum(n_draws))
+
+
+def recorded_draws(db: Connection, run_id: int) -> int:
+    """Return how many draws a run has, which its files no longer tell if they are damaged."""
+    for each in seals.recorded(db, run_id, seals.Besides.DRAWS, _DRAWS).values():
+        return each.n_rows
+    raise DamageError(f"Run {run_id} has no record of its number of draws. `agis covariance {run_id}` makes new ones.")
 
 
 def has_draws(db: Connection, run_id: int) -> bool:

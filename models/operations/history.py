@@ -2,31 +2,33 @@
 
 from collections.abc import Collection
 from dataclasses import asdict
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 from sqlalchemy import Connection, Row, select
 
+from agis.delivery.record import listing_sha256
+from agis.settings.file import own_settings
+
+from ..records import audit
 from ..records.executions import executions_of
+from ..records.final_rows import FinalRows
 from ..records.inputs import input_files
 from ..records.instrument import load_passes
-from ..records.runs import find_run, steps_of
+from ..records.reports import PAGE, sealed_sha256
+from ..records.runs import LISTED, find_run, holds_epochs, steps_of
 from ..schema.steps import AnyStep, Stage
-from ..schema.tables import publication, run, step_attempt
-from .publication import published_runs
+from ..schema.tables import step_attempt
+from .publication import history_of, published_runs
 
 PENDING = "pending"
 
 
-def _utc(moment: datetime) -> str:
-    return moment.astimezone(UTC).isoformat(timespec="seconds")
-
-
 def _timing(started_at: datetime, finished_at: datetime | None) -> dict[str, Any]:
     return {
-        "started_at": _utc(started_at),
-        "finished_at": finished_at and _utc(finished_at),
+        "started_at": audit.utc(started_at),
+        "finished_at": finished_at and audit.utc(finished_at),
         "seconds": finished_at and round((finished_at - started_at).total_seconds(), 1),
     }
 
@@ -38,6 +40,7 @@ def _headline(row: Row, published_ids: Collection[int]) -> dict[str, Any]:
         "kind": row.kind,
         "status": row.status,
         "published": row.id in published_ids,
+        "solution_id": row.solution_id,
         "delivery": row.delivery_path,
         "previous_id": row.previous_id,
         "parent_id": row.parent_id,
@@ -50,28 +53,33 @@ def _headline(row: Row, published_ids: Collection[int]) -> dict[str, Any]:
 def list_runs(db: Connection) -> list[dict[str, Any]]:
     """Return every run, the newest first."""
     published_ids = published_runs(db).values()
-    return [_headline(row, published_ids) for row in db.execute(select(run).order_by(run.c.id.desc()))]
+    return [_headline(row, published_ids) for row in db.execute(LISTED)]
 
 
 def describe_run(db: Connection, row: Row, reports: Path | None = None) -> dict[str, Any]:
-    page = reports and reports / str(row.id) / "report.html"
+    page = reports and reports / str(row.id) / PAGE
     attempts = db.execute(select(step_attempt).filter_by(run_id=row.id).order_by(step_attempt.c.attempt)).all()
     executions = executions_of(db, row.id)
-    publications = db.execute(select(publication).filter_by(run_id=row.id).order_by(publication.c.id))
+    files, content = input_files(db, row.id), FinalRows.of(row).sealed(db)
     solved_stages = Stage.PROVISIONAL, Stage.PRIMARY, Stage.REGENERATED
     return _headline(row, published_runs(db).values()) | {
         "steps": [_describe_step(step, [each for each in attempts if each.step == step]) for step in steps_of(row)],
         "passes": {stage: [asdict(each) for each in load_passes(db, row.id, stage)] for stage in solved_stages},
-        "inputs": [each._asdict() for each in input_files(db, row.id)],
+        "inputs": [each._asdict() for each in files],
+        "input_sha256": listing_sha256(files) if files else None,
+        "content_checksum": content and content.value,
         "manifest": row.manifest,
         "settings": row.settings,
+        "own_settings": own_settings(row.settings, holds_epochs(row)),
         "versions": executions[-1].versions if executions else {},
         "executions": [
-            {"started_at": _utc(each.started_at)}
+            {"started_at": audit.utc(each.started_at)}
             | {key: getattr(each, key) for key in ("number", "host", "flow_run_id", "versions")}
             for each in executions
         ],
-        "publications": [{"at": _utc(each.published_at), "by_operator": each.by_operator} for each in publications],
+        "publications": [each for each in history_of(db, row.delivery_path) if each["run_id"] == row.id],
+        "log": list(map(audit.described, audit.entries(db, row.id))),
+        "report_sha256": sealed_sha256(db, row.id),
         "report": str(page) if page and page.exists() else None,
         "ancestors": _ancestors(db, row),
     }

@@ -4,25 +4,30 @@ import time
 from datetime import UTC, datetime
 from enum import StrEnum
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, Row, select
+from sqlalchemy import Connection, Row, delete, func, select
 from sqlalchemy.dialects.postgresql import insert
 
 from agis.delivery.arrival import last_change_s, still_arriving
 from agis.delivery.folder import Delivery, IncompleteDeliveryError
 from agis.errors import InputError
+from agis.settings.file import Settings, differences
 
 from ..records import inputs
+from ..records.audit import Via, Who
 from ..records.executions import executions_of
-from ..records.runs import SOLUTION
+from ..records.runs import LISTED, SOLUTION, holds_epochs
 from ..schema.steps import ACTIVE, Status
-from ..schema.tables import inbox_delivery, run
+from ..schema.tables import inbox_delivery, inbox_tick
+from .deliveries import recognise
+from .invalidation import changes_results
 
 # A run that keeps dying, as one does that runs out of memory, is left to the operator.
 _MAX_EXECUTIONS = 3
 # For how long a delivery lies unchanged before it is read, and before one that is incomplete is refused.
 SETTLE_S, STALLED_S = 30.0, 3600.0
+OTHER_SETTINGS = "whose settings differ from the schedule's in"
 
 
 class Action(StrEnum):
@@ -40,14 +45,33 @@ class Decision(NamedTuple):
     stamp: str = ""
 
 
-def decide(db: Connection, folder: Path, settle_s: float, stalled_s: float = STALLED_S) -> Decision:
-    last = db.execute(select(run).filter_by(delivery_path=str(folder), kind=SOLUTION).order_by(run.c.id.desc())).first()
+class Wanted(NamedTuple):
+    """The settings that an inbox's schedule has now."""
+
+    inbox: str
+    settings: Settings
+    file: str = ""
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """Return the values that the settings file names."""
+        return self.settings.model_dump(mode="json", exclude_unset=True)
+
+
+def decide(
+    db: Connection, folder: Path, settle_s: float, stalled_s: float = STALLED_S, wanted: Wanted | None = None
+) -> Decision:
+    """Runs that were told not to publish are an operator's trials, and do not count."""
+    own = LISTED.filter_by(delivery_path=str(folder), kind=SOLUTION, publishes=True).limit(1)
+    last = db.execute(own).first()
     if last and last.status in ACTIVE:
         return Decision(Action.WAIT, f"run {last.id} is {last.status}")
     try:
         if reason := still_arriving(folder, time.time() - settle_s):
             return _unfinished(folder, "still being copied", reason, max(settle_s, stalled_s))
         delivery = Delivery.open(folder)
+        if last is None and recognise(db, delivery, Who(Via.SCHEDULE)):
+            return decide(db, folder, settle_s, stalled_s, wanted)
         stamp = delivery.stamp()
         change = "new" if last is None else _change_since(db, last, delivery, stamp)
     except (IncompleteDeliveryError, OSError) as error:
@@ -56,9 +80,29 @@ def decide(db: Connection, folder: Path, settle_s: float, stalled_s: float = STA
         return Decision(Action.REFUSE, str(error))
     if change or last is None:
         return Decision(Action.RUN, change or "new", last, stamp)
+    unlike = _unlike(last, wanted.settings) if wanted else []
+    if wanted and (news := [key for key in _changed_in_file(db, last, wanted) if key in unlike]):
+        return Decision(Action.RUN, f"the schedule's settings have changed in {_named(news)}", last, stamp)
     if last.status in (Status.CRASHED, Status.INTERRUPTED) and len(executions_of(db, last.id)) < _MAX_EXECUTIONS:
         return Decision(Action.RESUME, f"run {last.id} was {last.status}", last, stamp)
-    return Decision(Action.NOTHING, f"unchanged since run {last.id} ({last.status})", last, stamp)
+    hint = f", {OTHER_SETTINGS} {_named(unlike)}" if unlike else ""
+    return Decision(Action.NOTHING, f"unchanged since run {last.id} ({last.status}){hint}", last, stamp)
+
+
+def _named(keys: list[str]) -> str:
+    return ", ".join(keys[:5]) + f" and {len(keys) - 5} more" * (len(keys) > 5)
+
+
+def _unlike(last: Row, settings: Settings) -> list[str]:
+    """Return the keys, among those that can change a result, in which a run differs from these settings."""
+    settings = settings.for_epochs() if holds_epochs(last) else settings
+    return list(filter(changes_results, differences(Settings.stored(last.settings).of_a_run(), settings.of_a_run())))
+
+
+def _changed_in_file(db: Connection, last: Row, wanted: Wanted) -> list[str]:
+    """Return the keys that were edited since the last tick. So a redo by hand, or a new default, starts no run."""
+    before = (db.scalar(select(inbox_delivery.c.settings).filter_by(path=last.delivery_path)) or {}).get(wanted.inbox)
+    return [] if before is None else list(differences(before, wanted.given))
 
 
 def _unfinished(folder: Path, state: str, sign: str, stalled_s: float) -> Decision:
@@ -75,13 +119,26 @@ def _change_since(db: Connection, last: Row, delivery: Delivery, stamp: str) -> 
     """Compare sizes and times first, and read the files only if those differ."""
     if db.scalar(select(inbox_delivery.c.stamp).filter_by(path=last.delivery_path)) == stamp:
         return None
-    before, now = set(inputs.input_files(db, last.id)), set(map(delivery.hashed, delivery.files))
-    if now == before:
+    if (record := inputs.record_of(db, last)) is None:
+        return f"has changed since run {last.id}"
+    if not (changes := record.changes(delivery.manifest, map(delivery.hashed, delivery.files))):
         return None
-    return f"{'has grown' if before and before < now else 'has changed'} since run {last.id}"
+    return f"has {'changed' if changes.changed or changes.missing else 'grown'} since run {last.id}"
 
 
-def remember(db: Connection, folder: Path, stamp: str) -> None:
-    """Note that a delivery in this state has been dealt with."""
-    statement = insert(inbox_delivery).values(path=str(folder), stamp=stamp)
-    db.execute(statement.on_conflict_do_update(index_elements=["path"], set_={"stamp": stamp}))
+def remember(db: Connection, folder: Path, stamp: str, wanted: Wanted) -> None:
+    """Note that a delivery in this state has been dealt with, under these settings."""
+    statement = insert(inbox_delivery).values(path=str(folder), stamp=stamp, settings={wanted.inbox: wanted.given})
+    merged = inbox_delivery.c.settings.concat(statement.excluded.settings)
+    db.execute(statement.on_conflict_do_update(index_elements=["path"], set_={"stamp": stamp, "settings": merged}))
+
+
+def note_tick(db: Connection, inbox: str, succeeded: bool) -> None:
+    times = {"ended_at": func.now()} | ({"succeeded_at": func.now()} if succeeded else {})
+    db.execute(
+        insert(inbox_tick).values(inbox=inbox, **times).on_conflict_do_update(index_elements=["inbox"], set_=times)
+    )
+
+
+def forget_ticks(db: Connection, inbox: str) -> None:
+    db.execute(delete(inbox_tick).filter_by(inbox=inbox))

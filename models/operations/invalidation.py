@@ -36,7 +36,13 @@ _FIRST_STEP = {
     "retries": Step.POSTPROCESS,
     "storage.memory_gib": Step.POSTPROCESS,
 }
+_OF_THE_WORK_ALONE = ("retries", "validation", "storage.memory_gib", "simulation")
 
 
 def first_step_using(key: str) -> Step:
     return _FIRST_STEP.get(key) or _FIRST_STEP[key.partition(".")[0]]
+
+
+def changes_results(key: str) -> bool:
+    """Say whether a setting can change a number or the gate's verdict, and not only how a run is carried out."""
+    return not any(f"{key}.".startswith(f"{each}.") for each in _OF_THE_WORK_ALONE)

@@ -1,27 +1,59 @@
-"""Freeing the space of old runs. A pruned run keeps its provenance, so no line of descent breaks."""
+"""Freeing the space of old runs. A pruned run keeps its provenance, and the warm start of any run that stays."""
 
 import time
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from sqlalchemy import Connection, Row, delete, func, select, union
+from sqlalchemy import Connection, Engine, Row, delete, func, select, union
 
 from agis.errors import InputError
 from agis.formats.store import ArrayStore
 
-from ..records import runs
+from ..records import audit, runs
 from ..schema import tables
 from ..schema.database import Lock, hold
 from ..schema.steps import ACTIVE, RESUMABLE, Status, Step
 from ..schema.tables import execution, run
 from .publication import published_runs
+from .replaying import discard_copies
 
 # Allows for clocks that differ between the hosts that share the store.
 _CLOCK_MARGIN_S = 600
 
 
+class Pruned(NamedTuple):
+    runs: list[Row]
+    freed_bytes: int | None  # None if nothing was really done
+
+    def lines(self) -> list[str]:
+        verb = "Would prune" if self.freed_bytes is None else "Pruned"
+        told = [f"{verb} run {each.id}, {each.name}." for each in self.runs] or ["There is no run to prune."]
+        return told if self.freed_bytes is None else [*told, f"Freed {self.freed_bytes / 1e6:,.0f} MB of files."]
+
+
+def check_choice(references: Sequence[str], keep: int | None) -> None:
+    if bool(references) == (keep is not None) or (keep or 0) < 0:
+        raise InputError("Name the runs to prune, or give --keep N with N zero or more.")
+
+
+def prune_runs(
+    catalogue: Engine, store: ArrayStore, references: Sequence[str], keep: int | None, dry_run: bool, who: audit.Who
+) -> Pruned:
+    with catalogue.begin() as db:
+        chosen = choose(db, references, keep)
+        if dry_run:
+            return Pruned(chosen, None)
+        discard_copies(db)
+        _delete_results(db, [each.id for each in chosen])
+        for each in chosen:
+            audit.record(db, audit.Action.PRUNE, who, each.id, status_before=each.status)
+    with catalogue.connect() as db:
+        return Pruned(chosen, sweep_store(db, store))
+
+
 def choose(db: Connection, references: Sequence[str], keep: int | None) -> list[Row]:
     """Return the named runs, or all but the newest `keep`, and lock out whatever would make one needed."""
-    unpruned = select(run).where(run.c.status != Status.PRUNED).order_by(run.c.id.desc())
+    unpruned = runs.LISTED.where(run.c.status != Status.PRUNED)
     everything = db.execute(unpruned.with_for_update(key_share=True)).all()
     # After the runs, as step 7 takes them: the other order could deadlock with it.
     hold(db, Lock.PUBLICATION)
@@ -45,11 +77,16 @@ def choose(db: Connection, references: Sequence[str], keep: int | None) -> list[
     return [each for each in wanted if each.id not in needed]
 
 
-def prune(db: Connection, run_id: int) -> None:
+def _delete_results(db: Connection, run_ids: Sequence[int]) -> None:
+    """Also delete the instrument of each run that was pruned earlier, once no run that stays has started from it."""
+    for run_id in run_ids:
+        runs.change_run(db, run_id, status=Status.PRUNED)
+    starts = select(run.c.previous_id).where(run.c.status != Status.PRUNED, run.c.previous_id.is_not(None))
+    pruned = set(db.scalars(select(run.c.id).filter_by(status=Status.PRUNED)))
+    unneeded = sorted(pruned - set(db.scalars(starts)))
     for table, role in reversed(tables.results()):
         if not role.outlasts_pruning:
-            db.execute(delete(table).filter_by(run_id=run_id))
-    runs.change_run(db, run_id, status=Status.PRUNED)
+            db.execute(delete(table).where(table.c.run_id.in_(unneeded if role.gives_start else run_ids)))
 
 
 def sweep_store(db: Connection, store: ArrayStore) -> int:

@@ -20,8 +20,9 @@ from agis.validation.sections.evidence import errors_section, gate_section, sear
 from agis.validation.sections.residuals import post_fit_residuals, residual_section
 from agis.validation.sections.split_field import HALVES, split_field_section
 
+from ..integrity.soundness import require_sound
 from ..records import inputs, instrument, runs, sources
-from ..records.recorded_fits import fitted_rows
+from ..records.final_rows import FinalRows
 from ..schema.bulk import copy_out, fetch_columns
 from ..schema.steps import SOLVED, Stage, Status, Step
 from ..schema.summaries import Catalogued, PrimarySolved
@@ -30,12 +31,22 @@ from .corrected_epochs import findings_of
 from .covariance import has_draws, load_draws
 
 _MOST_SHARDS = 16
+# A report holds its rows in memory, which a run must not need for the whole sky.
+SOURCES_IN_OWN_REPORT = 200_000
 
 
 def subject_of_run(
-    catalogue: Engine, store: ArrayStore, run_id: int, workers: Workers, most_sources: int | None = None
+    catalogue: Engine,
+    store: ArrayStore,
+    run_id: int,
+    workers: Workers,
+    most_sources: int | None = None,
+    is_checked: bool = False,
 ) -> Subject:
-    """With more than `most_sources`, the subject is a random sample of that size, and all the quasars."""
+    """With more than `most_sources`, the subject is a random sample of that size, and all the quasars.
+
+    The run's rows are first held against their seals, unless the caller has just written or checked them.
+    """
     run = _StoredRun(catalogue, store, run_id, workers)
     more = {
         "residuals": run.residuals,
@@ -47,10 +58,12 @@ def subject_of_run(
     }
     with catalogue.connect() as db:
         record, digests = runs.find_run(db, run_id), inputs.stored_tables(db, run_id)
+        if not is_checked:
+            require_sound(db, record)
         title = f"run {run_id}, {record.name}"
         if record.kind == runs.FIT:
             return Subject(
-                title, Catalogue.of(Columns(f"Run {run_id}", copy_out(db, fitted_rows(run_id))), placed=False)
+                title, Catalogue.of(Columns(f"Run {run_id}", copy_out(db, FinalRows.of(record).query)), placed=False)
             )
         if runs.holds_epochs(record):
             more["corrections"] = partial(corrections_section, findings_of(db, run_id))
@@ -122,7 +135,9 @@ class _StoredRun:
     def split_field(self) -> Section:
         with self._connect() as db:
             halves = {name: runs.latest_with_strips(db, self._id, strips) for name, strips in HALVES.items()}
-        solved = {name: each for name, each in halves.items() if each and each.status in SOLVED}
+            solved = {name: each for name, each in halves.items() if each and each.status in SOLVED}
+            for each in solved.values():
+                require_sound(db, each)
         section = split_field_section({name: self.rows(each.id) for name, each in solved.items()})
         failed = (each for each in solved.values() if each.status == Status.WITHHELD)
         section.warnings += [f"Run {each.name} failed the publication gate. {each.reason}" for each in failed]

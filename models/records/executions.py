@@ -8,13 +8,14 @@ from datetime import datetime, timedelta
 from pathlib import Path
 
 import psutil
-from sqlalchemy import Connection, Row, func, insert, select, update
+from sqlalchemy import Connection, Row, delete, func, select, update
+from sqlalchemy.dialects.postgresql import insert
 
 from agis.errors import AgisError, InputError
 
-from ..schema.steps import RESUMABLE, Status
-from ..schema.tables import execution, run
-from . import provenance, runs
+from ..schema.steps import ACTIVE, RESUMABLE, Status
+from ..schema.tables import execution, flow_heartbeat, run
+from . import audit, provenance, runs
 
 HEARTBEAT_S = 3
 _SILENCE_LIMIT = timedelta(minutes=2)
@@ -29,8 +30,11 @@ def _process_space() -> str:
     return socket.gethostname()
 
 
-def claim(db: Connection, run_id: int, flow_run_id: str | None = None) -> int:
-    """Take a run in hand for this process, and return the number of the execution."""
+def claim(db: Connection, run_id: int, flow_run_id: str | None = None, who: audit.Who | None = None) -> int:
+    """Take a run in hand for this process, and return the number of the execution.
+
+    If the run had stopped, it is logged as resumed by `who`, or else by this process's user.
+    """
     record = runs.find_run(db, run_id, lock=True)
     if record.status not in (Status.QUEUED, *RESUMABLE):
         hint = "" if record.status == Status.RUNNING else " `agis resume RUN --from STEP` redoes steps as a new run."
@@ -40,6 +44,8 @@ def claim(db: Connection, run_id: int, flow_run_id: str | None = None) -> int:
     owner = {"host": socket.gethostname(), "process_space": _process_space(), "pid": os.getpid()}
     values = {"run_id": run_id, "number": number, "flow_run_id": flow_run_id, "versions": provenance.versions()}
     db.execute(insert(execution).values(**owner, **values))
+    if record.status in RESUMABLE:
+        audit.record(db, audit.Action.RESUME, who or audit.Who.here(), run_id)
     return number
 
 
@@ -52,10 +58,19 @@ def beat(db: Connection, run_id: int, number: int) -> None:
     db.execute(update(execution).filter_by(run_id=run_id, number=number).values(heartbeat_at=func.now()))
 
 
-def release(db: Connection, run_id: int, number: int, status: Status, reason: str) -> None:
-    """End a run, unless another process has taken it over."""
-    runs.find_run(db, run_id, lock=True)
-    if number == len(executions_of(db, run_id)):
+def beat_for_flow_run(db: Connection, flow_run_id: str) -> None:
+    statement = insert(flow_heartbeat).values(flow_run_id=flow_run_id)
+    db.execute(statement.on_conflict_do_update(index_elements=["flow_run_id"], set_={"heartbeat_at": func.now()}))
+    db.execute(delete(flow_heartbeat).where(flow_heartbeat.c.heartbeat_at < func.now() - _SILENCE_LIMIT_IF_SEEN))
+
+
+def release(
+    db: Connection, run_id: int, number: int, status: Status, reason: str, cancelled_by: audit.Who | None = None
+) -> None:
+    """End a run, unless it has ended or another process has taken it over."""
+    if runs.find_run(db, run_id, lock=True).status in ACTIVE and number == len(executions_of(db, run_id)):
+        if cancelled_by:
+            audit.record_cancel(db, run_id, cancelled_by)
         runs.end_run(db, run_id, status, reason)
 
 
@@ -115,6 +130,10 @@ def is_abandoned(db: Connection, record: Row | None, flow_run_id: str, run_count
     now = db.execute(select(func.now())).scalar_one()
     if record and record.status == Status.RUNNING and record.flow_run_id == flow_run_id:
         return False
+    last_beat = db.scalar(select(flow_heartbeat.c.heartbeat_at).filter_by(flow_run_id=flow_run_id))
+    if last_beat and now - last_beat < _GRACE:
+        return False
+    since = max(since, last_beat or since)
     own = [each for each in executions_of(db, record.id) if each.flow_run_id == flow_run_id] if record else []
     # Prefect counts a start some seconds before the process claims the run, if it lives to do so.
     if not (record and own) or len(own) < run_count:

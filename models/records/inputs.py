@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from sqlalchemy import Connection, insert, select
+from sqlalchemy import Connection, Row, insert, select
 
 from agis.delivery.folder import ORBIT_UNITS, QUATERNION, InputFile, Samples
 from agis.delivery.mission_tables import MissionTables
+from agis.delivery.record import Record
 from agis.formats.store import ArrayStore
 from agis.imported.sharding import load_census, read_shard
 from agis.instrument.base_mission import BaseMission
@@ -49,6 +50,15 @@ def save_listing(
 def input_files(db: Connection, run_id: int) -> list[InputFile]:
     query = select(*input_file.c[InputFile._fields]).filter_by(run_id=run_id).order_by(input_file.c.path)
     return [InputFile(*row) for row in db.execute(query)]
+
+
+def record_of(db: Connection, run: Row) -> Record | None:
+    """Return the delivery that a run read, or that it must read as a redo of another. None if there is none yet."""
+    while not (files := input_files(db, run.id)):
+        if not (origin_id := run.replay_of or run.parent_id):
+            return None
+        run = find_run(db, origin_id)
+    return Record(Manifest.model_validate(run.manifest), files)
 
 
 def stored_tables(db: Connection, run_id: int) -> dict[str, str]:

@@ -4,6 +4,7 @@ import hashlib
 import json
 import platform
 import subprocess
+from collections.abc import Mapping
 from functools import cache
 from importlib import import_module, metadata
 from pathlib import Path
@@ -12,6 +13,14 @@ import agis
 
 _PACKAGES = ("numpy", "scipy", "numba", "llvmlite", "astropy", "pyerfa", "pyarrow", "pydantic")
 _SERVICE_PACKAGES = ("prefect", "sqlalchemy", "psycopg", "alembic")
+_VECTOR_FEATURES = ("avx2", "fma", "avx512f", "neon", "sve")
+LABELS = {
+    "agis": "the version of agis",
+    "agis_source_sha256": "the hash of the code",
+    "agis_git_commit": "the code's commit",
+    "platform": "the system",
+    "processor": "the processor",
+}
 _MAPPED_FOLDERS = ("cli", "flows", "migrations", "models", "services", "tasks")
 
 
@@ -20,8 +29,25 @@ def versions() -> dict[str, str]:
     found = {"agis": metadata.version("agis"), "agis_source_sha256": _source_digest()}
     if commit := _git_commit():
         found["agis_git_commit"] = commit
-    found |= {"python": platform.python_version(), "platform": platform.platform()}
+    found |= {"python": platform.python_version(), "platform": platform.platform(), "processor": _processor()}
     return found | {name: metadata.version(name) for name in (*_PACKAGES, *_SERVICE_PACKAGES)}
+
+
+def _processor() -> str:
+    """Name what decides the last bits: the processor that kernels are compiled for, and its vector instructions."""
+    import numba
+    from llvmlite import binding
+
+    features = numba.config.CPU_FEATURES
+    features = binding.get_host_cpu_features().flatten() if features is None else features
+    present = [name for name in _VECTOR_FEATURES if f"+{name}" in features.split(",")]
+    return " ".join([numba.config.CPU_NAME or binding.get_host_cpu_name(), *present])
+
+
+def code_version(recorded: Mapping[str, str]) -> str:
+    """Return the code in a run's `versions` as one line."""
+    labels = {"agis": "agis", "agis_git_commit": "commit", "agis_source_sha256": "source"}
+    return ", ".join(f"{label} {recorded[key]}" for key, label in labels.items() if key in recorded)
 
 
 def _source_digest() -> str:

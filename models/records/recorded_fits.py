@@ -6,19 +6,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import pyarrow as pa
-from sqlalchemy import Connection, Select, func, select
+from sqlalchemy import Connection, func, select
 
 from agis.epochs.fit import Model
-from agis.epochs.tables import COLUMNS
 from agis.settings.file import Settings
 
-from ..schema.bulk import copy_in
 from ..schema.fit_manifest import FitManifest
-from ..schema.steps import Stage
 from ..schema.tables import fitted_source
-from . import runs
-from .sources import mark_done
+from . import audit, runs
 
 
 class NewFit(NamedTuple):
@@ -27,6 +22,7 @@ class NewFit(NamedTuple):
     model: Model
     reference_epoch: float
     name: str | None
+    reason: str | None = None
 
     def create(self, db: Connection) -> int:
         files = tuple(path.absolute() for path in self.files)
@@ -34,17 +30,9 @@ class NewFit(NamedTuple):
         manifest = FitManifest(
             name="fit", files=files, sources=listed, model=self.model, reference_epoch=self.reference_epoch
         )
-        return runs.create_run(db, self.name, Path(os.path.commonpath(files)), manifest, Settings(), kind=runs.FIT)
-
-
-def save_fitted(db: Connection, run_id: int, shard: int, rows: pa.Table) -> None:
-    """Store a shard's solutions together with its "done" mark."""
-    mark_done(db, run_id, Stage.FINAL, shard)
-    copy_in(db, fitted_source, rows, run_id=run_id)
-
-
-def fitted_rows(run_id: int) -> Select:
-    return select(*fitted_source.c[tuple(COLUMNS)]).filter_by(run_id=run_id).order_by(fitted_source.c.source_id)
+        run_id = runs.create_run(db, self.name, Path(os.path.commonpath(files)), manifest, Settings(), kind=runs.FIT)
+        audit.record(db, audit.Action.START, audit.Who.here(self.reason), run_id)
+        return run_id
 
 
 def count_fitted(db: Connection, run_id: int) -> Counter[int]:

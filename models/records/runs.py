@@ -18,15 +18,22 @@ from ..schema.database import Lock, hold
 from ..schema.fit_manifest import FitManifest
 from ..schema.steps import ACTIVE, RESUMABLE, SOLVED, AnyStep, FitStep, Status, Step
 from ..schema.summaries import Summary, summary_from
-from ..schema.tables import run, step_attempt
-from . import alerts
+from ..schema.tables import run, step_attempt, store_folder
+from . import alerts, audit, seals
 
 LATEST = "latest"
 # The kinds of run.
 SOLUTION, FIT = "solution", "fit"
 _KINDS = {SOLUTION: "a global solution", FIT: "a fit of epoch astrometry"}
+# Every run but the copies that a replay works on.
+LISTED = select(run).filter_by(replay_of=None).order_by(run.c.id.desc())
 _MAX_NAME_LENGTH = 200
 _MAX_ID_DIGITS = 18
+
+
+def home_id(db: Connection) -> str:
+    """Return the name of this catalogue's folder in the store, which stays when the home is moved or restored."""
+    return db.execute(select(store_folder.c.name)).scalar_one()
 
 
 def check_name(name: str) -> None:
@@ -56,7 +63,9 @@ def create_run(
         settings = settings.for_epochs()
     values = {"delivery_path": str(delivery.resolve()), "manifest": manifest.model_dump(mode="json")}
     statement = insert(run).values(name=name, status=Status.QUEUED, settings=settings.of_a_run(), **values, **links)
-    return db.execute(statement.returning(run.c.id)).scalar_one()
+    run_id = db.execute(statement.returning(run.c.id)).scalar_one()
+    seals.seal_small(db, run_id, seals.Besides.REQUEST)
+    return run_id
 
 
 def unused_name(db: Connection, name: str) -> str:
@@ -72,9 +81,9 @@ def find_run(
     With `solved` it must have a catalogue. With `lock` its status cannot change during the transaction.
     """
     reference = str(reference)
-    query: Select = select(run).order_by(run.c.id.desc()).limit(1)
+    query: Select = LISTED.limit(1)
     if reference.isdecimal() and len(reference) <= _MAX_ID_DIGITS:
-        query = query.filter_by(id=int(reference))
+        query = select(run).filter_by(id=int(reference))
     elif reference != LATEST:
         query = query.where(run.c.name == reference if reference.isprintable() else false())
     elif solved:
@@ -108,8 +117,8 @@ def _strips() -> ColumnElement:
 
 
 def latest_with_strips(db: Connection, parent_id: int, strips: Sequence[int]) -> Row | None:
-    query = select(run).filter_by(parent_id=parent_id).where(_strips() == literal(list(strips), JSONB))
-    return db.execute(query.order_by(run.c.id.desc())).first()
+    query = LISTED.filter_by(parent_id=parent_id).where(_strips() == literal(list(strips), JSONB))
+    return db.execute(query).first()
 
 
 def change_run(db: Connection, run_id: int, **values: Any) -> None:
@@ -121,6 +130,11 @@ def end_run(db: Connection, run_id: int, status: Status, reason: str | None = No
     still_active = update(run).filter_by(id=run_id).where(run.c.status.in_(ACTIVE))
     if db.execute(still_active.values(status=status, reason=reason, finished_at=at or func.clock_timestamp())).rowcount:
         alerts.note_ending(db, run_id)
+        outcome = {"status": status, "note": reason}
+        if status in SOLVED:
+            seals.seal_small(db, run_id, seals.Besides.ENDING)
+            outcome["seals"] = seals.fingerprint(db, run_id)
+        audit.record(db, audit.Action.FINISH, audit.starter_of(db, run_id)._replace(reason=None), run_id, **outcome)
     if status in RESUMABLE:
         _end_open_attempts(db, run_id, status, reason, at)
 
@@ -152,6 +166,14 @@ def steps_of(record: Row) -> list[AnyStep]:
 
 def next_step(db: Connection, run_id: int) -> AnyStep | None:
     return next((step for step in steps_of(find_run(db, run_id)) if not is_done(db, run_id, step)), None)
+
+
+def maker_of(db: Connection, record: Row, step: AnyStep) -> Row:
+    """Return the run that computed a step: this one, or the ancestor from which it was reused."""
+    reused = select(step_attempt.c.reused_from).filter_by(step=step, status=Status.COMPLETED)
+    while ancestor_id := db.scalar(reused.filter_by(run_id=record.id)):
+        record = find_run(db, ancestor_id)
+    return record
 
 
 def begin_attempt(db: Connection, run_id: int, step: AnyStep, flow_run_id: str | None) -> int:

@@ -1,15 +1,17 @@
 """A run's sources, their solutions at each stage, and the primaries among them.
 
-Records come back shard after shard, each in the order of its observation file.
+Records come back shard after shard, each in the order of its observation file and checked against its seal.
 """
 
 from collections import Counter
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from sqlalchemy import ARRAY, Connection, Integer, Table, any_, bindparam, delete, func, insert, select, text
 
+from agis.formats.checksums import Checksum
 from agis.formats.records import columns_of, records_of
 from agis.instrument.observations import SOURCE
 from agis.solver.decisions.selection import Selection
@@ -17,8 +19,9 @@ from agis.solver.global_solution.quasars import VLBI, Anchors
 from agis.solver.sources.solutions import SOLUTION
 
 from ..schema.bulk import PackedQuery, copy_in, fetch_columns
-from ..schema.steps import Stage
+from ..schema.steps import Stage, Step
 from ..schema.tables import primary_source, solved_shard, source, source_solution
+from . import seals
 
 
 @cache
@@ -29,20 +32,41 @@ def _of_shards(table: Table, dtype: np.dtype, *keys: str) -> PackedQuery:
     return PackedQuery(query.where(table.c.shard == any_(bindparam("shards", type_=ARRAY(Integer)))), dtype)
 
 
+def read_shards(db: Connection, run_id: int, stage: Stage | None, shards: Sequence[int]) -> dict[int, np.ndarray]:
+    """Return, unchecked, each shard's SOLUTION records of a stage, or for None its SOURCE records."""
+    keys = {"run_id": run_id} | ({"stage": str(stage)} if stage else {})
+    query = _of_shards(*((source_solution, SOLUTION) if stage else (source, SOURCE)), *keys)
+    found = query.fetch(db, **keys, shards=list(shards))
+    return {shard: found.get(shard, np.empty(0, query.dtype)) for shard in sorted(shards)}
+
+
+def sealed_as(stage: Stage | None) -> tuple[Step, Table]:
+    return (stage.step, source_solution) if stage else (Step.PREPROCESS, source)
+
+
+def _load(db: Connection, run_id: int, stage: Stage | None, shards: Sequence[int]) -> np.ndarray:
+    found = read_shards(db, run_id, stage, shards)
+    checksums = {shard: Checksum.of_records(records) for shard, records in found.items()}
+    seals.require_none(run_id, seals.broken_shards(db, run_id, *sealed_as(stage), checksums))
+    return np.concatenate(list(found.values()), dtype=SOLUTION if stage else SOURCE)
+
+
 def _placed(records: np.ndarray) -> dict[str, np.ndarray]:
     return columns_of(records) | {"place": np.arange(len(records))}
 
 
 def save_sources(db: Connection, run_id: int, shard: int, sources: np.ndarray) -> None:
     copy_in(db, source, _placed(sources), run_id=run_id, shard=shard)
+    seals.put(db, run_id, Step.PREPROCESS, source.name, Checksum.of_records(sources), shard)
 
 
 def delete_sources(db: Connection, run_id: int) -> None:
     db.execute(delete(source).filter_by(run_id=run_id))
+    seals.forget(db, run_id, Step.PREPROCESS, source.name)
 
 
 def load_sources(db: Connection, run_id: int, *shards: int) -> np.ndarray:
-    return _of_shards(source, SOURCE, "run_id").fetch(db, run_id=run_id, shards=list(shards))
+    return _load(db, run_id, None, shards)
 
 
 def update_statistics(db: Connection) -> None:
@@ -58,11 +82,11 @@ def save_solutions(db: Connection, run_id: int, stage: Stage, shard: int, soluti
     """Store a shard's solutions together with its "done" mark."""
     mark_done(db, run_id, stage, shard)
     copy_in(db, source_solution, _placed(solutions), run_id=run_id, stage=str(stage), shard=shard)
+    seals.put(db, run_id, stage.step, source_solution.name, Checksum.of_records(solutions), shard)
 
 
 def load_solutions(db: Connection, run_id: int, stage: Stage, *shards: int) -> np.ndarray:
-    query = _of_shards(source_solution, SOLUTION, "run_id", "stage")
-    return query.fetch(db, run_id=run_id, stage=str(stage), shards=list(shards))
+    return _load(db, run_id, stage, shards)
 
 
 def count_solutions(db: Connection, run_id: int, stage: Stage) -> Counter[int]:

@@ -1,7 +1,8 @@
 """Many rows at once, by COPY, with no Python object per row."""
 
+import hashlib
 import io
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, cast
 
 import numpy as np
@@ -14,12 +15,14 @@ from sqlalchemy import ARRAY, ColumnElement, Connection, Select, Table, func, li
 from sqlalchemy.dialects.postgresql.psycopg import PGDialect_psycopg
 from sqlalchemy.types import TypeEngine
 
+from agis.formats.checksums import Checksum
 from agis.formats.records import records_of
 from agis.formats.writing import table_of
 
 from .tables import SQL_TYPES
 
 _ROWS_PER_MESSAGE = 50_000
+_ROWS_PER_PAGE = 50_000
 _ARRAY_HEADER_BYTES = 20
 _DIALECT = PGDialect_psycopg()
 
@@ -75,6 +78,25 @@ def copy_out(db: Connection, query: Select) -> pa.Table:
     )
 
 
+def pages_of(db: Connection, query: Select) -> Iterator[pa.Table]:
+    """Yield a query's rows in parts, in the order of its column `source_id`. There is at least one part."""
+    key = query.selected_columns.source_id
+    query = query.order_by(None).order_by(key).limit(_ROWS_PER_PAGE)
+    yield (page := copy_out(db, query))
+    while len(page) == _ROWS_PER_PAGE:
+        yield (page := copy_out(db, query.where(key > page["source_id"][-1].as_py())))
+
+
+def checksum_of(db: Connection, query: Select) -> Checksum:
+    """Return the SHA-256 of a query's rows in the binary format of COPY, which is the same on every server."""
+    compiled, digest = query.compile(db, compile_kwargs={"render_postcompile": True}), hashlib.sha256()
+    with _cursor(db) as cursor:
+        with cursor.copy(f"COPY ({compiled}) TO STDOUT (FORMAT BINARY)".encode(), compiled.params) as copy:
+            for data in copy:
+                digest.update(data)
+        return Checksum(cursor.rowcount, digest.hexdigest())
+
+
 def fetch_columns(db: Connection, query: Select) -> dict[str, np.ndarray]:
     """Return a query's columns, with NaN for null."""
     table = copy_out(db, query)
@@ -98,25 +120,27 @@ class PackedQuery:
 
     def __init__(self, query: Select, dtype: np.dtype) -> None:
         *_, shard, place = columns = query.subquery().c
-        self._dtype, self._place = dtype, place.name
+        self.dtype, self._place = dtype, place.name
         self._kinds = {
             each.name: pa.array([], _arrow_type(each.type)).to_numpy().dtype.newbyteorder(">")
             for each in columns
             if each is not shard
         }
-        packed = select(*(_packed(columns[name], kind) for name, kind in self._kinds.items()))
+        packed = select(shard, *(_packed(columns[name], kind) for name, kind in self._kinds.items()))
         self._text = str(packed.group_by(shard).order_by(shard).compile(dialect=_DIALECT)).encode()
 
-    def fetch(self, db: Connection, **parameters: Any) -> np.ndarray:
-        """Return the records in the order of their shards and places."""
-        parts = [np.empty(0, self._dtype)]
+    def fetch(self, db: Connection, **parameters: Any) -> dict[int, np.ndarray]:
+        """Return the records of each shard that has any. One whose place is wrong is blanked, which breaks its seal."""
+        shards = {}
         with _cursor(db) as cursor:
             # A prepared statement would keep a plan that was made when the table was small.
-            for cells in cursor.execute(self._text, parameters, prepare=False, binary=True):
+            for shard, *cells in cursor.execute(self._text, parameters, prepare=False, binary=True):
                 pairs = zip(self._kinds.items(), cells, strict=True)
                 columns = {name: np.frombuffer(cell, kind) for (name, kind), cell in pairs}
-                parts.append(records_of(columns, self._dtype).take(np.argsort(columns[self._place])))
-        return np.concatenate(parts, dtype=self._dtype)
+                order = np.argsort(columns[self._place])
+                shards[shard] = records_of(columns, self.dtype).take(order)
+                shards[shard][columns[self._place][order] != np.arange(len(order))] = 0
+        return shards
 
 
 def _packed(column: ColumnElement, kind: np.dtype) -> ColumnElement:

@@ -28,6 +28,8 @@ class Lock(IntEnum):
     PUBLICATION = 0x6167_6973_0002
     NAMES = 0x6167_6973_0003
     INBOX = 0x6167_6973_0004
+    SCHEDULES = 0x6167_6973_0005
+    AUDIT = 0x6167_6973_0006  # always taken last, so that it cannot deadlock
 
 
 def hold(db: Connection, lock: Lock) -> None:
@@ -58,6 +60,11 @@ def open_catalogue(url: URL) -> Iterator[Engine]:
         raise ServiceError(f"The catalogue failed: {str(error.orig).splitlines()[0]}") from error
     finally:
         engine.dispose()
+
+
+def snapshot(catalogue: Engine) -> Connection:
+    """Return a connection that sees one state of the catalogue throughout, whatever others write or prune."""
+    return catalogue.connect().execution_options(isolation_level="REPEATABLE READ")
 
 
 def _to_jsonb(value: Any) -> str:

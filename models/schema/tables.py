@@ -30,6 +30,7 @@ from sqlalchemy import (
     false,
     func,
     text,
+    true,
 )
 from sqlalchemy.dialects.postgresql import JSONB
 from sqlalchemy.types import TypeEngine
@@ -67,6 +68,7 @@ class Role(NamedTuple):
     made_by: AnyStep | None  # BY_STAGE where the column `stage` tells
     outlasts_pruning: bool
     is_result: bool = True
+    gives_start: bool = False  # a warm start reads it, so it stays as long as a run that started from it
 
 
 BY_STAGE = None
@@ -75,6 +77,10 @@ HISTORY = {"role": Role(None, outlasts_pruning=True, is_result=False)}
 
 def _result(made_by: AnyStep | None, outlasts_pruning: bool = False) -> dict[str, Role]:
     return {"role": Role(made_by, outlasts_pruning)}
+
+
+def _start(made_by: AnyStep | None) -> dict[str, Role]:
+    return {"role": Role(made_by, outlasts_pruning=False, gives_start=True)}
 
 
 def results() -> list[tuple[Table, Role]]:
@@ -138,6 +144,9 @@ run = Table(
     _moment("created_at"),
     Column("finished_at", DateTime(timezone=True)),
     Column("kind", Text, nullable=False, server_default="solution"),  # or "fit", of epoch astrometry
+    Column("publishes", Boolean, nullable=False, server_default=true()),  # by itself, if it passes the gate
+    Column("solution_id", BigInteger),
+    Column("replay_of", ForeignKey("run.id")),  # such a run is listed nowhere, and deleted as it ends
 )
 
 # Each time that a process takes a run in hand: once, and again for every resumption.
@@ -171,6 +180,56 @@ step_attempt = Table(
     info=HISTORY,
 )
 
+# The checksums of a run's rows, taken as they were written. `shard` is -1 for all of them together.
+seal = Table(
+    "seal",
+    metadata,
+    _of_run(),
+    _key("step", Text),
+    _key("name", Text),
+    _key("shard", Integer),
+    *_required(BigInteger, "n_rows"),
+    *_required(Text, "checksum"),
+    Column("column_names", ARRAY(Text)),  # so that a column added later breaks no seal
+    info=HISTORY,
+)
+
+# A trigger refuses every change but an insert, and each entry's checksum covers the entry before.
+audit_log = Table(
+    "audit_log",
+    metadata,
+    _key("id", BigInteger),
+    Column("at", DateTime(timezone=True), nullable=False),
+    *_required(Text, "action", "via", "checksum"),
+    *_optional(BigInteger, "run_id"),
+    *_optional(Text, "run_name", "user_name", "host", "reason"),
+    *_required(JSONB, "details"),
+    Index("audit_log_run_id_index", "run_id"),
+    info=HISTORY,
+)
+
+# One row: where the log begins, and how far Prefect has been told of it.
+audit_state = Table(
+    "audit_state",
+    metadata,
+    Column("began_at", DateTime(timezone=True), primary_key=True, server_default=func.now()),
+    *_required(BigInteger, "last_unlogged_publication"),
+    *_optional(BigInteger, "last_shown_entry"),
+)
+
+exported_file = Table(
+    "exported_file",
+    metadata,
+    Column("id", BigInteger, Identity(), primary_key=True),
+    Column("run_id", ForeignKey("run.id", ondelete="CASCADE"), nullable=False),
+    *_required(Text, "table_name", "sha256", "content_checksum", "user_name", "host"),
+    _moment("exported_at"),
+    info=HISTORY,
+)
+
+# The sign of life of a flow run, for the times at which it has no run in hand.
+flow_heartbeat = Table("flow_heartbeat", metadata, _key("flow_run_id", Text), _moment("heartbeat_at"))
+
 # `name` is null until the delivery has been published. The view `gaia_source` puts a demo last.
 delivery_view = Table(
     "delivery_view",
@@ -180,7 +239,7 @@ delivery_view = Table(
     Column("is_demo", Boolean, nullable=False, server_default=false()),
 )
 
-# What an operator must hear of, until Prefect has taken it.
+# What an operator must hear of. It is sent once Prefect has it, and delivered once the webhook has accepted it.
 alert = Table(
     "alert",
     metadata,
@@ -189,13 +248,25 @@ alert = Table(
     Column("subject", Text, nullable=False),
     Column("details", JSONB, nullable=False),
     Column("raised_at", DateTime(timezone=True), nullable=False, server_default=func.now()),
-    Column("sent_at", DateTime(timezone=True)),
+    *_optional(DateTime(timezone=True), "sent_at", "next_call_at", "delivered_at"),
+    Column("calls", Integer, nullable=False, server_default="0"),
+    Column("last_error", Text),
 )
 
-# The state in which a schedule last dealt with each delivery.
-inbox_delivery = Table("inbox_delivery", metadata, _key("path", Text), *_required(Text, "stamp"))
+# The state in which a schedule last dealt with each delivery, and the settings that each inbox then had.
+inbox_delivery = Table(
+    "inbox_delivery",
+    metadata,
+    _key("path", Text),
+    *_required(Text, "stamp"),
+    Column("settings", JSONB, nullable=False, server_default="{}"),
+)
 
-# One row: this catalogue's folder in the store.
+inbox_tick = Table(
+    "inbox_tick", metadata, _key("inbox", Text), _moment("ended_at"), Column("succeeded_at", DateTime(timezone=True))
+)
+
+# One row: this catalogue's folder in the store. The name also identifies the home in an export.
 store_folder = Table("store_folder", metadata, _key("name", Text))
 
 input_file = Table(
@@ -210,7 +281,7 @@ input_file = Table(
 
 # Tables too large or too plain for SQL, as files in the store: `attitude`, `orbit` and so on.
 stored_table = Table(
-    "stored_table", metadata, _of_run(), _key("name", Text), *_required(Text, "sha256"), info=_result(Step.PREPROCESS)
+    "stored_table", metadata, _of_run(), _key("name", Text), *_required(Text, "sha256"), info=_start(Step.PREPROCESS)
 )
 
 # Step 1
@@ -242,7 +313,7 @@ basic_angle_harmonic = Table(
     _of_run(),
     _key("harmonic", SmallInteger),
     *_required(Double, "cos", "sin", "cos_per_year", "sin_per_year"),
-    info=_result(Step.PREPROCESS),
+    info=_start(Step.PREPROCESS),
 )
 
 basic_angle_segment = Table(
@@ -254,7 +325,7 @@ basic_angle_segment = Table(
     Column("jump", Double),
     *_required(ARRAY(Double), "spline"),
     CheckConstraint("start_tcb < end_tcb", "span"),
-    info=_result(Step.PREPROCESS),
+    info=_start(Step.PREPROCESS),
 )
 
 clank = Table(
@@ -263,7 +334,7 @@ clank = Table(
     _of_run(),
     _key("time_tcb", BigInteger),
     *_required(Double, "amplitude", "amplitude_error"),
-    info=_result(Step.PREPROCESS),
+    info=_start(Step.PREPROCESS),
 )
 
 hit = Table(
@@ -273,7 +344,7 @@ hit = Table(
     _key("start_tcb", BigInteger),
     *_required(BigInteger, "end_tcb"),
     *_required(Double, "peak_rate"),  # mas per second at scale 1
-    info=_result(Step.PREPROCESS),
+    info=_start(Step.PREPROCESS),
 )
 
 # Steps 2 and 5
@@ -335,7 +406,7 @@ instrument_solution = Table(
     _key("stage", Text),
     *_required(ARRAY(Double), "orientation", "spin"),
     *_optional(Double, "parallax_shift"),  # of imported epoch astrometry
-    info=_result(BY_STAGE),
+    info=_start(BY_STAGE),
 )
 
 attitude_granule = Table(
@@ -347,7 +418,7 @@ attitude_granule = Table(
     *_required(Boolean, "excluded"),
     *_required(ARRAY(Double), "angle_x", "angle_y", "angle_z"),
     CheckConstraint("start_tcb < end_tcb", "span"),
-    info=_result(BY_STAGE),
+    info=_start(BY_STAGE),
 )
 
 attitude_noise = Table(
@@ -358,7 +429,7 @@ attitude_noise = Table(
     *_required(BigInteger, "end_tcb"),
     *_required(Double, "noise_al", "noise_ac"),
     *_required(Boolean, "left_out"),
-    info=_result(BY_STAGE),
+    info=_start(BY_STAGE),
 )
 
 noise_cell = Table(
@@ -368,7 +439,7 @@ noise_cell = Table(
     _key("from_g_mag", Double),
     _key("start_tcb", BigInteger),
     *_required(Double, "scale_al", "shared_al", "scale_ac", "shared_ac"),
-    info=_result(BY_STAGE),
+    info=_start(BY_STAGE),
 )
 
 set_aside = Table(
@@ -378,7 +449,7 @@ set_aside = Table(
     *(_key(name, SmallInteger) for name in ("fov", "ccd_row", "ccd_strip")),
     *(_key(name, BigInteger) for name in ("start_tcb", "end_tcb")),
     *_required(Double, "offset_al"),
-    info=_result(BY_STAGE),
+    info=_start(BY_STAGE),
 )
 
 calibration_parameter = Table(
@@ -395,7 +466,7 @@ calibration_parameter = Table(
     *_required(Double, "value"),
     *_optional(SmallInteger, "column_bin", "factor_term"),
     *_optional(Double, "column_class"),
-    info=_result(BY_STAGE),
+    info=_start(BY_STAGE),
 )
 
 global_parameter = Table(
@@ -407,7 +478,7 @@ global_parameter = Table(
     *_required(Text, "function"),
     *_required(Double, "value"),
     *_optional(Double, "error"),
-    info=_result(BY_STAGE),
+    info=_start(BY_STAGE),
 )
 
 # Step 7. The view `gaia_source` shows the rows of the run that was published last.

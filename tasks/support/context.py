@@ -13,6 +13,7 @@ from uuid import UUID
 import psutil
 from sqlalchemy import Connection, Engine
 
+from agis.formats.durable import make_folder
 from agis.formats.store import ArrayStore, ScratchStore
 from agis.instrument.base_mission import BaseMission
 from agis.parallel.block_store import Budget
@@ -77,7 +78,7 @@ class Run:
     def scratch(self) -> Iterator[ScratchStore]:
         """Lend a step a folder that the workers can see, having cleared away what a killed attempt left."""
         prefix = f"scratch-{self.id}-"
-        self.store.folder.mkdir(parents=True, exist_ok=True)
+        make_folder(self.store.folder)
         for stale in self.store.folder.glob(f"{prefix}*"):
             shutil.rmtree(stale, ignore_errors=True)
         with tempfile.TemporaryDirectory(prefix=prefix, dir=self.store.folder, ignore_cleanup_errors=True) as folder:

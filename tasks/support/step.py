@@ -15,16 +15,19 @@ from sqlalchemy.exc import DBAPIError
 
 from agis.errors import AgisError, describe
 
-from ...models.records import runs
+from ...models.records import runs, seals
 from ...models.schema.steps import AnyStep, Status
 from ...models.schema.summaries import Summary
 from . import artifacts
 from .context import Run, every
+from .tracebacks import own_frames, shorten_logged_tracebacks
 from .wording import in_words
 
 # PostgreSQL, not Prefect's cache, says what is done.
 UNCACHED: dict[str, Any] = {"cache_policy": NO_CACHE, "persist_result": False}
 _MEMORY_SAMPLE_S = 0.1
+
+shorten_logged_tracebacks()
 
 
 class Outcome(NamedTuple):
@@ -32,6 +35,7 @@ class Outcome(NamedTuple):
 
     summary: Summary
     save: Callable[[Connection], None] = lambda db: None
+    conclude: Callable[[Connection], None] = lambda db: None  # ends the run, once its last step is sealed
 
 
 def _may_pass(task: Task, task_run: TaskRun, state: State) -> bool:
@@ -88,9 +92,15 @@ def _attempt(run: Run, which: AnyStep, work: Callable[[Run], Outcome]) -> None:
         with every(_MEMORY_SAMPLE_S, sample_memory):
             outcome = work(run)
             with run.writing() as db:
+                # Whatever the step has read of the small tables must still be as it was written.
+                seals.require_none(run.id, seals.broken(db, run.id))
                 outcome.save(db)
                 end(db, Status.COMPLETED, summary=outcome.summary.stored())
+                seals.seal_small(db, run.id, which)
+                outcome.conclude(db)
     except Exception as error:
+        if not isinstance(error, AgisError):
+            get_run_logger().error("%s\n%s", describe(error), own_frames(error))
         # If the catalogue is what failed, the first error is still the one to tell.
         with suppress(DBAPIError), run.catalogue.begin() as db:
             end(db, Status.FAILED, error=describe(error))

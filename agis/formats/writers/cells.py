@@ -61,3 +61,14 @@ def plain_batch(table: pa.Table) -> pa.RecordBatch:
     arrays = [_plain_column(column.combine_chunks()) for column in table.columns]
     fields = [field.with_type(array.type) for field, array in zip(table.schema, arrays, strict=True)]
     return pa.record_batch(arrays, schema=pa.schema(fields, table.schema.metadata))
+
+
+def byte_cells(data: np.ndarray, offsets: np.ndarray) -> pa.Array:
+    """Return an array's bytes, cut at these offsets."""
+    buffers = [None, pa.py_buffer(offsets.astype(np.int64)), pa.py_buffer(np.ascontiguousarray(data))]
+    return pa.Array.from_buffers(pa.large_binary(), len(offsets) - 1, buffers)
+
+
+def as_ascii(text: str) -> str:
+    """Write what is not printable ASCII as Python's escapes, as FITS holds nothing else."""
+    return "".join(char if " " <= char <= "~" else ascii(char)[1:-1] for char in text)

@@ -9,24 +9,21 @@ import pyarrow as pa
 
 from agis.constants import TIME_ORIGIN_JD
 from agis.formats.units import in_notation
-from agis.formats.writers.cells import element_type, is_list, numpy_type, offsets_and_elements
-from agis.formats.writers.labels import CREATOR, FRAME, REFERENCE_EPOCH, RUN, TIME_SCALE, Label
+from agis.formats.writers.cells import as_ascii, element_type, is_list, numpy_type, offsets_and_elements
+from agis.formats.writers.fits_checksum import add_checksums
+from agis.formats.writers.labels import FRAME, REFERENCE_EPOCH, TIME_SCALE, Label
+from agis.formats.writers.stamp import FITS_KEYWORDS
 from agis.formats.writers.survey import Extent, Survey
 
 _LETTERS = {pa.bool_(): "L", pa.int16(): "I", pa.int32(): "J", pa.int64(): "K", pa.float32(): "E", pa.float64(): "D"}
 _BLOCK_BYTES = 2880
 _SHORT_POINTERS_REACH_BYTES = 2**31
-_OWN_KEYWORDS = ("frame", "time_scale", REFERENCE_EPOCH, CREATOR, RUN)
-
-
-def _ascii(text: str) -> str:
-    """FITS holds only printable ASCII, so other characters are written as Python's escapes."""
-    return "".join(char if " " <= char <= "~" else ascii(char)[1:-1] for char in text)
+_OWN_KEYWORDS = ("frame", "time_scale", REFERENCE_EPOCH, *FITS_KEYWORDS)
 
 
 def _text(column: pa.Array, extent: Extent) -> np.ndarray:
     cells = column.fill_null("").to_numpy(zero_copy_only=False)
-    return np.array(cells if extent.is_ascii else list(map(_ascii, cells)), "S")
+    return np.array(cells if extent.is_ascii else list(map(as_ascii, cells)), "S")
 
 
 def _stored_type(table: Survey, place: int, pointer: str) -> np.dtype:
@@ -50,8 +47,10 @@ def write_fits(table: Survey, path: Path) -> None:
     heap_bytes = sum(extent.n_elements * numpy_type(extent.column.type).itemsize for extent in lists)
     pointer = ">i4" if heap_bytes < _SHORT_POINTERS_REACH_BYTES else ">i8"
     row = np.dtype([(str(place), _stored_type(table, place, pointer)) for place in range(len(table.extents))])
-    with path.open("wb") as file, warnings.catch_warnings(action="ignore"):
-        for header in (fits.PrimaryHDU().header, _header(table, row, heap_bytes)):
+    with path.open("w+b") as file, warnings.catch_warnings(action="ignore"):
+        headers = fits.PrimaryHDU().header, _header(table, row, heap_bytes)
+        for header in headers:
+            header.update(CHECKSUM="", DATASUM="")
             file.write(header.tostring().encode())
         next_row, heap_start, in_heap = file.tell(), file.tell() + table.n_rows * row.itemsize, 0
         for batch in table.batches():
@@ -71,6 +70,7 @@ def write_fits(table: Survey, path: Path) -> None:
             next_row += file.write(rows.tobytes())
         file.seek(heap_start + in_heap)
         file.write(bytes(-file.tell() % _BLOCK_BYTES))
+        add_checksums(file, *headers)
 
 
 def _form(extent: Extent, stored: np.dtype) -> str:
@@ -88,20 +88,20 @@ def _header(table: Survey, row: np.dtype, heap_bytes: int) -> Any:
     for place, extent in enumerate(table.extents):
         label = Label.of(extent.column)
         cards = {
-            "TTYPE": _ascii(extent.column.name),
+            "TTYPE": as_ascii(extent.column.name),
             "TFORM": _form(extent, row[place]),
-            "TUNIT": _ascii(in_notation(label.unit, "fits")),
+            "TUNIT": as_ascii(in_notation(label.unit, "fits")),
             "TNULL": extent.null,
-            "TCOMM": _ascii(label.description),
-            "TUCD": _ascii(label.ucd),
+            "TCOMM": as_ascii(label.description),
+            "TUCD": as_ascii(label.ucd),
         }
         header.extend((f"{key}{place + 1}", value) for key, value in cards.items() if value not in ("", None))
     header["RADESYS"], header["TIMESYS"] = FRAME, TIME_SCALE
     header["JDREF"] = TIME_ORIGIN_JD, "origin of the times in ns"
     if epoch := table.meta.get(REFERENCE_EPOCH):
         header["REFEPOCH"] = float(epoch), "epoch of the positions, as a Julian year"
-    header.extend((key.upper(), _ascii(table.meta[key])) for key in (CREATOR, RUN) if key in table.meta)
+    header.extend((word, as_ascii(table.meta[key])) for key, word in FITS_KEYWORDS.items() if key in table.meta)
     for key, value in table.meta.items():
         if key not in _OWN_KEYWORDS:
-            header.add_comment(_ascii(f"{key}: {value}"))
+            header.add_comment(as_ascii(f"{key}: {value}"))
     return header

@@ -19,20 +19,26 @@ _LONGEST_TEXT = {"reason": 120}
 
 def write_parquet(parts: Iterator[pa.Table], path: Path) -> None:
     first = next(parts)
-    schema = _labelled_schema(first)
+    schema = labelled_schema(first)
     repetitive = [each.name for each in schema if not pa.types.is_floating(element_type(each.type))]
     with pq.ParquetWriter(path, schema, use_dictionary=repetitive) as writer:
         for part in chain([first], parts):
             writer.write_table(part)
 
 
-def _labelled_schema(table: pa.Table) -> pa.Schema:
-    """astropy's header is YAML, which JSON is too. Its writer would take longer to import than a small fit takes."""
+def labelled_schema(table: pa.Table, for_astropy: bool = True) -> pa.Schema:
+    """Return a table's schema with each column's unit, description and UCD."""
     meta = stamped_meta(table.schema)
-    metadata = meta | {"table_meta_yaml": json.dumps({"datatype": list(map(described, table.schema)), "meta": meta})}
+    labels = ({key: text for key, text in Label.of(field)._asdict().items() if text} for field in table.schema)
+    fields = [field.with_metadata(own) for field, own in zip(table.schema, labels, strict=True)]
+    return pa.schema(fields, meta | (_astropys_header(table, meta) if for_astropy else {}))
+
+
+def _astropys_header(table: pa.Table, meta: dict[str, str]) -> dict[str, str]:
+    """The header is YAML, which JSON is too. astropy's writer would take longer to import than a small fit takes."""
+    metadata = {"table_meta_yaml": json.dumps({"datatype": list(map(described, table.schema)), "meta": meta})}
     for field in table.schema:
         if pa.types.is_string(field.type):
             longest = max(pc.max(pc.utf8_length(table[field.name])).as_py() or 1, _LONGEST_TEXT.get(field.name, 1))
             metadata[f"table::len::{field.name}"] = str(longest)
-    labels = ({key: text for key, text in Label.of(field)._asdict().items() if text} for field in table.schema)
-    return pa.schema([field.with_metadata(own) for field, own in zip(table.schema, labels, strict=True)], metadata)
+    return metadata

@@ -20,6 +20,7 @@ _SOURCES = {
     "dec": ("Declination (ICRS)", "pos.eq.dec;meta.main"),
     "ra_error": ("Standard error of `ra`, times cos(dec)", "stat.error;pos.eq.ra"),
     "solution_id": ("Identifier of the solution", "meta.version"),
+    "_healpix_29": ("Nested HEALPix index of the position, at order 29", "pos.healpix"),
     "designation": ("Designation of the source", "meta.id"),
     "name": ("Name of the source in the input", "meta.id"),
     "source_id": ("Identifier of the source", "meta.id;meta.main"),

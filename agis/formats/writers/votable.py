@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from agis.constants import TIME_ORIGIN_JD
 from agis.formats.units import in_notation
-from agis.formats.writers.cells import element_type, is_list, offsets_and_elements
+from agis.formats.writers.cells import byte_cells, element_type, is_list, offsets_and_elements
 from agis.formats.writers.labels import FRAME, REFERENCE_EPOCH, TIME_SCALE, Label
 from agis.formats.writers.survey import Extent, Survey
 
@@ -104,14 +104,8 @@ def _field(extent: Extent) -> str:
     )
 
 
-def _pieces(data: np.ndarray, offsets: np.ndarray) -> pa.Array:
-    """Return bytes, cut at these offsets."""
-    buffers = [None, pa.py_buffer(offsets.astype(np.int64)), pa.py_buffer(np.ascontiguousarray(data))]
-    return pa.Array.from_buffers(pa.large_binary(), len(offsets) - 1, buffers)
-
-
 def _one_per_row(data: np.ndarray) -> pa.Array:
-    return _pieces(data, np.arange(len(data) + 1) * (data.nbytes // len(data)))
+    return byte_cells(data, np.arange(len(data) + 1) * (data.nbytes // len(data)))
 
 
 def _cells(column: pa.Array, extent: Extent) -> list[pa.Array]:
@@ -121,7 +115,7 @@ def _cells(column: pa.Array, extent: Extent) -> list[pa.Array]:
     if is_list(column.type):
         offsets, elements = offsets_and_elements(column)
         data = extent.big_endian(elements, b"?")
-        return [_one_per_row(np.diff(offsets).astype(">i4")), _pieces(data, offsets * data.itemsize)]
+        return [_one_per_row(np.diff(offsets).astype(">i4")), byte_cells(data, offsets * data.itemsize)]
     text = column.fill_null("")
     encoded = text if extent.is_ascii else pa.array([cell.encode("utf-16-be") for cell in text.to_pylist()])
     counts = pc.binary_length(encoded).to_numpy() // (1 if extent.is_ascii else 2)

@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 import pyarrow as pa
-from sqlalchemy import Connection, Engine, Row, Select, Table, case, func, select
+from sqlalchemy import Connection, Row, Select, Table, case, func, select
 
 from agis.delivery.folder import QUATERNION, Samples
 from agis.epochs.tables import UNITS as FITTED_UNITS
 from agis.errors import InputError
 from agis.formats.store import ArrayStore
-from agis.formats.writing import table_of, with_origin, with_units
+from agis.formats.writing import table_of, with_units
 from agis.instrument.base_mission import ALONG_SCAN_AXIS, BaseMission, InstrumentSolution
 from agis.instrument.corrective import CLANK, HIT
 from agis.instrument.mission import Mission
@@ -19,11 +19,11 @@ from agis.published import gaia_source
 from agis.solver.corrections.verdicts import Verdict
 from agis.solver.sources.solutions import ERRORS
 
+from ..operations.corrected_epochs import corrected_rows, findings_of, require_epochs
 from ..records.disturbances import in_key_order, in_time_order
-from ..records.executions import executions_of
+from ..records.final_rows import FinalRows
 from ..records.inputs import load_mission
 from ..records.instrument import has_instrument, load_instrument
-from ..records.recorded_fits import fitted_rows
 from ..records.runs import FIT, find_run, holds_epochs
 from ..schema.bulk import copy_out
 from ..schema.steps import Stage
@@ -40,7 +40,6 @@ from ..schema.tables import (
     solver_pass,
     source_solution,
 )
-from .corrected_epochs import corrected_rows, findings_of, require_epochs
 
 _UNITS = gaia_source.UNITS | dict.fromkeys(("time_tcb", "start_tcb", "end_tcb"), "ns")
 _UNITS |= dict.fromkeys(("value", "error", "jump", "amplitude", "amplitude_error", "noise_al", "noise_ac"), "mas")
@@ -56,8 +55,7 @@ def _without(table: Table, run_id: int, *left_out: str) -> Select:
 
 
 def _sources(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
-    query = select(*catalogue_source.c[tuple(gaia_source.COLUMNS)]).filter_by(run_id=run_id)
-    return copy_out(db, query.order_by(catalogue_source.c.source_id))
+    return copy_out(db, FinalRows.of(find_run(db, run_id)).query)
 
 
 def _formal_errors(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
@@ -152,35 +150,30 @@ EXPORTS: dict[str, Callable[[Connection, ArrayStore, int], pa.Table]] = {
     "passes": _passes,
     "corrections": _corrections,
 }
-_EPOCHS = "epochs"  # the one table that may not fit in memory
+SOURCES = "sources"
+EPOCHS = "epochs"  # the one table that may not fit in memory
+Parts = Callable[[], Iterable[pa.Table]]
 
 
-def export_parts(
-    catalogue: Engine, store: ArrayStore, reference: str | int, name: str
-) -> tuple[Row, Iterable[pa.Table]]:
-    """Return a run and one of its tables in parts, from one snapshot, so that pruning cannot cut it short unseen."""
-    if name not in (*EXPORTS, _EPOCHS):
-        raise InputError(f"There is no table {name!r}; the choices are {', '.join(EXPORTS)}, {_EPOCHS}.")
-    with catalogue.connect().execution_options(isolation_level="REPEATABLE READ") as db:
-        run = find_run(db, reference, solved=True)
-        version = executions_of(db, run.id)[-1].versions["agis"]
-        parts = _parts(db, store, run, name)
-    epoch = run.manifest["reference_epoch"]
-    return run, (with_origin(part, run=run.name, version=version, reference_epoch=epoch) for part in parts)
+def check_name(name: str) -> None:
+    if name not in (*EXPORTS, EPOCHS):
+        raise InputError(f"There is no table {name!r}; the choices are {', '.join(EXPORTS)}, {EPOCHS}.")
 
 
-def _parts(db: Connection, store: ArrayStore, run: Row, name: str) -> Iterable[pa.Table]:
+def names_of(run: Row) -> list[str]:
+    """Return the tables that a run has."""
     if run.kind == FIT:
-        if name != "sources":
-            raise InputError(f"Run {run.name!r} is a fit of epoch astrometry, and has only the table `sources`.")
-        return [with_units(copy_out(db, fitted_rows(run.id)), FITTED_UNITS)]
-    if name in (_EPOCHS, "corrections"):
+        return [SOURCES]
+    return [*EXPORTS, EPOCHS] if holds_epochs(run) else [name for name in EXPORTS if name != "corrections"]
+
+
+def parts_of(db: Connection, store: ArrayStore, run: Row, name: str) -> Parts:
+    """Return a function that gives a table in parts, as often as it is called and without the catalogue."""
+    if run.kind == FIT and name != SOURCES:
+        raise InputError(f"Run {run.name!r} is a fit of epoch astrometry, and has only the table `sources`.")
+    if name not in names_of(run):
         require_epochs(run, f"the table `{name}`")
-    if name == _EPOCHS:
+    if name == EPOCHS:
         return corrected_rows(db, store, run.id)
-    return [with_units(EXPORTS[name](db, store, run.id), _UNITS)]
-
-
-def export_table(catalogue: Engine, store: ArrayStore, reference: str | int, name: str) -> tuple[Row, pa.Table]:
-    run, parts = export_parts(catalogue, store, reference, name)
-    return run, pa.concat_tables(parts)
+    table = with_units(EXPORTS[name](db, store, run.id), FITTED_UNITS if run.kind == FIT else _UNITS)
+    return lambda: [table]

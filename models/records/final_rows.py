@@ -1,0 +1,68 @@
+"""The rows that a run is made for: its catalogue, or the results of a recorded fit.
+
+Their seal is the checksum that an export of them states, so a file can be held against it even after pruning.
+"""
+
+from typing import NamedTuple, Self
+
+import pyarrow as pa
+from sqlalchemy import Connection, Row, Select, Table, select
+
+from agis.epochs.tables import COLUMNS as FITTED_COLUMNS
+from agis.formats.checksums import Checksum
+from agis.published import gaia_source
+
+from ..schema.bulk import copy_in, pages_of
+from ..schema.steps import AnyStep, FitStep, Stage, Step
+from ..schema.tables import catalogue_source, fitted_source
+from . import runs, seals
+from .seals import WHOLE, Damage
+from .sources import mark_done
+
+
+class FinalRows(NamedTuple):
+    run_id: int
+    step: AnyStep
+    stage: Stage
+    table: Table
+    columns: tuple[str, ...]
+
+    @classmethod
+    def of(cls, record: Row) -> Self:
+        if record.kind == runs.FIT:
+            return cls(record.id, FitStep.FIT, Stage.FINAL, fitted_source, tuple(FITTED_COLUMNS))
+        return cls(record.id, Step.POSTPROCESS, Stage.CATALOGUED, catalogue_source, tuple(gaia_source.COLUMNS))
+
+    @property
+    def query(self) -> Select:
+        return select(*self.table.c[self.columns]).filter_by(run_id=self.run_id).order_by(self.table.c.source_id)
+
+    def save_part(self, db: Connection, shard: int, rows: pa.Table) -> None:
+        """Store one shard's rows together with their seal and their "done" mark."""
+        mark_done(db, self.run_id, self.stage, shard)
+        copy_in(db, self.table, rows, run_id=self.run_id)
+        seals.put(db, self.run_id, self.step, self.table.name, Checksum.of_rows(rows.select(self.columns)), shard)
+
+    def seal_whole(self, db: Connection, n_shards: int, was_resumed: bool) -> Checksum:
+        """Replace the seals of the parts by one. Parts that an earlier attempt stored are read back first."""
+        parts = seals.recorded(db, self.run_id, self.step, self.table.name)
+        whole = self.checksum(db) if was_resumed else Checksum.total(parts.values())
+        # Fewer seals than shards mean that a release without seals began the step.
+        if len(parts) == n_shards and whole != (then := Checksum.total(parts.values())):
+            seals.require_none(self.run_id, [seals.altered(self.step, self.table.name, then, whole)])
+        seals.forget(db, self.run_id, self.step, self.table.name)
+        seals.put(db, self.run_id, self.step, self.table.name, whole)
+        return whole
+
+    def sealed(self, db: Connection) -> Checksum | None:
+        return seals.recorded(db, self.run_id, self.step, self.table.name).get(WHOLE)
+
+    def checksum(self, db: Connection) -> Checksum:
+        """Return the checksum of the rows as they are now."""
+        return Checksum.total(map(Checksum.of_rows, pages_of(db, self.query)))
+
+    def damage(self, db: Connection, found: Checksum | None = None) -> list[Damage]:
+        """Compare the rows with their seal. `found` is their checksum, if they have just been read."""
+        if (then := self.sealed(db)) and then != (now := found or self.checksum(db)):
+            return [seals.altered(self.step, self.table.name, then, now)]
+        return []

@@ -1,0 +1,186 @@
+"""Seals: checksums of a run's rows, committed together with them and compared before they are used.
+
+The four tables with a row for each source are sealed from the values in memory, a shard at a time. The others are
+small, and are sealed by reading them back.
+"""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from enum import StrEnum
+from typing import NamedTuple
+
+from sqlalchemy import ColumnElement, Connection, Row, Table, Text, delete, select
+from sqlalchemy.dialects.postgresql import insert
+
+from agis.errors import DamageError
+from agis.formats.checksums import Checksum
+
+from ..schema import tables
+from ..schema.bulk import checksum_of
+from ..schema.steps import STEPS, AnyStep, FitStep, Stage, Status, Step
+from ..schema.tables import catalogue_source, execution, run, seal, step_attempt
+
+WHOLE = -1
+# The gate compares a new catalogue with this many sources of the published one.
+SAMPLED_SOURCES = 20_000
+SAMPLE = "catalogue_sample"
+_BY_SHARD = (tables.source, tables.source_solution, catalogue_source, tables.fitted_source)
+# The steps of a recorded fit write into the tables of these.
+_LIKE: dict[str, Step] = {FitStep.INGEST: Step.PREPROCESS, FitStep.FIT: Step.SECONDARY}
+
+
+class Besides(StrEnum):
+    """What is sealed besides the results of the steps."""
+
+    REQUEST = "request"
+    ENDING = "ending"
+    # These two can be made again after a run has ended.
+    DRAWS = "draws"
+    REPORT = "report"
+
+
+class Damage(NamedTuple):
+    """Something of a run that is not as it was written. `step` is the one that made it, or one of `Besides`."""
+
+    step: str
+    name: str
+    problem: str
+    is_file: bool = False
+
+
+class Rows(NamedTuple):
+    """The rows of a run that one seal covers."""
+
+    table: Table
+    conditions: tuple[ColumnElement, ...] = ()
+    columns: tuple[str, ...] = ()
+
+    @property
+    def column_names(self) -> list[str]:
+        return list(self.columns) or [column.name for column in self.table.c if column.name != "run_id"]
+
+    def checksum(self, db: Connection, run_id: int, column_names: Sequence[str]) -> Checksum:
+        run_key, *keys = self.table.primary_key
+        order = (key.collate("C") if isinstance(key.type, Text) else key for key in keys)
+        query = select(*self.table.c[tuple(column_names)]).where(run_key == run_id, *self.conditions)
+        return checksum_of(db, query.order_by(*order))
+
+
+def results_of(step: AnyStep) -> Iterator[Rows]:
+    """Yield all the rows that a step makes, parents before their children."""
+    like = _LIKE.get(step, step)
+    stages = [str(stage) for stage in Stage if stage.step == like]
+    for table, role in tables.results():
+        if role.made_by is tables.BY_STAGE and stages:
+            yield Rows(table, (table.c.stage.in_(stages),))
+        elif role.made_by in (step, like) and table is not tables.drawn_shard:
+            yield Rows(table)
+
+
+def small_rows(step: str) -> dict[str, Rows]:
+    """Return what is sealed by reading it back, by the seal's name."""
+    if step in STEPS:
+        done = (step_attempt.c.step == str(step), step_attempt.c.status == str(Status.COMPLETED))
+        own = [*results_of(STEPS[step]), Rows(step_attempt, done, ("host", "started_at", "summary"))]
+        return {rows.table.name: rows for rows in own if rows.table not in _BY_SHARD}
+    compared = ("source_id", "parallax", "parallax_error", "pmra", "pmra_error", "pmdec", "pmdec_error")
+    besides: dict[str, dict[str, Rows]] = {
+        Besides.REQUEST: {"run": Rows(run, (), ("kind", "manifest", "settings", "previous_id", "parent_id"))},
+        Besides.ENDING: {
+            "run": Rows(run, (), ("solution_id",)),
+            "execution": Rows(execution, (), ("number", "host", "versions", "started_at")),
+            SAMPLE: Rows(catalogue_source, (catalogue_source.c.random_index < SAMPLED_SOURCES,), compared),
+        },
+        Besides.DRAWS: {"drawn_shard": Rows(tables.drawn_shard)},
+    }
+    return besides.get(step, {})
+
+
+def put(
+    db: Connection,
+    run_id: int,
+    step: str,
+    name: str,
+    checksum: Checksum,
+    shard: int = WHOLE,
+    column_names: Sequence[str] | None = None,
+) -> None:
+    values = {"n_rows": checksum.n_rows, "checksum": checksum.value, "column_names": column_names}
+    statement = insert(seal).values(run_id=run_id, step=step, name=name, shard=shard, **values)
+    db.execute(statement.on_conflict_do_update(constraint=seal.primary_key, set_=values))
+
+
+def forget(db: Connection, run_id: int, step: str, name: str) -> None:
+    db.execute(delete(seal).filter_by(run_id=run_id, step=step, name=name))
+
+
+def recorded(
+    db: Connection, run_id: int, step: str, name: str, shards: Collection[int] | None = None
+) -> dict[int, Checksum]:
+    """Return the seals of one name by their shard. A run of an earlier release has none."""
+    query = select(*seal.c["shard", "n_rows", "checksum"]).filter_by(run_id=run_id, step=step, name=name)
+    rows = db.execute(query if shards is None else query.where(seal.c.shard.in_(shards)))
+    return {shard: Checksum(*rest) for shard, *rest in rows}
+
+
+def seal_small(db: Connection, run_id: int, step: str, left_out: Collection[str] = ()) -> None:
+    for name, rows in small_rows(step).items():
+        if name not in left_out:
+            put(db, run_id, step, name, rows.checksum(db, run_id, rows.column_names), WHOLE, rows.column_names)
+
+
+@contextmanager
+def changing(db: Connection, run_id: int, step: str) -> Iterator[None]:
+    """Check the small rows of an unfinished step before the block changes them, and seal them after it."""
+    require_none(run_id, broken(db, run_id, [step]))
+    yield
+    # Shards go on being marked as done, side by side, until the step ends.
+    seal_small(db, run_id, step, left_out=(tables.solved_shard.name, step_attempt.name))
+
+
+def small_seals(db: Connection, run_id: int, steps: Collection[str] | None = None) -> list[Row]:
+    query = select(seal).filter_by(run_id=run_id).where(seal.c.column_names.is_not(None)).order_by("step", "name")
+    return list(db.execute(query if steps is None else query.where(seal.c.step.in_(steps))))
+
+
+def broken(
+    db: Connection, run_id: int, steps: Collection[str] | None = None, only: Collection[str] | None = None
+) -> list[Damage]:
+    """Compare a run's small rows with their seals: all, or those of some steps, or of some names."""
+    found = []
+    for each in small_seals(db, run_id, steps):
+        rows = small_rows(each.step).get(each.name)
+        if only is None or each.name in only:
+            is_readable = rows is not None and set(each.column_names) <= set(rows.table.c.keys())
+            now = rows.checksum(db, run_id, each.column_names) if rows and is_readable else Checksum()
+            if now != (then := Checksum(each.n_rows, each.checksum)):
+                found.append(altered(each.step, rows.table.name if rows else each.name, then, now))
+    return found
+
+
+def altered(step: str, name: str, then: Checksum, now: Checksum, shard: int = WHOLE) -> Damage:
+    where = f", from step {STEPS[step].number}" if step in STEPS else ""
+    where += f", shard {shard}" * (shard != WHOLE)
+    how = "a value has changed" if now.n_rows == then.n_rows else f"{then.n_rows:,} rows have become {now.n_rows:,}"
+    return Damage(step, name, f"In the table `{name}`{where}, {how}.")
+
+
+def broken_shards(db: Connection, run_id: int, step: Step, table: Table, found: Mapping[int, Checksum]) -> list[Damage]:
+    sealed = recorded(db, run_id, step, table.name, found)
+    return [altered(step, table.name, then, found[at], at) for at, then in sealed.items() if found[at] != then]
+
+
+def fingerprint(db: Connection, run_id: int) -> str:
+    """Return one checksum of all the seals that stay as they are once a run has ended. The audit log holds it."""
+    lasting = Rows(seal, (seal.c.step.not_in([str(Besides.DRAWS), str(Besides.REPORT)]),))
+    return lasting.checksum(db, run_id, ("step", "name", "shard", "n_rows", "checksum", "column_names")).value
+
+
+def require_none(run_id: int, damage: Sequence[Damage]) -> None:
+    """Raise `DamageError`, with the remedy, if anything was found."""
+    if damage:
+        more = f" {len(damage) - 1:,} more things are wrong too." * (len(damage) > 1)
+        raise DamageError(
+            f"Run {run_id} is not as it was stored. {damage[0].problem}{more} `agis verify {run_id} --repair` makes "
+            "it again from the delivery; without that, restore a backup."
+        )
