@@ -21,6 +21,7 @@ nav:
       - tables.md
   - Operating the service:
       - operations.md
+      - auditing.md
       - gate.md
       - catalogue.md
   - Method:

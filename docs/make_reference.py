@@ -11,7 +11,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from agis.cli.arguments import parser
-from agis.models.operations.invalidation import first_step_using
+from agis.models.operations.invalidation import changes_results, first_step_using
 from agis.settings.file import Settings
 
 FOLDER = Path(__file__).parent / "reference"

@@ -19,6 +19,7 @@ from sqlalchemy import create_engine, text
 
 from agis.cli.main import main
 from agis.flows.prefect_client import connected
+from agis.flows.storage import open_storage
 from agis.services.connections import Services
 from agis.services.home import Home
 from agis.services.local_server import free_port, wait_until_ended
@@ -85,6 +86,19 @@ class Agis:
             return result.all() if result.returns_rows else None
 
     @contextmanager
+    def storage(self):
+        """Yield this home's catalogue and store, for checks that are made hundreds of times."""
+        with patch.dict(os.environ, self.variables), open_storage() as storage:
+            yield storage
+
+    @contextmanager
+    def running(self):
+        """Keep PostgreSQL and Prefect up, so that each command need not start them."""
+        with Services(self.home) as services:
+            assert services.prefect
+            yield self
+
+    @contextmanager
     def prefect(self):
         """Yield a client of this home's Prefect server, for use in this process."""
         with Services(self.home) as services, connected(services) as client:
@@ -108,6 +122,24 @@ class Agis:
                 yield client
         finally:
             self("stop")
+
+
+def flip(path, bit):
+    """Flip one bit of a file in place, and leave its size and time as they were."""
+    times = path.stat()
+    with path.open("r+b") as file:
+        byte = os.pread(file.fileno(), 1, bit // 8)[0]
+        os.pwrite(file.fileno(), bytes([byte ^ 1 << bit % 8]), bit // 8)
+    os.utime(path, ns=(times.st_atime_ns, times.st_mtime_ns))
+
+
+@contextmanager
+def flipped(path, bit):
+    flip(path, bit)
+    try:
+        yield
+    finally:
+        flip(path, bit)
 
 
 def finish(process, status=0):

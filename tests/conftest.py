@@ -1,6 +1,7 @@
 """Fixtures for all tests: the optional real data, a small simulated mission, and a home that has run it."""
 
 import os
+import shutil
 from pathlib import Path
 
 # As the command does: one BLAS thread, and set before NumPy loads.
@@ -12,7 +13,6 @@ for name in [name for name in os.environ if name.startswith(("AGIS_", "PREFECT_"
 import pytest
 
 from agis import simulate
-from agis.services.connections import Services
 from agis.settings.file import load_settings
 
 from .commands import Agis
@@ -41,9 +41,7 @@ def small_run(small_delivery):
 @pytest.fixture(scope="session")
 def agis(tmp_path_factory):
     """The command, in a home whose services stay up so that each test need not start them."""
-    command = Agis(tmp_path_factory.mktemp("state") / "agis home")
-    with Services(command.home) as services:
-        assert services.prefect
+    with Agis(tmp_path_factory.mktemp("state") / "agis home").running() as command:
         yield command
 
 
@@ -66,3 +64,20 @@ def flawed_epochs(tmp_path_factory):
 @pytest.fixture(scope="session")
 def flawless_epochs(tmp_path_factory):
     return simulate(tmp_path_factory.mktemp("flawless epochs"), kind="epochs", sources=400, flaws=0.0)
+
+
+@pytest.fixture(scope="module")
+def page():
+    """A page in Chromium that can reach nothing but this machine."""
+    from playwright.sync_api import sync_playwright
+
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if not chromium:
+        pytest.skip("needs Chromium on PATH")
+    offline = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=offline)
+        page = browser.new_page(viewport={"width": 1400, "height": 900})
+        page.set_default_timeout(60_000)
+        yield page
+        browser.close()

@@ -24,11 +24,7 @@ from .test_written_tables import needs_stilts, stilts
 @pytest.fixture(scope="module")
 def home(tmp_path_factory):
     """A home of its own, as these runs would change which catalogue the other tests find published."""
-    from agis.services.connections import Services
-
-    command = Agis(tmp_path_factory.mktemp("recalibration") / "home")
-    with Services(command.home) as services:
-        assert services.prefect
+    with Agis(tmp_path_factory.mktemp("recalibration") / "home").running() as command:
         yield command
 
 

@@ -68,6 +68,11 @@ def test_every_table_is_exported_with_the_same_content(today, folder, run, table
         np.testing.assert_array_equal(now[name].to_numpy(), then[name].to_numpy(), err_msg=name)
 
 
+def test_its_runs_verify_by_the_solution_id_of_that_release(today):
+    assert "held against its `solution_id`" in today.here("verify", "published")
+    assert all(today.json("verify", run)["sound"] for run in ("failed", "refit", *STOPPED_IN))
+
+
 def test_the_published_run_is_in_both_views(today, folder):
     assert today.json("show", "published")["publications"]
     n_sources = pq.read_table(folder / "published-sources.parquet").num_rows

@@ -78,22 +78,6 @@ def served(small_delivery, tmp_path_factory):
         yield agis, api
 
 
-@pytest.fixture(scope="module")
-def page():
-    from playwright.sync_api import sync_playwright
-
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    if not chromium:
-        pytest.skip("needs Chromium on PATH")
-    offline = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=offline)
-        page = browser.new_page(viewport={"width": 1400, "height": 900})
-        page.set_default_timeout(60_000)
-        yield page
-        browser.close()
-
-
 def test_the_ui_shows_the_steps_and_the_plot_and_retries_a_failed_run(served, page):
     agis, api = served
     flow_run_id = agis.json("show", "nightly")["flow_run_id"]

@@ -22,14 +22,22 @@ def received():
 
 
 @pytest.fixture(scope="module")
-def agis(received, tmp_path_factory):
-    """The command, in a home whose webhook adds each body to `received`."""
+def refusals():
+    """The statuses with which the receiver answers its next calls."""
+    return []
+
+
+@pytest.fixture(scope="module")
+def agis(received, refusals, tmp_path_factory):
+    """The command, in a home whose webhook adds each body that it accepts to `received`."""
 
     class Receiver(BaseHTTPRequestHandler):
         def do_POST(self):
             assert (self.path, self.headers["Content-Type"]) == ("/alerts", "application/json")
-            received.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
-            self.send_response(204)
+            body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+            if not refusals:
+                received.append(body)
+            self.send_response(refusals.pop(0) if refusals else 204)
             self.end_headers()
 
     agis = Agis(tmp_path_factory.mktemp("webhook") / "home")
@@ -52,6 +60,23 @@ def test_a_command_tells_of_its_failure_before_its_services_stop(agis, received,
     (alert,), run = received, agis.json("show", NAME)
     assert (alert["event"], alert["run"], alert["reason"]) == ("agis.run.failed", NAME, run["reason"])
     assert "orbit.parquet" in alert["text"]
+
+
+def test_an_alert_is_sent_again_until_it_is_accepted(agis, received, refusals, small_delivery, tmp_path):
+    received.clear()
+    refusals[:] = 500, 404, 301
+    delivery = copy_of(small_delivery, tmp_path)
+    (delivery / "orbit.parquet").write_bytes(b"PAR1")
+    agis("run", delivery, "--name", "refused", status=2)
+    waiting = "SELECT calls, last_error FROM alert WHERE next_call_at IS NOT NULL"
+    assert (received, agis.sql(waiting)) == ([], [(1, "The reply was 500 Internal Server Error.")])
+    assert "agis_alerts_undelivered 1.0" in agis.here("metrics")
+    with agis.serving():
+        wait_for(lambda: not agis.sql(waiting), every_s=1)
+    assert ([alert["run"] for alert in received], refusals) == (["refused"], [])
+    assert agis.sql("SELECT calls FROM alert WHERE id = :id AND delivered_at IS NOT NULL", id=received[0]["id"]) == [
+        (4,)
+    ]
 
 
 def test_the_service_tells_of_each_kind_of_trouble_once(agis, received, small_delivery, tmp_path):

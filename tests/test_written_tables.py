@@ -19,7 +19,7 @@ from agis.errors import InputError
 from agis.formats.reading import read_table
 from agis.formats.writers.vocabulary import MEANINGS
 from agis.formats.writing import to_astropy, with_origin, with_units, write_table, write_tables
-from agis.models.operations.exports import EXPORTS
+from agis.models.exporting.tables import EXPORTS
 from agis.published import gaia_source
 
 needs_stilts = pytest.mark.skipif(not shutil.which("stilts"), reason="needs STILTS: apt-get install stilts")

@@ -32,7 +32,10 @@ def read_stamp(path: Path) -> dict[str, str]:
 
 
 def _of_parquet(file: IO[bytes]) -> Mapping[str, Any]:
-    return own_meta(pq.read_schema(file))
+    meta = own_meta(pq.read_schema(file))
+    # If astropy has saved the table again, the stamp is only in its header.
+    header = meta.get("table_meta_yaml")
+    return {**(described_headings(header.split("\n"))[1].get("meta") or {} if header else {}), **meta}
 
 
 def _of_fits(file: IO[bytes]) -> Mapping[str, Any]:
@@ -45,7 +48,7 @@ def _of_fits(file: IO[bytes]) -> Mapping[str, Any]:
 def _of_votable(file: IO[bytes]) -> Mapping[str, Any]:
     elements = (element for _, element in ElementTree.iterparse(file, events=["start"]))
     header = takewhile(lambda element: element.tag.rpartition("}")[2] != "DATA", elements)
-    return {each.get("name"): each.get("value") for each in header if each.tag.endswith("PARAM")}
+    return {each.get("name"): each.get("value") for each in header if each.tag.endswith(("PARAM", "INFO"))}
 
 
 def _of_ecsv(file: IO[bytes]) -> Mapping[str, Any]:

@@ -65,9 +65,12 @@ def _header(table: Survey) -> Iterator[str]:
     for name in times:
         yield _tag("TIMESYS", ID=name, timescale=TIME_SCALE, **_TIME_SYSTEMS[name])
     yield f'<TABLE nrows="{table.n_rows}">'
+    # A PARAM may not have the name of a column.
+    like_columns = table.meta.keys() & {extent.column.name for extent in table.extents}
+    yield from (_tag("INFO", name=key, value=table.meta[key]) for key in sorted(like_columns))
     for key, value in table.meta.items():
         system = {"frame": "sky_frame", "time_scale": times[0]}.get(key, "")
-        if value:
+        if value and key not in like_columns:
             yield _tag("PARAM", name=key, datatype=_text_type(value.isascii()), arraysize="*", value=value, ref=system)
     yield from map(_field, table.extents)
     yield '<DATA><BINARY2><STREAM encoding="base64">\n'
