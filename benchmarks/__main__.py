@@ -22,6 +22,7 @@ USUAL = {
 ON_REQUEST = {
     "modes": "modes:slow_modes",
     "whole": "whole_runs:against_release_and_on_dask",
+    "checks": "checks:cost_of_the_checks",
     "sky": "whole_runs:growing_sky",
     "sizes": "commands:runs_by_size",
     "million": "commands:million_sources",

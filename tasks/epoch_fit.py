@@ -75,7 +75,7 @@ def fit_epochs(run: Run) -> Outcome:
             FinalRows.of(run.record).save_part(db, shard, solution_table(solutions, options.reference_epoch))
 
     def save(db: Connection) -> None:
-        content = FinalRows.of(run.record).seal_whole(db, len(run.shards), was_resumed)
+        content = FinalRows.of(run.record).seal_whole(db, was_resumed)
         runs.change_run(db, run.id, solution_id=int(content.value[:16], 16) >> 1)
 
     def conclude(db: Connection) -> None:

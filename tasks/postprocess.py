@@ -61,7 +61,7 @@ def postprocess(run: Run) -> Outcome:
     )
 
     def save(db: Connection) -> None:
-        FinalRows.of(run.record).seal_whole(db, len(run.shards), was_resumed)
+        FinalRows.of(run.record).seal_whole(db, was_resumed)
         runs.change_run(db, run.id, solution_id=whole.solution_id)
 
     def publish(db: Connection) -> None:

@@ -67,7 +67,7 @@ def preliminary_secondary_solutions(run: Run) -> Outcome:
 
 
 def _provisional_solution(run: Run, start: InstrumentSolution) -> Weights:
-    with run.writing() as db, seals.changing(db, run.id, Step.PRELIMINARY):
+    with run.writing() as db:
         if sources.solved_shards(db, run.id, Stage.INITIAL):
             # An earlier release began this, and its checkpoint is of other primaries.
             sources.delete_solutions(db, run.id, Stage.INITIAL)

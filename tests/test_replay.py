@@ -30,7 +30,7 @@ def agis(delivery):
 
 
 def rows_of(agis, table, run):
-    return agis.sql(f"SELECT count(*) FROM {table} JOIN run ON id = run_id WHERE name = :run", run=run)[0][0]
+    return agis.sql(f"SELECT count(*) FROM {table} JOIN run ON id = run_id WHERE run.name = :run", run=run)[0][0]
 
 
 def test_a_warm_run_replays_to_the_same_bits_after_its_ancestor_was_pruned(agis):

@@ -56,7 +56,7 @@ class Operator:
             self.page.get_by_role("button", name="Select from_step").click()
             self.page.get_by_role("option", name=choice).click()
         for label in switches:
-            self.page.get_by_role("switch", name=label).click()
+            self.page.get_by_role("switch", name=f"{label} (Optional)").click()
         self.look(f"form-{deployment}")
         with self.page.expect_response("**/create_flow_run") as reply:
             self.page.get_by_role("button", name="Submit").click()
@@ -160,6 +160,7 @@ def test_one_is_published_with_a_reason_and_then_rolled_back(operator, page):
         operator.check_agreement()
         operator.open_own_artifact("published")
         expect(page.get_by_role("link", name=re.compile(f", {run}$"))).to_be_visible()
+    assert page.get_by_role("link", name="127.0.0.1").count() == 0
     operator.look("published")
 
 

@@ -19,7 +19,9 @@ def escaped(value: object) -> str:
     if isinstance(value, Markdown):
         return value
     text = "".join(char if char.isprintable() else " " for char in ("" if value is None else str(value)))
-    return re.sub(r"([!-/:-@\[-`{-~])", r"\\\1", text)
+    text = re.sub(r"([!-/:-@\[-`{-~])", r"\\\1", text)
+    # Markdown would still make a link of whatever looks like an address. An empty comment breaks that up unseen.
+    return re.sub(r"(?i)(:(?=\\/)|www|@)", r"\1<!-- -->", text)
 
 
 def table(headings: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
@@ -40,12 +42,16 @@ def link_to(run: Values) -> Markdown:
     return Markdown(f"[{label}](/v2/runs/flow-run/{run['flow_run_id']})" if run.get("flow_run_id") else label)
 
 
+def _time(event: Values) -> str:
+    return event["at"][:19].replace("T", " ")
+
+
 def log_table(entries: Iterable[Values]) -> str:
     rows = (
-        (each["at"], each["action"], each["run_id"], each["by"], each["reason"], audit.in_words(each))
+        (_time(each), each["action"], each["run_id"], each["by"], each["reason"], audit.in_words(each))
         for each in entries
     )
-    return table(("Time", "Action", "Run", "By", "Reason", "What"), rows)
+    return table(("Time (UTC)", "Action", "Run", "By", "Reason", "What"), rows)
 
 
 def provenance_page(run: Values, report_link: str | None) -> str:
@@ -92,11 +98,11 @@ def published_page(deliveries: Sequence[Values]) -> str:
         report = Markdown(f"[Open the validation report]({link})" if link else "")
         facts = {"Run": link_to(run), "SQL view": each["view"], "solution_id": run["solution_id"], "Report": report}
         events = (
-            (e["at"], e["action"], f"{e['run_id']}, {e['run']}", e["by"], e["reason"]) for e in each["history"][::-1]
+            (_time(e), e["action"], f"{e['run_id']}, {e['run']}", e["by"], e["reason"]) for e in each["history"][::-1]
         )
         blocks += [
             f"## {escaped(each['path'])}",
             table(list(facts), [facts.values()]),
-            table(("Time", "Action", "Run", "By", "Reason"), events),
+            table(("Time (UTC)", "Action", "Run", "By", "Reason"), events),
         ]
     return page(*blocks)

@@ -17,7 +17,7 @@ from ..schema.steps import AnyStep, FitStep, Stage, Step
 from ..schema.tables import catalogue_source, fitted_source
 from . import runs, seals
 from .seals import WHOLE, Damage
-from .sources import mark_done
+from .sources import mark_done, solved_shards
 
 
 class FinalRows(NamedTuple):
@@ -43,13 +43,11 @@ class FinalRows(NamedTuple):
         copy_in(db, self.table, rows, run_id=self.run_id)
         seals.put(db, self.run_id, self.step, self.table.name, Checksum.of_rows(rows.select(self.columns)), shard)
 
-    def seal_whole(self, db: Connection, n_shards: int, was_resumed: bool) -> Checksum:
+    def seal_whole(self, db: Connection, was_resumed: bool) -> Checksum:
         """Replace the seals of the parts by one. Parts that an earlier attempt stored are read back first."""
         parts = seals.recorded(db, self.run_id, self.step, self.table.name)
         whole = self.checksum(db) if was_resumed else Checksum.total(parts.values())
-        # Fewer seals than shards mean that a release without seals began the step.
-        if len(parts) == n_shards and whole != (then := Checksum.total(parts.values())):
-            seals.require_none(self.run_id, [seals.altered(self.step, self.table.name, then, whole)])
+        seals.require_none(self.run_id, self.damage(db, whole))
         seals.forget(db, self.run_id, self.step, self.table.name)
         seals.put(db, self.run_id, self.step, self.table.name, whole)
         return whole
@@ -63,6 +61,9 @@ class FinalRows(NamedTuple):
 
     def damage(self, db: Connection, found: Checksum | None = None) -> list[Damage]:
         """Compare the rows with their seal. `found` is their checksum, if they have just been read."""
-        if (then := self.sealed(db)) and then != (now := found or self.checksum(db)):
+        parts = seals.recorded(db, self.run_id, self.step, self.table.name)
+        # Fewer seals than finished shards mean that a release without seals began the step.
+        is_sealed = WHOLE in parts or (parts and parts.keys() >= solved_shards(db, self.run_id, self.stage))
+        if is_sealed and (then := Checksum.total(parts.values())) != (now := found or self.checksum(db)):
             return [seals.altered(self.step, self.table.name, then, now)]
         return []

@@ -6,17 +6,35 @@ small, and are sealed by reading them back.
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from enum import StrEnum
+from functools import cache
+from hashlib import sha256
 from typing import NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, Row, Table, Text, delete, select
-from sqlalchemy.dialects.postgresql import insert
+from sqlalchemy import (
+    BigInteger,
+    ColumnElement,
+    Connection,
+    Executable,
+    Row,
+    Select,
+    Table,
+    Text,
+    bindparam,
+    delete,
+    func,
+    literal,
+    literal_column,
+    select,
+    union_all,
+)
+from sqlalchemy.dialects.postgresql import aggregate_order_by, insert
 
 from agis.errors import DamageError
 from agis.formats.checksums import Checksum
 
 from ..schema import tables
-from ..schema.bulk import checksum_of
 from ..schema.steps import STEPS, AnyStep, FitStep, Stage, Status, Step
 from ..schema.tables import catalogue_source, execution, run, seal, step_attempt
 
@@ -24,6 +42,7 @@ WHOLE = -1
 # The gate compares a new catalogue with this many sources of the published one.
 SAMPLED_SOURCES = 20_000
 SAMPLE = "catalogue_sample"
+_ROWS_PER_HASH = 256
 _BY_SHARD = (tables.source, tables.source_solution, catalogue_source, tables.fitted_source)
 # The steps of a recorded fit write into the tables of these.
 _LIKE: dict[str, Step] = {FitStep.INGEST: Step.PREPROCESS, FitStep.FIT: Step.SECONDARY}
@@ -48,7 +67,8 @@ class Damage(NamedTuple):
     is_file: bool = False
 
 
-class Rows(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Rows:
     """The rows of a run that one seal covers."""
 
     table: Table
@@ -60,10 +80,25 @@ class Rows(NamedTuple):
         return list(self.columns) or [column.name for column in self.table.c if column.name != "run_id"]
 
     def checksum(self, db: Connection, run_id: int, column_names: Sequence[str]) -> Checksum:
-        run_key, *keys = self.table.primary_key
-        order = (key.collate("C") if isinstance(key.type, Text) else key for key in keys)
-        query = select(*self.table.c[tuple(column_names)]).where(run_key == run_id, *self.conditions)
-        return checksum_of(db, query.order_by(*order))
+        """Return the SHA-256 of the rows as PostgreSQL sends them, which is the same on every server and version."""
+        pieces = db.execute(_hashing(self, tuple(column_names)), {"run_id": run_id}).all()
+        return Checksum(sum(count for count, _ in pieces), sha256(b"".join(digest for _, digest in pieces)).hexdigest())
+
+
+@cache
+def _hashing(rows: Rows, column_names: tuple[str, ...]) -> Select:
+    """The server hashes the rows in the order of their keys, in pieces, as no value may exceed 1 GB."""
+    run_key, *keys = rows.table.primary_key
+    order = [key.collate("C") if isinstance(key.type, Text) else key for key in keys]
+    sent = func.record_send(func.row(*rows.table.c[column_names])).label("bytes")
+    numbered = select(sent, func.row_number().over(order_by=order or None).label("number"))
+    each = numbered.where(run_key == bindparam("run_id"), *rows.conditions).subquery().c
+    piece = each.number.op("/")(literal_column(str(_ROWS_PER_HASH)))
+    joined = func.string_agg(each.bytes, aggregate_order_by(literal_column("''"), each.number))
+    return select(func.count(), func.sha256(joined)).group_by(piece).order_by(piece)
+
+
+_LASTING = Rows(seal, (seal.c.step.not_in([str(Besides.DRAWS), str(Besides.REPORT)]),))
 
 
 def results_of(step: AnyStep) -> Iterator[Rows]:
@@ -77,6 +112,7 @@ def results_of(step: AnyStep) -> Iterator[Rows]:
             yield Rows(table)
 
 
+@cache
 def small_rows(step: str) -> dict[str, Rows]:
     """Return what is sealed by reading it back, by the seal's name."""
     if step in STEPS:
@@ -123,19 +159,40 @@ def recorded(
     return {shard: Checksum(*rest) for shard, *rest in rows}
 
 
-def seal_small(db: Connection, run_id: int, step: str, left_out: Collection[str] = ()) -> None:
+def seal_small(db: Connection, run_id: int, step: str, only: Collection[str] | None = None) -> None:
     for name, rows in small_rows(step).items():
-        if name not in left_out:
+        if only is None or name in only:
             put(db, run_id, step, name, rows.checksum(db, run_id, rows.column_names), WHOLE, rows.column_names)
 
 
 @contextmanager
-def changing(db: Connection, run_id: int, step: str) -> Iterator[None]:
-    """Check the small rows of an unfinished step before the block changes them, and seal them after it."""
-    require_none(run_id, broken(db, run_id, [step]))
-    yield
+def changing(db: Connection, run_id: int, step: str, only: Collection[str] | None = None) -> Iterator[None]:
+    """Check some small tables of an unfinished step, or all, before the block changes them, and seal them after it."""
     # Shards go on being marked as done, side by side, until the step ends.
-    seal_small(db, run_id, step, left_out=(tables.solved_shard.name, step_attempt.name))
+    only = only or small_rows(step).keys() - {tables.solved_shard.name, step_attempt.name}
+    require_none(run_id, broken(db, run_id, [step], only))
+    yield
+    seal_small(db, run_id, step, only)
+
+
+def traces(db: Connection, run_id: int) -> set[tuple]:
+    """Return, for each small table, its name and two figures that any write to the run's rows changes.
+
+    They are far quicker to take than a checksum, and so tell which tables are worth checking again.
+    """
+    return set(map(tuple, db.execute(_tracing(), {"run_id": run_id})))
+
+
+@cache
+def _tracing() -> Executable:
+    small = {name: rows.table for step in (Besides.REQUEST, *Step) for name, rows in small_rows(step).items()}
+    writers = func.sum(literal_column("xmin::text::bigint", BigInteger))
+    return union_all(
+        *(
+            select(literal(name), func.count(), writers).where(table.primary_key.columns[0] == bindparam("run_id"))
+            for name, table in small.items()
+        )
+    )
 
 
 def small_seals(db: Connection, run_id: int, steps: Collection[str] | None = None) -> list[Row]:
@@ -172,8 +229,7 @@ def broken_shards(db: Connection, run_id: int, step: Step, table: Table, found: 
 
 def fingerprint(db: Connection, run_id: int) -> str:
     """Return one checksum of all the seals that stay as they are once a run has ended. The audit log holds it."""
-    lasting = Rows(seal, (seal.c.step.not_in([str(Besides.DRAWS), str(Besides.REPORT)]),))
-    return lasting.checksum(db, run_id, ("step", "name", "shard", "n_rows", "checksum", "column_names")).value
+    return _LASTING.checksum(db, run_id, ("step", "name", "shard", "n_rows", "checksum", "column_names")).value
 
 
 def require_none(run_id: int, damage: Sequence[Damage]) -> None:

@@ -1,6 +1,5 @@
 """Many rows at once, by COPY, with no Python object per row."""
 
-import hashlib
 import io
 from collections.abc import Iterator, Mapping
 from typing import Any, cast
@@ -15,7 +14,6 @@ from sqlalchemy import ARRAY, ColumnElement, Connection, Select, Table, func, li
 from sqlalchemy.dialects.postgresql.psycopg import PGDialect_psycopg
 from sqlalchemy.types import TypeEngine
 
-from agis.formats.checksums import Checksum
 from agis.formats.records import records_of
 from agis.formats.writing import table_of
 
@@ -85,16 +83,6 @@ def pages_of(db: Connection, query: Select) -> Iterator[pa.Table]:
     yield (page := copy_out(db, query))
     while len(page) == _ROWS_PER_PAGE:
         yield (page := copy_out(db, query.where(key > page["source_id"][-1].as_py())))
-
-
-def checksum_of(db: Connection, query: Select) -> Checksum:
-    """Return the SHA-256 of a query's rows in the binary format of COPY, which is the same on every server."""
-    compiled, digest = query.compile(db, compile_kwargs={"render_postcompile": True}), hashlib.sha256()
-    with _cursor(db) as cursor:
-        with cursor.copy(f"COPY ({compiled}) TO STDOUT (FORMAT BINARY)".encode(), compiled.params) as copy:
-            for data in copy:
-                digest.update(data)
-        return Checksum(cursor.rowcount, digest.hexdigest())
 
 
 def fetch_columns(db: Connection, query: Select) -> dict[str, np.ndarray]:

@@ -44,6 +44,7 @@ class Run:
         with self.catalogue.connect() as db:
             self.record = runs.find_run(db, run_id)
         self.settings = Settings.stored(self.record.settings)
+        self.traces: set[tuple] = set()  # of its small tables, when they were last found sound
         self.progress_artifact: UUID | None = None
 
     @contextmanager

@@ -8,11 +8,13 @@ from prefect import get_run_logger, task
 from agis.solver.global_solution.passes import Convergence, OnIteration, PassReport, until_converged
 
 from ...models.records import instrument, seals
+from ...models.schema import tables
 from ...models.schema.steps import Stage, Step
 from .context import Run
 from .step import UNCACHED
 
 State = TypeVar("State", bound=tuple)
+_OF_A_PASS = (tables.solver_pass.name, tables.checkpoint.name)
 
 
 def iterate(
@@ -38,7 +40,7 @@ def iterate(
         @task(name="Solver pass", task_run_name=f"{stage} solution, pass {number}", **UNCACHED)
         def solver_pass() -> None:
             reached, report = run_pass(state, number, on_iteration)
-            with run.writing() as db, seals.changing(db, run.id, during):
+            with run.writing() as db, seals.changing(db, run.id, during, _OF_A_PASS):
                 instrument.save_pass(db, run.id, stage, report, reached)
             results.append((reached, report))
             message = "%d iterations (%s) made a change of %.3g µas."
