@@ -43,7 +43,7 @@ def _timed_run(folder: Path) -> str:
     """Seconds in the checks are added over all threads, and set against the run's time on the clock."""
     import agis as api
     from agis.formats import checksums, store
-    from agis.models.records import seals
+    from agis.models.records import seals, sources, watch
     from agis.parallel import block_store
 
     seconds, inside = Counter[str](), threading.local()
@@ -68,7 +68,9 @@ def _timed_run(folder: Path) -> str:
         ("files", block_store, ["xxh3_64_intdigest"]),
         ("rows of sources", checksums.Checksum, ["of_rows", "of_records"]),
         ("rows of sources", seals, ["put", "recorded"]),
-        ("small tables", seals, ["broken", "seal_small", "traces", "fingerprint"]),
+        ("small tables", seals, ["broken", "seal_small", "fingerprint"]),
+        ("small tables", watch.Watch, ["check", "seal"]),
+        ("rows of sources", sources, ["with_one_nan"]),
     ):
         for name in names:
             setattr(owner, name, timed(kind, getattr(owner, name)))

@@ -41,7 +41,7 @@ def preliminary_secondary_solutions(run: Run) -> Outcome:
         is_stored = instrument.has_instrument(db, run.id, Stage.PROVISIONAL)
     if not is_stored:
         solution, noise, model = start.weights or _provisional_solution(run, start.solution)
-        with run.writing() as db, seals.changing(db, run.id, Step.PRELIMINARY):
+        with run.writing() as db, run.watch.changing(db, Step.PRELIMINARY):
             instrument.save_instrument(db, run.id, Stage.PROVISIONAL, run.mission, solution)
             disturbances.save_noise(db, run.id, Stage.PROVISIONAL, noise)
             disturbances.save_noise_model(db, run.id, model or NoiseModel())

@@ -276,3 +276,16 @@ def test_the_other_kinds_of_run_replay_and_their_files_verify(agis, folder, tmp_
             agis.here("export", run, tmp_path / f"{table}.{extension}", "--table", table)
             elsewhere.here("verify", tmp_path / f"{table}.{extension}")
     assert elsewhere.json("verify", folder / "refit.fits")["runs"][0]["name"] == "refit"
+
+
+def test_a_table_that_is_edited_while_a_run_is_at_work_stops_that_run(agis):
+    """The edit comes in step 6, from a trigger, long after the selection was last checked."""
+    edit = "DELETE FROM primary_source WHERE ctid = (SELECT min(ctid) FROM primary_source WHERE run_id = NEW.run_id)"
+    agis.sql(f"CREATE FUNCTION fault() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN {edit}; RETURN NEW; END $$")
+    when = "NEW.stage = 'regenerated' AND NEW.number = 1"
+    agis.sql(f"CREATE TRIGGER fault AFTER INSERT ON solver_pass FOR EACH ROW WHEN ({when}) EXECUTE FUNCTION fault()")
+    try:
+        assert "`primary_source`" in agis("resume", "first", "--from", 5, "--name", "meddled", status=1)
+    finally:
+        agis.sql("DROP FUNCTION fault CASCADE")
+    assert attempts_of(agis.json("show", "meddled"))[4:] == [["completed"], ["failed"], []]

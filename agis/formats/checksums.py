@@ -43,14 +43,16 @@ class Checksum(NamedTuple):
 
     @classmethod
     def of_records(cls, records: np.ndarray) -> Self:
-        """Return the SHA-256 of records in their order. Every NaN counts as the same, as in the catalogue."""
-        digest = hashlib.sha256()
-        for name in records.dtype.names or ():
-            column = np.array(records[name], records.dtype[name].newbyteorder("<"))
-            if column.dtype.kind == "f":
-                column[np.isnan(column)] = np.nan
-            digest.update(column.data)
-        return cls(len(records), digest.hexdigest())
+        """Return the SHA-256 of the bytes of records that have no padding. See `with_one_nan`."""
+        return cls(len(records), hashlib.sha256(np.ascontiguousarray(records).view(np.uint8).data).hexdigest())
+
+
+def with_one_nan(records: np.ndarray) -> np.ndarray:
+    """Return records in which every NaN has the same bits, as it will have when it comes back from the catalogue."""
+    records = records.copy()
+    for column in (records[name] for name in records.dtype.names or () if records.dtype[name].kind == "f"):
+        column[np.isnan(column)] = np.nan
+    return records
 
 
 def file_sha256(path: Path) -> str:

@@ -5,7 +5,6 @@ small, and are sealed by reading them back.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cache
@@ -13,21 +12,20 @@ from hashlib import sha256
 from typing import NamedTuple
 
 from sqlalchemy import (
-    BigInteger,
+    ARRAY,
     ColumnElement,
     Connection,
-    Executable,
+    Integer,
     Row,
     Select,
     Table,
     Text,
+    any_,
     bindparam,
     delete,
     func,
-    literal,
     literal_column,
     select,
-    union_all,
 )
 from sqlalchemy.dialects.postgresql import aggregate_order_by, insert
 
@@ -98,6 +96,15 @@ def _hashing(rows: Rows, column_names: tuple[str, ...]) -> Select:
     return select(func.count(), func.sha256(joined)).group_by(piece).order_by(piece)
 
 
+# These run for every shard, so they are built once.
+_PUT = insert(seal).on_conflict_do_update(
+    index_elements=list(seal.primary_key),
+    set_={name: insert(seal).excluded[name] for name in ("n_rows", "checksum", "column_names")},
+)
+_RECORDED = select(*seal.c["shard", "n_rows", "checksum"]).filter_by(
+    **{key: bindparam(key) for key in ("run_id", "step", "name")}
+)
+_OF_SHARDS = _RECORDED.where(seal.c.shard == any_(bindparam("shards", type_=ARRAY(Integer))))
 _LASTING = Rows(seal, (seal.c.step.not_in([str(Besides.DRAWS), str(Besides.REPORT)]),))
 
 
@@ -141,9 +148,8 @@ def put(
     shard: int = WHOLE,
     column_names: Sequence[str] | None = None,
 ) -> None:
-    values = {"n_rows": checksum.n_rows, "checksum": checksum.value, "column_names": column_names}
-    statement = insert(seal).values(run_id=run_id, step=step, name=name, shard=shard, **values)
-    db.execute(statement.on_conflict_do_update(constraint=seal.primary_key, set_=values))
+    key = {"run_id": run_id, "step": step, "name": name, "shard": shard}
+    db.execute(_PUT, key | {"n_rows": checksum.n_rows, "checksum": checksum.value, "column_names": column_names})
 
 
 def forget(db: Connection, run_id: int, step: str, name: str) -> None:
@@ -154,8 +160,8 @@ def recorded(
     db: Connection, run_id: int, step: str, name: str, shards: Collection[int] | None = None
 ) -> dict[int, Checksum]:
     """Return the seals of one name by their shard. A run of an earlier release has none."""
-    query = select(*seal.c["shard", "n_rows", "checksum"]).filter_by(run_id=run_id, step=step, name=name)
-    rows = db.execute(query if shards is None else query.where(seal.c.shard.in_(shards)))
+    key = {"run_id": run_id, "step": step, "name": name}
+    rows = db.execute(_RECORDED, key) if shards is None else db.execute(_OF_SHARDS, key | {"shards": list(shards)})
     return {shard: Checksum(*rest) for shard, *rest in rows}
 
 
@@ -163,36 +169,6 @@ def seal_small(db: Connection, run_id: int, step: str, only: Collection[str] | N
     for name, rows in small_rows(step).items():
         if only is None or name in only:
             put(db, run_id, step, name, rows.checksum(db, run_id, rows.column_names), WHOLE, rows.column_names)
-
-
-@contextmanager
-def changing(db: Connection, run_id: int, step: str, only: Collection[str] | None = None) -> Iterator[None]:
-    """Check some small tables of an unfinished step, or all, before the block changes them, and seal them after it."""
-    # Shards go on being marked as done, side by side, until the step ends.
-    only = only or small_rows(step).keys() - {tables.solved_shard.name, step_attempt.name}
-    require_none(run_id, broken(db, run_id, [step], only))
-    yield
-    seal_small(db, run_id, step, only)
-
-
-def traces(db: Connection, run_id: int) -> set[tuple]:
-    """Return, for each small table, its name and two figures that any write to the run's rows changes.
-
-    They are far quicker to take than a checksum, and so tell which tables are worth checking again.
-    """
-    return set(map(tuple, db.execute(_tracing(), {"run_id": run_id})))
-
-
-@cache
-def _tracing() -> Executable:
-    small = {name: rows.table for step in (Besides.REQUEST, *Step) for name, rows in small_rows(step).items()}
-    writers = func.sum(literal_column("xmin::text::bigint", BigInteger))
-    return union_all(
-        *(
-            select(literal(name), func.count(), writers).where(table.primary_key.columns[0] == bindparam("run_id"))
-            for name, table in small.items()
-        )
-    )
 
 
 def small_seals(db: Connection, run_id: int, steps: Collection[str] | None = None) -> list[Row]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from sqlalchemy import ARRAY, Connection, Integer, Table, any_, bindparam, delete, func, insert, select, text
 
-from agis.formats.checksums import Checksum
+from agis.formats.checksums import Checksum, with_one_nan
 from agis.formats.records import columns_of, records_of
 from agis.instrument.observations import SOURCE
 from agis.solver.decisions.selection import Selection
@@ -57,7 +57,7 @@ def _placed(records: np.ndarray) -> dict[str, np.ndarray]:
 
 def save_sources(db: Connection, run_id: int, shard: int, sources: np.ndarray) -> None:
     copy_in(db, source, _placed(sources), run_id=run_id, shard=shard)
-    seals.put(db, run_id, Step.PREPROCESS, source.name, Checksum.of_records(sources), shard)
+    seals.put(db, run_id, Step.PREPROCESS, source.name, Checksum.of_records(with_one_nan(sources)), shard)
 
 
 def delete_sources(db: Connection, run_id: int) -> None:
@@ -82,7 +82,7 @@ def save_solutions(db: Connection, run_id: int, stage: Stage, shard: int, soluti
     """Store a shard's solutions together with its "done" mark."""
     mark_done(db, run_id, stage, shard)
     copy_in(db, source_solution, _placed(solutions), run_id=run_id, stage=str(stage), shard=shard)
-    seals.put(db, run_id, stage.step, source_solution.name, Checksum.of_records(solutions), shard)
+    seals.put(db, run_id, stage.step, source_solution.name, Checksum.of_records(with_one_nan(solutions)), shard)
 
 
 def load_solutions(db: Connection, run_id: int, stage: Stage, *shards: int) -> np.ndarray:

@@ -23,6 +23,7 @@ from agis.progress import Progress
 from agis.settings.file import Settings
 
 from ...models.records import executions, inputs, runs
+from ...models.records.watch import Watch
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Run:
         with self.catalogue.connect() as db:
             self.record = runs.find_run(db, run_id)
         self.settings = Settings.stored(self.record.settings)
-        self.traces: set[tuple] = set()  # of its small tables, when they were last found sound
+        self.watch = Watch(run_id)
         self.progress_artifact: UUID | None = None
 
     @contextmanager

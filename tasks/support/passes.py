@@ -7,14 +7,12 @@ from prefect import get_run_logger, task
 
 from agis.solver.global_solution.passes import Convergence, OnIteration, PassReport, until_converged
 
-from ...models.records import instrument, seals
-from ...models.schema import tables
+from ...models.records import instrument
 from ...models.schema.steps import Stage, Step
 from .context import Run
 from .step import UNCACHED
 
 State = TypeVar("State", bound=tuple)
-_OF_A_PASS = (tables.solver_pass.name, tables.checkpoint.name)
 
 
 def iterate(
@@ -28,7 +26,7 @@ def iterate(
     with run.catalogue.connect() as db:
         done = instrument.load_passes(db, run.id, stage)
         if done:
-            seals.require_none(run.id, seals.broken(db, run.id, [during]))
+            run.watch.check(db, during)
             start = instrument.load_checkpoint(db, run.id, stage, like=start)
             get_run_logger().info("Continuing the %s solution after pass %d.", stage, len(done))
 
@@ -40,7 +38,7 @@ def iterate(
         @task(name="Solver pass", task_run_name=f"{stage} solution, pass {number}", **UNCACHED)
         def solver_pass() -> None:
             reached, report = run_pass(state, number, on_iteration)
-            with run.writing() as db, seals.changing(db, run.id, during, _OF_A_PASS):
+            with run.writing() as db, run.watch.changing(db, during):
                 instrument.save_pass(db, run.id, stage, report, reached)
             results.append((reached, report))
             message = "%d iterations (%s) made a change of %.3g µas."

@@ -15,7 +15,7 @@ from sqlalchemy.exc import DBAPIError
 
 from agis.errors import AgisError, describe
 
-from ...models.records import runs, seals
+from ...models.records import runs
 from ...models.schema.steps import AnyStep, Status
 from ...models.schema.summaries import Summary
 from . import artifacts
@@ -69,12 +69,6 @@ def step(which: AnyStep) -> Callable[[Callable[[Run], Outcome]], Callable[[Run],
     return decorate
 
 
-def _require_unaltered(run: Run, db: Connection, is_last: bool) -> None:
-    """Check the small tables that were written to since the step before, and before a run ends, all of them."""
-    written = {name for name, *_ in seals.traces(db, run.id) - run.traces}
-    seals.require_none(run.id, seals.broken(db, run.id, only=None if is_last else written))
-
-
 def _attempt(run: Run, which: AnyStep, work: Callable[[Run], Outcome]) -> None:
     with run.catalogue.connect() as db:
         if runs.is_done(db, run.id, which):
@@ -98,11 +92,11 @@ def _attempt(run: Run, which: AnyStep, work: Callable[[Run], Outcome]) -> None:
         with every(_MEMORY_SAMPLE_S, sample_memory):
             outcome = work(run)
             with run.writing() as db:
-                _require_unaltered(run, db, is_last=which == runs.steps_of(run.record)[-1])
+                # Whatever the step has read of the small tables must still be as it was written.
+                run.watch.check(db)
                 outcome.save(db)
                 end(db, Status.COMPLETED, summary=outcome.summary.stored())
-                seals.seal_small(db, run.id, which)
-                run.traces = seals.traces(db, run.id)
+                run.watch.seal(db, which)
                 outcome.conclude(db)
     except Exception as error:
         if not isinstance(error, AgisError):
