@@ -40,11 +40,12 @@ def cost_of_the_checks() -> dict[str, Any]:
 
 
 def _timed_run(folder: Path) -> str:
-    """Seconds in the checks are added over all threads, and set against the run's time on the clock."""
+    """The run waits for the small tables. The other checks are shared among its threads, one for each core."""
     import agis as api
     from agis.formats import checksums, store
     from agis.models.records import seals, sources, watch
     from agis.parallel import block_store
+    from agis.parallel.workers import worker_count
 
     seconds, inside = Counter[str](), threading.local()
 
@@ -78,7 +79,8 @@ def _timed_run(folder: Path) -> str:
     api.run_delivery(folder / "delivery", config=folder / "settings.toml")
     run_s = time.perf_counter() - start
     parts = ", ".join(f"{kind} {each:.2f} s" for kind, each in seconds.items())
-    return f"{parts}; {seconds.total():.1f} s of {run_s:.0f} s, or {seconds.total() / run_s:.1%}"
+    waited_s = seconds["small tables"] + (seconds.total() - seconds["small tables"]) / worker_count(None)
+    return f"{parts}; on the clock {waited_s:.1f} s of {run_s:.0f} s, or {waited_s / run_s:.1%}"
 
 
 if __name__ == "__main__":

@@ -17,10 +17,10 @@ from agis.simulation.simulate import Simulated, write_simulation
 from agis.sky.coordinates import PARAMETERS
 
 from ..models.exporting.stamping import Export
-from ..models.integrity.soundness import require_sound
+from ..models.integrity.soundness import small_damage
 from ..models.operations.covariance import load_draws
 from ..models.operations.requests import NewRun
-from ..models.records import runs
+from ..models.records import runs, seals
 from ..models.records.audit import Who
 from .execution import raise_if_withheld
 from .launch import run_here
@@ -95,6 +95,6 @@ def source_covariance(
         raise InputError("`source_ids` must be a list of one or more whole numbers; a float cannot hold an identifier.")
     with open_storage() as storage, storage.catalogue.connect() as db:
         record = runs.find_run(db, run, solved=True, kind=runs.SOLUTION)
-        require_sound(db, record)
+        seals.require_none(record.id, small_damage(db, record))
         drawn = load_draws(db, storage.store, record.id, ids.astype(np.int64))
     return drawn.covariance([PARAMETERS.index(name) for name in names])

@@ -68,6 +68,8 @@ def load_draws(db: Connection, store: ArrayStore, run_id: int, source_ids: np.nd
     formal, shared, rows = [], [], []
     for shard in np.unique(found["shard"]).tolist():
         solutions, (own,) = sources.load_solutions(db, run_id, Stage.FINAL, shard), np.nonzero(found["shard"] == shard)
+        # The query's rows are unchecked, so the shard is loaded for its seal.
+        sources.load_sources(db, run_id, shard)
         place, columns = found["place"][own], store.get(digests[shard])
         shared.append(np.stack([columns[name].reshape(len(solutions), -1)[place] for name in PARAMETERS], axis=1))
         formal.append(covariance_of(solutions[place]))

@@ -17,7 +17,6 @@ from sqlalchemy import (
     Connection,
     Integer,
     Row,
-    Select,
     Table,
     Text,
     any_,
@@ -33,6 +32,7 @@ from agis.errors import DamageError
 from agis.formats.checksums import Checksum
 
 from ..schema import tables
+from ..schema.bulk import BinaryQuery
 from ..schema.steps import STEPS, AnyStep, FitStep, Stage, Status, Step
 from ..schema.tables import catalogue_source, execution, run, seal, step_attempt
 
@@ -40,7 +40,7 @@ WHOLE = -1
 # The gate compares a new catalogue with this many sources of the published one.
 SAMPLED_SOURCES = 20_000
 SAMPLE = "catalogue_sample"
-_ROWS_PER_HASH = 256
+_ROWS_PER_PIECE = 1000
 _BY_SHARD = (tables.source, tables.source_solution, catalogue_source, tables.fitted_source)
 # The steps of a recorded fit write into the tables of these.
 _LIKE: dict[str, Step] = {FitStep.INGEST: Step.PREPROCESS, FitStep.FIT: Step.SECONDARY}
@@ -79,21 +79,24 @@ class Rows:
 
     def checksum(self, db: Connection, run_id: int, column_names: Sequence[str]) -> Checksum:
         """Return the SHA-256 of the rows as PostgreSQL sends them, which is the same on every server and version."""
-        pieces = db.execute(_hashing(self, tuple(column_names)), {"run_id": run_id}).all()
-        return Checksum(sum(count for count, _ in pieces), sha256(b"".join(digest for _, digest in pieces)).hexdigest())
+        n_rows, digest = 0, sha256()
+        for count, piece in _in_pieces(self, tuple(column_names)).rows(db, run_id=run_id):
+            n_rows += count
+            digest.update(piece)
+        return Checksum(n_rows, digest.hexdigest())
 
 
 @cache
-def _hashing(rows: Rows, column_names: tuple[str, ...]) -> Select:
-    """The server hashes the rows in the order of their keys, in pieces, as no value may exceed 1 GB."""
+def _in_pieces(rows: Rows, column_names: tuple[str, ...]) -> BinaryQuery:
+    """The server joins the rows in the order of their keys. A row at a time is slow, and no value may exceed 1 GB."""
     run_key, *keys = rows.table.primary_key
     order = [key.collate("C") if isinstance(key.type, Text) else key for key in keys]
     sent = func.record_send(func.row(*rows.table.c[column_names])).label("bytes")
     numbered = select(sent, func.row_number().over(order_by=order or None).label("number"))
     each = numbered.where(run_key == bindparam("run_id"), *rows.conditions).subquery().c
-    piece = each.number.op("/")(literal_column(str(_ROWS_PER_HASH)))
+    piece = each.number.op("/")(literal_column(str(_ROWS_PER_PIECE)))
     joined = func.string_agg(each.bytes, aggregate_order_by(literal_column("''"), each.number))
-    return select(func.count(), func.sha256(joined)).group_by(piece).order_by(piece)
+    return BinaryQuery(select(func.count(), joined).group_by(piece).order_by(piece))
 
 
 # These run for every shard, so they are built once.

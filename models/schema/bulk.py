@@ -100,6 +100,22 @@ def unpacked_floats(sent: bytes) -> np.ndarray:
     return np.frombuffer(sent, [("length", ">i4"), ("value", ">f8")], offset=_ARRAY_HEADER_BYTES)["value"].astype(float)
 
 
+class BinaryQuery:
+    """A query that is compiled once, and whose bytes come as they are and not as hexadecimal text."""
+
+    def __init__(self, query: Select) -> None:
+        compiled = query.compile(dialect=_DIALECT)
+        state = compiled.construct_expanded_state(
+            dict.fromkeys(name for name, each in compiled.binds.items() if each.required)
+        )
+        self._text, self._constants = state.statement.encode(), dict(state.parameters)
+
+    def rows(self, db: Connection, **parameters: Any) -> Iterator[tuple]:
+        with _cursor(db) as cursor:
+            # A prepared statement would keep a plan that was made when the table was small.
+            yield from cursor.execute(self._text, self._constants | parameters, prepare=False, binary=True)
+
+
 class PackedQuery:
     """A query for records, with `shard` and `place` as its last columns. It is compiled once, and run for each shard.
 
@@ -115,19 +131,17 @@ class PackedQuery:
             if each is not shard
         }
         packed = select(shard, *(_packed(columns[name], kind) for name, kind in self._kinds.items()))
-        self._text = str(packed.group_by(shard).order_by(shard).compile(dialect=_DIALECT)).encode()
+        self._query = BinaryQuery(packed.group_by(shard).order_by(shard))
 
     def fetch(self, db: Connection, **parameters: Any) -> dict[int, np.ndarray]:
         """Return the records of each shard that has any. One whose place is wrong is blanked, which breaks its seal."""
         shards = {}
-        with _cursor(db) as cursor:
-            # A prepared statement would keep a plan that was made when the table was small.
-            for shard, *cells in cursor.execute(self._text, parameters, prepare=False, binary=True):
-                pairs = zip(self._kinds.items(), cells, strict=True)
-                columns = {name: np.frombuffer(cell, kind) for (name, kind), cell in pairs}
-                order = np.argsort(columns[self._place])
-                shards[shard] = records_of(columns, self.dtype).take(order)
-                shards[shard][columns[self._place][order] != np.arange(len(order))] = 0
+        for shard, *cells in self._query.rows(db, **parameters):
+            pairs = zip(self._kinds.items(), cells, strict=True)
+            columns = {name: np.frombuffer(cell, kind) for (name, kind), cell in pairs}
+            order = np.argsort(columns[self._place])
+            shards[shard] = records_of(columns, self.dtype).take(order)
+            shards[shard][columns[self._place][order] != np.arange(len(order))] = 0
         return shards
 
 
