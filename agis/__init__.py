@@ -54,3 +54,7 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'agis' has no attribute {name!r}")
     return getattr(import_module(f"agis.{_MODULES.get(name, 'flows.api')}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__} - {"TYPE_CHECKING", "Any", "import_module"})

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeGuard
 
 from agis.formats.kinds import format_of
 from agis.formats.matching.notice import Notice
+from agis.formats.packing import is_hats
 from agis.formats.reading import FilePath
 from agis.parallel.workers import Threads, worker_count
 from agis.progress import Progress, silent
@@ -40,7 +41,9 @@ def validate(
 
 def names_a_run(subject: object) -> TypeGuard[str | int]:
     """A name such as `try.txt` is a run's unless the file exists, but one such as `try.csv` never is."""
-    is_file = isinstance(subject, str) and (os.path.isfile(subject) or format_of(Path(subject)))  # noqa: PTH113
+    is_file = isinstance(subject, str) and (
+        os.path.isfile(subject) or format_of(Path(subject)) or is_hats(Path(subject))
+    )  # noqa: PTH113
     return isinstance(subject, str | int) and not is_file
 
 

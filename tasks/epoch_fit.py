@@ -35,7 +35,7 @@ def ingest_epochs(run: Run) -> Outcome:
     manifest, threads = FitManifest.model_validate(run.record.manifest), run.workers.local_threads
     paths = list(dict.fromkeys(filter(None, (*manifest.files, manifest.sources))))
     files, names = [hashed_file(path, str(path)) for path in paths], list(map(str, manifest.files))
-    known = read_known(manifest.sources) if manifest.sources else np.empty(0, KNOWN)
+    known = read_known(manifest.sources, Notice()) if manifest.sources else np.empty(0, KNOWN)
 
     def keep(pieces: np.ndarray) -> tuple[str, int, int]:
         epochs = in_order(Epochs.of_pieces(pieces), names)

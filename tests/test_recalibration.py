@@ -84,6 +84,13 @@ def test_a_file_without_a_kept_effects_column_is_told_so(home, three_files, tmp_
     assert "less.parquet: it has no `sub_pixel_coord`, and so no correction for `sub_pixel_phase`." in output
 
 
+@pytest.mark.parametrize("extension", ["parquet", "fits", "csv"])
+def test_a_runs_own_export_is_not_corrected_a_second_time(home, three_files, tmp_path, extension):
+    home.here("export", "three", tmp_path / f"epochs.{extension}", "--table", "epochs")
+    command = "fit", tmp_path / f"epochs.{extension}", "--calibration", "three", "-o", tmp_path / "fit.csv"
+    assert "already has its corrections" in home.here(*command, status=2)
+
+
 def test_a_plain_fit_of_the_exported_epochs_gives_the_runs_catalogue(home, three_files, tmp_path):
     home.here("export", "three", tmp_path / "epochs.parquet", "--table", "epochs")
     home.here("fit", tmp_path / "epochs.parquet", "--model", "robust", "-o", tmp_path / "fit.parquet")

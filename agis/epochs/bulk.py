@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
 
+from agis.epochs.copies import source_with_copies
 from agis.epochs.fit import FITTED, RESIDUAL, FitOptions, fit_sources
 from agis.epochs.observations import PIECE, Epochs, Fact
 from agis.epochs.reading import batches_in, epochs_of
@@ -35,12 +36,13 @@ class Input(NamedTuple):
     name: str
     batches: Callable[[], Iterable[Columns]]
     notice: Notice | None = None
+    given: Any = None  # the path, or the table as the user passed it
 
     @classmethod
     def of_file(
         cls, path: Path, more: Collection[str] = (), every_column: bool = False, notice: Notice | None = None
     ) -> "Input":
-        return cls(str(path), lambda: batches_in(path, more, every_column, notice), notice)
+        return cls(str(path), lambda: batches_in(path, more, every_column, notice), notice, path)
 
 
 class Results(NamedTuple):
@@ -85,7 +87,7 @@ def in_order(epochs: Epochs, names: Sequence[str]) -> Epochs:
 
     for facts in epochs.facts[epochs.facts["low"][:, Fact.IS_NAMELESS] < epochs.facts["high"][:, Fact.IS_NAMELESS]]:
         refuse(facts, "a file without `source_id` is numbered {}, which is also a real identifier. Fit it apart from")
-    if (source := epochs.settle_order()) >= 0:
+    if (source := epochs.settle_order()) >= 0 or (source := source_with_copies(epochs)) >= 0:
         refuse(epochs.facts[source], "an observation of source {} is repeated from")
     return epochs
 

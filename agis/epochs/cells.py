@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from agis.formats import limits
-from agis.formats.columns import Columns, is_text
+from agis.formats.columns import Columns, is_text, without_numpys_names
 from agis.numerics.kernel import inlined, read_only, unsigned
 from agis.numerics.lanes import WIDTH, Lanes, double, lanes_of_bits, load, prefetch, where
 
@@ -145,7 +145,7 @@ def _as_lists(table: Columns, name: str) -> pa.Array | None:
     column = table.raw(name)
     if not is_text(column):
         return column if hasattr(column.type, "value_type") else None
-    text = pc.ascii_trim_whitespace(column.cast(pa.large_string()))
+    text = without_numpys_names(pc.ascii_trim_whitespace(column.cast(pa.large_string())))
     opens = pc.is_in(pc.utf8_slice_codeunits(text, 0, 1), pa.array(["(", "[", "{"], pa.large_string()))
     if not pc.any(opens).as_py():
         return None

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from agis.epochs.observations import EARLIEST_YEARS, LATEST_YEARS, Epochs, Fact
+from agis.epochs.observations import EARLIEST_YEARS, LARGEST, LATEST_YEARS, Epochs, Fact
 from agis.epochs.plausibility import look_like_radians
 from agis.numerics.groups import rows_of
 from agis.numerics.kernel import kernel
@@ -25,7 +25,7 @@ _RANGES = (
 FAULTS = (
     "columns `ra0` and `dec0`: there is more than one origin",
     "column `agis_source_excess_noise`: the model dr4 needs one value of zero or more",
-    f"column `ra0`, `dec0`, `phot_g_mean_mag` or `radial_velocity`: {_IS_HUGE}",
+    "column `ra0`, `dec0`, `phot_g_mean_mag` or `radial_velocity`: a value is impossible",
     *(meaning for *_, meaning in _RANGES),
     "column `scan_pos_angle`: the angles lie within ±2π, so they are radians and not degrees",
 )
@@ -38,7 +38,7 @@ def faults_of(epochs: Epochs, needs_excess_noise: bool) -> np.ndarray:
     found = [
         differs[:, Fact.RA0] | differs[:, Fact.DEC0],
         needs_excess_noise & (differs[:, noise] | is_huge[:, noise] | ~(low[:, noise] >= 0)),
-        is_huge[:, [Fact.RA0, Fact.DEC0, Fact.G_MAG, Fact.RADIAL_VELOCITY]].any(axis=1),
+        (np.fmax(-low, high)[:, list(LARGEST)] > list(LARGEST.values())).any(axis=1),
     ]
     for field, least, most, _ in _RANGES:
         is_outside = np.empty(len(low), bool)

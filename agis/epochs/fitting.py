@@ -21,7 +21,9 @@ from agis.formats.dates import julian_year
 from agis.formats.matching.identifiers import identifier_of
 from agis.formats.matching.notice import Notice
 from agis.formats.packing import expanded_paths
+from agis.formats.readers.memory import tables_of_a_download
 from agis.formats.reading import FilePath, read_batches
+from agis.formats.writing import with_origin
 from agis.progress import Progress
 
 if TYPE_CHECKING:
@@ -127,13 +129,14 @@ def inputs_of(
 ) -> list[Input]:
     """The batches hold the columns that a fit needs and `more`, or every column."""
     given = list(data) if isinstance(data, Sequence) and not isinstance(data, str) else [data]
+    given = [table for each in given for table in tables_of_a_download(each, reading.PRODUCT) or [each]]
     paths = [each for each in given if isinstance(each, str | os.PathLike)]
     tables = [each for each in given if not isinstance(each, str | os.PathLike)]
 
     def in_memory(number: int, own: "Table") -> Input:
         origin = f"Table {number} of the list" if len(tables) > 1 else "The table"
         table = reading.table_in_memory(own, origin, more, every_column, notice)
-        return Input(origin, lambda: table.in_batches(reading.BATCH_ROWS), notice)
+        return Input(origin, lambda: table.in_batches(reading.BATCH_ROWS), notice, own)
 
     files = [
         Input.of_file(path, more, every_column, notice) for path in (epoch_files(paths) if paths or not tables else ())
@@ -151,7 +154,7 @@ def solution_tables(
         reasons.update(
             {REASONS[code]: int(count) for code, count in enumerate(np.bincount(solutions["reason"])) if count}
         )
-        yield solution_table(solutions, options.reference_epoch)
+        yield with_origin(solution_table(solutions, options.reference_epoch), model=options.model)
     if reasons.keys() <= set(REASONS[FIRST_BAD_VALUE:]):
         raise InputError(f"{origin}, {next(iter(reasons))}, for every source.")
     if len(options.known) and not is_listed:

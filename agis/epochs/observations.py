@@ -62,6 +62,8 @@ class Fact(IntEnum):
     IS_NAMELESS = 7  # 1 if its table has no `source_id`
 
 
+# The most that these can be in size, in degrees, magnitudes and km/s.
+LARGEST = {Fact.RA0: 360, Fact.DEC0: 90, Fact.G_MAG: 40, Fact.RADIAL_VELOCITY: 10_000}
 FACTS = np.dtype([("source_id", np.int64), *((end, np.float64, max(Fact) + 1) for end in ("low", "high"))])
 # Both in one record, for a source that comes in pieces. Each piece has one more, with NaN for the observation.
 PIECE = np.dtype([*FACTS.descr, ("ccd", CCD)])

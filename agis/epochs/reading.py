@@ -1,5 +1,6 @@
 """Tables of epoch astrometry: a row per transit with arrays of CCD values, as in Gaia DR4, or a row per CCD."""
 
+import re
 from collections.abc import Collection, Iterator
 from contextlib import closing, suppress
 from pathlib import Path
@@ -17,10 +18,10 @@ from agis.errors import InputError
 from agis.formats.columns import Columns, name_key
 from agis.formats.kinds import format_of, is_readable, is_zip
 from agis.formats.matching.identifiers import identified
-from agis.formats.matching.notice import Notice
+from agis.formats.matching.notice import Notice, flag_for
 from agis.formats.matching.request import Request
 from agis.formats.reading import read_any, read_batches
-from agis.formats.units import in_words
+from agis.formats.units import MJD_ORIGIN_JD, REDUCED_ORIGIN_JD, date_origin_jd, in_words
 from agis.numerics.groups import run_starts
 from agis.numerics.kernel import read_only
 from agis.numerics.lanes import WIDTH
@@ -50,14 +51,16 @@ _PLAIN = (
     "outlier_flag",
 )
 BATCH_ROWS = 40_000
-_MJD_ORIGIN_JD = 2_400_000.5
+# How the names of the archive's files of epoch astrometry begin.
+PRODUCT = "EPOCH_ASTROMETRY"
 _MISSION_ENDS_YEARS = SINCE_ORIGIN_YEARS + LATEST_YEARS
-# Each scale of time, its values from 2010 to 2030, and its days to the unit. No two overlap, nor any with nanoseconds.
+# Each scale of time, its value in 2010, and its days to the unit. Up to 2030 no two overlap, nor any with nanoseconds.
 _DATES = {
-    "Julian dates": (TIME_ORIGIN_JD, TIME_ORIGIN_JD + 7305, 1.0),
-    "MJD": (TIME_ORIGIN_JD - _MJD_ORIGIN_JD, TIME_ORIGIN_JD - _MJD_ORIGIN_JD + 7305, 1.0),
-    "Julian years": (TIME_ORIGIN_YEAR, TIME_ORIGIN_YEAR + 20, 365.25),
+    "Julian dates": (TIME_ORIGIN_JD, 1.0),
+    "MJD": (TIME_ORIGIN_JD - MJD_ORIGIN_JD, 1.0),
+    "Julian years": (TIME_ORIGIN_YEAR, 365.25),
 }
+_DAYS_RECOGNISED = 7305
 _TIMES_SAMPLED = 200
 
 
@@ -85,7 +88,7 @@ def batches_in(
     """Yield the columns that a fit needs and `more`, or every column. The others keep only their names."""
     nameless: set[str] = set()
     request = _request(more, every_column, notice)
-    for batch in map(identified, read_batches(path, request, BATCH_ROWS, "EPOCH_ASTROMETRY", unheaded=_PLAIN)):
+    for batch in map(identified, read_batches(path, request, BATCH_ROWS, PRODUCT, unheaded=_PLAIN)):
         nameless |= set() if batch.has("source_id") else {batch.origin}
         if len(nameless) > 1:
             raise InputError(f"{path}: several of its tables have no `source_id`. Unpack it, to fit each on its own.")
@@ -103,12 +106,28 @@ def days_since_origin(elements: Columns, name: str, times: pa.Array) -> np.ndarr
     """Return days since 2010 if most of `times`, the numbers of the column `name`, are dates that its unit allows."""
     stated = elements.units.get(name_key(name), "")
     sample = times.take(np.arange(0, len(times), len(times) // _TIMES_SAMPLED + 1)).drop_null().to_numpy()
-    for scale, (first, last, days) in _DATES.items():
+    origin_jd = date_origin_jd(stated)
+    scales = {stated: (TIME_ORIGIN_JD - origin_jd, 1.0)} if origin_jd else _DATES
+    for scale, (first, days) in scales.items():
         is_allowed = not stated or in_words(stated) == ("d" if days == 1 else "yr")
-        if is_allowed and 2 * np.sum((sample > first) & (sample < last)) > np.sum(~np.isnan(sample)):
+        is_inside = (sample > first) & (sample < first + _DAYS_RECOGNISED / days)
+        if origin_jd or (is_allowed and 2 * np.sum(is_inside) > np.sum(~np.isnan(sample))):
+            if scale == "MJD" and _is_called_a_julian_date(elements, name, stated):
+                scale, first = "JD - 2400000", TIME_ORIGIN_JD - REDUCED_ORIGIN_JD
             elements.account.units[name] = scale
             return (times.to_numpy(zero_copy_only=False) - first) * days
     return None
+
+
+def _is_called_a_julian_date(elements: Columns, name: str, stated: str) -> bool:
+    """Five digits under such a name are a Julian date less 2,400,000, which is half a day from an MJD."""
+    heading = elements.heading(name)
+    if "mjd" in heading.lower() or not re.search("(?i)jd", f"{heading} {stated}"):
+        return False
+    if "rjd" not in heading.lower():
+        fix = f"--column {flag_for(name, f'{heading}[MJD]')}"
+        elements.account.doubt(f"took `{heading}` for JD - 2400000. If it is an MJD, give {fix} or call it `mjd`.")
+    return True
 
 
 def _times(arrays: Arrays) -> tuple[Clock, str, str]:
@@ -127,7 +146,7 @@ def _times(arrays: Arrays) -> tuple[Clock, str, str]:
         return clock, name, "nanoseconds since 2010, or in Julian dates"
     if days is None:
         values = times.to_numpy(zero_copy_only=False)
-        days = values - np.where(values < _MJD_ORIGIN_JD, TIME_ORIGIN_JD - _MJD_ORIGIN_JD, TIME_ORIGIN_JD)
+        days = values - np.where(values < MJD_ORIGIN_JD, TIME_ORIGIN_JD - MJD_ORIGIN_JD, TIME_ORIGIN_JD)
     if is_archives and table.has("obs_time_bary_corr"):
         delay = arrays.floats("obs_time_bary_corr", "ns")
         delay = delay._replace(values=read_only(delay.values / NS_PER_DAY))

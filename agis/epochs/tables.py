@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from agis.epochs.fit import FITTED, KNOWN, REASONS
+from agis.epochs.observations import LARGEST, Fact
 from agis.errors import InputError
 from agis.formats.matching.identifiers import identified
 from agis.formats.matching.notice import Notice
@@ -51,10 +52,10 @@ def read_known(data: "Table | FilePath", notice: Notice | None = None) -> np.nda
     known["source_id"] = table.integers("source_id")
     table.require_unique("source_id", known["source_id"])
     limits = {
-        "ra": ("deg", 360),
-        "dec": ("deg", 90),
-        "phot_g_mean_mag": (None, 40),
-        "radial_velocity": ("km / s", 10_000),
+        "ra": ("deg", LARGEST[Fact.RA0]),
+        "dec": ("deg", LARGEST[Fact.DEC0]),
+        "phot_g_mean_mag": (None, LARGEST[Fact.G_MAG]),
+        "radial_velocity": ("km / s", LARGEST[Fact.RADIAL_VELOCITY]),
     }
     if not any(map(table.has, limits)):
         raise InputError(f"{table.origin}: it has none of the columns {', '.join(limits)}.")

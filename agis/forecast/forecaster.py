@@ -61,21 +61,25 @@ class Forecaster:
             satellite.focal_plane(1.0),
         )
 
-    def of(self, astrometry: np.ndarray, epoch: float, g_mag: np.ndarray) -> Forecast:
-        """`astrometry` holds at the Julian `epoch`. The column `source` gives each transit's row in it."""
-        transits = self._transits(Motions.of(astrometry, np.zeros(len(astrometry)), epoch_ns(epoch)))
+    def of(self, astrometry: np.ndarray, epoch: float | np.ndarray, g_mag: np.ndarray) -> Forecast:
+        """`astrometry` holds at the Julian `epoch`, which may differ by row. `source` gives each transit's row in it."""
+        epochs = np.broadcast_to(epoch, len(astrometry))
+        motions = Motions.of(astrometry, np.zeros(len(astrometry)), epoch_ns(epochs[0]))
+        transits = self._transits(motions, epochs[0] - epochs)
         return Forecast(
             transits, self._errors({name: values[transits["used"]] for name, values in transits.items()}, g_mag)
         )
 
-    def _transits(self, motions: Motions) -> dict[str, np.ndarray]:
+    def _transits(self, motions: Motions, years_to_go: np.ndarray) -> dict[str, np.ndarray]:
+        """`years_to_go` take each source from its own epoch to that of `motions`, along its straight path in space."""
+        at_one_epoch = motions._replace(outward=motions.outward + years_to_go[:, None] * motions.velocity_per_year)
         source, time_ns, fov = find_transits(self._scan, motions.outward)
         wanted_rad = np.radians(
             fov * self.manifest.instrument.basic_angle / 2 + ungated_eta_arcsec(_MIDDLE_STRIP) / 3600
         )
         observer = self.orbit.at(time_ns)
         # In the seconds that Newton's method adds, aberration changes by under a milliarcsecond.
-        direction = proper_directions(motions, Sightings(source, time_ns, observer), self._bodies)
+        direction = proper_directions(at_one_epoch, Sightings(source, time_ns, observer), self._bodies)
         for _ in range(_NEWTON_STEPS):
             attitude = nominal_attitude(time_ns, 1.0)
             x, y, z = attitude.apply(direction, inverse=True).T

@@ -107,16 +107,10 @@ class _Sources(NamedTuple):
 
 
 def _forecast(forecaster: Forecaster, sources: _Sources) -> Forecast:
-    # Moving each source to one epoch would need its radial velocity, so those of each epoch are forecast together.
-    order = np.argsort(sources.epoch, kind="stable")
-    batches = [
-        rows
-        for alike in np.split(order, np.flatnonzero(np.diff(sources.epoch[order])) + 1)
-        for rows in np.array_split(alike, -(-len(alike) // _SOURCES_AT_A_TIME))
-    ]
+    batches = np.array_split(np.arange(len(sources.epoch)), -(-len(sources.epoch) // _SOURCES_AT_A_TIME))
 
     def forecast(rows: np.ndarray) -> Forecast:
-        own = forecaster.of(sources.astrometry[rows], sources.epoch[rows[0]], sources.g_mag[rows])
+        own = forecaster.of(sources.astrometry[rows], sources.epoch[rows], sources.g_mag[rows])
         return Forecast(own.transits | {"source": rows[own.transits["source"]]}, own.sources | {"source": rows})
 
     def by_source(parts: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:

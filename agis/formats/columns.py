@@ -12,10 +12,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from agis.errors import InputError
+from agis.formats.matching.fill_values import OF_ONE_CCD, fill_values_of
 from agis.formats.matching.notice import Account, flag_for
 from agis.formats.units import unit_factor
 
-_NULL_WORDS = pa.array(["", "null", "nan", "none", "na", "n/a", "#n/a", "--", "---", "~", "\\n"])
+_NULL_WORDS = pa.array(["", "null", "nan", "none", "na", "n/a", "#n/a", "--", "---", "masked", "<na>", "~", "\\n"])
 _TRUE_WORDS = pa.array(["true", "t", "1", "1.0", "yes"])
 _FALSE_WORDS = pa.array(["false", "f", "0", "0.0", "no"])
 _NUMBER = r"^-?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
@@ -150,7 +151,7 @@ class Columns:
         column = self.raw(name)
         if not is_text(column):
             return column
-        text = pc.utf8_lower(pc.utf8_trim(column.cast(pa.large_string()), _PADDING))
+        text = pc.utf8_lower(pc.utf8_trim(without_numpys_names(column.cast(pa.large_string())), _PADDING))
         text = pc.replace_substring(pc.utf8_ltrim(text, "+"), "\u2212", "-")
         text = _without_thousands(text, self.decimal_comma)
         if self.decimal_comma:
@@ -180,7 +181,23 @@ class Columns:
         if name_key(name) in self.singles:
             column = column.cast(pa.float32(), safe=False).cast(pa.float64())
         factor = self.unit_factor(name, unit)
+        column = self._without_fill_values(name, column)
         return column if factor == 1 else pc.multiply(column, factor)
+
+    def _without_fill_values(self, name: str, column: pa.Array) -> pa.Array:
+        fills = fill_values_of(name)
+        if not len(fills) or (name in OF_ONE_CCD and not self.account.has_notice):
+            return column
+        if max(abs(each.as_py() or 0) for each in pc.min_max(column).values()) < fills[len(fills) // 2]:
+            return column
+        is_fill = pc.is_in(column, pa.array(fills))
+        if not self.account.has_notice:
+            self.require(name, ~_flags(is_fill, False), "is a fill value; leave an unknown one empty")
+        for value in column.filter(is_fill).unique().to_pylist():
+            self.account.warn(
+                f"took {value:g} in `{self.heading(name)}` for a fill value, and so `{name}` for unknown."
+            )
+        return pc.if_else(is_fill, None, column)
 
     def floats(self, name: str, unit: str | None = None, nullable: bool = False) -> np.ndarray:
         """Return finite `numbers`, with NaN for null."""
@@ -286,6 +303,14 @@ class Columns:
 def is_text(column: pa.Array) -> bool:
     kinds = pa.types.is_string, pa.types.is_large_string, pa.types.is_string_view, pa.types.is_binary
     return any(is_kind(column.type) for is_kind in kinds)
+
+
+def without_numpys_names(text: pa.Array) -> pa.Array:
+    """Turn `np.float64(1.5)`, `np.True_` and `array([1.5])`, as NumPy prints its values, into plain ones."""
+    if pc.any(pc.match_substring(text, "np.")).as_py() or pc.any(pc.starts_with(text, "array(")).as_py():
+        for printed in (r"np\.\w+\(([^()]*)\)", r"np\.(True|False|nan|inf)_?", r"(?s)^array\((\[.*\])[^\]]*\)$"):
+            text = pc.replace_substring_regex(text, printed, r"\1")
+    return text
 
 
 def _end_in_zeros(identifiers: np.ndarray) -> bool:

@@ -8,7 +8,8 @@ UNPACKED_RATIO, UNPACKED_ALLOWANCE_BYTES = 200, 64 * 2**20
 WHOLE_FILE_BYTES = 4 * 2**30
 LINE_BYTES = 16 * 2**20
 ARRAY_LENGTH = 10_000
-XML_DEPTH = 32
+COLUMNS = 10_000
+XML_DEPTH = TOML_KEY_PARTS = 32
 
 
 def beyond(origin: object, what: str, limit: str) -> InputError:
@@ -25,6 +26,11 @@ def check_whole(origin: object, size_bytes: int) -> None:
     if size_bytes > WHOLE_FILE_BYTES:
         limit = f"{WHOLE_FILE_BYTES // 2**30} GiB. Split it, or use Parquet or CSV"
         raise beyond(origin, f"it must be read whole and has {size_bytes:,} bytes", limit)
+
+
+def check_column_count(origin: object, count: int) -> None:
+    if count > COLUMNS:
+        raise beyond(origin, f"it has {count:,} columns", f"{COLUMNS:,}")
 
 
 def check_array_length(origin: object, column: str, length: int) -> None:

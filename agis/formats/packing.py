@@ -2,12 +2,15 @@
 
 import glob
 import gzip
+import os
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import takewhile
 from pathlib import Path, PurePosixPath
 from typing import IO
+from urllib.parse import unquote
 
 from agis.errors import InputError
 from agis.formats import limits
@@ -22,7 +25,21 @@ def is_hidden(name: str) -> bool:
     return name.startswith((".", "_", "~$")) or name == "Thumbs.db"
 
 
+def is_hats(folder: Path) -> bool:
+    """Say whether a folder is a HATS dataset, whose other tables only describe it."""
+    marks = ("hats.properties", "properties", "partition_info.csv")
+    return os.path.isdir(folder / "dataset") and any((folder / name).is_file() for name in marks)  # noqa: PTH112
+
+
+def partition_values(path: Path) -> dict[str, str]:
+    """Return what the folders around a file say of all its rows, as `source_id=4001` does for Spark or Arrow."""
+    folders = takewhile(lambda name: "=" in name, reversed(path.absolute().parent.parts))
+    pairs = (name.split("=", 1) for name in folders)
+    return {key: "" if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value) for key, value in pairs}
+
+
 def files_below(folder: Path) -> list[Path]:
+    folder = folder / "dataset" if is_hats(folder) else folder
     visible = sorted(path for path in folder.iterdir() if not is_hidden(path.name))
     return [file for path in visible for file in (files_below(path) if path.is_dir() else [path])]
 

@@ -12,9 +12,10 @@ import pyarrow as pa
 from agis.errors import InputError
 from agis.formats import limits
 from agis.formats.columns import Columns
-from agis.formats.kinds import READABLE, is_zip, kind_of, unknown_format
+from agis.formats.kinds import READABLE, format_of, is_zip, kind_of, unknown_format
+from agis.formats.matching.headings import Heading
 from agis.formats.matching.request import Request
-from agis.formats.packing import unpacked, zip_members
+from agis.formats.packing import files_below, partition_values, unpacked, zip_members
 from agis.formats.readers.fits import fits_batches
 from agis.formats.readers.fixed_width import fixed_width_batches, is_cds, is_ipac, readme_of
 from agis.formats.readers.json_tables import json_batches
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 FilePath = str | os.PathLike[str]
+_IN_FOLDER_NAMES = ("source_id", "name", "transit_id")
 _READERS = {
     "parquet": parquet_batches,
     "fits": fits_batches,
@@ -65,11 +67,25 @@ def read_batches(
             raise unknown_format(path, READABLE)
         if kind != "zip":
             with unpacked(path, str(path)) as plain:
-                yield from batches(plain, str(path), kind)
+                yield from _with_partition(batches(plain, str(path), kind), partition_values(path), request)
             return
         for origin, own_kind, plain in zip_members(path, product):
             with naming_the_file(plain, own_kind, origin):
                 yield from batches(plain, origin, own_kind)
+
+
+def _with_partition(batches: Iterator[Columns], values: dict[str, str], request: Request) -> Iterator[Columns]:
+    """Add the identifiers that a file's folders name, and that its writer has therefore left out of it."""
+    wanted = replace(request, names=tuple(name for name in request.names if name in _IN_FOLDER_NAMES), notice=None)
+    for batch in batches:
+        if values:
+            cells = {place: pa.repeat(value, len(batch)) for place, value in enumerate(values.values())}
+            named = wanted.layout(batch.origin, list(map(Heading, values))).batch(cells, len(batch))
+            for name in filter(named.has, wanted.names):
+                if not batch.has(name):
+                    batch.account.headings.setdefault(name, "the folder's name")
+                    batch = batch.with_column(name, named.raw(name))
+        yield batch
 
 
 def _kind_of_text(path: Path) -> str:
@@ -82,11 +98,27 @@ def _kind_of_text(path: Path) -> str:
 
 
 def read_table(path: Path, names: Collection[str] | Request, every_column: bool = False) -> Columns:
-    """Return a whole table."""
+    """Return a whole table, from a file or from a folder of files with the same columns."""
+    if path.is_dir():
+        return _of_folder(path, names, every_column)
     first, *rest = read_batches(path, names, every_column=every_column)
     if any(batch.origin != first.origin for batch in rest):
         raise InputError(f"{path}: it holds several tables, and must hold one.")
     return _stacked(first, rest)
+
+
+def _of_folder(folder: Path, names: Collection[str] | Request, every_column: bool) -> Columns:
+    if not (files := list(filter(format_of, files_below(folder)))):
+        raise InputError(f"{folder}: there is no table in it.")
+    first, *rest = (read_table(file, names, every_column) for file in files)
+    for other in rest:
+        if (other.table.schema, other.units, other.position_epoch) != (
+            first.table.schema,
+            first.units,
+            first.position_epoch,
+        ):
+            raise InputError(f"{other.origin}: its columns, units or epoch are not those of {first.origin}.")
+    return replace(_stacked(first, rest), origin=str(folder))
 
 
 def _stacked(first: Columns, rest: Sequence[Columns]) -> Columns:

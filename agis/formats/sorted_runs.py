@@ -8,6 +8,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from agis.formats.durable import naming_a_full_disk
+
 _IN_MEMORY_BYTES = 2**24
 _INDEX_STEP = 256  # rows
 
@@ -28,7 +30,7 @@ class SortedRuns:
     """Sorts what it is given in runs, and merges them. Its file has no name, so a killed process leaves nothing."""
 
     def __init__(self, dtype: np.dtype, folder: Path | None = None, key: str = "source_id") -> None:
-        self._key = key
+        self._key, self._folder = key, folder or Path(tempfile.gettempdir())
         self._dtype, self._runs, self._count = dtype, list[_Run](), 0
         self._pending, self._pending_bytes = list[np.ndarray](), 0
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES, dir=str(folder) if folder else None)  # noqa: SIM115
@@ -52,7 +54,9 @@ class SortedRuns:
         if len(ids := records[self._key]):
             self._runs.append(_Run(self._count, len(records), ids[::_INDEX_STEP].copy(), ids[-1]))
             self._file.seek(self._count * self._dtype.itemsize)
-            self._file.write(records.view(np.uint8).data)
+            with naming_a_full_disk(self._folder):
+                self._file.write(records.view(np.uint8).data)
+                self._file.flush()
             self._count += len(records)
 
     def chunks(self, rows: int) -> Iterator[np.ndarray]:

@@ -53,7 +53,7 @@ def text_blocks(path: Path, origin: str, longest_line: int = limits.LINE_BYTES) 
                 rest += (line := file.readline(longest_line))
                 if line.count('"') % 2 or len(rest) >= longest_line:
                     break
-            if len(rest) >= longest_line:
+            if len(block) - block.rfind("\n") - 1 + len(rest) > longest_line:
                 raise limits.beyond(origin, "a line is too long", f"{longest_line // 2**20} MiB")
             block = (block + rest).rstrip(_END_OF_FILE)
             yield block if block.endswith("\n") else f"{block}\n"

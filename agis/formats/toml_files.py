@@ -10,11 +10,15 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 
 from agis.errors import InputError
+from agis.formats import limits
 from agis.formats.text import read_text
 
 Model = TypeVar("Model", bound=BaseModel)
 # No-break spaces, as web pages give them, at the start of a line or beside an equals sign.
 _PASTED_SPACE = re.compile(r"^\u00a0+|(?<==)\u00a0+|\u00a0+(?==)", re.MULTILINE)
+# The parser's memory grows with the square of a key's parts.
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.){0,999}+"|'[^'\n]{0,999}+')"""
+_LONG_KEY = re.compile(rf"(?<![\w-])(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{limits.TOML_KEY_PARTS}}}")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -25,6 +29,8 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def parsed_toml(text: str, origin: str) -> dict[str, Any]:
+    if _LONG_KEY.search(text):
+        raise limits.beyond(origin, "a key has too many parts", f"{limits.TOML_KEY_PARTS}")
     try:
         return tomllib.loads(_PASTED_SPACE.sub(" ", text))
     except (tomllib.TOMLDecodeError, RecursionError) as error:

@@ -14,15 +14,28 @@ _WORDS = {
     "arcsec": r"arc ?sec(ond)?s?|as|″",
     "mas": r"mas|milli-?arc ?sec(ond)?s?",
     "uas": r"[uµμ]as|muas|micro-?arc ?sec(ond)?s?",
-    "d": r"days?|m?jd|bjd",
+    "d": r"days?|jd|bjd",
     "yr": r"y|yrs?|years?|julian years?",
     "mag": r"mags?|magnitudes?",
     "km / s": r"km ?s|km_s",
 }
+MJD_ORIGIN_JD, REDUCED_ORIGIN_JD = 2_400_000.5, 2_400_000.0
+_SHORTENED_JD = re.compile(r"(?:[bh]?jd\w*|d|days?)?\s*[-−]\s*(24\d{5}(?:\.\d*)?)", re.IGNORECASE)
+# The archive once began a unit with its kind, as in `Angular Velocity[mas/year]`.
+_WITH_ITS_KIND = re.compile(r"[A-Za-z][A-Za-z ]*\[([^\[\]]+)\]")
 _PER_YEAR = re.compile(r"(.+?)(?:\s*/\s*|[ _]?per[ _]?|_?)(?:yr|year|y)", re.IGNORECASE)
 
 
+def date_origin_jd(text: str) -> float | None:
+    """Return the Julian date from which a unit such as `MJD`, `RJD` or `BJD - 2450000` counts days."""
+    if found := _SHORTENED_JD.fullmatch(text.strip()):
+        return float(found[1])
+    return {"mjd": MJD_ORIGIN_JD, "bmjd": MJD_ORIGIN_JD, "rjd": REDUCED_ORIGIN_JD}.get(text.strip().lower())
+
+
 def _spelt_out(text: str) -> str | None:
+    if date_origin_jd(text):
+        return "d"
     for unit, pattern in _WORDS.items():
         if re.fullmatch(pattern, text, re.IGNORECASE):
             return unit
@@ -33,7 +46,12 @@ def _spelt_out(text: str) -> str | None:
 
 def in_words(text: str) -> str | None:
     """Return the usual name of a unit of astrometry, such as `deg` for `Degrees`, without loading astropy."""
-    return _spelt_out(text.strip())
+    return _spelt_out(_plain(text))
+
+
+def _plain(text: str) -> str:
+    # The archive also quotes some names of units.
+    return _WITH_ITS_KIND.sub(r"\1", text.replace("'", "")).strip()
 
 
 @lru_cache(maxsize=1024)
@@ -41,8 +59,7 @@ def parsed_unit(text: str) -> Any:
     """Return an astropy unit, or None."""
     from astropy import units
 
-    # The archive quotes some unit names, and once began them with their kind.
-    plain = re.sub(r"\b\w+\[(\w+)\]", r"\1", text.replace("'", "")).strip()
+    plain = _plain(text)
     with warnings.catch_warnings(action="ignore"):
         for spelling, notation in (
             (in_words(plain) or plain, "generic"),

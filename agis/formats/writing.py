@@ -1,6 +1,5 @@
 """The one way out for tables. Units ride in each Arrow field's metadata, and the run's name in the schema's."""
 
-import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from agis.errors import InputError
-from agis.formats.durable import put_in_place
+from agis.formats.durable import drafts_in, put_in_place
 from agis.formats.kinds import format_of, unknown_format
 from agis.formats.writers.cells import is_list, offsets_and_elements, plain_batch
 from agis.formats.writers.fits import write_fits
@@ -64,12 +63,8 @@ def write_tables(parts: Iterable[pa.Table], path: Path) -> None:
     Only one part is in memory at a time. The first gives the columns and the metadata.
     """
     check_destination(path)
-    try:
-        scratch = tempfile.TemporaryDirectory(prefix=".agis-", dir=path.parent)
-    except OSError as error:
-        raise InputError(f"{path}: cannot write there: {error.strerror}.") from error
-    with scratch:
-        draft = Path(scratch.name) / path.name
+    with drafts_in(path.parent, path) as scratch:
+        draft = scratch / path.name
         _write(iter(parts), draft)
         put_in_place(draft, path)
 

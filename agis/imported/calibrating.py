@@ -1,12 +1,17 @@
 """Applying a run's corrections to rows of epoch astrometry, whether or not the run saw their sources."""
 
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
 from agis.epochs.bulk import Input
+from agis.errors import InputError
 from agis.formats.columns import Columns
+from agis.formats.kinds import format_of
+from agis.formats.readers.stamps import stamp_in
 from agis.imported.layout import CCDS, elements_of, numbers_of, per_ccd
 from agis.imported.lists import with_known
 from agis.imported.observations import facts_of, shard_of, sources_of, usability
@@ -14,6 +19,7 @@ from agis.imported.tidying import COLUMNS_READ, tidied
 from agis.instrument.base_mission import InstrumentSolution
 from agis.instrument.gaia.epoch_mission import EpochMission, columns_needed
 from agis.numerics import intervals
+from agis.published.exported import unpacked_sha256
 from agis.solver.equations.epoch_rows import corrections
 
 
@@ -21,6 +27,9 @@ from agis.solver.equations.epoch_rows import corrections
 class Calibrator:
     mission: EpochMission
     solution: InstrumentSolution
+    # By which the run's own corrected rows are known: what their header says, or in CSV their SHA-256.
+    stamp: Mapping[str, str] = field(default_factory=dict)
+    exported_sha256: Collection[str] = ()
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -43,14 +52,32 @@ class Calibrator:
         column = per_ccd(pa.array(position_mas, from_pandas=True))
         return rows.set_column(place, rows.field(place), column), int(np.sum(is_usable & ~is_covered))
 
+    def _require_uncorrected(self, given: Input) -> str | None:
+        """Refuse this run's own export. Returns the name of any other run that has corrected the input."""
+        stamp = stamp_in(given.given)
+        # An earlier release wrote only the run's name.
+        keys = ("run_id", "home_id") if "run_id" in stamp else ("run",)
+        is_own = all(key in stamp and stamp[key] == self.stamp.get(key) for key in keys)
+        if self.exported_sha256 and isinstance(given.given, Path) and format_of(given.given) == "csv":
+            is_own = unpacked_sha256(given.given) in self.exported_sha256
+        if is_own:
+            raise InputError(
+                f"{given.name}: this is an export of the run {self.stamp['run']!r}, and already has its corrections. "
+                "Fit it without --calibration."
+            )
+        return stamp.get("run") if stamp.get("creator", "").startswith("agis") else None
+
     def corrected_input(self, given: Input, number: int, known: np.ndarray) -> Input:
         """Return input `number` with its batches corrected as they are read. Its notice tells what could not be."""
+        corrected_by = self._require_uncorrected(given)
         model = self.mission.calibration
         values = self.mission.parts(self.solution.parameters_mas).calibration.reshape(model.n_ccds, -1)
         kept = [effect for i, effect in enumerate(model.effects) if values[:, model.terms["effect"] == i].any()]
 
         def corrected_batch(batch: Columns) -> Columns:
             rows, n_outside = self._corrected(with_known(tidied(batch, nameless_id=number + 1), known))
+            if corrected_by:
+                batch.account.warn(f"its centroids already have the corrections of the run {corrected_by!r}.")
             if n_outside:
                 batch.account.warn("observations outside the run's span of time are not corrected.")
             for effect in kept:

@@ -66,11 +66,7 @@ def write_delivery(
     inputs: Sequence[Input], folder: Path, lists: Lists, notice: Notice, threads: int, progress: Progress
 ) -> Imported:
     """The delivery appears whole or not at all."""
-    with (
-        new_folder(folder, "importing") as draft,
-        SortedRuns(FACTS, draft) as facts,
-        SortedRuns(_TRANSIT, draft) as transits,
-    ):
+    with new_folder(folder) as draft, SortedRuns(FACTS, draft) as facts, SortedRuns(_TRANSIT, draft) as transits:
         tally = _Tally([each.name for each in inputs])
 
         def counted(batches: Iterable[_Batch]) -> Iterator[pa.Table]:

@@ -48,6 +48,8 @@ class Catalogue:
         if table.has("ra") or table.has("dec") or not table.has("parallax"):
             columns |= sky_positions(table, partial(table.floats, nullable=not placed))
             check_sky_units(table, columns["ra"], columns["dec"])
+            if table.is_single("ra") or table.is_single("dec"):
+                table.account.warn("its positions have single precision, which rounds them by up to 55 mas.")
         for name in _NUMBERS:
             given = name if table.has(name) else _LATER_NAMES.get(name, name)
             if table.has(given):
@@ -80,6 +82,13 @@ class Catalogue:
 
     def has(self, *names: str) -> bool:
         return self.columns.keys() >= set(names)
+
+    @property
+    def has_rounded_positions(self) -> bool:
+        """Say whether most positions have been through a 32-bit float, or were cut to six decimals (4 mas)."""
+        ra_deg = self["ra"]
+        is_rounded = (ra_deg == ra_deg.astype(np.float32)) | (ra_deg == np.round(ra_deg, 6))
+        return bool(np.mean(is_rounded) > 0.8)
 
     def require(self, *names: str) -> None:
         if missing := [name for name in names if name not in self.columns]:

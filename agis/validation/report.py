@@ -2,7 +2,6 @@
 
 import base64
 import json
-import tempfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -14,7 +13,7 @@ import jinja2
 import numpy as np
 
 from agis.errors import InputError
-from agis.formats.durable import make_folder, put_in_place
+from agis.formats.durable import drafts_in, make_folder, put_in_place
 from agis.progress import Progress, silent
 from agis.validation.catalogue import Catalogue
 from agis.validation.section import Headline, LeftOut, Picture, Section
@@ -181,11 +180,11 @@ def write_report(report: Report, folder: Path) -> Path:
     }
     try:
         make_folder(folder)
-        with tempfile.TemporaryDirectory(prefix=".agis-", dir=folder) as scratch:
+        with drafts_in(folder, folder) as scratch:
             for name, content in contents.items():
-                (Path(scratch) / name).write_text(content, encoding="utf-8", errors="replace")
+                (scratch / name).write_text(content, encoding="utf-8", errors="replace")
             for name in contents:
-                put_in_place(Path(scratch) / name, folder / name)
+                put_in_place(scratch / name, folder / name)
     except OSError as error:
         raise InputError(f"{folder}: cannot write there: {error.strerror}.") from error
     return folder / HTML_NAME

@@ -51,7 +51,7 @@ def write_release(
     """Write a release, whole or not at all, and return its manifest."""
     with snapshot(catalogue) as db:
         run = runs.find_run(db, reference, solved=True, kind=runs.SOLUTION)
-        with new_folder(folder, "releasing") as draft:
+        with new_folder(folder) as draft:
             progress(_HEADING, 0, None, "checking the run")
             report = report_folders / str(run.id)
             seals.require_none(run.id, [*row_damage(db, run), *reports.report_damage(db, run.id, report)])

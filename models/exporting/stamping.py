@@ -90,6 +90,7 @@ def origin_of(db: Connection, store: ArrayStore, run: Row) -> dict[str, Any]:
         "run": run.name,
         "run_id": run.id,
         "solution_id": run.solution_id,
+        "model": run.manifest.get("model"),
         "home": store.folder.parent.parent,
         "home_id": runs.home_id(db),
         "code_version": provenance.code_version(versions),

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 import pyarrow as pa
-from sqlalchemy import Connection, Row
+from sqlalchemy import Connection, Row, select
 
 from agis.epochs.bulk import in_turn
 from agis.errors import InputError
@@ -17,6 +17,7 @@ from agis.solver.corrections.findings import Findings
 from ..records import inputs, instrument, runs
 from ..schema.steps import Stage, Step
 from ..schema.summaries import EpochsSolved
+from ..schema.tables import exported_file
 
 
 def require_epochs(record: Row, purpose: str) -> None:
@@ -35,7 +36,9 @@ def findings_of(db: Connection, run_id: int) -> Findings:
 def calibrator_of(db: Connection, store: ArrayStore, run_id: int) -> Calibrator:
     mission = inputs.load_mission(db, store, run_id)
     assert isinstance(mission, EpochMission)
-    return Calibrator(mission, instrument.load_instrument(db, run_id, Stage.PRIMARY))
+    stamp = {"run": runs.find_run(db, run_id).name, "run_id": str(run_id), "home_id": runs.home_id(db)}
+    exported = set(db.scalars(select(exported_file.c.sha256).filter_by(run_id=run_id, table_name="epochs")))
+    return Calibrator(mission, instrument.load_instrument(db, run_id, Stage.PRIMARY), stamp, exported)
 
 
 def corrected_rows(db: Connection, store: ArrayStore, run_id: int) -> Callable[[], Iterator[pa.Table]]:

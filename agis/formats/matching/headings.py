@@ -7,13 +7,15 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from agis.formats.columns import name_key
-from agis.formats.units import in_words, parsed_unit
+from agis.formats.units import date_origin_jd, in_words, parsed_unit
 
 HMS, DMS = "h:m:s", "d:m:s"
 _BRACKETS = re.compile(r"(.+?)\s*[(\[]([^()\[\]]{0,40})[)\]]\s*")
 _LAST_WORD = re.compile(r"(.+?)[\s_,./]+((?:mas|arcsec)[_/ ]+(?:per[_ ])?y(?:ea)?r|km[_/ ]s|[^\s_,./]+)\s*")
 _FUSED = re.compile(r"(_?(?:e_)?(?:pm)?(?:ra|dec?))(deg|rad|hms|dms|icrs|[jb]?(?:2000|1950))", re.IGNORECASE)
 _SEXAGESIMAL = {HMS: r"h+\W*m+\W*s+(\.s*)?", DMS: r"[±+-]?d+\W*m+\W*s+(\.s*)?", "sexagesimal": r"sexa?(gesimal)?"}
+_LESS_AN_ORIGIN = re.compile(r"(.+?)\s*([-−]\s*24\d{5}(?:\.\d*)?)\s*")
+_STATED_EPOCH = re.compile(r"\bEP(?:OCH)?\s*[=:]?\s*J?((?:19|20)\d\d(?:\.\d+)?)", re.IGNORECASE)
 _TIME_SCALES = ("tcb", "tdb")
 
 
@@ -62,6 +64,12 @@ class Heading(NamedTuple):
     ucd: str = ""
     frame: Frame = NO_FRAME
     is_single: bool = False  # text that the file declares to be float32
+    stands_for: str = ""  # the name that agis has for a part of one of astropy's objects
+
+    def described(self, description: object) -> "Heading":
+        """Take in the epoch of a position from words such as VizieR's "at Epoch=J1991.25"."""
+        found = None if self.frame.epoch else _STATED_EPOCH.search(str(description or ""))
+        return self._replace(frame=self.frame._replace(epoch=float(found[1]))) if found else self
 
 
 class Spelling(NamedTuple):
@@ -81,8 +89,8 @@ def sexagesimal_form(unit: str) -> str | None:
 def _frame_named(word: str) -> Frame | None:
     if (word := word.upper()) in ("ICRS", "ICRF", "FK4", "FK5", "GAL", "GALACTIC"):
         return Frame.of({"ICRF": "ICRS", "GAL": "GALACTIC"}.get(word, word))
-    if year := re.fullmatch(r"(?:EP(?:OCH)?=?)?J?(201[5-7](?:\.\d+)?)", word):
-        # These are Gaia's epochs, which nobody uses as an equinox.
+    # Nobody uses the epochs of Gaia or of Hipparcos as an equinox.
+    if year := _STATED_EPOCH.fullmatch(word) or re.fullmatch(r"J?(201[5-7](?:\.\d+)?|1991\.25)", word):
         return Frame("ICRS", "", float(year[1]))
     return Frame.of(None, word) if re.fullmatch(r"[JB]?(18|19|20)\d\d(\.\d*)?", word) else None
 
@@ -91,7 +99,13 @@ def _with_word(spelling: Spelling, word: str) -> Spelling | None:
     if frame := _frame_named(word):
         known = spelling.frame
         first, second = (frame, known) if frame.system != "FK5" else (known, frame)
-        return spelling._replace(frame=Frame(*(a or b for a, b in zip(first, second, strict=True))))  # type: ignore[arg-type]
+        both = Frame(*(a or b for a, b in zip(first, second, strict=True)))  # type: ignore[arg-type]
+        if both.system == "ICRS" and both.equinox.startswith("J") and both.equinox != "J2000":
+            # ICRS has no equinox, so a year beside it is the epoch.
+            both = Frame("ICRS", "", both.epoch or float(both.equinox[1:]))
+        return spelling._replace(frame=both)
+    if origin_jd := date_origin_jd(word):
+        return spelling._replace(unit=f"JD - {origin_jd}")
     if unit := sexagesimal_form(word) or in_words(word):
         return None if spelling.unit else spelling._replace(unit=unit)
     return spelling if word.lower() in _TIME_SCALES else None
@@ -102,7 +116,7 @@ def _with_remark(spelling: Spelling, remark: str) -> Spelling:
     if not remark or (whole := _with_word(spelling, remark)):
         return whole if remark else spelling  # type: ignore[return-value]
     worded: Spelling | None = spelling
-    for word in re.split(r"[\s,;/]+", remark):
+    for word in re.split(r"[\s,;/]+", _STATED_EPOCH.sub(r"Ep=\1", remark)):
         worded = worded and _with_word(worded, word)
     return worded or spelling._replace(unit=remark, is_understood=parsed_unit(remark) is not None)
 
@@ -114,9 +128,9 @@ def spellings(name: str) -> tuple[Spelling, ...]:
     while len(found) < 6:
         if parts := _BRACKETS.fullmatch(rest):
             shorter: Spelling | None = _with_remark(found[-1], parts[2].strip())
-        elif parts := _FUSED.fullmatch(rest) or _LAST_WORD.fullmatch(rest):
-            # SIMBAD's RA_d is in degrees.
-            shorter = _with_word(found[-1], "deg" if parts[2] in ("d", "D") else parts[2])
+        elif parts := _LESS_AN_ORIGIN.fullmatch(rest) or _FUSED.fullmatch(rest) or _LAST_WORD.fullmatch(rest):
+            # SIMBAD's RA_d is in degrees, and pandas's ra_y is the second `ra` of a join.
+            shorter = None if parts[2] in ("y", "Y") else _with_word(found[-1], "deg" if parts[2] in "dD" else parts[2])
         if not parts or shorter is None:
             break
         rest = parts[1]

@@ -42,6 +42,12 @@ class Account:
     def warn(self, text: str) -> None:
         self.warnings[text] = None
 
+    def doubt(self, text: str) -> None:
+        """Warn if there is a notice to carry the warning, and refuse the table if nobody would hear it."""
+        if not self.has_notice:
+            raise InputError(f"{self.origin}: {text}")
+        self.warn(text)
+
     def do_without(self, name: str, default: str | None = None) -> None:
         """Note that a column is absent, and what stands in for it."""
         if default:

@@ -7,10 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from agis.constants import TIME_ORIGIN_JD, TIME_ORIGIN_YEAR
 from agis.formats.columns import Columns, is_text, name_key
 from agis.formats.matching.headings import DMS, HMS, NO_FRAME, Frame, sexagesimal_form
 from agis.formats.matching.notice import flag_for
-from agis.formats.units import in_words, unit_factor
+from agis.formats.units import MJD_ORIGIN_JD, date_origin_jd, in_words, unit_factor
 
 _IS_IN_PARTS = r"\d\s*[:hdHDʰ°º\x{fffd}]|\d\s+\d"
 _PACKED = r"^\s*([-+−]?\d\d)(\d\d)(\d\d(?:\.\d*)?)\s*$"
@@ -31,6 +32,7 @@ _PLAIN_MARKS = {
     r"(s|\")(\.\d+)$": r"\2",
 }
 _BLANK = r"^(|null|nan|none|n/?a|-+|~)$"
+_EARLIEST_MJD = 15_020  # 1900
 _MOTIONS = ("pmra", "pmdec")
 
 
@@ -68,6 +70,8 @@ def in_icrs_degrees(table: Columns, frames: Mapping[str, Frame]) -> Columns:
             table = _from_sexagesimal(table, name)
     if "ref_epoch" in frames and is_text(table.raw("ref_epoch")):
         table = table.with_column("ref_epoch", pc.utf8_ltrim(_text(table.raw("ref_epoch")), " Jj"))
+    if "ref_epoch" in frames:
+        table = _epoch_in_years(table)
     for name in ("ra0", "dec0"):
         if not frames.get(name, NO_FRAME).is_icrs:
             table.fail(name, f"it is in {frames[name]}, and epoch astrometry must be in ICRS.")
@@ -77,6 +81,18 @@ def in_icrs_degrees(table: Columns, frames: Mapping[str, Frame]) -> Columns:
             table.fail("dec", f"it is in {frames['dec']}, but `ra` is in {frames['ra']}.")
         return _converted(table, frames["dec" if frames["ra"].is_icrs else "ra"], frames)
     return table
+
+
+def _epoch_in_years(table: Columns) -> Columns:
+    """Turn an epoch that is a Julian date or an MJD into a Julian year. No year is near either."""
+    stated, days = table.units.get("refepoch", ""), table.numbers("ref_epoch").to_numpy(zero_copy_only=False)
+    known, origin_jd = days[np.isfinite(days)], date_origin_jd(stated)
+    if not (len(known) and in_words(stated or "d") == "d" and (origin_jd or known.min() > _EARLIEST_MJD)):
+        return table
+    origin_jd = origin_jd or (MJD_ORIGIN_JD if known.max() < MJD_ORIGIN_JD else 0.0)
+    table.account.units["ref_epoch"] = f"JD - {origin_jd}" if origin_jd else "JD"
+    years = TIME_ORIGIN_YEAR + (days + (origin_jd - TIME_ORIGIN_JD)) / 365.25
+    return table.with_column("ref_epoch", pa.array(years, from_pandas=True), "yr")
 
 
 def _from_sexagesimal(table: Columns, name: str) -> Columns:
@@ -142,6 +158,10 @@ def _converted(table: Columns, frame: Frame, frames: Mapping[str, Frame]) -> Col
             table.fail(
                 name, f"the proper motions are in the frame {frame}, and only positions are converted. {to_icrs}"
             )
+    year, heading = frame.equinox[1:], table.heading("ra")
+    if kind == "fk5" and float(year) % 25 and year[:4] in heading and "fk5" not in heading.lower():
+        fix = " ".join(f"--column {flag_for(name, f'{table.heading(name)}[Ep={year}]')}" for name in ("ra", "dec"))
+        table.account.warn(f"took {frame.equinox} in `{heading}` for an equinox. If it is the epoch, give {fix}.")
     longitude, latitude = (table.floats(name, "deg", nullable=True) for name in ("ra", "dec"))
     table.require("ra", ~(np.abs(longitude) > 360), "is not a longitude in degrees")
     table.require("dec", ~(np.abs(latitude) > 90), "is not a latitude in degrees")

@@ -9,16 +9,19 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from agis.errors import InputError
+from agis.formats import limits
 from agis.formats.columns import MASK, Columns, name_key
 from agis.formats.matching.headings import NO_FRAME, Frame, Heading, Spelling, sexagesimal_form, spellings
 from agis.formats.matching.identifiers import with_identifiers
 from agis.formats.matching.notice import Account, Notice
 from agis.formats.matching.positions import halves, in_icrs_degrees, joined_parts
-from agis.formats.matching.synonyms import SYNONYMS, UCDS, looks_like
+from agis.formats.matching.synonyms import SYNONYMS, UCDS, is_from_a_join, is_said_otherwise, looks_like
+from agis.formats.units import date_origin_jd, in_words
 
 # CDS's tables have a column for each part of an angle.
 _PARTS = {"ra": ("rah", "ram", "ras"), "dec": ("de", "ded", "dem", "des")}
 _GALACTIC = {"ra": ("glon", "l"), "dec": ("glat", "b")}
+_OF_SIMBAD = ("mainid", "rad", "decd", "coobibcode")
 _BOTH_ANGLES = ("coord", "coords", "coord1", "coordinates", "radec")
 
 
@@ -63,6 +66,7 @@ class Request:
         return counts.index(max(counts))
 
     def layout(self, origin: str, headings: Sequence[Heading]) -> "Layout":
+        limits.check_column_count(origin, len(headings))
         matcher = _Matcher(self.names, self.chosen, headings)
         matches = {name: matcher.matches[name] for name in self.names if name in matcher.matches}
         account = self.notice.account_for(origin, self.names) if self.notice else Account(origin)
@@ -75,6 +79,10 @@ class Request:
                     if f"`{account.headings[name]}`" in rivals:
                         raise InputError(f"{origin}: several columns are named `{account.headings[name]}`. Keep one.")
                     account.warn(f"took `{account.headings[name]}` for `{name}`, and did not use {', '.join(rivals)}.")
+                if name not in self.chosen and matcher.may_be_a_flux(match.places[0]):
+                    account.warn(
+                        f"took `{account.headings[name]}` for a magnitude. If it is a flux, give --column {name}=."
+                    )
             elif self.chosen.get(name) != "":
                 account.lookalikes[name] = matcher.lookalikes(name)
         is_whole = self.every_column or bool(self.or_every_column and not matches.keys() & set(self.or_every_column))
@@ -89,7 +97,8 @@ class _Matcher:
         self.free = {place for place, heading in enumerate(headings) if not heading.name.endswith(MASK)}
         self._by_key: dict[str, list[tuple[int, Spelling]]] = {}
         for place in sorted(self.free):
-            for spelling in spellings(headings[place].name):
+            stated = [Spelling(name_key(headings[place].stands_for))] * bool(headings[place].stands_for)
+            for spelling in (*stated, *spellings(headings[place].name)):
                 self._by_key.setdefault(spelling.key, []).append((place, spelling))
         names = [name for name in names if chosen.get(name) != ""]
         for name in names:
@@ -117,7 +126,9 @@ class _Matcher:
     def _match(self, place: int, spelling: Spelling) -> Match:
         heading = self.headings[place]
         frame = spelling.frame._replace(epoch=spelling.frame.epoch or heading.frame.epoch)
-        return Match((place,), heading.unit or spelling.unit, frame if frame.system else heading.frame)
+        # A stated unit of days does not say from when they count.
+        unit = spelling.unit if date_origin_jd(spelling.unit) and in_words(heading.unit) == "d" else heading.unit
+        return Match((place,), unit or spelling.unit, frame if frame.system else heading.frame)
 
     def _given(self, given: str) -> Match | None:
         for place in sorted(self.free):
@@ -160,13 +171,22 @@ class _Matcher:
         return [
             (place, spelling)
             for number, place, spelling in sorted(found, key=rank)
-            if (spelling.is_understood or not number) and not self._is_another_band(place)
+            if (spelling.is_understood or not number) and not self._is_something_else(place, name)
         ]
 
-    def _is_another_band(self, place: int) -> bool:
-        """A small g beside a small r is SDSS's band, and not Gaia's."""
-        name = self.headings[place].name
-        return bool(re.fullmatch(r"g_?(mag)?", name)) and any(each.name == f"r{name[1:]}" for each in self.headings)
+    def _is_something_else(self, place: int, wanted: str) -> bool:
+        name, others = self.headings[place].name, [each.name for each in self.headings]
+        # A small g beside a small r is SDSS's band, and not Gaia's.
+        is_another_band = bool(re.fullmatch(r"g_?(mag)?", name)) and f"r{name[1:]}" in others
+        is_a_flux = self.may_be_a_flux(place) and sum("flux" in each.lower() for each in others) > 1
+        return is_another_band or is_a_flux or is_said_otherwise(self.headings[place], wanted)
+
+    def may_be_a_flux(self, place: int) -> bool:
+        """SIMBAD's `FLUX_G` is a magnitude, and that of the Legacy Surveys is in nanomaggies."""
+        heading = self.headings[place]
+        if name_key(heading.name) != "fluxg" or in_words(heading.unit) == "mag" or "mag" in heading.ucd.lower():
+            return False
+        return not any(name_key(each.name) in _OF_SIMBAD for each in self.headings)
 
     def _by_other_name(self, name: str) -> Match | None:
         if not (others := self._others(name)):
@@ -196,7 +216,11 @@ class _Matcher:
 
     def lookalikes(self, name: str) -> list[str]:
         names = [self.headings[place].name for place in sorted(self.free)]
-        return [own for own in names if any(looks_like(each.key, name) for each in spellings(own))]
+        return [
+            own
+            for own in names
+            if is_from_a_join(own, name) or any(looks_like(each.key, name) for each in spellings(own))
+        ]
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import re
 from difflib import SequenceMatcher
 
 from agis.formats.columns import name_key
+from agis.formats.matching.headings import Heading
 
 _CORRELATED = {"ra": "RA", "dec": "DE", "parallax": "Plx", "pmra": "pmRA", "pmdec": "pmDE"}
 # The better name comes first. A unit or a frame may follow any of them.
@@ -25,7 +26,7 @@ _SYNONYMS = {
     **{f"{a}_{b}_corr": f"{x}{y}cor" for a, x in _CORRELATED.items() for b, y in _CORRELATED.items()},
     "ref_epoch": "Epoch reference_epoch",
     "radial_velocity": "RV rvz_radvel rv_value",
-    "phot_g_mean_mag": "Gmag G FLUX_G mag_G gaia_G gaia_Gmag gaia_mag phot_G G_magnitude",
+    "phot_g_mean_mag": "gaia_phot_g_mean_mag Gmag G mag_G gaia_G gaia_Gmag gaia_mag phot_G G_magnitude FLUX_G",
     "phot_bp_mean_mag": "BPmag",
     "phot_rp_mean_mag": "RPmag",
     "phot_bp_mean_flux_over_error": "RFBP",
@@ -41,7 +42,8 @@ _SYNONYMS = {
     "astrometric_excess_noise_sig": "sepsi",
     "astrometric_params_solved": "Solved",
     "visibility_periods_used": "Nper",
-    "bjd": "ObservationTimeAtBarycentre[BarycentricJulianDateInTCB]",
+    "mjd": "bmjd",
+    "bjd": "rjd ObservationTimeAtBarycentre[BarycentricJulianDateInTCB]",
     "scan_pos_angle": "scanAngle scan_position_angle",
     "parallax_factor_al": "parallaxFactorAlongScan parallax_factor",
     "colour_factor_al": "color_factor_al",
@@ -69,7 +71,7 @@ _HINTS = {
     "pmdec": r"(pm|mu|propermotion)(dec?|d|delta|y)",
     "ref_epoch": r".*epoch.*|ep|ep(ra|de|pos).*",
     "radial_velocity": r"h?rv|vr|v?rad(ial)?(vel.*)|vrad",
-    "phot_g_mean_mag": r"(?!e|phot[br]p|[br]p).*mag(nitude)?|mag.*|[gv]|fluxv",
+    "phot_g_mean_mag": r"(?!e|phot[br]p|[br]p).*mag(nitude)?|mag.*|[gv]|flux[gv]",
     "used_by_agis_al": r"use[d]?|good|bad|valid|flag|.*(outlier|reject|usedby).*(?<!ac)",
     "obs_time_tcb": r"t|.*(time|date|jd).*(?<!corr)",
     "obs_time_bary_corr": r".*bary.*",
@@ -79,6 +81,35 @@ _HINTS = {
     "centroid_pos_error_al": r"(sigma|err(or)?).*(?<!ac)|.*(al|w)(err|error)",
 }
 _ALIKE_RATIO = 0.9
+# With one of these words, a longer name is of another quantity, and no copy from a join.
+_OF_SOMETHING_ELSE = re.compile(
+    r"e|u|f|n|err(or)?s?|unc\w*|sig(ma)?|std|ivar|var|cov|corr|over|snr|flags?|factor|offset|bary|diff|delta|resid\w*"
+    r"|lower|upper|min|max|zp|bias|used|pm|ra|dec|parallax|pmra|pmdec|ac|al|ref|file|time|type|template"
+)
+# What the UCD of a column must have, if it has one, for another name to count.
+_UCD_WORDS = {
+    **dict.fromkeys(_UCDS, "pos"),
+    **dict.fromkeys(("phot_g_mean_mag", "phot_bp_mean_mag", "phot_rp_mean_mag"), "mag|phot_[^f]"),
+    "radial_velocity": "veloc",
+    "ref_epoch": "time|epoch",
+}
+
+
+def is_said_otherwise(heading: Heading, name: str) -> bool:
+    """Say whether a column's unit or UCD shows that it is not `name`, whatever it is called."""
+    if heading.ucd and not re.search(_UCD_WORDS.get(name, ""), heading.ucd, re.IGNORECASE):
+        return True
+    return name.endswith("_mean_mag") and bool(
+        re.search(r"(?i)mag+(y|ies)|nmgy|jy|electron|e-|erg|count|w\b", heading.unit)
+    )
+
+
+def is_from_a_join(heading: str, name: str) -> bool:
+    """Say whether a heading is a name with a word or two before or after it, as `pmra_gaia` is."""
+    words = "_".join(re.findall(r"[^\W_]+", heading.lower()))
+    found = re.fullmatch(rf"((?:[^_]+_){{0,2}}){re.escape(name)}((?:_[^_]+){{0,2}})", words)
+    others = [word for word in f"{found[1]}{found[2]}".split("_") if word] if found else []
+    return bool(others) and name not in ("name", "id") and not any(map(_OF_SOMETHING_ELSE.fullmatch, others))
 
 
 def looks_like(key: str, name: str) -> bool:

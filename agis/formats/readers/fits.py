@@ -15,11 +15,15 @@ from agis.formats import limits
 from agis.formats.columns import Columns
 from agis.formats.matching.headings import Frame, Heading
 from agis.formats.matching.request import Layout, Request
+from agis.formats.readers.astropy_header import described_headings, holds_objects
 from agis.formats.readers.fits_heap import detach_heap
-from agis.formats.readers.memory import converted
+from agis.formats.readers.memory import converted, from_memory
 from agis.formats.readers.votable_header import tables_in
 
-_LABELS = ("TTYPE", "TUNIT", "TUCD")
+_LABELS = ("TTYPE", "TUNIT", "TUCD", "TCOMM")
+_TIME_SCALES = ("TAI", "TCB", "TCG", "TDB", "TT", "UT1", "UTC")
+_BEGIN, _END = "--BEGIN-ASTROPY-SERIALIZED-COLUMNS--", "--END-ASTROPY-SERIALIZED-COLUMNS--"
+_CARD_CHARACTERS = 71
 
 
 def fits_batches(path: Path, origin: str, request: Request, batch_rows: int) -> Iterator[Columns]:
@@ -40,17 +44,20 @@ def _read(path: Path, origin: str, request: Request) -> Columns:
             [_headings(each.header, parts[0].header) for each in tables], parts[0], origin
         )
         number = request.pick_table(origin, headings)
-        table, layout = tables[number], request.layout(origin, headings[number])
+        table = tables[number]
         header, start = table.header, table.fileinfo()["datLoc"]
         if start + table.size > path.stat().st_size:
             raise InputError(f"{origin}: the file is cut short.")
+        if _holds_objects(header):
+            _check_cells(table, origin)
+            return from_memory(origin, Table.read(table, astropy_native=True), request)
+        # With its own header there, astropy would join each mask to its column, and so shift those that follow.
+        header.remove("COMMENT", ignore_missing=True, remove_all=True)
+        layout = request.layout(origin, headings[number])
         if _is_by_columns(header):
             return _by_columns(Table.read(table, mask_invalid=False), layout)
         in_heap = {column.name: column for column in detach_heap(header)}
-        for column in table.columns:
-            if "A" not in str(column.format):
-                length = max(map(int, re.findall(r"\d+", column.format)), default=1)
-                limits.check_array_length(origin, column.name, length)
+        _check_cells(table, origin)
         rows, before_heap = Table.read(table), header.get("THEAP", header["NAXIS1"] * header["NAXIS2"])
     heap_columns = {place: in_heap[name] for place in layout.wanted if (name := rows.colnames[place]) in in_heap}
     heap = np.fromfile(path, np.uint8, table.size, offset=start)[before_heap:] if heap_columns else np.empty(0)
@@ -59,11 +66,31 @@ def _read(path: Path, origin: str, request: Request) -> Columns:
     return layout.batch(arrays, len(rows))
 
 
+def _check_cells(table: Any, origin: str) -> None:
+    for column in table.columns:
+        if "A" not in str(column.format):
+            length = max(map(int, re.findall(r"\d+", column.format)), default=1)
+            limits.check_array_length(origin, column.name, length)
+
+
+def _holds_objects(header: Any) -> bool:
+    """Say whether a column is a time by the FITS standard, or astropy has saved an object as several columns."""
+    if any(str(header.get(f"TCTYP{n + 1}")).upper() in _TIME_SCALES for n in range(header["TFIELDS"])):
+        return True
+    comments = list(header.get("COMMENT", ()))
+    if not (_BEGIN in comments and _END in comments):
+        return False
+    cards = comments[comments.index(_BEGIN) + 1 : comments.index(_END)]
+    # A line that fills its card goes on in the next.
+    text = "".join(card[:-1] if len(card) == _CARD_CHARACTERS else f"{card}\n" for card in cards)
+    return holds_objects(described_headings(text.split("\n"))[1])
+
+
 def _headings(header: Any, primary: Any) -> list[Heading]:
     keywords = ("RADESYS", "RADECSYS", "EQUINOX", "REFEPOCH")
     frame = Frame.in_keywords({key: header.get(key, primary.get(key)) for key in keywords})
     cards = ([str(header.get(f"{key}{n + 1}", "")).strip() for key in _LABELS] for n in range(header["TFIELDS"]))
-    return [Heading(name, unit, ucd, frame) for name, unit, ucd in cards]
+    return [Heading(name, unit, ucd, frame).described(words) for name, unit, ucd, words in cards]
 
 
 def _with_frames_of_stilts(tables: list[list[Heading]], primary: Any, origin: str) -> list[list[Heading]]:

@@ -15,12 +15,13 @@ from agis.formats.matching.request import Request
 from agis.formats.text import text_blocks
 
 _LISTS_OF_COLUMNS = ("metadata", "columns", "fields")
+_BYTES_PER_CELL = 32
 
 
 def json_batches(path: Path, origin: str, request: Request, batch_rows: int) -> Iterator[Columns]:
     limits.check_whole(origin, path.stat().st_size)
     text = "".join(text_blocks(path, origin, longest_line=limits.WHOLE_FILE_BYTES))
-    headings, rows = _table_in(json.loads(text), origin)
+    headings, rows = _table_in(json.loads(text), origin, len(text))
     for number, row in enumerate(rows, start=1):
         if not isinstance(row, list | tuple) or len(row) != len(headings):
             raise InputError(f"{origin}: row {number} does not have a cell for each of the {len(headings)} columns.")
@@ -29,7 +30,7 @@ def json_batches(path: Path, origin: str, request: Request, batch_rows: int) -> 
     yield from layout.batch(arrays, len(rows)).in_batches(batch_rows)
 
 
-def _table_in(document: Any, origin: str) -> tuple[list[Heading], list[Any]]:
+def _table_in(document: Any, origin: str, size_bytes: int) -> tuple[list[Heading], list[Any]]:
     if isinstance(document, list):
         document = {"data": document}
     if isinstance(document, dict) and isinstance(rows := document.get("data"), list):
@@ -39,6 +40,8 @@ def _table_in(document: Any, origin: str) -> tuple[list[Heading], list[Any]]:
         headings = list(map(_heading, described))
         if rows and all(isinstance(row, dict) for row in rows):
             headings = headings or list(map(Heading, dict.fromkeys(name for row in rows for name in row)))
+            limits.check_column_count(origin, len(headings))
+            limits.check_unpacked(origin, _BYTES_PER_CELL * len(headings) * len(rows), size_bytes)
             rows = [[row.get(each.name) for each in headings] for row in rows]
         if headings:
             return headings, rows
@@ -52,7 +55,7 @@ def _heading(described: Any) -> Heading:
     if not isinstance(described, dict):
         return Heading(str(described))
     name, unit, ucd = (str(described.get(key) or "") for key in ("name", "unit", "ucd"))
-    return Heading(name, unit, ucd)
+    return Heading(name, unit, ucd).described(described.get("description"))
 
 
 def _column(cells: list[Any]) -> pa.Array:

@@ -1,28 +1,78 @@
-"""Tables that are already in memory: those of astropy, pandas and Arrow, and astropy's `SkyCoord`."""
+"""Tables that are already in memory: astropy's with their objects, pandas's, and any that Arrow can take."""
 
 import re
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from agis.errors import InputError
+from agis.formats import limits
 from agis.formats.columns import Columns
 from agis.formats.matching.headings import Frame, Heading
 from agis.formats.matching.request import Layout, Request
-from agis.formats.readers.parquet import arrow_headings
+from agis.formats.readers.astropy_header import arrow_headings
+from agis.formats.readers.votable_header import QUERY_STATUS, QueryStatus, doubt_if_cut_short, require_no_error
+
+_ASTROPYS_NAMES = {"pmra": "pm_ra_cosdec", "pmdec": "pm_dec", "ref_epoch": "obstime"}
 
 
 def from_memory(origin: str, table: Any, request: Request) -> Columns:
     """Convert the wanted columns. The rest keep only their names."""
-    if isinstance(table, pa.Table):
-        layout = request.layout(origin, arrow_headings(table.schema))
+    if not _is_pandas(table) and (hasattr(table, "__arrow_c_stream__") or hasattr(table, "__arrow_c_array__")):
+        table = pa.table(table)
+        layout = request.layout(origin, arrow_headings(table.schema)[0])
         return layout.batch({place: table.column(place).combine_chunks() for place in layout.wanted}, len(table))
+    statuses = _query_statuses(table)
+    require_no_error(origin, statuses)
     described = _of_pandas(table) if _is_pandas(table) else _of_astropy(origin, table)
     layout = request.layout(origin, [heading for heading, _ in described])
+    doubt_if_cut_short(layout.account, statuses)
     arrays = converted({place: described[place][1] for place in layout.wanted}, layout)
     return layout.batch(arrays, len(described[0][1]) if described else 0)
+
+
+def rebuilt_by_astropy(path: Path, origin: str, request: Request, batch_rows: int, format: str) -> Iterator[Columns]:
+    """Read a file in which astropy has saved objects, whole, and give what its table would give in memory."""
+    from astropy.table import Table
+
+    limits.check_whole(origin, path.stat().st_size)
+    with warnings.catch_warnings(action="ignore"):
+        table = Table.read(path, format=format)
+    return from_memory(origin, table, request).in_batches(batch_rows)
+
+
+def tables_of_a_download(given: Any, product: str) -> list[Any] | None:
+    """Return the tables in what astroquery's `Gaia.load_data` gives: lists of tables, by the names of their files.
+
+    Where some names start with `product`, the rest are other products of the archive. Anything else gives None.
+    """
+    if not (isinstance(given, Mapping) and given and all(isinstance(each, list) for each in given.values())):
+        return None
+    if not all(
+        own and all(hasattr(each, "to_table") or hasattr(each, "columns") for each in own) for own in given.values()
+    ):
+        return None
+    names = [name for name in given if str(name).upper().startswith(product)] or list(given)
+    return [table for name in names for table in given[name]]
+
+
+def _query_statuses(given: Any) -> list[QueryStatus]:
+    """Return what a parsed VOTable says of its query."""
+    is_votable = type(given).__module__.startswith("astropy.io.votable")
+    infos = given.iter_info() if is_votable and hasattr(given, "iter_info") else ()
+    return [QueryStatus(each.value, each.content or "") for each in infos if each.name == QUERY_STATUS]
+
+
+def _of_votable(origin: str, given: Any) -> Any:
+    """Return astropy's element of a VOTable, or the one table of its document, as an astropy table."""
+    elements = list(given.iter_tables()) if hasattr(given, "iter_tables") else [given]
+    if len(elements) != 1:
+        raise InputError(f"{origin}: it holds {len(elements)} tables, and must hold one.")
+    return elements[0].to_table(use_names_over_ids=True)
 
 
 def converted(columns: Mapping[int, Any], layout: Layout) -> dict[int, pa.Array]:
@@ -50,10 +100,12 @@ def _of_pandas(table: Any) -> list[tuple[Heading, Any]]:
 
 def _of_astropy(origin: str, table: Any) -> list[tuple[Heading, Any]]:
     from astropy.table import Table
-    from astropy.time import Time
+    from astropy.time import Time, TimeDelta
 
     if isinstance(table, list | tuple) and table and not isinstance(table[0], dict):
         table = _stacked(origin, table)
+    if type(table).__module__.startswith("astropy.io.votable"):
+        table = _of_votable(origin, table)
     if hasattr(table, "transform_to"):
         return _of_sky_coordinates(origin, table)
     try:
@@ -65,16 +117,25 @@ def _of_astropy(origin: str, table: Any) -> list[tuple[Heading, Any]]:
     frame, described = Frame.in_keywords(table.meta), []
     for name, column in table.columns.items():
         if hasattr(column, "transform_to"):
-            described += _of_sky_coordinates(origin, column)
+            parts = _of_sky_coordinates(origin, column)
+            described += [(_as_part_of(name, heading), values) for heading, values in parts]
         elif isinstance(column, Time):
             is_epoch = bool(re.search("(?i)epoch", name))
             described.append(
                 (Heading(name, "yr" if is_epoch else "d"), column.tcb.jyear if is_epoch else column.tcb.jd)
             )
+        elif isinstance(column, TimeDelta):
+            described.append((Heading(name, "s"), column.sec))
         else:
             ucd = (getattr(column.info, "meta", None) or {}).get("ucd") or ""
-            described.append((Heading(name, str(getattr(column, "unit", None) or ""), str(ucd), frame), column))
+            heading = Heading(name, str(getattr(column, "unit", None) or ""), str(ucd), frame)
+            described.append((heading.described(getattr(column.info, "description", None)), column))
     return described
+
+
+def _as_part_of(column: str, part: Heading) -> Heading:
+    """Name a part of a `SkyCoord` as astropy does in a file, so that it cannot clash with the table's own columns."""
+    return part._replace(name=f"{column}.{_ASTROPYS_NAMES.get(part.name, part.name)}", stands_for=part.name)
 
 
 def _stacked(origin: str, tables: Sequence[Any]) -> Any:
@@ -120,6 +181,8 @@ def _of_sky_coordinates(origin: str, given: Any) -> list[tuple[Heading, Any]]:
 def _to_arrow(column: Any) -> pa.Array:
     if _is_pandas(column):
         return _to_arrow(column.to_numpy()) if column.dtype == object else pa.array(column, from_pandas=True)
+    if hasattr(column, "unmasked"):  # astropy's own kind of masked array
+        column = np.ma.array(np.asarray(column.unmasked), mask=column.mask)
     values, missing = np.asarray(np.ma.getdata(column)), np.ma.getmaskarray(column)
     if values.ndim > 1:
         width = int(np.prod(values.shape[1:]))

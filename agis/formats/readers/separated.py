@@ -16,13 +16,18 @@ from agis.errors import InputError
 from agis.formats.columns import Columns
 from agis.formats.matching.headings import Heading
 from agis.formats.matching.request import Layout, Request
-from agis.formats.readers.astropy_header import described_headings
+from agis.formats.readers.astropy_header import described_headings, holds_objects
+from agis.formats.readers.memory import rebuilt_by_astropy
 from agis.formats.readers.text_header import NOT_A_ROW, SPACES, Header, cells_of, find_header, is_comment
 from agis.formats.text import text_blocks, where_is
 
 _EMPTY_ROW = re.compile(r'\n[ \t,;|"]*\n')
 _ECSV_HEADER = re.compile(r"(?:[ \t]*(?:#.*)?\n)*")
 _LINES_OF_OPENING = 20_000
+_ROWS_OF_A_REBUILT_BATCH = 40_000
+_LINES_NEAR_THE_HEADER = 50
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|] ?)"(?:[^"]|"")*+$')
+_CLOSING_QUOTE = re.compile(r'(?:[^"]|"")*+"(?:[,;\t|]|$)')
 
 
 def _only_rows(block: str) -> str:
@@ -36,6 +41,7 @@ def csv_batches(path: Path, origin: str, request: Request, unheaded: Sequence[st
     """`unheaded` names the columns of a table that has only numbers, parted by spaces, and no header."""
     blocks = text_blocks(path, origin)
     *lines, rest = next(blocks, "").split("\n", _LINES_OF_OPENING)
+    _join_quoted_breaks(lines)
     known, header = find_header(lines, origin, request)
     if unheaded and not known and _has_no_header(lines, header, unheaded, origin):
         header = Header(list(map(Heading, unheaded)), SPACES, 0)
@@ -47,6 +53,17 @@ def csv_batches(path: Path, origin: str, request: Request, unheaded: Sequence[st
         yield from _parsed(_with_tabs(rows, header, origin), "\t", layout)
     else:
         yield from _parsed(rows, header.separator, layout)
+
+
+def _join_quoted_breaks(lines: list[str]) -> None:
+    """Make one line, in place, of each row near the header that has a line break within a quoted cell."""
+    for number in range(_LINES_NEAR_THE_HEADER):
+        while number < len(lines) and lines[number].count('"') % 2 and _OPEN_QUOTE.search(lines[number][-10_000:]):
+            later = lines[number + 1 : number + _LINES_NEAR_THE_HEADER]
+            count = next((n + 1 for n, line in enumerate(later) if '"' in line.replace('""', "")), 0)
+            if not (count and _CLOSING_QUOTE.match(later[count - 1])) or is_comment(lines[number]):
+                break
+            lines[number : number + count + 1] = ["\n".join(lines[number : number + count + 1])]
 
 
 def _has_no_header(lines: Sequence[str], found: Header, names: Sequence[str], origin: str) -> bool:
@@ -86,6 +103,9 @@ def ecsv_batches(path: Path, origin: str, request: Request) -> Iterator[Columns]
     if not (comments and comments[0].startswith("%ECSV")):
         raise InputError(f"{origin}: it does not begin with `# %ECSV`. If it is a plain CSV file, name it so.")
     headings, header = described_headings(comments[1:])
+    if holds_objects(header):
+        yield from rebuilt_by_astropy(path, origin, request, _ROWS_OF_A_REBUILT_BATCH, format="ascii.ecsv")
+        return
     separator = header.get("delimiter", " ")
     line, _, body = text[len(head) :].partition("\n")
     if cells_of(line.strip(), separator) != [heading.name for heading in headings]:

@@ -3,12 +3,14 @@
 import gzip
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from io import BufferedReader
 from itertools import takewhile
 from pathlib import Path
 from typing import IO, Any, cast
 from xml.etree import ElementTree
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 from agis.formats.kinds import format_of
@@ -29,6 +31,16 @@ def read_stamp(path: Path) -> dict[str, str]:
     with opened(path) as file, warnings.catch_warnings(action="ignore"):
         header = reader(file)
     return {key: str(header[key]) for key in FITS_KEYWORDS if key in header}
+
+
+def stamp_in(given: object) -> dict[str, str]:
+    """Return the stamp of a file or of a table in memory. A file that cannot be read is left for its reader to name."""
+    if isinstance(given, Path):
+        with suppress(Exception):
+            return read_stamp(given)
+    header = own_meta(given.schema) if isinstance(given, pa.Table) else getattr(given, "meta", None)
+    header = header if isinstance(header, Mapping) else {}
+    return {key: str(value) for key, word in FITS_KEYWORDS.items() if (value := header.get(key) or header.get(word))}
 
 
 def _of_parquet(file: IO[bytes]) -> Mapping[str, Any]:

@@ -16,7 +16,8 @@ _SEPARATORS = (",", ";", "\t", "|", SPACES)
 _LINES_SEARCHED, _LINES_AFTER_A_FIND, _COMMENTS_SEARCHED, _ENOUGH_NAMES = 1000, 20, 4, 3
 # A row that begins with a spreadsheet's #DIV/0! or #N/A is no comment, and must not vanish.
 _SPREADSHEET_ERROR = r'(?:[^\sa-z,;|]+[!?]|N/[AD]|NV|#{2,})"?[,;\t|]+[^,;\t|\n]'
-_COMMENT = rf'[ \t]*"?#(?!{_SPREADSHEET_ERROR}).*'
+# A spreadsheet puts quotes around a comment with a separator in it. If other cells follow, it is a row.
+_COMMENT = rf'[ \t]*(?:"(?!(?:[^"\n]|"")*+"[ ,;\t|]++[^ ,;\t|\n]))?#(?!{_SPREADSHEET_ERROR}).*'
 _RULE = r"[ \t+|:]*[-=]{3}[-=+|: \t]*"
 NOT_A_ROW = re.compile(rf'^(?:{_COMMENT}|[ \t,;|"]*|{_RULE})(?:\n|\Z)', re.MULTILINE)
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from agis.formats.columns import Columns
 from agis.formats.matching.request import Request
-from agis.formats.readers.votable_header import Walk, local_name, tables_in
+from agis.formats.readers.votable_header import Walk, doubt_if_cut_short, local_name, tables_in
 from agis.formats.readers.votable_text import TextRows
 
 
@@ -29,6 +29,7 @@ def votable_batches(path: Path, origin: str, request: Request, batch_rows: int) 
         number = request.pick_table(origin, [[field.heading for field in each.fields] for each in tables])
         table, walk = tables[number], Walk(origin)
         layout = request.layout(origin, [field.heading for field in table.fields])
+        doubt_if_cut_short(layout.account, table.statuses)
         if table.encoding.startswith("BINARY"):
             # Only now, as it loads numba.
             from agis.formats.readers.votable_binary import BinaryRows

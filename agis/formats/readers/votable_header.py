@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import IO, NamedTuple
 from xml.parsers import expat
@@ -11,8 +11,11 @@ from agis.errors import InputError
 from agis.formats import limits
 from agis.formats.columns import name_key
 from agis.formats.matching.headings import NO_FRAME, Frame, Heading
+from agis.formats.matching.notice import Account
 
 PIECE_BYTES = 2**20
+QUERY_STATUS = "QUERY_STATUS"
+_MOST_WORDS_KEPT = 10_000  # characters
 # NumPy's type for each of VOTable's. A complex number is two floats, and a bit an eighth of its byte.
 STORED = {
     "boolean": "u1",
@@ -48,6 +51,25 @@ class Field(NamedTuple):
         return len(self.shape) + self.varies > 1 if self.is_text else self.varies or math.prod(self.shape) != 1
 
 
+class QueryStatus(NamedTuple):
+    """What a TAP service says of the query whose result a table is."""
+
+    value: str
+    message: str
+
+
+def require_no_error(origin: str, statuses: Iterable[QueryStatus]) -> None:
+    for value, message in statuses:
+        if value.upper() == "ERROR":
+            told = " ".join(message.split())[:500] or "nothing more"
+            raise InputError(f"{origin}: its query ended with the status ERROR, and the server says: {told}")
+
+
+def doubt_if_cut_short(account: Account, statuses: Iterable[QueryStatus]) -> None:
+    if any(each.value.upper() == "OVERFLOW" for each in statuses):
+        account.doubt("its query ended with the status OVERFLOW, so rows are missing. Repeat it with a higher limit.")
+
+
 @dataclass
 class Declared:
     """A table's fields, and its encoding: TABLEDATA, BINARY, BINARY2, or nothing if it has no data."""
@@ -56,6 +78,7 @@ class Declared:
     encoding: str = ""
     # In a cell of variable length, astropy counts slices and not elements, and gives each bit a byte.
     is_from_astropy: bool = False
+    statuses: list[QueryStatus] = field(default_factory=list)  # of the whole document
 
 
 class Walk:
@@ -100,6 +123,13 @@ class _Scan:
         self.origin, self.size_bytes, self.walk = origin, size_bytes, Walk(origin)
         self.tables, self.open_tags, self.is_from_astropy = list[Declared](), list[str](), False
         self.systems, self.references, self.named = dict[str, Frame](), list[list[str]](), dict[str, int]()
+        self.statuses, self.nulls, self.descriptions = (
+            list[QueryStatus](),
+            dict[str, str | None](),
+            dict[tuple[int, int], str](),
+        )
+        self.words = ""
+        self.status: str | None = None
         parser = self.walk.parser
         parser.StartElementHandler, parser.EndElementHandler, parser.CommentHandler = self.start, self.end, self.comment
 
@@ -107,8 +137,16 @@ class _Scan:
         self.is_from_astropy |= "astropy.io.votable" in text
 
     def end(self, _: str) -> None:
-        if self.open_tags.pop() == "STREAM":
+        tag = self.open_tags.pop()
+        if tag in ("STREAM", "INFO", "DESCRIPTION"):
             self.walk.stream_to(None)
+        if tag == "INFO" and self.status is not None:
+            self.statuses.append(QueryStatus(self.status, self.words))
+        elif tag == "DESCRIPTION" and self.open_tags[-1:] == ["FIELD"] and "TABLE" in self.open_tags:
+            self.descriptions[len(self.tables) - 1, len(self.tables[-1].fields) - 1] = self.words
+
+    def _keep_words(self, text: str) -> None:
+        self.words = (self.words + text)[:_MOST_WORDS_KEPT]
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
         self.open_tags.append(tag := local_name(tag))
@@ -124,12 +162,24 @@ class _Scan:
             if (encoding := attributes.get("encoding", "base64")) != "base64":
                 raise InputError(f"{self.origin}: its stream is encoded as {encoding!r:.20}, and must be base64.")
             self.walk.stream_to(len)
+        elif tag in ("INFO", "DESCRIPTION"):
+            self.words, self.walk.parser.CharacterDataHandler = "", self._keep_words
+            self.status = attributes.get("value", "") if attributes.get("name") == QUERY_STATUS else None
+        elif tag == "VALUES":
+            self._values(attributes)
         elif tag == "COOSYS":
             self.systems[attributes.get("ID", "")] = Frame.of(*map(attributes.get, ("system", "equinox", "epoch")))
         elif tag == "TABLE":
             self._start_table(attributes)
         elif "TABLE" in self.open_tags:
             self._within_table(tag, attributes, self.tables[-1])
+
+    def _values(self, attributes: dict[str, str]) -> None:
+        if (like := attributes.get("ref")) and like not in self.nulls:
+            raise InputError(f"{self.origin}: a VALUES element refers to {like!r:.60}, and none before it has that ID.")
+        null = self.nulls[attributes.get("ID", "")] = attributes.get("null", self.nulls[like] if like else None)
+        if self.open_tags[-2:-1] == ["FIELD"] and "TABLE" in self.open_tags:
+            self.tables[-1].fields[-1] = self.tables[-1].fields[-1]._replace(null=null)
 
     def _start_table(self, attributes: dict[str, str]) -> None:
         limits.check_unpacked(self.origin, int(attributes.get("nrows") or 0), self.size_bytes)
@@ -142,8 +192,6 @@ class _Scan:
         if tag == "FIELD":
             table.fields.append(self._field(attributes))
             self.references[-1].append(attributes.get("ref", ""))
-        elif tag == "VALUES" and self.open_tags[-2] == "FIELD":
-            table.fields[-1] = table.fields[-1]._replace(null=attributes.get("null"))
         elif tag in ("TABLEDATA", "BINARY", "BINARY2"):
             table.encoding = tag
 
@@ -171,11 +219,13 @@ class _Scan:
         return frames.pop() if len(frames) == 1 else NO_FRAME
 
     def with_frames(self) -> list[Declared]:
-        for table, references in zip(self.tables, self.references, strict=True):
-            usual = self._usual_frame(table)
+        for number, (table, references) in enumerate(zip(self.tables, self.references, strict=True)):
+            usual, table.statuses = self._usual_frame(table), self.statuses
             for place, (own, reference) in enumerate(zip(table.fields, references, strict=True)):
                 frame = self.systems.get(reference, usual) if reference else usual
-                table.fields[place] = own._replace(heading=own.heading._replace(frame=frame))
+                table.fields[place] = own._replace(
+                    heading=own.heading._replace(frame=frame).described(self.descriptions.get((number, place)))
+                )
         return self.tables
 
 
@@ -184,4 +234,5 @@ def tables_in(file: IO[bytes], origin: str, size_bytes: int) -> list[Declared]:
     scan = _Scan(origin, size_bytes)
     for _ in scan.walk.steps(file):
         pass
+    require_no_error(origin, scan.statuses)
     return scan.with_frames()

@@ -13,6 +13,8 @@ _WIDER = {
     pa.uint64(): pa.int64(),
     pa.float16(): pa.float32(),
 }
+# Arrow's own conversion needs pandas before version 26.
+_NUMPY_NAMES = {"halffloat": "float16", "float": "float32", "double": "float64"}
 
 
 def is_list(kind: pa.DataType) -> bool:
@@ -24,7 +26,9 @@ def element_type(kind: pa.DataType) -> pa.DataType:
 
 
 def numpy_type(kind: pa.DataType) -> np.dtype:
-    return np.dtype(element_type(kind).to_pandas_dtype())
+    return np.dtype(
+        _NUMPY_NAMES.get(name := str(element_type(kind)), name if _is_number_or_flag(element_type(kind)) else object)
+    )
 
 
 def _is_number_or_flag(kind: pa.DataType) -> bool:

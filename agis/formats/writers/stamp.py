@@ -15,6 +15,7 @@ FITS_KEYWORDS = {
     "run_id": "RUN_ID",
     "solution_id": "SOLUT_ID",
     "table": "RUN_TAB",
+    "model": "MODEL",
     "home": "HOME",
     "home_id": "HOME_ID",
     "code_version": "CODE",

@@ -15,7 +15,7 @@ from agis.formats.writers.cells import element_type, is_list, joined, numpy_type
 from agis.formats.writers.labels import Label, stamped_meta
 
 # What a spreadsheet would run as a formula. A signed number is none.
-_FORMULA = r"^([=@\t\r]|[-+].*[^\d.eE+-])"
+_FORMULA, _SIGNED_NUMBER = r"^[-+=@\t\r]", r"^[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
 
 def write_csv(batches: Iterator[pa.RecordBatch], path: Path) -> None:
@@ -67,7 +67,9 @@ def _write(
 
 
 def _as_text(column: pa.Array) -> pa.Array:
-    return pc.replace_substring_regex(column, _FORMULA, r"'\1")
+    return pc.if_else(
+        pc.match_substring_regex(column, _SIGNED_NUMBER), column, pc.replace_substring_regex(column, _FORMULA, r"'\0")
+    )
 
 
 def _csv_cells(column: pa.Array) -> pa.Array:

@@ -76,6 +76,8 @@ def vlbi_rows(catalogue: Catalogue, vlbi: Catalogue) -> np.ndarray:
 def _against_vlbi(catalogue: Catalogue, vlbi: Catalogue | None) -> Offsets:
     if vlbi is None:
         raise LeftOut("No radio positions were given (--vlbi).")
+    if catalogue.has_rounded_positions or vlbi.has_rounded_positions:
+        raise LeftOut("The positions have too little precision. They need 64-bit floats, or nine decimals of a degree.")
     placed = catalogue.with_values("ra", "dec", "ra_error", "dec_error")
     match = vlbi_rows(placed, vlbi)
     ours, theirs = placed.take(match >= 0), vlbi.take(match[match >= 0])
