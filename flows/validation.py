@@ -41,10 +41,9 @@ def validate(
 
 def names_a_run(subject: object) -> TypeGuard[str | int]:
     """A name such as `try.txt` is a run's unless the file exists, but one such as `try.csv` never is."""
-    is_file = isinstance(subject, str) and (
-        os.path.isfile(subject) or format_of(Path(subject)) or is_hats(Path(subject))
-    )  # noqa: PTH113
-    return isinstance(subject, str | int) and not is_file
+    if not isinstance(subject, str):
+        return isinstance(subject, int)
+    return not (os.path.isfile(subject) or format_of(Path(subject)) or is_hats(Path(subject)))  # noqa: PTH113
 
 
 def make_report(

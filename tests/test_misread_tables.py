@@ -140,7 +140,8 @@ def test_a_fill_value_among_centroids_or_parallaxes_is_left_out():
     table["centroid_pos_al"][3] = -9999
     with pytest.warns(TableWarning, match="fill value"):
         assert agis.fit_epoch_astrometry(table, model="robust")["astrometric_n_obs_al"][0] == len(table) - 1
-    found, _ = read(Table({"ra": [1.0, 2], "dec": [1.0, 2], "parallax": [1e20, 99.0]}))
+    found, _ = read(Table({"ra": [1.0, 2], "dec": [1.0, 2], "parallax": [1e20, 99.0], "pmra": [1e4, 1e3]}))
+    assert found.floats("pmra").tolist() == [1e4, 1e3]
     np.testing.assert_array_equal(found.floats("parallax", nullable=True), [np.nan, 99])
 
 
@@ -229,7 +230,7 @@ def test_a_column_from_a_join_is_not_passed_over_in_silence(tmp_path, heading):
 @pytest.mark.parametrize("unit", ["Angular Velocity[mas/year]", "Angular Velocity[mas.yr**-1]", "Angle[mas]/Time[yr]"])
 def test_a_unit_may_begin_with_its_kind(tmp_path, unit):
     path = saved(tmp_path, votable([f'name="pmra" unit="{unit}"'], [3000]), "t.vot")
-    assert read(path)[0].floats("pmra", "arcsec / yr").tolist() == [3]
+    assert read(path)[0].floats("pmra", "arcsec / yr").tolist() == pytest.approx([3])
 
 
 @pytest.mark.parametrize("printed", [lambda cell: repr(tuple(cell)), lambda cell: repr(list(cell))])

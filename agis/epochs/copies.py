@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from agis.epochs.observations import Epochs, Fact
+from agis.epochs.observations import EARLIEST_YEARS, LATEST_YEARS, Epochs, Fact
 
 # Gaia's CCDs follow each other by 4.85 s, and a Julian date with five decimals is good to 0.4 s.
 _SAME_TIME_YEARS = 1.5 / (365.25 * 86_400)
-_SAME_VALUE_IN_ERRORS = 0.02
+_SAME_POSITION_IN_ERRORS, _SAME_ERROR_IN_ERRORS = 0.02, 0.006
 _FEWEST_TWINS = 4
 # Where all of a transit's CCDs have one time, about 5% of them have a twin by chance.
 _LEAST_SHARE_OF_TWINS = 0.25
@@ -23,13 +23,16 @@ def source_with_copies(epochs: Epochs) -> int:
 
 def _has_copies(epochs: Epochs, source: int) -> bool:
     own, facts = epochs.ccds.rows(slice(*epochs.offsets[source : source + 2])), epochs.facts[source]
-    with np.errstate(invalid="ignore"):
-        moment = np.cumsum(np.diff(own.years, prepend=-np.inf) >= _SAME_TIME_YEARS)
-        order = np.lexsort((own.position_mas, moment))
-        is_twin = np.diff(moment) == 0
-        has_own_times = np.bincount(moment).max() <= 2
-        # Where each CCD has a time of its own, two files cannot both have one moment, whatever their values.
-        if not (has_own_times and facts["low"][Fact.FILE] < facts["high"][Fact.FILE]):
-            for values in (own.position_mas[order], own.error_mas[order]):
-                is_twin &= np.abs(np.diff(values)) < _SAME_VALUE_IN_ERRORS * own.error_mas[order][1:]
-    return is_twin.sum() >= max(_FEWEST_TWINS, 0 if has_own_times else _LEAST_SHARE_OF_TWINS * len(moment))
+    if not (own.years[0] > EARLIEST_YEARS and own.years[-1] < LATEST_YEARS):
+        return False  # it gets a `reason` for that
+    moment = np.cumsum(np.diff(own.years, prepend=-np.inf) >= _SAME_TIME_YEARS)
+    is_twin, has_own_times = np.diff(moment) == 0, np.bincount(moment).max() <= 2
+    # Where each CCD has a time of its own, two files cannot both have one moment, whatever their values.
+    if not (has_own_times and facts["low"][Fact.FILE] < facts["high"][Fact.FILE]):
+        own = own.rows(np.lexsort((own.position_mas, moment)))
+        with np.errstate(invalid="ignore"):
+            is_twin &= np.abs(np.diff(own.position_mas)) < _SAME_POSITION_IN_ERRORS * own.error_mas[1:]
+            is_twin &= np.abs(np.diff(own.error_mas)) < _SAME_ERROR_IN_ERRORS * own.error_mas[1:]
+    # Three or more alike are the CCDs of a simulation without noise.
+    n_pairs = np.sum(is_twin & ~np.r_[False, is_twin[:-1]] & ~np.r_[is_twin[1:], False])
+    return bool(n_pairs >= max(_FEWEST_TWINS, 0 if has_own_times else _LEAST_SHARE_OF_TWINS * len(moment)))

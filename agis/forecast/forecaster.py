@@ -62,7 +62,7 @@ class Forecaster:
         )
 
     def of(self, astrometry: np.ndarray, epoch: float | np.ndarray, g_mag: np.ndarray) -> Forecast:
-        """`astrometry` holds at the Julian `epoch`, which may differ by row. `source` gives each transit's row in it."""
+        """`astrometry` holds at the Julian `epoch`, which may differ by row. `source` gives a transit's row in it."""
         epochs = np.broadcast_to(epoch, len(astrometry))
         motions = Motions.of(astrometry, np.zeros(len(astrometry)), epoch_ns(epochs[0]))
         transits = self._transits(motions, epochs[0] - epochs)

@@ -14,7 +14,7 @@ _WORDS = {
     "arcsec": r"arc ?sec(ond)?s?|as|″",
     "mas": r"mas|milli-?arc ?sec(ond)?s?",
     "uas": r"[uµμ]as|muas|micro-?arc ?sec(ond)?s?",
-    "d": r"days?|jd|bjd",
+    "d": r"d|days?|jd|bjd",
     "yr": r"y|yrs?|years?|julian years?",
     "mag": r"mags?|magnitudes?",
     "km / s": r"km ?s|km_s",

@@ -10,7 +10,7 @@ _OF_NUMPY = (999_999.0, 1e20, float(np.float32(1e20)))
 # By column, the fewest nines before the point that make a fill value.
 _FEWEST_NINES = {
     r"(phot_(g|bp|rp)_mean|g)_mag|bp_rp|dec0": 2,
-    r"ra0|radial_velocity|ref_epoch|(parallax|pmra|pmdec)|(ra|dec|parallax|pmra|pmdec)_error|agis_source_excess_noise": 3,
+    r"ra0|radial_velocity|ref_epoch|(parallax|pmra|pmdec)(_error)?|(ra|dec)_error|agis_source_excess_noise": 3,
 }
 # Among millions of these a true value may equal a fill value, which is then no reason to refuse a table.
 OF_ONE_CCD = ("centroid_pos_al", "centroid_pos_error_al", "scan_pos_angle", "parallax_factor_al", "colour_factor_al")
@@ -25,5 +25,7 @@ def fill_values_of(name: str) -> np.ndarray:
     if fewest is None:
         return np.empty(0)
     nines = [float(f"{'9' * whole}.{'9' * decimals}") for whole in range(fewest, 10) for decimals in range(5)]
-    sizes = np.r_[nines, np.array(nines, np.float32), _OF_NUMPY]
+    # Single precision would turn the longer ones into round numbers.
+    singles = [np.float32(each) for each in nines if float(str(np.float32(each))) == each]
+    sizes = np.r_[nines, singles, _OF_NUMPY]
     return np.unique(np.r_[-sizes, sizes])

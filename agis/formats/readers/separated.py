@@ -42,7 +42,7 @@ def csv_batches(path: Path, origin: str, request: Request, unheaded: Sequence[st
     blocks = text_blocks(path, origin)
     *lines, rest = next(blocks, "").split("\n", _LINES_OF_OPENING)
     _join_quoted_breaks(lines)
-    known, header = find_header(lines, origin, request)
+    known, header = find_header([line.replace("\n", " ") for line in lines], origin, request)
     if unheaded and not known and _has_no_header(lines, header, unheaded, origin):
         header = Header(list(map(Heading, unheaded)), SPACES, 0)
     layout = replace(request.layout(origin, header.headings), decimal_comma=header.separator != ",")
