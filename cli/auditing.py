@@ -52,7 +52,8 @@ def verify(arguments: Namespace) -> None:
             say("\n".join(lines))
         say("" if finding.problems else f"\n{finding.verdict}")
     if finding.problems:
-        remedy = f" `agis verify {finding.runs[0]['id']} --repair` tries to mend it." if not is_on_disk(subject) else ""
+        has_remedy = is_on_disk(subject) or "`agis " in finding.verdict
+        remedy = "" if has_remedy else f" `agis verify {finding.runs[0]['id']} --repair` tries to mend it."
         raise DamageError(finding.verdict + remedy)
 
 

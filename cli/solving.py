@@ -26,7 +26,7 @@ from ..models.exporting.stamping import Export
 from ..models.operations.requests import NewRun, Redo
 from ..models.records import runs, views
 from ..models.records.audit import Who
-from ..models.records.reports import seal_report
+from ..models.records.reports import sealing_report
 from ..models.schema.steps import Step
 from .reports import show_next_commands, show_outcome
 from .terminal import heading, progress_display, say, show_table
@@ -109,9 +109,9 @@ def demo(arguments: Namespace) -> None:
         description = run_here(request.create, threads, progress)
         # A run knows no truth, so its report is made again here, with the true errors.
         report = storage.reports / str(description["id"])
-        make_report(description["id"], report, Extras(truth=folder / "truth.parquet"), progress)
+        with sealing_report(storage.catalogue, description["id"], report):
+            make_report(description["id"], report, Extras(truth=folder / "truth.parquet"), progress)
         description["report"] = report / HTML_NAME
-        seal_report(storage.catalogue, description["id"], report)
         tell_prefect(storage, [description["id"]])
         table = Export.of(storage.catalogue, storage.store, description["id"], "sources").whole()
     show_outcome(description)

@@ -57,12 +57,14 @@ def _tick(catalogue: Engine, wanted: Wanted, settle_s: float, stalled_s: float) 
     rows = []
     with get_client(sync_client=True) as client:
         for folder in deliveries_in(inbox):
+            action = Action.MOVED
             try:
-                with catalogue.begin() as db:
-                    # Two ticks at once must not both find the same delivery new.
-                    hold(db, Lock.INBOX)
-                    decision = ledger.decide(db, folder, settle_s, stalled_s, wanted)
-                    action, why, *_ = _act(db, client, folder, decision, wanted)
+                while action == Action.MOVED:
+                    with catalogue.begin() as db:
+                        # Two ticks at once must not both find the same delivery new.
+                        hold(db, Lock.INBOX)
+                        decision = ledger.decide(db, folder, settle_s, stalled_s, wanted)
+                        action, why, *_ = _act(db, client, folder, decision, wanted)
             except (InputError, OSError) as error:
                 action, why = Action.REFUSE, str(error)
             get_run_logger().info("%s: %s.", folder, why.rstrip("."))

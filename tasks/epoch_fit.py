@@ -75,13 +75,13 @@ def fit_epochs(run: Run) -> Outcome:
             FinalRows.of(run.record).save_part(db, shard, solution_table(solutions, options.reference_epoch))
 
     def save(db: Connection) -> None:
-        content = FinalRows.of(run.record).seal_whole(db, was_resumed)
+        content = FinalRows.of(run.record).seal_whole(db)
         runs.change_run(db, run.id, solution_id=int(content.value[:16], 16) >> 1)
 
     def conclude(db: Connection) -> None:
         runs.end_run(db, run.id, Status.COMPLETED)
 
-    was_resumed = solve_shards(run, FitStep.FIT, Stage.FINAL, solve)
+    solve_shards(run, FitStep.FIT, Stage.FINAL, solve)
     with run.catalogue.connect() as db:
         return Outcome(SourcesFitted.of(fits.count_fitted(db, run.id), model=manifest.model), save, conclude)
 

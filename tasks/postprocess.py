@@ -52,7 +52,7 @@ def postprocess(run: Run) -> Outcome:
     """Resolve duplicates, store the catalogue in parts, and publish it in one transaction if it passes the gate."""
     evidence = Evidence(run)
     whole = _surveyed(run, evidence)
-    was_resumed = solve_shards(run, Step.POSTPROCESS, Stage.CATALOGUED, partial(_store_part, run, whole))
+    solve_shards(run, Step.POSTPROCESS, Stage.CATALOGUED, partial(_store_part, run, whole))
     summary = Catalogued(
         sources=int(whole.first_row[-1]),
         five_parameters=whole.n_five_parameters,
@@ -61,7 +61,7 @@ def postprocess(run: Run) -> Outcome:
     )
 
     def save(db: Connection) -> None:
-        FinalRows.of(run.record).seal_whole(db, was_resumed)
+        FinalRows.of(run.record).seal_whole(db)
         runs.change_run(db, run.id, solution_id=whole.solution_id)
 
     def publish(db: Connection) -> None:

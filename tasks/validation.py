@@ -9,7 +9,7 @@ from agis.errors import describe
 from agis.validation.report import build_report, write_report
 
 from ..models.operations.run_reports import SOURCES_IN_OWN_REPORT, subject_of_run
-from ..models.records.reports import seal_report
+from ..models.records.reports import sealing_report
 from ..models.schema.steps import REPORT_TASK
 from .support.artifacts import at_best, show_table
 from .support.context import Resources, Run
@@ -36,8 +36,8 @@ def report_on(run_id: int, resources: Resources, most_sources: int | None = None
             resources.catalogue, resources.store, run_id, resources.workers, most_sources, is_checked
         )
         report = build_report(subject, resources.workers.local_threads, resources.progress)
-        page = write_report(report, resources.reports / str(run_id))
-        seal_report(resources.catalogue, run_id, page.parent)
+        with sealing_report(resources.catalogue, run_id, folder := resources.reports / str(run_id)):
+            page = write_report(report, folder)
         get_run_logger().info("%s The report is %s", report.verdict, page)
         rows = [
             {

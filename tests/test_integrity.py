@@ -19,7 +19,7 @@ from agis.models.operations.publication import publish_checked
 from agis.models.records.audit import Who
 from agis.models.schema import tables
 
-from .commands import Agis, attempts_of, flip, flipped
+from .commands import Agis, attempts_of, finish, flip, flipped, wait_for
 from .support import copy_of
 from .test_epoch_fit import epoch_table
 
@@ -276,6 +276,24 @@ def test_the_other_kinds_of_run_replay_and_their_files_verify(agis, folder, tmp_
             agis.here("export", run, tmp_path / f"{table}.{extension}", "--table", table)
             elsewhere.here("verify", tmp_path / f"{table}.{extension}")
     assert elsewhere.json("verify", folder / "refit.fits")["runs"][0]["name"] == "refit"
+
+
+def test_a_part_of_the_catalogue_that_is_edited_during_step_7_is_not_published(agis):
+    """The last part waits for a lock, while the others are edited."""
+    hold = "BEGIN PERFORM pg_advisory_xact_lock(7); RETURN NEW; END"
+    agis.sql(f"CREATE FUNCTION fault() RETURNS trigger LANGUAGE plpgsql AS $$ {hold} $$")
+    when = "NEW.stage = 'catalogued' AND NEW.shard = 3"
+    agis.sql(f"CREATE TRIGGER fault AFTER INSERT ON solved_shard FOR EACH ROW WHEN ({when}) EXECUTE FUNCTION fault()")
+    edit = "UPDATE catalogue_source SET ra = ra + 1e-9 FROM run WHERE run.id = run_id AND name = 'edited' RETURNING 1"
+    try:
+        with agis.database() as engine, engine.connect() as gate:
+            gate.execute(text("SELECT pg_advisory_xact_lock(7)"))
+            process = agis.start("resume", "first", "--from", 7, "--name", "edited")
+            wait_for(lambda: agis.sql(edit), every_s=0.5)
+        assert "`catalogue_source`" in finish(process, status=1)
+    finally:
+        agis.sql("DROP FUNCTION fault CASCADE")
+    assert agis.json("show", "first")["published"]
 
 
 def test_a_table_that_is_edited_while_a_run_is_at_work_stops_that_run(agis):

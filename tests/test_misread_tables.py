@@ -82,10 +82,20 @@ def test_an_epoch_in_a_heading_is_not_precessed(tmp_path, remark, epoch):
     assert (table.floats("ra")[0], table.position_epoch, notice.warnings()) == (265.4, epoch, [])
 
 
+@pytest.mark.parametrize("remark", ["B1950, Ep=1950", "FK4, Epoch 1950.0"])
+def test_an_epoch_beside_a_frame_leaves_that_frame(tmp_path, remark):
+    table, _ = read(saved(tmp_path, f"RA ({remark});Dec ({remark})\n10;20\n"))
+    assert (table.floats("ra")[0], table.position_epoch) == (pytest.approx(10.659, abs=1e-3), 1950)
+
+
+def test_a_date_that_may_be_a_transits_is_said_to_be_taken_for_the_epoch(tmp_path):
+    assert "--column ref_epoch=" in read(saved(tmp_path, "ra,dec,Epoch (BJD)\n1,2,2458400.5\n"))[1].warnings()[0]
+
+
 def test_a_year_that_may_be_either_is_said_to_be_taken_for_an_equinox(tmp_path):
     path = saved(tmp_path, "RA (J2020),Dec (J2020)\n265.4,6.1\n")
-    assert "--column 'ra=RA (J2020)[Ep=2020]'" in read(path)[1].warnings()[0]
-    table, _ = read(path, ra="RA (J2020)[Ep=2020]", dec="Dec (J2020)[Ep=2020]")
+    assert "--column 'ra=RA (J2020)[ICRS J2020]'" in read(path)[1].warnings()[0]
+    table, _ = read(path, ra="RA (J2020)[ICRS J2020]", dec="Dec (J2020)[ICRS J2020]")
     assert (table.floats("ra")[0], table.position_epoch) == (265.4, 2020)
 
 

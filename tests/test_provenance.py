@@ -18,6 +18,7 @@ from agis.delivery.folder import Delivery
 from agis.flows.ui.pages import escaped
 from agis.formats.readers.stamps import read_stamp
 from agis.models.exporting.tables import EXPORTS
+from agis.models.exporting.verifying import Home, verify_file, verify_release
 from agis.models.operations import deliveries, inbox
 from agis.models.operations.inbox import Action, Wanted
 from agis.models.operations.requests import NewRun
@@ -216,6 +217,18 @@ def test_a_release_describes_every_column_and_any_change_to_it_is_found(agis, tm
     assert "is missing" in output and "Npix=999.parquet is not part of the release" in output
 
 
+def test_what_was_written_after_a_backup_is_not_called_damaged_once_that_is_restored(agis, db, tmp_path):
+    agis.here("export", "strict", tmp_path / "later.fits")
+    agis.here("release", "strict", tmp_path / "later")
+    with agis.storage() as storage:
+        home = Home(db, storage.store)
+        for forgotten in ("DELETE FROM exported_file", "UPDATE run SET solution_id = 1"):
+            db.execute(text(forgotten))
+            findings = verify_file(home, tmp_path / "later.fits"), verify_release(home, tmp_path / "later")
+            assert [each.problems for each in findings] == [[], []]
+    assert all("does not have its run" in each.limits[0] for each in findings)
+
+
 def solved(db, folder, config=None):
     """Record a run as if it had solved this delivery."""
     request = NewRun.of(folder, Who.here(), config=config)
@@ -257,8 +270,10 @@ def test_deliveries_of_equal_content_are_told_apart_when_their_inbox_moves(db, s
     (tmp_path / "inbox").rename(tmp_path / "inbox2")
     part = tmp_path / "inbox2" / "a" / "delivery" / "observations" / "part-0000.parquet"
     pq.write_table(pq.read_table(part)[:5], part.with_name("more.parquet"))
-    assert [inbox.decide(db, tmp_path / "inbox2" / name / "delivery", 0).why for name in "ab"] == [
+    assert [inbox.decide(db, tmp_path / "inbox2" / name / "delivery", 0).why for name in "aabb"] == [
+        "it has moved here",
         f"has grown since run {ids['a']}",
+        "it has moved here",
         f"unchanged since run {ids['b']} (completed)",
     ]
 

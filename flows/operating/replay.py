@@ -11,7 +11,7 @@ from sqlalchemy import Row
 from agis.errors import AgisError, DamageError, InputError
 from agis.parallel.workers import worker_count
 
-from ...models.integrity.soundness import verify_run
+from ...models.integrity.soundness import row_damage, verify_run
 from ...models.operations import replaying
 from ...models.operations.covariance import recorded_draws
 from ...models.operations.run_reports import SOURCES_IN_OWN_REPORT
@@ -48,6 +48,10 @@ def replay(run: str, from_step: StepChoice = "1 preprocess", reason: str = "", o
             record = runs.find_run(db, run.strip())
             if not (steps := replaying.finished_steps(db, record)[first - 1 :]):
                 raise InputError(f"Run {record.name!r} has no finished step {first}.")
+            reused = runs.steps_of(record)[: first - 1]
+            seals.require_none(
+                record.id, [each for each in row_damage(db, record) if each.step in reused] if reused else []
+            )
             changes = replaying.changed_circumstances(db, record, steps)
         span = f"steps {first} to {steps[-1].number}" if len(steps) > 1 else f"step {first}"
         is_same, notes = False, list[str]()
@@ -127,7 +131,7 @@ def repair(run: str, reason: str = "", operator: str = "") -> State:
                 audit.record(db, audit.Action.REPAIR, who, record.id, text=" ".join(mended[:10]), n_mended=len(mended))
         show_in_the_ui(storage, record.id)
     if left:
-        raise DamageError(f"This repair of run {record.id} cannot mend all. {left[0].problem} Restore a backup.")
+        raise DamageError(f"This repair of run {record.id} cannot mend this: {left[0].problem}")
     return Completed(message=(verdict := f"Run {record.id} is repaired."), data=[*mended, verdict])
 
 

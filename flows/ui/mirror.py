@@ -102,7 +102,11 @@ def _show_pages(client: "Client", db: Connection, storage: Storage, records: Seq
     existing = flow_runs_with_ids(client, [each.flow_run_id for each in records if each.flow_run_id])
     for record in reversed(records):
         if record.flow_run_id in existing:
-            text = pages.provenance_page(history.describe_run(db, record, storage.reports), report_link(record.id))
+            try:
+                text = pages.provenance_page(history.describe_run(db, record, storage.reports), report_link(record.id))
+            except (ValueError, LookupError, TypeError):
+                # One run whose record was altered must not hold up the pages of all others.
+                text = f"The record of run {record.id} cannot be read. The deployment `verify` says what is wrong."
             _show(client, "provenance", f"What made run {record.id}, and who published it", text, record.flow_run_id)
 
     views: dict[str, str] = dict(db.execute(select(*delivery_view.c["delivery_path", "name"])).all())

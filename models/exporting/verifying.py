@@ -82,7 +82,8 @@ def verify_file(home: Home | None, path: Path) -> Finding:
     found = Inspected.of(path)
     own = "its rows and its header, against the checksums in that header"
     finding = Finding(str(path), [], [own] * found.is_stamped, found.problems, [])
-    if found.is_stamped and not (home and found.stamp.get("home_id") == runs.home_id(home.db)):
+    # A stamp that is damaged may still lead to its run.
+    if found.is_stamped and not (home and (_is_of(home, found.stamp) or not found.has_sound_stamp)):
         return _of_another_home(finding, found.stamp)
     if home is None:
         if found.problems:
@@ -99,11 +100,23 @@ def verify_release(home: Home | None, folder: Path) -> Finding:
         return finding._replace(checked=[])
     if home and (known := _by_its_bytes(home, finding.subject, file_sha256(folder / MANIFEST))):
         return known._replace(checked=[*checked, *known.checked], problems=[*problems, *known.problems])
-    if not (home and manifest.get("home_id") == runs.home_id(home.db)):
+    if not (home and _is_of(home, manifest)):
         return _of_another_home(finding, manifest)
-    unknown = f"This home, which {MANIFEST} names, has no record of writing that manifest."
-    named = [_identity(home, each) for each in _named_in(home.db, manifest)]
-    return finding._replace(runs=named, problems=[*problems, unknown])
+    (record,) = _named_in(home.db, manifest)
+    finding = finding._replace(runs=[_identity(home, record)])
+    sealed, released = (
+        FinalRows.of(record).sealed(home.db),
+        select(exported_file).filter_by(run_id=record.id, table_name=RELEASE),
+    )
+    if home.db.execute(released.limit(1)).first() or (sealed and sealed.value != manifest.get(CONTENT_CHECKSUM)):
+        return finding._replace(problems=[*problems, f"Its {MANIFEST} is not one that this home wrote for that run."])
+    return finding._replace(limits=["This home has no record of it, as after a backup was restored."])
+
+
+def _is_of(home: Home, stated: Mapping[str, Any]) -> bool:
+    """A home that was restored or copied gives the ids of later runs out again, so the solution must match too."""
+    same = (str(each.solution_id) == str(stated.get("solution_id")) for each in _named_in(home.db, stated))
+    return stated.get("home_id") == runs.home_id(home.db) and any(same)
 
 
 def _by_its_bytes(home: Home, subject: str, sha256: str) -> Finding | None:
@@ -127,6 +140,14 @@ def _by_its_rows(home: Home, finding: Finding, found: Inspected, has_header: boo
     )
     matches = [each for each in candidates if found.content and found.content.value in _contents(home, each, found)]
     problems = list(finding.problems)
+    if (
+        not (matches or problems or found.is_stamped)
+        and candidates
+        and all(_has_left_nothing(home, each) for each in candidates)
+    ):
+        raise InputError(
+            f"{finding.subject}: it has no checksum, and its run {candidates[0].id} was pruned without seals."
+        )
     if not (matches or problems):
         whose = f"those of run {candidates[0].id}" if candidates else "those of any run that this home knows of"
         problems.append(f"Its rows cannot be shown to be {whose}.")
@@ -141,6 +162,10 @@ def _by_its_rows(home: Home, finding: Finding, found: Inspected, has_header: boo
         problems=problems,
         limits=[*limits, *_doubts(home.db, matches)],
     )
+
+
+def _has_left_nothing(home: Home, record: Row) -> bool:
+    return record.status == Status.PRUNED and FinalRows.of(record).sealed(home.db) is None
 
 
 def _named_in(db: Connection, stamp: Mapping[str, Any]) -> list[Row]:
@@ -167,8 +192,8 @@ def _of_another_home(finding: Finding, stated: Mapping[str, Any]) -> Finding:
     identity = {"id": stated.get("run_id"), "name": stated.get("run"), "status": None, "published": None}
     identity |= {key: stated.get(key) for key in _OF_ORIGIN} | {"publications": [stated.get("publication", "")]}
     limit = (
-        "It is from another home, so what is said here of its run is its own word, as of the day that it was written. "
-        "Only that home can tell if the checksums themselves were rewritten."
+        "This home does not have its run, so what is said here of that is its own word, as of the day that it was "
+        "written. Only the home that has the run can tell if the checksums themselves were rewritten."
     )
     return finding._replace(runs=[identity], limits=[limit])
 

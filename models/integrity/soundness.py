@@ -13,12 +13,11 @@ from agis.formats.store import ArrayStore
 from ..records import audit, inputs, instrument, reports, runs, seals, sources
 from ..records.audit import Action
 from ..records.final_rows import FinalRows
-from ..records.seals import SAMPLE, Besides, Damage
+from ..records.seals import BEYOND_REPAIR, SAMPLE, Besides, Damage
 from ..schema import tables
 from ..schema.steps import SOLVED, Stage, Status, Step
 from .unsealed import unsealed_damage, unsealed_limits
 
-LOG = "log"
 _SHARDS_AT_ONCE = 16
 _BY_SOURCE = (None, Stage.PRELIMINARY, Stage.FINAL)
 
@@ -45,8 +44,9 @@ def verify_run(db: Connection, store: ArrayStore, report_folders: Path, record: 
         limits.append("It has been pruned, so only what pruning keeps was checked.")
     if record.previous_id and instrument.has_instrument(db, record.previous_id, Stage.PRIMARY):
         checked.append(f"the instrument of run {record.previous_id}, from which it starts")
-        for each in start_damage(db, store, record.previous_id):
-            damage.append(each._replace(step=LOG, problem=f"Run {record.previous_id}, its warm start: {each.problem}"))
+        for each in start_damage(db, store, start_id := record.previous_id):
+            problem = f"In its warm start: {each.problem} `agis verify {start_id} --repair` mends that."
+            damage.append(each._replace(step=BEYOND_REPAIR, problem=problem))
     return Verdict([*checked, "the audit log"], list(dict.fromkeys(damage)), limits)
 
 
@@ -74,7 +74,9 @@ def small_damage(db: Connection, record: Row) -> list[Damage]:
         if role.made_by is tables.BY_STAGE and table is not tables.source_solution:
             strays = select(table.c.stage).filter_by(run_id=record.id).where(table.c.stage.not_in(list(Stage)))
             if db.execute(strays.limit(1)).first():
-                damage.append(Damage(LOG, table.name, f"The table `{table.name}` has rows of no known stage."))
+                damage.append(
+                    Damage(BEYOND_REPAIR, table.name, f"The table `{table.name}` has rows of no known stage.")
+                )
     return damage
 
 
@@ -145,7 +147,7 @@ def _ending_damage(db: Connection, record: Row) -> list[Damage]:
         seals.small_seals(db, record.id, [Besides.ENDING]) or (record.status in SOLVED and entry)
     ):
         problems.append("The audit log does not show that it reached its end.")
-    return [Damage(LOG, tables.run.name, problem) for problem in problems]
+    return [Damage(BEYOND_REPAIR, tables.run.name, problem) for problem in problems]
 
 
 def log_damage(db: Connection, record: Row) -> list[Damage]:
@@ -160,4 +162,4 @@ def log_damage(db: Connection, record: Row) -> list[Damage]:
     logged = {(each.details.get("publication_id"), each.run_id) for each in audit.entries(db, None, audit.PUBLICATIONS)}
     for run_id in sorted({run_id for _, run_id in rows ^ logged} & own):
         problems.append(f"The table `publication` and the audit log disagree on when run {run_id} was published.")
-    return [Damage(LOG, tables.audit_log.name, problem) for problem in problems]
+    return [Damage(BEYOND_REPAIR, tables.audit_log.name, problem) for problem in problems]

@@ -16,7 +16,7 @@ from agis.solver.sources.solutions import FIVE_PARAMETERS, REJECTED
 
 from ..records import inputs, reports, runs, seals, sources
 from ..records.final_rows import FinalRows
-from ..records.seals import Damage
+from ..records.seals import BEYOND_REPAIR, Damage
 from ..schema.bulk import fetch_columns
 from ..schema.steps import SOLVED, Stage, Status, Step
 from ..schema.summaries import Catalogued
@@ -80,7 +80,8 @@ def unsealed_damage(db: Connection, record: Row) -> list[Damage]:
         if record.solution_id in _solution_ids(db, record.id, fetch_columns(db, dropped)["source_id"]):
             return []
     problem = "The table `catalogue_source` or `source_solution` no longer has the values that gave its `solution_id`."
-    return [Damage(Step.POSTPROCESS, catalogue_source.name, problem)]
+    problem += f" Without seals that cannot be repaired, but `agis resume {record.id} --from 5` makes a new run."
+    return [Damage(BEYOND_REPAIR, catalogue_source.name, problem)]
 
 
 def _solution_ids(db: Connection, run_id: int, dropped_ids: np.ndarray) -> Iterator[int]:

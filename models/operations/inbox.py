@@ -19,7 +19,7 @@ from ..records.audit import Via, Who
 from ..records.executions import executions_of
 from ..records.runs import LISTED, SOLUTION, holds_epochs
 from ..schema.steps import ACTIVE, Status
-from ..schema.tables import inbox_delivery, inbox_tick
+from ..schema.tables import inbox_delivery, inbox_tick, publication, run
 from .deliveries import recognise
 from .invalidation import changes_results
 
@@ -36,6 +36,7 @@ class Action(StrEnum):
     WAIT = "wait"
     REFUSE = "refuse"
     NOTHING = "nothing"
+    MOVED = "moved"  # commit that, which holds locks that others wait for, and then decide again
 
 
 class Decision(NamedTuple):
@@ -61,8 +62,9 @@ class Wanted(NamedTuple):
 def decide(
     db: Connection, folder: Path, settle_s: float, stalled_s: float = STALLED_S, wanted: Wanted | None = None
 ) -> Decision:
-    """Runs that were told not to publish are an operator's trials, and do not count."""
-    own = LISTED.filter_by(delivery_path=str(folder), kind=SOLUTION, publishes=True).limit(1)
+    """Runs that were told not to publish are an operator's trials, and count only once they are published."""
+    own = LISTED.filter_by(delivery_path=str(folder), kind=SOLUTION).limit(1)
+    own = own.where(run.c.publishes | run.c.id.in_(select(publication.c.run_id)))
     last = db.execute(own).first()
     if last and last.status in ACTIVE:
         return Decision(Action.WAIT, f"run {last.id} is {last.status}")
@@ -71,7 +73,7 @@ def decide(
             return _unfinished(folder, "still being copied", reason, max(settle_s, stalled_s))
         delivery = Delivery.open(folder)
         if last is None and recognise(db, delivery, Who(Via.SCHEDULE)):
-            return decide(db, folder, settle_s, stalled_s, wanted)
+            return Decision(Action.MOVED, "it has moved here")
         stamp = delivery.stamp()
         change = "new" if last is None else _change_since(db, last, delivery, stamp)
     except (IncompleteDeliveryError, OSError) as error:

@@ -6,7 +6,7 @@ Their seal is the checksum that an export of them states, so a file can be held 
 from typing import NamedTuple, Self
 
 import pyarrow as pa
-from sqlalchemy import Connection, Row, Select, Table, select
+from sqlalchemy import Connection, Row, Select, Table, Text, func, literal_column, select
 
 from agis.epochs.tables import COLUMNS as FITTED_COLUMNS
 from agis.formats.checksums import Checksum
@@ -14,7 +14,7 @@ from agis.published import gaia_source
 
 from ..schema.bulk import copy_in, pages_of
 from ..schema.steps import AnyStep, FitStep, Stage, Step
-from ..schema.tables import catalogue_source, fitted_source
+from ..schema.tables import catalogue_source, fitted_source, seal
 from . import runs, seals
 from .seals import WHOLE, Damage
 from .sources import mark_done, solved_shards
@@ -43,10 +43,15 @@ class FinalRows(NamedTuple):
         copy_in(db, self.table, rows, run_id=self.run_id)
         seals.put(db, self.run_id, self.step, self.table.name, Checksum.of_rows(rows.select(self.columns)), shard)
 
-    def seal_whole(self, db: Connection, was_resumed: bool) -> Checksum:
-        """Replace the seals of the parts by one. Parts that an earlier attempt stored are read back first."""
-        parts = seals.recorded(db, self.run_id, self.step, self.table.name)
-        whole = self.checksum(db) if was_resumed else Checksum.total(parts.values())
+    def seal_whole(self, db: Connection) -> Checksum:
+        """Replace the seals of the parts by one. The rows are read back only if something else has written to them."""
+        whole = Checksum.total(seals.recorded(db, self.run_id, self.step, self.table.name).values())
+        # `xmin` is the transaction that wrote a row, and a part commits together with its seal.
+        xmin = literal_column("xmin::text", Text)
+        of_parts = select(xmin).select_from(seal).filter_by(run_id=self.run_id, step=self.step, name=self.table.name)
+        counts = select(func.count(), func.count().filter(xmin.in_(of_parts))).select_from(self.table)
+        if set(db.execute(counts.filter_by(run_id=self.run_id)).one()) != {whole.n_rows}:
+            whole = self.checksum(db)
         seals.require_none(self.run_id, self.damage(db, whole))
         seals.forget(db, self.run_id, self.step, self.table.name)
         seals.put(db, self.run_id, self.step, self.table.name, whole)

@@ -1,5 +1,7 @@
 """A run's validation report in the home, and the seals of its two files."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from sqlalchemy import Connection, Engine
@@ -13,7 +15,13 @@ from .seals import WHOLE, Besides, Damage
 PAGE, FIGURES = "report.html", "report.json"
 
 
-def seal_report(catalogue: Engine, run_id: int, folder: Path) -> None:
+@contextmanager
+def sealing_report(catalogue: Engine, run_id: int, folder: Path) -> Iterator[None]:
+    """Seal the report that the block writes. If that is cut short, the report has no seal, and not a wrong one."""
+    with catalogue.begin() as db:
+        for name in (PAGE, FIGURES):
+            seals.forget(db, run_id, Besides.REPORT, name)
+    yield
     with catalogue.begin() as db:
         for name in (PAGE, FIGURES):
             seals.put(db, run_id, Besides.REPORT, name, Checksum(1, file_sha256(folder / name)))

@@ -37,6 +37,8 @@ from ..schema.steps import STEPS, AnyStep, FitStep, Stage, Status, Step
 from ..schema.tables import catalogue_source, execution, run, seal, step_attempt
 
 WHOLE = -1
+# In place of the step of something damaged that cannot be computed again.
+BEYOND_REPAIR = "beyond repair"
 # The gate compares a new catalogue with this many sources of the published one.
 SAMPLED_SOURCES = 20_000
 SAMPLE = "catalogue_sample"
@@ -215,7 +217,6 @@ def require_none(run_id: int, damage: Sequence[Damage]) -> None:
     """Raise `DamageError`, with the remedy, if anything was found."""
     if damage:
         more = f" {len(damage) - 1:,} more things are wrong too." * (len(damage) > 1)
-        raise DamageError(
-            f"Run {run_id} is not as it was stored. {damage[0].problem}{more} `agis verify {run_id} --repair` makes "
-            "it again from the delivery; without that, restore a backup."
-        )
+        remedy = f" `agis verify {run_id} --repair` computes it again. If that fails, restore a backup."
+        remedy *= damage[0].step != BEYOND_REPAIR
+        raise DamageError(f"Run {run_id} is not as it was stored. {damage[0].problem}{more}{remedy}")

@@ -17,11 +17,8 @@ from .step import UNCACHED
 _TASKS_PER_THREAD = 2
 
 
-def solve_shards(run: Run, during: AnyStep, stage: Stage, solve: Callable[[int], None]) -> bool:
-    """Call `solve`, which stores a shard's results with its "done" mark, for each shard that has none.
-
-    Returns whether an earlier attempt had done some.
-    """
+def solve_shards(run: Run, during: AnyStep, stage: Stage, solve: Callable[[int], None]) -> None:
+    """Call `solve`, which stores a shard's results with its "done" mark, for each shard that has none."""
     name, what = (
         ("Parts of the catalogue", "catalogue")
         if stage == Stage.CATALOGUED
@@ -58,7 +55,6 @@ def solve_shards(run: Run, during: AnyStep, stage: Stage, solve: Callable[[int],
             is_over.set()
         for future in futures:
             future.result()
-    return bool(done)
 
 
 def _in_words(shards: list[int]) -> str:

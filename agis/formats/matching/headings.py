@@ -51,6 +51,10 @@ class Frame(NamedTuple):
         """Catalogues say FK5 or J2000 for ICRS as a rule, and the two differ by 0.03″."""
         return self.system in ("", "ICRS") or (self.system == "FK5" and self.equinox in ("", "J2000"))
 
+    def over(self, other: "Frame") -> "Frame":
+        """Return this frame, with the other's system or epoch where it has none."""
+        return (self if self.system else other)._replace(epoch=self.epoch or other.epoch)
+
     def __str__(self) -> str:
         return f"{self.system} {self.equinox}".strip()
 
@@ -68,8 +72,9 @@ class Heading(NamedTuple):
 
     def described(self, description: object) -> "Heading":
         """Take in the epoch of a position from words such as VizieR's "at Epoch=J1991.25"."""
-        found = None if self.frame.epoch else _STATED_EPOCH.search(str(description or ""))
-        return self._replace(frame=self.frame._replace(epoch=float(found[1]))) if found else self
+        years = set(map(float, _STATED_EPOCH.findall(str(description or ""))))
+        is_plain = len(years) == 1 and not self.frame.epoch
+        return self._replace(frame=self.frame._replace(epoch=years.pop())) if is_plain else self
 
 
 class Spelling(NamedTuple):
@@ -89,8 +94,10 @@ def sexagesimal_form(unit: str) -> str | None:
 def _frame_named(word: str) -> Frame | None:
     if (word := word.upper()) in ("ICRS", "ICRF", "FK4", "FK5", "GAL", "GALACTIC"):
         return Frame.of({"ICRF": "ICRS", "GAL": "GALACTIC"}.get(word, word))
+    if year := _STATED_EPOCH.fullmatch(word):
+        return Frame("", "", float(year[1]))
     # Nobody uses the epochs of Gaia or of Hipparcos as an equinox.
-    if year := _STATED_EPOCH.fullmatch(word) or re.fullmatch(r"J?(201[5-7](?:\.\d+)?|1991\.25)", word):
+    if year := re.fullmatch(r"J?(201[5-7](?:\.\d+)?|1991\.25)", word):
         return Frame("ICRS", "", float(year[1]))
     return Frame.of(None, word) if re.fullmatch(r"[JB]?(18|19|20)\d\d(\.\d*)?", word) else None
 

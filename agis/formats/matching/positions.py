@@ -90,6 +90,11 @@ def _epoch_in_years(table: Columns) -> Columns:
     if not (len(known) and in_words(stated or "d") == "d" and (origin_jd or known.min() > _EARLIEST_MJD)):
         return table
     origin_jd = origin_jd or (MJD_ORIGIN_JD if known.max() < MJD_ORIGIN_JD else 0.0)
+    if "ref" not in (heading := table.heading("ref_epoch")).lower():
+        # In a list of planets or variable stars it is the time of a transit or of a maximum.
+        table.account.doubt(
+            f"took the dates in `{heading}` for the epoch of the positions. If not, give --column ref_epoch=."
+        )
     table.account.units["ref_epoch"] = f"JD - {origin_jd}" if origin_jd else "JD"
     years = TIME_ORIGIN_YEAR + (days + (origin_jd - TIME_ORIGIN_JD)) / 365.25
     return table.with_column("ref_epoch", pa.array(years, from_pandas=True), "yr")
@@ -160,7 +165,7 @@ def _converted(table: Columns, frame: Frame, frames: Mapping[str, Frame]) -> Col
             )
     year, heading = frame.equinox[1:], table.heading("ra")
     if kind == "fk5" and float(year) % 25 and year[:4] in heading and "fk5" not in heading.lower():
-        fix = " ".join(f"--column {flag_for(name, f'{table.heading(name)}[Ep={year}]')}" for name in ("ra", "dec"))
+        fix = " ".join(f"--column {flag_for(name, f'{table.heading(name)}[ICRS J{year}]')}" for name in ("ra", "dec"))
         table.account.warn(f"took {frame.equinox} in `{heading}` for an equinox. If it is the epoch, give {fix}.")
     longitude, latitude = (table.floats(name, "deg", nullable=True) for name in ("ra", "dec"))
     table.require("ra", ~(np.abs(longitude) > 360), "is not a longitude in degrees")

@@ -125,10 +125,9 @@ class _Matcher:
 
     def _match(self, place: int, spelling: Spelling) -> Match:
         heading = self.headings[place]
-        frame = spelling.frame._replace(epoch=spelling.frame.epoch or heading.frame.epoch)
         # A stated unit of days does not say from when they count.
         unit = spelling.unit if date_origin_jd(spelling.unit) and in_words(heading.unit) == "d" else heading.unit
-        return Match((place,), unit or spelling.unit, frame if frame.system else heading.frame)
+        return Match((place,), unit or spelling.unit, spelling.frame.over(heading.frame))
 
     def _given(self, given: str) -> Match | None:
         for place in sorted(self.free):
@@ -137,9 +136,7 @@ class _Matcher:
         for wish in spellings(given):
             for place, _ in self._spelt(wish.key):
                 match = self._match(place, spellings(self.headings[place].name)[-1])
-                return match._replace(
-                    unit=wish.unit or match.unit, frame=wish.frame if wish.frame.system else match.frame
-                )
+                return match._replace(unit=wish.unit or match.unit, frame=wish.frame.over(match.frame))
         return None
 
     def _itself(self, name: str) -> Match | None:
