@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 MAPPED := cli flows tasks models migrations services
 
-.PHONY: install lock demo test test-faults test-service test-manual test-errors test-audit test-cluster docs bench lint format wheel clean
+.PHONY: install lock demo test test-faults test-service test-manual test-errors test-audit test-wheel test-cluster docs bench lint format wheel clean
 
 install: .venv/installed
 
@@ -31,7 +31,7 @@ demo: install
 test: install
 	$(BIN)/pytest --numprocesses=2 --dist=loadfile
 
-test-faults test-service test-manual test-errors test-audit: install
+test-faults test-service test-manual test-errors test-audit test-wheel: install
 	$(BIN)/pytest -m $(@:test-%=%) --durations=5
 
 test-cluster: install

@@ -43,7 +43,7 @@ def _timed_run(folder: Path) -> str:
     """The run waits for the small tables. The other checks are shared among its threads, one for each core."""
     import agis as api
     from agis.formats import checksums, store
-    from agis.models.records import seals, sources, watch
+    from agis.models.records import final_rows, seals, sources, watch
     from agis.parallel import block_store
     from agis.parallel.workers import worker_count
 
@@ -71,6 +71,7 @@ def _timed_run(folder: Path) -> str:
         ("rows of sources", seals, ["put", "recorded"]),
         ("small tables", seals, ["broken", "seal_small", "fingerprint"]),
         ("small tables", watch.Watch, ["check", "seal"]),
+        ("small tables", final_rows.FinalRows, ["seal_whole"]),
         ("rows of sources", sources, ["with_one_nan"]),
     ):
         for name in names:
