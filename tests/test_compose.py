@@ -58,6 +58,7 @@ def test_its_commands_run_a_delivery_as_separate_processes(small_delivery, tmp_p
             text = re.sub(rf"(?<=[@/])({'|'.join(SERVICES)})(?=:)|0\.0\.0\.0", "127.0.0.1", text)
             text = re.sub(rf"\b({'|'.join(ports)})\b", lambda match: str(ports[match[1]]), text)
             text = re.sub(r"/var/lib/agis|/home/agis", lambda match: str(tmp_path / match[0][1:]), text)
+            text = re.sub(r"\$\{\w+:-([^}]*)\}", r"\1", text)
             return re.sub(r"\$\{(\w+):\?[^}]*\}", lambda match: passwords[match[1]], text)
 
         def environment(service):
