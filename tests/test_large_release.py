@@ -27,7 +27,9 @@ def released(tmp_path_factory):
         agis("simulate", folder, "--sources", 103_000)
         (folder / "s.toml").write_text("validation.report = false")
         agis("run", folder / "delivery", "--config", folder / "s.toml")
-        agis("release", "latest", folder / "release", "--rows-per-file", 2000)
+        # The mean of the 48 cells of order 1, so that some are split and some are not.
+        ((rows_per_file,),) = agis.sql("SELECT count(*) / 48 FROM gaia_source")
+        agis("release", "latest", folder / "release", "--rows-per-file", rows_per_file)
         yield agis, folder / "release"
     shutil.rmtree(folder)
 
