@@ -10,7 +10,7 @@ from agis.errors import AgisError, InputError, ServiceError, SolutionError
 
 if TYPE_CHECKING:
     from agis.flows.api import read_run, run_delivery, simulate, source_covariance
-    from agis.flows.fit_api import epoch_residuals, fit_epoch_astrometry, plot_epoch_fit
+    from agis.flows.fit_api import epoch_residuals, fit_epoch_astrometry, fit_orbits, plot_epoch_fit, plot_orbit
     from agis.flows.validation import validate
     from agis.forecast.prediction import predict
     from agis.imported.api import import_epoch_astrometry
@@ -25,8 +25,10 @@ __all__ = [
     "apply_dof_correction",
     "epoch_residuals",
     "fit_epoch_astrometry",
+    "fit_orbits",
     "import_epoch_astrometry",
     "plot_epoch_fit",
+    "plot_orbit",
     "predict",
     "read_run",
     "run_delivery",
@@ -40,8 +42,10 @@ _MODULES = {
     "apply_dof_correction": "published.dof_bug",
     "epoch_residuals": "flows.fit_api",
     "fit_epoch_astrometry": "flows.fit_api",
+    "fit_orbits": "flows.fit_api",
     "import_epoch_astrometry": "imported.api",
     "plot_epoch_fit": "flows.fit_api",
+    "plot_orbit": "flows.fit_api",
     "predict": "forecast.prediction",
     "select_sources": "validation.inputs",
     "undo_dof_correction": "published.dof_bug",

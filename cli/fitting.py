@@ -1,15 +1,14 @@
-"""`agis fit`."""
+"""`agis fit` and `agis orbits`."""
 
 from argparse import Namespace
-from collections import Counter
-from collections.abc import Mapping
 from pathlib import Path
 
 from agis.epochs import fitting
-from agis.epochs.fit import FitOptions
+from agis.epochs.fitter import Fitter
 from agis.epochs.reading import epochs_of
 from agis.errors import InputError
 from agis.formats.writing import check_destination, write_tables
+from agis.orbits.fitter import OrbitFitter
 from agis.parallel.workers import worker_count
 
 from ..flows.fit_api import stored_calibrator
@@ -18,6 +17,14 @@ from .terminal import progress_display, say
 
 
 def fit(arguments: Namespace) -> None:
+    _fit(Fitter, arguments)
+
+
+def orbits(arguments: Namespace) -> None:
+    _fit(OrbitFitter, arguments)
+
+
+def _fit(kind: type[Fitter], arguments: Namespace) -> None:
     tables = [path for path in (arguments.output, arguments.residuals) if path]
     _check_flags(arguments, tables)
     files = fitting.epoch_files(arguments.files, outputs=tables)
@@ -25,7 +32,14 @@ def fit(arguments: Namespace) -> None:
         check_destination(path, [*files, *filter(None, [arguments.sources])])
     calibrator = stored_calibrator(arguments.calibration)
     job = fitting.Job.of(
-        files, arguments.model, arguments.reference_epoch, arguments.sources, arguments.columns, calibrator
+        kind,
+        files,
+        arguments.model,
+        arguments.reference_epoch,
+        arguments.sources,
+        arguments.columns,
+        calibrator,
+        with_labels=bool(arguments.residuals),
     )
     if arguments.record:
         _fit_recorded(arguments, files, job)
@@ -44,6 +58,8 @@ def _check_flags(arguments: Namespace, tables: list[Path]) -> None:
         raise InputError("--calibration does not go with --record.")
     if (arguments.name or arguments.reason) and not arguments.record:
         raise InputError(f"{'--name' if arguments.name else '--reason'} needs --record.")
+    if arguments.per_transit and not arguments.residuals:
+        raise InputError("--per-transit needs --residuals FILE.")
     if arguments.source is not None and not arguments.plot:
         raise InputError("--source names the source for --plot.")
     if arguments.plot and (
@@ -54,13 +70,13 @@ def _check_flags(arguments: Namespace, tables: list[Path]) -> None:
 
 def _fit_here(arguments: Namespace, job: fitting.Job) -> None:
     wanted = fitting.every_source if arguments.residuals else job.marking(arguments.source) if arguments.plot else None
-    reasons = Counter[str]()
+    tally = fitting.Tally()
     with progress_display() as progress, job.fitted(wanted, worker_count(arguments.workers), progress) as results:
         show_notice(job.notice)
-        write_tables(job.solution_tables(results, reasons), arguments.output)
+        write_tables(job.solution_tables(results, tally), arguments.output)
         if arguments.residuals:
-            write_tables(job.names.beside(fitting.residual_tables(results)), arguments.residuals)
-        _tell(reasons, job.options, f"into {arguments.output}")
+            write_tables(job.residual_tables(results, arguments.per_transit), arguments.residuals)
+        _tell(tally, job.fitter.options.model, arguments.output)
         if arguments.plot:
             job.figure(results, arguments.source).savefig(arguments.plot)
 
@@ -72,9 +88,7 @@ def _fit_recorded(arguments: Namespace, files: list[Path], job: fitting.Job) -> 
     from ..models.records.recorded_fits import NewFit
     from .reports import show_next_commands, show_outcome
 
-    request = NewFit(
-        files, arguments.sources, job.options.model, job.options.reference_epoch, arguments.name, arguments.reason
-    )
+    request = NewFit(files, arguments.sources, job.fitter, arguments.name, arguments.reason)
     with open_storage() as storage:
         with progress_display() as progress:
             description = run_here(request.create, worker_count(arguments.workers), progress)
@@ -90,14 +104,14 @@ def _show_how_it_was_read(job: fitting.Job) -> None:
     """The run read the files in a flow of its own. One batch of each tells as much, unless it has names to collect."""
     for file, own in enumerate(job.inputs):
         for batch in own.batches():
-            epochs_of(batch, file, job.options.model == "dr4")
+            epochs_of(batch, file, job.fitter.options.model == "dr4")
             if not batch.has("name"):
                 break
     show_notice(job.notice)
 
 
-def _tell(reasons: Mapping[str, int], options: FitOptions, where: str) -> None:
-    say(f"Fitted {reasons.get('', 0):,} of {sum(reasons.values()):,} sources ({options.model}) {where}.")
-    for reason, count in reasons.items():
-        if reason:
-            say(f"{count:,} with the `reason`: {reason}.")
+def _tell(tally: fitting.Tally, model: str, output: Path) -> None:
+    say(f"Fitted {tally.reasons['']:,} of {tally.reasons.total():,} sources ({model}) into {output}.")
+    reasons = {f"with the `reason`: {reason}": count for reason, count in tally.reasons.items() if reason}
+    for words, count in (reasons | +tally.findings).items():
+        say(f"{count:,} {words}.")

@@ -5,7 +5,7 @@ from argparse import Namespace
 
 from agis.errors import ServiceError
 
-_WITHOUT_SERVICES = ("fit", "predict", "import", "simulate", "validate")
+_WITHOUT_SERVICES = ("fit", "orbits", "predict", "import", "simulate", "validate")
 # Flags that make one of those use the catalogue.
 _WITH_SERVICES = ("record", "calibration")
 

@@ -1,16 +1,18 @@
 """The public functions that fit epoch astrometry. They open the catalogue only to fetch a run's corrections."""
 
-from collections import Counter
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
 from agis.epochs.fit import Model
-from agis.epochs.fitting import Corrector, Job, every_source, residual_tables
+from agis.epochs.fitter import Fitter
+from agis.epochs.fitting import Corrector, Job, Tally, every_source
 from agis.epochs.observations import DR4_REFERENCE_EPOCH
 from agis.formats.reading import FilePath
 from agis.formats.writing import to_astropy
+from agis.orbits.columns import OrbitModel
+from agis.orbits.fitter import OrbitFitter
 from agis.parallel.workers import worker_count
 from agis.progress import silent
 
@@ -38,11 +40,8 @@ def fit_epoch_astrometry(
     imported epoch astrometry, whose corrections are applied first. Returns one row per source.
     Raises `InputError` for a bad table.
     """
-    job = Job.of(data, model, reference_epoch, sources, columns, stored_calibrator(calibration))
-    with job.fitted(None, worker_count(None), silent) as results:
-        table = to_astropy(pa.concat_tables(job.solution_tables(results, Counter())))
-    job.notice.tell_python()
-    return table
+    job = Job.of(Fitter, data, model, reference_epoch, sources, columns, stored_calibrator(calibration))
+    return _solutions(job)
 
 
 def epoch_residuals(
@@ -53,13 +52,14 @@ def epoch_residuals(
     sources: "Table | FilePath | None" = None,
     columns: Mapping[str, str] | None = None,
     calibration: str | int | None = None,
+    per_transit: bool = False,
 ) -> "Table":
-    """Fit as `fit_epoch_astrometry` does, and return the residual and weight of every observation that it uses."""
-    job = Job.of(data, model, reference_epoch, sources, columns, stored_calibrator(calibration))
-    with job.fitted(every_source, worker_count(None), silent) as results:
-        table = to_astropy(pa.concat_tables(job.names.beside(residual_tables(results))))
-    job.notice.tell_python()
-    return table
+    """Fit as `fit_epoch_astrometry` does, and return the residual and weight of every observation that it uses.
+
+    With `per_transit`, a row is the mean of a transit's CCDs.
+    """
+    job = Job.of(Fitter, data, model, reference_epoch, sources, columns, stored_calibrator(calibration), True)
+    return _residuals(job, per_transit)
 
 
 def plot_epoch_fit(
@@ -73,7 +73,59 @@ def plot_epoch_fit(
     calibration: str | int | None = None,
 ) -> "Figure":
     """Fit as `fit_epoch_astrometry` does, and draw the sky path and residuals of one source, or of the only one."""
-    job = Job.of(data, model, reference_epoch, sources, columns, stored_calibrator(calibration))
+    job = Job.of(Fitter, data, model, reference_epoch, sources, columns, stored_calibrator(calibration))
+    return _figure(job, source_id)
+
+
+def fit_orbits(
+    data: "Data",
+    *,
+    model: OrbitModel = "auto",
+    reference_epoch: "Epoch" = DR4_REFERENCE_EPOCH,
+    sources: "Table | FilePath | None" = None,
+    columns: Mapping[str, str] | None = None,
+    calibration: str | int | None = None,
+) -> "Table":
+    """Search every source for a companion, and return one row for each with the model that fits.
+
+    It takes what `fit_epoch_astrometry` takes. A `model` other than "auto" is fitted whether it is needed or not.
+    With a star's `mass` in `sources`, an orbit also gives its companion's.
+    """
+    return _solutions(
+        Job.of(OrbitFitter, data, model, reference_epoch, sources, columns, stored_calibrator(calibration))
+    )
+
+
+def plot_orbit(
+    data: "Data",
+    source_id: int | str | None = None,
+    *,
+    model: OrbitModel = "auto",
+    reference_epoch: "Epoch" = DR4_REFERENCE_EPOCH,
+    sources: "Table | FilePath | None" = None,
+    columns: Mapping[str, str] | None = None,
+    calibration: str | int | None = None,
+) -> "Figure":
+    """Fit as `fit_orbits` does, and draw the orbit, residuals and periodogram of one source, or of the only one."""
+    job = Job.of(OrbitFitter, data, model, reference_epoch, sources, columns, stored_calibrator(calibration))
+    return _figure(job, source_id)
+
+
+def _solutions(job: Job) -> "Table":
+    with job.fitted(None, worker_count(None), silent) as results:
+        table = to_astropy(pa.concat_tables(job.solution_tables(results, Tally())))
+    job.notice.tell_python()
+    return table
+
+
+def _residuals(job: Job, per_transit: bool) -> "Table":
+    with job.fitted(every_source, worker_count(None), silent) as results:
+        table = to_astropy(pa.concat_tables(job.residual_tables(results, per_transit)))
+    job.notice.tell_python()
+    return table
+
+
+def _figure(job: Job, source_id: int | str | None) -> "Figure":
     with job.fitted(job.marking(source_id), worker_count(None), silent) as results:
         figure = job.figure(results, source_id)
     job.notice.tell_python()

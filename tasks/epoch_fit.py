@@ -5,15 +5,16 @@ from sqlalchemy import Connection
 
 from agis.delivery.folder import hashed_file
 from agis.epochs.bulk import Input, in_order, in_turn, numbered_batches
-from agis.epochs.fit import KNOWN, FitOptions, fit_sources
+from agis.epochs.fit import FitOptions
+from agis.epochs.fitter import Fitter, read_known
 from agis.epochs.observations import PIECE, Epochs
 from agis.epochs.reading import epochs_of
-from agis.epochs.tables import read_known, solution_table
 from agis.errors import InputError
 from agis.formats.durable import make_folder
 from agis.formats.matching.notice import Notice
 from agis.formats.sorted_runs import SortedRuns
 from agis.formats.store import ArrayStore
+from agis.orbits.fitter import FITTERS
 
 from ..models.records import inputs, runs
 from ..models.records import recorded_fits as fits
@@ -21,7 +22,7 @@ from ..models.records.final_rows import FinalRows
 from ..models.records.inputs import ShardFile
 from ..models.schema.fit_manifest import FitManifest
 from ..models.schema.steps import FitStep, Stage, Status
-from ..models.schema.summaries import Sharded, SourcesFitted
+from ..models.schema.summaries import Sharded
 from .support.context import Run
 from .support.fan_out import solve_shards
 from .support.step import Outcome, step
@@ -35,7 +36,7 @@ def ingest_epochs(run: Run) -> Outcome:
     manifest, threads = FitManifest.model_validate(run.record.manifest), run.workers.local_threads
     paths = list(dict.fromkeys(filter(None, (*manifest.files, manifest.sources))))
     files, names = [hashed_file(path, str(path)) for path in paths], list(map(str, manifest.files))
-    known = read_known(manifest.sources, Notice()) if manifest.sources else np.empty(0, KNOWN)
+    known = read_known(manifest.sources, Notice(), FITTERS[manifest.name].known)
 
     def keep(pieces: np.ndarray) -> tuple[str, int, int]:
         epochs = in_order(Epochs.of_pieces(pieces), names)
@@ -67,12 +68,13 @@ def ingest_epochs(run: Run) -> Outcome:
 def fit_epochs(run: Run) -> Outcome:
     """Fit every source, a shard at a time."""
     manifest = FitManifest.model_validate(run.record.manifest)
-    options, known = FitOptions(manifest.model, manifest.reference_epoch), run.stored_tables["known"]
+    fitter = FITTERS[manifest.name](FitOptions(manifest.model, manifest.reference_epoch))
+    known = run.stored_tables["known"]
 
     def solve(shard: int) -> None:
-        (solutions,) = run.workers.fetch(_fit, [run.shards[shard].sha256], run.store, known, options)
+        (solutions,) = run.workers.fetch(_fit, [run.shards[shard].sha256], run.store, known, fitter)
         with run.catalogue.begin() as db:
-            FinalRows.of(run.record).save_part(db, shard, solution_table(solutions, options.reference_epoch))
+            FinalRows.of(run.record).save_part(db, shard, fitter.table(solutions))
 
     def save(db: Connection) -> None:
         content = FinalRows.of(run.record).seal_whole(db)
@@ -83,10 +85,9 @@ def fit_epochs(run: Run) -> Outcome:
 
     solve_shards(run, FitStep.FIT, Stage.FINAL, solve)
     with run.catalogue.connect() as db:
-        return Outcome(SourcesFitted.of(fits.count_fitted(db, run.id), model=manifest.model), save, conclude)
+        return Outcome(fits.summary_of_fit(db, run.record, fitter), save, conclude)
 
 
-def _fit(digest: str, store: ArrayStore, known: str, options: FitOptions) -> np.ndarray:
-    return fit_sources(
-        Epochs.unpacked(store.get(digest)), options._replace(known=store.get_records(known, KNOWN))
-    ).solutions
+def _fit(digest: str, store: ArrayStore, known: str, fitter: Fitter) -> np.ndarray:
+    options = fitter.options._replace(known=store.get_records(known, fitter.known))
+    return type(fitter)(options).fit(Epochs.unpacked(store.get(digest)), with_residuals=False)[0]

@@ -16,7 +16,8 @@ ROOT = Path(__file__).parent.parent
 MAPPED = ["migrations", "models", "services", "tasks", "flows", "cli"]
 SCIENCE = [
     *("constants", "errors", "progress", "numerics", "parallel", "sky", "formats", "settings", "instrument", "solver"),
-    *("published", "delivery", "corrective", "epochs", "imported", "forecast", "simulation", "validation"),
+    *("published", "delivery", "corrective", "epochs", "orbits", "imported", "forecast"),
+    *("simulation", "validation"),
 ]
 # Within each of these packages, a part may import only the parts before it.
 ORDERS = {

@@ -9,15 +9,18 @@ from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from enum import IntEnum
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
 
 from agis.epochs.copies import source_with_copies
-from agis.epochs.fit import FITTED, RESIDUAL, FitOptions, fit_sources
+from agis.epochs.fit import RESIDUAL
+from agis.epochs.fitter import Fitter
 from agis.epochs.observations import PIECE, Epochs, Fact
 from agis.epochs.reading import batches_in, epochs_of
+from agis.epochs.residuals import labelled, labels_of
 from agis.errors import InputError
 from agis.formats.columns import Columns
 from agis.formats.matching.notice import Notice
@@ -28,6 +31,12 @@ from agis.progress import Progress
 Result = TypeVar("Result")
 _APPEARANCE = np.dtype([("source_id", np.int64), ("batch", np.int32), ("file", np.int32), ("set_aside", bool)])
 _ROWS_AT_A_TIME = 100_000
+
+
+class _Pass(IntEnum):
+    EARLY = 0
+    LATE = 1
+    LABELS = 2
 
 
 class Input(NamedTuple):
@@ -95,7 +104,7 @@ def in_order(epochs: Epochs, names: Sequence[str]) -> Epochs:
 @contextmanager
 def fitted(
     inputs: Sequence[Input],
-    options: FitOptions,
+    fitter: Fitter,
     wants_residuals: Callable[[np.ndarray], np.ndarray] | None,
     threads: int,
     progress: Progress,
@@ -105,15 +114,18 @@ def fitted(
     _keep_freed_memory()
 
     def read(file: int, batch: Columns) -> Epochs:
-        return epochs_of(batch, file, options.model == "dr4")
+        return epochs_of(batch, file, fitter.options.model == "dr4")
 
     def solve(epochs: Epochs, is_whole: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         wanted = is_whole & (wants_residuals is not None and wants_residuals(epochs.facts["source_id"]))
-        fit = fit_sources(in_order(epochs, names), options, with_residuals=bool(wanted.any()))
-        residuals = (
-            fit.residuals()[np.repeat(wanted, np.diff(epochs.offsets))] if wanted.any() else np.empty(0, RESIDUAL)
-        )
-        return fit.solutions[is_whole], residuals
+        solutions, residuals = fitter.fit(in_order(epochs, names), with_residuals=bool(wanted.any()))
+        return solutions[is_whole], residuals[np.repeat(wanted, np.diff(epochs.offsets))] if wanted.any() else residuals
+
+    def wanted_labels(file: int, batch: Columns, source_ids: np.ndarray) -> np.ndarray:
+        if wants_residuals is None or not wants_residuals(source_ids).any():
+            return np.empty(0, RESIDUAL)
+        labels = labels_of(batch, file)
+        return labels[wants_residuals(labels["source_id"])]
 
     def first_look(item: tuple[int, int, Columns]) -> tuple[np.ndarray, ...]:
         file, number, batch = item
@@ -123,14 +135,17 @@ def fitted(
         if batch.has("source_id") and len(batch):
             seen["set_aside"] = np.isin(seen["source_id"], batch.with_rows([0, len(batch) - 1]).integers("source_id"))
         pieces = epochs.take(seen["set_aside"]).pieces()
-        return seen, pieces, *solve(epochs, ~seen["set_aside"])
+        solutions, residuals = solve(epochs, ~seen["set_aside"])
+        labels = _tag(wanted_labels(file, batch, seen["source_id"]), _Pass.LABELS)
+        return seen, pieces, _tag(solutions, _Pass.EARLY), np.concatenate([_tag(residuals, _Pass.EARLY), labels])
 
     with ExitStack() as stack:
         seen, pieces, solutions, residuals = first = [
-            stack.enter_context(SortedRuns(dtype)) for dtype in (_APPEARANCE, PIECE, _tagged(FITTED), _tagged(RESIDUAL))
+            stack.enter_context(SortedRuns(dtype))
+            for dtype in (_APPEARANCE, PIECE, _tagged(fitter.record), _tagged(RESIDUAL))
         ]
         for found in in_turn(first_look, numbered_batches(inputs, progress), threads):
-            for runs, records in zip(first, (*found[:2], *(_tag(each, False) for each in found[2:])), strict=True):
+            for runs, records in zip(first, found, strict=True):
                 runs.add(records)
         for notice in {each.notice for each in inputs if each.notice}:
             notice.conclude()
@@ -156,9 +171,15 @@ def fitted(
 
         for late in in_turn(solve_pieces, pieces.chunks(_ROWS_AT_A_TIME), threads):
             for runs, records in zip((solutions, residuals), late, strict=True):
-                runs.add(_tag(records, True))
+                runs.add(_tag(records, _Pass.LATE))
         redone = np.unique(scattered["source_id"])
-        yield Results(lambda: _final(solutions, redone), lambda: _final(residuals, redone))
+        yield Results(
+            lambda: (_final(chunk, redone) for chunk in solutions.chunks(_ROWS_AT_A_TIME // 4)),
+            lambda: (
+                labelled(_final(chunk, redone), chunk["record"][chunk["pass"] == _Pass.LABELS])
+                for chunk in residuals.chunks(_ROWS_AT_A_TIME // 2)
+            ),
+        )
 
 
 def _keep_freed_memory() -> None:
@@ -167,19 +188,19 @@ def _keep_freed_memory() -> None:
 
 
 def _tagged(dtype: np.dtype) -> np.dtype:
-    return np.dtype([("source_id", np.int64), ("is_late", bool), ("record", dtype)])
+    return np.dtype([("source_id", np.int64), ("pass", np.int8), ("record", dtype)])
 
 
-def _tag(records: np.ndarray, is_late: bool) -> np.ndarray:
+def _tag(records: np.ndarray, made_by: _Pass) -> np.ndarray:
     tagged = np.empty(len(records), _tagged(records.dtype))
-    tagged["source_id"], tagged["is_late"], tagged["record"] = records["source_id"], is_late, records
+    tagged["source_id"], tagged["pass"], tagged["record"] = records["source_id"], made_by, records
     return tagged
 
 
-def _final(runs: SortedRuns, redone: np.ndarray) -> Iterator[np.ndarray]:
+def _final(chunk: np.ndarray, redone: np.ndarray) -> np.ndarray:
     """Drop the early fits of sources that had more observations elsewhere."""
-    for chunk in runs.chunks(_ROWS_AT_A_TIME // 4):
-        yield chunk["record"][chunk["is_late"] | ~np.isin(chunk["source_id"], redone)]
+    stands = (chunk["pass"] == _Pass.EARLY) & ~np.isin(chunk["source_id"], redone)
+    return chunk["record"][stands | (chunk["pass"] == _Pass.LATE)]
 
 
 def _scattered(seen: np.ndarray) -> np.ndarray:

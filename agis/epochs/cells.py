@@ -96,6 +96,11 @@ class Arrays:
         limits.check_array_length(table.origin, name, np.diff(offsets).max(initial=0))
         return replace(table, table=pa.table({name: pc.list_flatten(lists)}), cell_ends=offsets[1:])
 
+    def lengths(self, name: str) -> np.ndarray:
+        """Return the number of a column's elements in each row."""
+        self.elements(name)
+        return np.diff(self._offsets[name]) if name in self._offsets else np.ones(len(self.table), np.int64)
+
     def cells(self, name: str, elements: pa.Array) -> Cells:
         """Return float64 or boolean elements in the rows of the column `name`."""
         is_flag = pa.types.is_boolean(elements.type)

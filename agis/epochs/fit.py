@@ -11,7 +11,15 @@ from agis.epochs.solving import Motion, Solved, solve, solve_by_transit
 from agis.numerics.groups import take_groups
 from agis.sky.coordinates import PARALLAX, corrected
 from agis.solver.decisions import acceptance
-from agis.solver.sources.solutions import CORRELATIONS, ERRORS, FIVE_PARAMETERS, POSITION_ONLY, REJECTED, fit_columns
+from agis.solver.sources.solutions import (
+    CORRELATIONS,
+    ERRORS,
+    FIVE_PARAMETERS,
+    POSITION_ONLY,
+    REJECTED,
+    fit_columns,
+    unit_weight_error,
+)
 from agis.solver.sources.source_update import Prior, RowFit, Weighting
 
 Model = Literal["dr4", "robust", "dr2", "transits"]
@@ -27,6 +35,7 @@ FITTED = np.dtype(
     ]
     + [(name, np.float64) for name in (*ERRORS, *CORRELATIONS, "astrometric_sigma5d_max", "phot_g_mean_mag")]
     + [(f"astrometric_{name}", np.float64) for name in ("gof_al", "chi2_al", "excess_noise", "excess_noise_sig")]
+    + [("unit_weight_error", np.float64)]
     + [
         (f"astrometric_{name}", np.int32)
         for name in ("n_obs_al", "n_good_obs_al", "n_bad_obs_al", "matched_observations")
@@ -40,7 +49,9 @@ RESIDUAL = np.dtype(
         for name in ("epoch", "scan_pos_angle", "parallax_factor_al", "centroid_pos_al", "centroid_pos_error_al")
     ]
     + [(name, np.float64) for name in ("residual_al", "downweight", "weight")]
+    + [("transit_id", np.int64), ("ccd", np.int64)]
 )
+UNLABELLED = -1
 REASONS = (
     "",
     "no usable observation",
@@ -48,16 +59,17 @@ REASONS = (
     "fails the criteria for five parameters",
     "fails the criteria for five parameters, and for a position",
     "fails the criteria for five parameters, and a fall-back needs a magnitude and a position",
+    "too few visibility periods to tell a companion from noise",
     *FAULTS,
 )
-_UNOBSERVED, _SINGULAR, _FALLS_BACK, _FAILS_BOTH, _NO_PRIOR, FIRST_BAD_VALUE = range(1, 7)
+_UNOBSERVED, SINGULAR, _FALLS_BACK, _FAILS_BOTH, _NO_PRIOR, TOO_FEW_PERIODS, FIRST_BAD_VALUE = range(1, 8)
 
 _COLOUR_PRIOR_PER_UM = 0.085
 _SOLAR_ASPECT_ANGLE_DEG, _DR2_COVERAGE_YEARS = 45.0, 1.75115
 
 
 class FitOptions(NamedTuple):
-    model: Model = "dr4"
+    model: str = "dr4"
     reference_epoch: float = DR4_REFERENCE_EPOCH
     known: np.ndarray = np.empty(0, KNOWN)  # in order of `source_id`
 
@@ -69,18 +81,20 @@ class Fit(NamedTuple):
 
     def residuals(self) -> np.ndarray:
         """Return RESIDUAL records. Those of a source without a solution have NaN for what the fit gives."""
-        ccds, counts = self.epochs.ccds, np.diff(self.epochs.offsets)
-        records = np.empty(len(ccds.years), RESIDUAL)
-        records["source_id"], records["epoch"] = (
-            np.repeat(self.solutions["source_id"], counts),
-            DR4_REFERENCE_EPOCH + ccds.years,
-        )
-        records["scan_pos_angle"], records["parallax_factor_al"] = ccds.scan_angle_deg, ccds.parallax_factor
-        records["centroid_pos_al"], records["centroid_pos_error_al"] = ccds.position_mas, ccds.error_mas
-        is_solved = np.repeat(self.solutions["astrometric_params_solved"] != REJECTED, counts)
+        records = unfitted_residuals(self.epochs)
+        is_solved = np.repeat(self.solutions["astrometric_params_solved"] != REJECTED, np.diff(self.epochs.offsets))
         for name, values in zip(("residual_al", "downweight", "weight"), self.rows, strict=True):
             records[name] = np.where(is_solved, values, np.nan)
         return records
+
+
+def unfitted_residuals(epochs: Epochs) -> np.ndarray:
+    ccds, records = epochs.ccds, np.zeros(len(epochs.ccds.years), RESIDUAL)
+    records["source_id"] = np.repeat(epochs.facts["source_id"], np.diff(epochs.offsets))
+    records["epoch"] = DR4_REFERENCE_EPOCH + ccds.years
+    records["scan_pos_angle"], records["parallax_factor_al"] = ccds.scan_angle_deg, ccds.parallax_factor
+    records["centroid_pos_al"], records["centroid_pos_error_al"] = ccds.position_mas, ccds.error_mas
+    return records
 
 
 @np.errstate(all="ignore")  # a source with absurd values gets its reason at the end
@@ -109,34 +123,45 @@ def fit_sources(epochs: Epochs, options: FitOptions, with_residuals: bool = Fals
     if options.model == "dr2":
         _fall_back(epochs, motion, known, solved.update.along, solutions)
     _mark_bad_values(epochs, solutions, options.model)
-    is_rejected, is_position = (solutions["astrometric_params_solved"] == kind for kind in (REJECTED, POSITION_ONLY))
-    for name in FITTED.names or ():
-        if FITTED[name].kind == "f" and name != "phot_g_mean_mag":
-            solutions[name][is_rejected | (is_position & ("parallax" in name or "pm" in name))] = np.nan
+    blank_unsolved(solutions)
     return Fit(epochs, solutions, solved.update.along)
+
+
+def blank_unsolved(solutions: np.ndarray) -> None:
+    """Put NaN in place of the figures that a source's kind of solution does not give."""
+    is_rejected, is_position = (solutions["astrometric_params_solved"] == kind for kind in (REJECTED, POSITION_ONLY))
+    for name in solutions.dtype.names or ():
+        if solutions[name].dtype.kind == "f" and name != "phot_g_mean_mag":
+            solutions[name][is_rejected | (is_position & ("parallax" in name or "pm" in name))] = np.nan
 
 
 def _known(epochs: Epochs, listed: np.ndarray) -> np.ndarray:
     """Return KNOWN records from the list where it has a value, and else from the source's own rows."""
     known, middle = np.empty(len(epochs.facts), KNOWN), (epochs.facts["low"] + epochs.facts["high"]) / 2
-    place = np.minimum(np.searchsorted(listed["source_id"], epochs.facts["source_id"]), len(listed) - 1)
     for name, fact in zip(
         (KNOWN.names or ())[1:], (Fact.RA0, Fact.DEC0, Fact.G_MAG, Fact.RADIAL_VELOCITY), strict=True
     ):
-        known[name] = middle[:, fact]
-        if len(listed):
-            is_given = (listed["source_id"][place] == epochs.facts["source_id"]) & ~np.isnan(listed[name][place])
-            known[name][is_given] = listed[name][place[is_given]]
+        given = listed_values(listed, epochs.facts["source_id"], name)
+        known[name] = np.where(np.isnan(given), middle[:, fact], given)
     return known
 
 
-def _solutions(epochs: Epochs, solved: Solved, known: np.ndarray, model: Model) -> np.ndarray:
+def listed_values(listed: np.ndarray, source_ids: np.ndarray, name: str) -> np.ndarray:
+    """Return a field of a list that is in order of `source_id`, and NaN for a source that is not in it."""
+    if not len(listed):
+        return np.full(len(source_ids), np.nan)
+    own = listed[np.minimum(np.searchsorted(listed["source_id"], source_ids), len(listed) - 1)]
+    return np.where(own["source_id"] == source_ids, own[name], np.nan)
+
+
+def _solutions(epochs: Epochs, solved: Solved, known: np.ndarray, model: str) -> np.ndarray:
     update = solved.update
     solutions, correction, n_obs = np.zeros(len(known), FITTED), update.correction[:, :5], np.diff(epochs.offsets)
     origin = np.c_[epochs.facts["low"][:, [Fact.RA0, Fact.DEC0]], np.zeros((len(known), 3))]
     columns = fit_columns(update, epochs.offsets)
     columns["ra"], columns["dec"], *_ = corrected(origin, correction).T
     columns["parallax_over_error"] = correction[:, PARALLAX] / columns["parallax_error"]
+    columns["unit_weight_error"] = unit_weight_error(update.chi2_al, update.n_good_al)
     columns |= dict(zip(("ra_offset", "dec_offset", "parallax", "pmra", "pmdec"), correction.T, strict=True))
     columns |= {
         "astrometric_matched_observations": solved.transits,
@@ -148,7 +173,7 @@ def _solutions(epochs: Epochs, solved: Solved, known: np.ndarray, model: Model) 
         solutions[name] = values
     is_solved = update.solved & np.isfinite(correction).all(axis=1)
     solutions["astrometric_params_solved"] = is_solved * FIVE_PARAMETERS
-    solutions["reason"] = np.select([n_obs == 0, ~is_solved], [_UNOBSERVED, _SINGULAR])
+    solutions["reason"] = np.select([n_obs == 0, ~is_solved], [_UNOBSERVED, SINGULAR])
     if model == "dr2":
         years = np.r_[epochs.ccds.years, 0]
         coverage_years = np.maximum(years[epochs.offsets[1:] - 1] - years[epochs.offsets[:-1]], _DR2_COVERAGE_YEARS)
@@ -182,7 +207,7 @@ def _fall_back(epochs: Epochs, motion: Motion, known: np.ndarray, rows: RowFit, 
             whole[take_groups(epochs.offsets, failed)[1]] = part
 
 
-def _mark_bad_values(epochs: Epochs, solutions: np.ndarray, model: Model) -> None:
+def _mark_bad_values(epochs: Epochs, solutions: np.ndarray, model: str) -> None:
     fault = faults_of(epochs, needs_excess_noise=model == "dr4")
     is_bad = (fault >= 0) & (solutions["reason"] != _UNOBSERVED)
     solutions["astrometric_params_solved"][is_bad], solutions["reason"][is_bad] = (

@@ -4,20 +4,21 @@ import os
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
-from itertools import starmap
+from dataclasses import dataclass, field
+from itertools import chain, starmap
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias, get_args
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 
 from agis.epochs import reading
 from agis.epochs.bulk import Input, Results, fitted
-from agis.epochs.fit import FIRST_BAD_VALUE, REASONS, RESIDUAL, FitOptions, Model
+from agis.epochs.fit import FIRST_BAD_VALUE, REASONS, RESIDUAL
+from agis.epochs.fitter import Fitter
 from agis.epochs.names import SourceNames
-from agis.epochs.tables import KNOWN_COLUMNS, read_known, residual_table, solution_table
+from agis.epochs.residuals import LABELS, per_transit, residual_table
 from agis.errors import InputError
-from agis.formats.dates import julian_year
 from agis.formats.matching.identifiers import identifier_of
 from agis.formats.matching.notice import Notice
 from agis.formats.packing import expanded_paths
@@ -46,40 +47,69 @@ class Corrector(Protocol):
     def corrected_input(self, given: Input, number: int, known: np.ndarray) -> Input: ...
 
 
+@dataclass
+class Tally:
+    """The sources of an output, by their `reason` and by what the fit has found."""
+
+    reasons: Counter[str] = field(default_factory=Counter)
+    findings: Counter[str] = field(default_factory=Counter)
+
+
 class Job(NamedTuple):
     """What is to be fitted and how, and what is learnt of the input as it is read."""
 
     inputs: list[Input]
-    options: FitOptions
+    fitter: Fitter
     notice: Notice
     names: SourceNames
 
     @classmethod
     def of(
         cls,
+        kind: type[Fitter],
         data: "Data",
-        model: Model,
+        model: str,
         reference_epoch: "Epoch",
         sources: "Table | FilePath | None",
         columns: Mapping[str, str] | None,
         corrector: Corrector | None = None,
+        with_labels: bool = False,
     ) -> "Job":
-        more = corrector.columns if corrector else ()
-        notice = Notice(columns, known=tuple(dict.fromkeys((*reading.COLUMNS, *KNOWN_COLUMNS, *more))))
+        more = (*(corrector.columns if corrector else ()), *LABELS * with_labels)
+        notice = Notice(columns, known=tuple(dict.fromkeys((*reading.COLUMNS, *(kind.known.names or ()), *more))))
         names = SourceNames()
         inputs = names.watching(inputs_of(data, more, notice=notice))
-        options = fit_options(model, reference_epoch, sources, notice)
+        fitter = kind.of(model, reference_epoch, sources, notice)
         if corrector:
-            inputs = [corrector.corrected_input(each, number, options.known) for number, each in enumerate(inputs)]
-        return cls(inputs, options, notice, names)
+            known = fitter.options.known
+            inputs = [corrector.corrected_input(each, number, known) for number, each in enumerate(inputs)]
+        return cls(inputs, fitter, notice, names)
 
     def fitted(
         self, wants_residuals: Callable[[np.ndarray], np.ndarray] | None, threads: int, progress: Progress
     ) -> AbstractContextManager[Results]:
-        return fitted(self.inputs, self.options, wants_residuals, threads, progress)
+        return fitted(self.inputs, self.fitter, wants_residuals, threads, progress)
 
-    def solution_tables(self, results: Results, reasons: Counter[str]) -> Iterator[pa.Table]:
-        return self.names.in_order(solution_tables(results.solutions(), self.options, self.inputs[0].name, reasons))
+    def solution_tables(self, results: Results, tally: Tally) -> Iterator[pa.Table]:
+        return self.names.in_order(self._tallied(results.solutions(), tally))
+
+    def _tallied(self, chunks: Iterable[np.ndarray], tally: Tally) -> Iterator[pa.Table]:
+        """Yield the output's rows, and count them. If all have bad values, the input is at fault."""
+        origin, known, is_listed = self.inputs[0].name, self.fitter.options.known, False
+        for solutions in chunks:
+            is_listed = is_listed or bool(np.isin(solutions["source_id"], known["source_id"]).any())
+            table, counts = self.fitter.table(solutions), np.bincount(solutions["reason"])
+            tally.reasons.update({REASONS[code]: int(count) for code, count in enumerate(counts) if count})
+            tally.findings.update(self.fitter.findings(table))
+            yield with_origin(table, model=self.fitter.options.model)
+        if tally.reasons.keys() <= set(REASONS[FIRST_BAD_VALUE:]):
+            raise InputError(f"{origin}, {next(iter(tally.reasons))}, for every source.")
+        if len(known) and not is_listed:
+            raise InputError(f"{origin}: none of its sources is in the list of sources. Check the `source_id` of both.")
+
+    def residual_tables(self, results: Results, by_transit: bool) -> Iterator[pa.Table]:
+        chunks = chain([np.empty(0, RESIDUAL)], results.residuals())
+        return self.names.beside(map(residual_table, map(per_transit, chunks) if by_transit else chunks))
 
     def _source_id(self, source: int | str) -> int:
         if not isinstance(source, str):
@@ -94,22 +124,11 @@ class Job(NamedTuple):
     def figure(self, results: Results, source: int | str | None) -> "Figure":
         if isinstance(source, str) and self._source_id(source) < 0 and self.names.source_id_of(source) is None:
             raise InputError(f"There is no source {source!r} in the input: name the one to plot.")
-        return figure_of(results, None if source is None else self._source_id(source), self.options.reference_epoch)
+        return figure_of(results, None if source is None else self._source_id(source), self.fitter)
 
 
 def every_source(source_ids: np.ndarray) -> np.ndarray:
     return np.ones(len(source_ids), dtype=bool)
-
-
-def fit_options(
-    model: Model, reference_epoch: "Epoch", sources: "Table | FilePath | None", notice: Notice | None = None
-) -> FitOptions:
-    if model not in get_args(Model):
-        raise InputError(f"The model must be one of {', '.join(get_args(Model))}, not {model!r}.")
-    if not 1950 < (year := julian_year(reference_epoch)) < 2080:
-        raise InputError(f"The reference epoch must be a Julian year such as 2017.5, not {reference_epoch}.")
-    options = FitOptions(model, year)
-    return options if sources is None else options._replace(known=read_known(sources, notice))
 
 
 def epoch_files(given: Iterable[FilePath], outputs: Collection[Path] = ()) -> list[Path]:
@@ -144,31 +163,7 @@ def inputs_of(
     return [*files, *starmap(in_memory, enumerate(tables, start=1))]
 
 
-def solution_tables(
-    chunks: Iterable[np.ndarray], options: FitOptions, origin: str, reasons: Counter[str]
-) -> Iterator[pa.Table]:
-    """Yield the output's rows, and count them by their reason. If all have bad values, the input is at fault."""
-    is_listed = False
-    for solutions in chunks:
-        is_listed = is_listed or bool(np.isin(solutions["source_id"], options.known["source_id"]).any())
-        reasons.update(
-            {REASONS[code]: int(count) for code, count in enumerate(np.bincount(solutions["reason"])) if count}
-        )
-        yield with_origin(solution_table(solutions, options.reference_epoch), model=options.model)
-    if reasons.keys() <= set(REASONS[FIRST_BAD_VALUE:]):
-        raise InputError(f"{origin}, {next(iter(reasons))}, for every source.")
-    if len(options.known) and not is_listed:
-        raise InputError(f"{origin}: none of its sources is in the list of sources. Check the `source_id` of both.")
-
-
-def residual_tables(results: Results) -> Iterator[pa.Table]:
-    yield residual_table(np.empty(0, RESIDUAL))
-    yield from map(residual_table, results.residuals())
-
-
-def figure_of(results: Results, source_id: int | None, reference_epoch: float) -> "Figure":
-    from agis.epochs.plot import source_figure
-
+def figure_of(results: Results, source_id: int | None, fitter: Fitter) -> "Figure":
     def own(chunks: Iterable[np.ndarray]) -> np.ndarray:
         return np.concatenate([each if source_id is None else each[each["source_id"] == source_id] for each in chunks])
 
@@ -180,4 +175,4 @@ def figure_of(results: Results, source_id: int | None, reference_epoch: float) -
         raise InputError(
             f"Source {solutions['source_id'][0]} has no solution to plot: {REASONS[solutions['reason'][0]]}."
         )
-    return source_figure(solutions[0], own(results.residuals()), reference_epoch)
+    return fitter.figure(solutions[0], own(results.residuals()))

@@ -1,6 +1,7 @@
 """One source's path on the sky, and its residuals."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from agis.constants import epoch_ns
@@ -8,7 +9,7 @@ from agis.sky.coordinates import triad
 from agis.sky.ephemeris import BODIES, body_states
 from agis.solver.sources.source_update import OUTLIER_DOWNWEIGHT
 
-_BLUE, _RED, _GREY = "#0072B2", "#D55E00", "#777777"
+BLUE, RED, GREY = "#0072B2", "#D55E00", "#777777"
 _L2_OVER_EARTH = 1.01
 
 
@@ -33,35 +34,32 @@ def source_figure(solution: np.void, residuals: np.ndarray, reference_epoch: flo
     has_place = np.isfinite(solution["ra"])
     sky.plot(
         *path,
-        color=_GREY,
+        color=GREY,
         linewidth=1,
         label="fitted path" if has_place else "proper motion (no ra0, dec0 for parallax)",
     )
-    sky.plot(*measured[:, good], ".", markersize=3, color=_BLUE, label="observations")
+    sky.plot(*measured[:, good], ".", markersize=3, color=BLUE, label="observations")
     for end in (0, -1):
         sky.annotate(f"{grid[end]:.1f}", path[:, end], (0, 10), textcoords="offset points", ha="center", size="small")
     sky.margins(0.08)
     sky.set(xlabel="Δα* [mas]", ylabel="Δδ [mas]")
     sky.set_aspect("equal", "datalim")
     sky.invert_xaxis()
-    in_time.axhline(0, color=_GREY, linewidth=0.8)
-    for rows, style, colour, label in ((good, ".", _BLUE, "good"), (~good, "x", _RED, "outlier")):
-        if rows.any():
-            own = residuals[rows]
-            in_time.errorbar(
-                own["epoch"],
-                own["residual_al"],
-                own["centroid_pos_error_al"],
-                fmt=style,
-                elinewidth=0.4,
-                color=colour,
-                label=label,
-            )
-    in_time.set(xlabel="Time [Julian year]", ylabel="Along-scan residual [mas]")
-    in_time.ticklabel_format(axis="x", useOffset=False)
     sky.legend(fontsize="small")
-    in_time.legend(fontsize="small")
+    draw_residuals(in_time, epoch, residuals, "Time [Julian year]")
     return figure
+
+
+def draw_residuals(axes: Axes, abscissa: np.ndarray, residuals: np.ndarray, label: str) -> None:
+    good = residuals["downweight"] >= OUTLIER_DOWNWEIGHT
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    for rows, style, colour, name in ((good, ".", BLUE, "good"), (~good, "x", RED, "outlier")):
+        if rows.any():
+            values, errors = residuals["residual_al"][rows], residuals["centroid_pos_error_al"][rows]
+            axes.errorbar(abscissa[rows], values, errors, fmt=style, elinewidth=0.4, color=colour, label=name)
+    axes.set(xlabel=label, ylabel="Along-scan residual [mas]")
+    axes.ticklabel_format(axis="x", useOffset=False)
+    axes.legend(fontsize="small")
 
 
 def _path_mas(solution: np.void, epoch: np.ndarray, reference_epoch: float) -> np.ndarray:

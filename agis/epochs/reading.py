@@ -165,8 +165,11 @@ def _flags(arrays: Arrays) -> Cells:
     return arrays.all_true()
 
 
-def epochs_of(table: Columns, file: int, for_archive_model: bool) -> Epochs:
-    """Return what a table holds. If it names no source, it is all one, whose identifier is the file's number."""
+def epochs_of(table: Columns, file: int, for_archive_model: bool, no_colour: Cells | None = None) -> Epochs:
+    """Return what a table holds. If it names no source, it is all one, whose identifier is the file's number.
+
+    The other models read no colour factor, and get `no_colour` or zeros in its place.
+    """
     arrays = Arrays(table)
     clock, time_name, time_meaning = _times(arrays)
     for name in ("colour_factor_al", "agis_source_excess_noise") if for_archive_model else ():
@@ -174,7 +177,7 @@ def epochs_of(table: Columns, file: int, for_archive_model: bool) -> Epochs:
             table.fail(name, "the column is missing, and the model dr4 needs it. The other models do not.")
     units = dict(zip(_PER_CCD, ("deg", None, None, "mas", "mas"), strict=True))
     angle, factor, colour, position, error = [
-        arrays.floats(name, unit) if name != "colour_factor_al" or for_archive_model else arrays.zeros()
+        arrays.floats(name, unit) if name != "colour_factor_al" or for_archive_model else no_colour or arrays.zeros()
         for name, unit in units.items()
     ]
     used, counts = _flags(arrays), arrays.ccds_per_row()

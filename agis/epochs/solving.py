@@ -53,6 +53,16 @@ def solve(epochs: Epochs, motion: Motion, prior: Prior, weighting: Weighting, ke
     return solved
 
 
+def transit_numbers(years: np.ndarray) -> np.ndarray:
+    """Return a number that changes from one transit to the next, for a source's observations in order of time."""
+    return np.cumsum(np.diff(years, prepend=0) > _TRANSIT_GAP_YEARS)
+
+
+def transits_of(epochs: Epochs) -> Transits:
+    counts = np.diff(epochs.offsets)
+    return Transits.of(np.repeat(np.arange(len(counts)), counts), transit_numbers(epochs.ccds.years), len(counts))
+
+
 def solve_by_transit(epochs: Epochs, motion: Motion, keep_rows: bool) -> Solved:
     """Each source is judged alone, so that its result does not depend on what else is in the file."""
     ccds, n_sources = epochs.ccds, len(epochs.offsets) - 1
@@ -63,7 +73,7 @@ def solve_by_transit(epochs: Epochs, motion: Motion, keep_rows: bool) -> Solved:
     rows = SourceRows(
         epochs.offsets.copy(), design, np.array(ccds.position_mas, float), np.square(ccds.error_mas, dtype=float)
     )
-    transits = Transits.of(source, np.cumsum(np.diff(years, prepend=0) > _TRANSIT_GAP_YEARS), n_sources)
+    transits = transits_of(epochs)
     both = (rows, rows.without_rows()), (transits, Transits.of(source[:0], source[:0], n_sources))
     # With no population to take the noise from, even doubtful noise of a source's own must count.
     update = update_by_transit(*both, Prior.none(n_sources, len(design)), doubt_sigma=0.0).update

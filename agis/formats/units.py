@@ -18,6 +18,7 @@ _WORDS = {
     "yr": r"y|yrs?|years?|julian years?",
     "mag": r"mags?|magnitudes?",
     "km / s": r"km ?s|km_s",
+    "solMass": r"m_?(sun|sol|☉|⊙)|sol(ar)? ?mass(es)?",
 }
 MJD_ORIGIN_JD, REDUCED_ORIGIN_JD = 2_400_000.5, 2_400_000.0
 _SHORTENED_JD = re.compile(r"(?:[bh]?jd\w*|d|days?)?\s*[-−]\s*(24\d{5}(?:\.\d*)?)", re.IGNORECASE)

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
+from agis.epochs.fit import KNOWN
 from agis.epochs.fitting import inputs_of
 from agis.epochs.reading import COLUMNS
-from agis.epochs.tables import KNOWN_COLUMNS
 from agis.formats.matching.notice import Notice, TableWarning
 from agis.formats.reading import FilePath
 from agis.imported.importing import Imported, write_delivery
@@ -47,7 +47,10 @@ def import_epoch_astrometry(
 
 
 def import_notice(columns: Mapping[str, str] | None) -> Notice:
-    return Notice(columns, known=tuple(dict.fromkeys((*COLUMNS, *COLUMNS_READ, *KNOWN_COLUMNS, *(VLBI.names or ())))))
+    return Notice(
+        columns,
+        known=tuple(dict.fromkeys((*COLUMNS, *COLUMNS_READ, *(KNOWN.names or ()), "name", *(VLBI.names or ())))),
+    )
 
 
 def imported(data: "Data", output: Path, lists: Lists, notice: Notice, threads: int, progress: Progress) -> Imported:

@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from agis.delivery.folder import sky_positions, vlbi_records
-from agis.epochs.fit import KNOWN
-from agis.epochs.tables import read_known
+from agis.epochs.fit import KNOWN, listed_values
+from agis.epochs.fitter import read_known
 from agis.errors import InputError
 from agis.formats.matching.notice import Notice
 from agis.formats.matching.request import Request
@@ -31,9 +31,8 @@ def with_known(rows: pa.Table, known: np.ndarray) -> pa.Table:
     if not len(known):
         return rows
     source_id, columns = rows["source_id"].to_numpy(), dict(zip(rows.column_names, rows.columns, strict=True))
-    own = known[np.minimum(np.searchsorted(known["source_id"], source_id), len(known) - 1)]
     for field in (KNOWN.names or ())[1:]:
-        name, listed = SOURCE_COLUMNS[field], np.where(own["source_id"] == source_id, own[field], np.nan)
+        name, listed = SOURCE_COLUMNS[field], listed_values(known, source_id, field)
         if not np.isnan(listed).all():
             first, second = (numbers_of(rows, name), listed)[:: 1 if field in ("ra", "dec") else -1]
             columns[name] = pa.array(np.where(np.isnan(first), second, first), from_pandas=True).cast(
@@ -52,7 +51,7 @@ class Lists:
         vlbi: "Table | FilePath | None",
         notice: Notice,
     ) -> None:
-        self.known = np.empty(0, KNOWN) if sources is None else read_known(sources, notice)
+        self.known = read_known(sources, notice)
         self._origin, self._n_listed, self._n_known = "", 0, 0
         self._identifiers, self._positions = np.empty(0, np.int64), np.empty(0, AGN)
         self._by_identifier, self._by_position = [np.empty(0, AGN)], [np.empty(0, AGN)]

@@ -86,10 +86,7 @@ def _tables_in(path: Path) -> Iterator[pa.Table]:
 
 def _as_catalogue(text: pa.Table) -> pa.Table:
     """CSV has no types. A catalogue's are known, so it alone can be told by its values after it was saved again."""
-    if text.column_names != list(gaia_source.COLUMNS):
+    if set(text.column_names) | set(gaia_source.ADDED_COLUMNS) != set(gaia_source.COLUMNS):
         return text
-    columns = (pc.if_else(pc.equal(column, ""), None, column) for column in text.columns)
-    return pa.table(
-        [column.cast(kind) for column, (kind, _) in zip(columns, gaia_source.COLUMNS.values(), strict=True)],
-        text.column_names,
-    )
+    columns = {name: pc.if_else(pc.equal(text[name], ""), None, text[name]) for name in text.column_names}
+    return pa.table({name: column.cast(gaia_source.COLUMNS[name][0]) for name, column in columns.items()})

@@ -8,7 +8,7 @@ from agis.constants import GALACTIC_CENTRE, GALACTIC_POLE, RAD_PER_MAS
 from agis.formats.records import columns_of
 from agis.formats.writing import table_of
 from agis.sky.coordinates import Positions, directions, ra_dec_deg
-from agis.solver.sources.solutions import CORRELATIONS, FIVE_PARAMETERS
+from agis.solver.sources.solutions import CORRELATIONS, FIVE_PARAMETERS, unit_weight_error
 
 _DOUBLE, _FLOAT, _LONG, _INT, _SHORT = pa.float64(), pa.float32(), pa.int64(), pa.int32(), pa.int16()
 
@@ -58,7 +58,10 @@ COLUMNS: dict[str, tuple[pa.DataType, str]] = {
     "b": (_DOUBLE, "deg"),
     "ecl_lon": (_DOUBLE, "deg"),
     "ecl_lat": (_DOUBLE, "deg"),
+    "unit_weight_error": (_FLOAT, ""),  # not in DR2, whose users compute it
 }
+# Runs of earlier releases lack these, and keep the columns that their checksums cover.
+ADDED_COLUMNS = ("unit_weight_error",)
 UNITS = {name: unit for name, (_, unit) in COLUMNS.items()}
 
 # Null for a fall-back solution, whose priors bias them.
@@ -82,6 +85,9 @@ def archive_rows(sources: np.ndarray, solutions: np.ndarray, labels: dict[str, n
     columns = columns_of(sources) | columns_of(solutions) | labels | other_coordinates(solutions)
     columns["designation"] = np.strings.add("AGIS ", solutions["source_id"].astype(str))
     columns["parallax_over_error"] = solutions["parallax"] / solutions["parallax_error"]
+    columns["unit_weight_error"] = unit_weight_error(
+        solutions["astrometric_chi2_al"], solutions["astrometric_n_good_obs_al"]
+    )
     columns["bp_rp"] = sources["phot_bp_mean_mag"] - sources["phot_rp_mean_mag"]
     for name in _FIVE_PARAMETERS_ONLY:
         columns[name] = np.where(solutions["astrometric_params_solved"] == FIVE_PARAMETERS, columns[name], np.nan)

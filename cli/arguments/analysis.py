@@ -74,27 +74,36 @@ def add_analysis(commands: Commands) -> None:
 
 def add_fit(commands: Commands) -> None:
     fit = command(commands, "fit", "fitting:fit", "fit sources to Gaia's epoch astrometry")
-    fit.add_argument(
-        "files", type=Path, nargs="+", metavar="FILE", help=f"{FORMATS}, also in .gz or .zip; a folder; or a pattern"
-    )
-    fit.add_argument("--output", "-o", type=Path, metavar="FILE", help=FORMATS)
     models = (
         "dr4 (default) repeats the archive's solution; robust finds outliers and excess noise itself; dr2 adds "
         "DR2's criteria and fall-back; transits is like robust, but lets a transit's CCDs share their error"
     )
     fit.add_argument("--model", choices=("dr4", "robust", "dr2", "transits"), default="dr4", help=models)
+    _add_fit_flags(fit, "`radial_velocity`", "sky path and residuals")
+
+    orbits = command(commands, "orbits", "fitting:orbits", "search epoch astrometry for binaries and planets")
+    models = "auto (default) takes the simplest model that fits each source; the others are fitted to every source"
+    orbits.add_argument(
+        "--model", choices=("auto", "acceleration7", "acceleration9", "orbit"), default="auto", help=models
+    )
+    _add_fit_flags(orbits, "`mass`, `mass_error`, `radial_velocity`", "orbit, residuals and periodogram")
+
+
+def _add_fit_flags(fit: argparse.ArgumentParser, listed: str, drawn: str) -> None:
+    fit.add_argument(
+        "files", type=Path, nargs="+", metavar="FILE", help=f"{FORMATS}, also in .gz or .zip; a folder; or a pattern"
+    )
+    fit.add_argument("--output", "-o", type=Path, metavar="FILE", help=FORMATS)
     fit.add_argument("--reference-epoch", default="2017.5", metavar="YEAR", help="of the positions (default: 2017.5)")
     fit.add_argument(
-        "--sources",
-        type=Path,
-        metavar="FILE",
-        help="`source_id` with `radial_velocity`, `phot_g_mean_mag`, `ra` or `dec`",
+        "--sources", type=Path, metavar="FILE", help=f"`source_id` with {listed}, `phot_g_mean_mag`, `ra` or `dec`"
     )
     fit.add_argument(
         "--calibration", metavar="RUN", help="first apply the corrections of this run on imported epoch astrometry"
     )
     fit.add_argument("--residuals", type=Path, metavar="FILE", help="write each observation's residual and weight")
-    fit.add_argument("--plot", type=Path, metavar="FILE", help="draw one source's sky path and residuals")
+    fit.add_argument("--per-transit", action="store_true", help="with --residuals: a row for each transit's mean")
+    fit.add_argument("--plot", type=Path, metavar="FILE", help=f"draw one source's {drawn}")
     fit.add_argument(
         "--source", metavar="ID", help="the identifier or name of the source to plot, if there are several"
     )

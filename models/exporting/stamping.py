@@ -102,7 +102,7 @@ def origin_of(db: Connection, store: ArrayStore, run: Row) -> dict[str, Any]:
 
 def gate_outcome(db: Connection, run: Row) -> str:
     if run.kind == runs.FIT:
-        return "not applied, as this is a fit of single sources"
+        return "not applied, as this is a fit of one source at a time"
     summary = runs.summary_of(db, run.id, Step.POSTPROCESS)
     assert isinstance(summary, Catalogued)
     failed = [check.name for check in summary.checks if not check.passed]

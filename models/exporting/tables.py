@@ -7,7 +7,6 @@ import pyarrow as pa
 from sqlalchemy import Connection, Row, Select, Table, case, func, select
 
 from agis.delivery.folder import QUATERNION, Samples
-from agis.epochs.tables import UNITS as FITTED_UNITS
 from agis.errors import InputError
 from agis.formats.store import ArrayStore
 from agis.formats.writing import table_of, with_units
@@ -15,6 +14,7 @@ from agis.instrument.base_mission import ALONG_SCAN_AXIS, BaseMission, Instrumen
 from agis.instrument.corrective import CLANK, HIT
 from agis.instrument.mission import Mission
 from agis.numerics import intervals
+from agis.orbits.fitter import FITTERS
 from agis.published import gaia_source
 from agis.solver.corrections.verdicts import Verdict
 from agis.solver.sources.solutions import ERRORS
@@ -175,5 +175,6 @@ def parts_of(db: Connection, store: ArrayStore, run: Row, name: str) -> Parts:
         require_epochs(run, f"the table `{name}`")
     if name == EPOCHS:
         return corrected_rows(db, store, run.id)
-    table = with_units(EXPORTS[name](db, store, run.id), FITTED_UNITS if run.kind == FIT else _UNITS)
+    units = FITTERS[run.manifest["name"]].units() if run.kind == FIT else _UNITS
+    table = with_units(EXPORTS[name](db, store, run.id), units)
     return lambda: [table]

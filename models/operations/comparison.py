@@ -13,10 +13,10 @@ from agis.sky.coordinates import PARAMETERS, difference
 from agis.solver.sources.solutions import ERRORS, FIVE_PARAMETERS
 
 from ..integrity.soundness import file_damage, row_damage
+from ..records.final_rows import FinalRows
 from ..records.runs import FIT
 from ..schema.bulk import fetch_columns
 from ..schema.steps import SOLVED
-from ..schema.tables import catalogue_source, fitted_source
 from .history import describe_run
 
 
@@ -46,7 +46,7 @@ def _figures(description: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _rows(db: Connection, record: Row) -> dict[str, np.ndarray]:
-    table = fitted_source if record.kind == FIT else catalogue_source
+    table = FinalRows.of(record).table
     names = (
         "source_id",
         "astrometric_params_solved",

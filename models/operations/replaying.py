@@ -58,7 +58,8 @@ def make_copy(db: Connection, record: Row, reused: Collection[AnyStep]) -> int:
         raise InputError(f"Run {record.name!r} has been pruned, so a replay must start from step 1.")
     discard_copies(db)
     hold(db, Lock.NAMES)
-    same = {key: getattr(record, key) for key in ("kind", "delivery_path", "manifest", "settings", "previous_id")}
+    keys = ("kind", "delivery_path", "manifest", "settings", "previous_id", "has_added_columns")
+    same = {key: getattr(record, key) for key in keys}
     own = {"name": runs.unused_name(db, f"replay of run {record.id}"), "status": Status.QUEUED, "publishes": False}
     copy_id = db.execute(insert(run).values(**same, **own, replay_of=record.id).returning(run.c.id)).scalar_one()
     copy_steps(db, record.id, copy_id, reused)

@@ -8,16 +8,19 @@ from typing import NamedTuple, Self
 import pyarrow as pa
 from sqlalchemy import Connection, Row, Select, Table, Text, func, literal_column, select
 
-from agis.epochs.tables import COLUMNS as FITTED_COLUMNS
+from agis.epochs.fitter import Fitter
 from agis.formats.checksums import Checksum
+from agis.orbits.fitter import FITTERS, OrbitFitter
 from agis.published import gaia_source
 
 from ..schema.bulk import copy_in, pages_of
 from ..schema.steps import AnyStep, FitStep, Stage, Step
-from ..schema.tables import catalogue_source, fitted_source, seal
+from ..schema.tables import catalogue_source, fitted_source, orbit_source, seal
 from . import runs, seals
 from .seals import WHOLE, Damage
 from .sources import mark_done, solved_shards
+
+_OF_FITTER = {Fitter: fitted_source, OrbitFitter: orbit_source}
 
 
 class FinalRows(NamedTuple):
@@ -29,9 +32,14 @@ class FinalRows(NamedTuple):
 
     @classmethod
     def of(cls, record: Row) -> Self:
+        step: AnyStep
         if record.kind == runs.FIT:
-            return cls(record.id, FitStep.FIT, Stage.FINAL, fitted_source, tuple(FITTED_COLUMNS))
-        return cls(record.id, Step.POSTPROCESS, Stage.CATALOGUED, catalogue_source, tuple(gaia_source.COLUMNS))
+            fitter = FITTERS[record.manifest["name"]]
+            step, stage, table, columns = FitStep.FIT, Stage.FINAL, _OF_FITTER[fitter], fitter.columns
+        else:
+            step, stage, table, columns = Step.POSTPROCESS, Stage.CATALOGUED, catalogue_source, gaia_source.COLUMNS
+        lacking = () if record.has_added_columns else gaia_source.ADDED_COLUMNS
+        return cls(record.id, step, stage, table, tuple(name for name in columns if name not in lacking))
 
     @property
     def query(self) -> Select:
@@ -40,8 +48,8 @@ class FinalRows(NamedTuple):
     def save_part(self, db: Connection, shard: int, rows: pa.Table) -> None:
         """Store one shard's rows together with their seal and their "done" mark."""
         mark_done(db, self.run_id, self.stage, shard)
-        copy_in(db, self.table, rows, run_id=self.run_id)
-        seals.put(db, self.run_id, self.step, self.table.name, Checksum.of_rows(rows.select(self.columns)), shard)
+        copy_in(db, self.table, rows := rows.select(self.columns), run_id=self.run_id)
+        seals.put(db, self.run_id, self.step, self.table.name, Checksum.of_rows(rows), shard)
 
     def seal_whole(self, db: Connection) -> Checksum:
         """Replace the seals of the parts by one. The rows are read back only if something else has written to them."""

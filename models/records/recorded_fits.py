@@ -6,35 +6,41 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from sqlalchemy import Connection, func, select
+from sqlalchemy import Connection, Row, select
 
-from agis.epochs.fit import Model
+from agis.epochs.fitter import Fitter
 from agis.settings.file import Settings
 
+from ..schema.bulk import pages_of
 from ..schema.fit_manifest import FitManifest
-from ..schema.tables import fitted_source
+from ..schema.summaries import SourcesFitted
 from . import audit, runs
+from .final_rows import FinalRows
 
 
 class NewFit(NamedTuple):
     files: Sequence[Path]
     sources: Path | None
-    model: Model
-    reference_epoch: float
+    fitter: Fitter
     name: str | None
     reason: str | None = None
 
     def create(self, db: Connection) -> int:
         files = tuple(path.absolute() for path in self.files)
         listed = self.sources and self.sources.absolute()
-        manifest = FitManifest(
-            name="fit", files=files, sources=listed, model=self.model, reference_epoch=self.reference_epoch
+        model, epoch, _ = self.fitter.options
+        manifest = FitManifest.model_validate(
+            {"name": self.fitter.command, "files": files, "sources": listed, "model": model, "reference_epoch": epoch}
         )
         run_id = runs.create_run(db, self.name, Path(os.path.commonpath(files)), manifest, Settings(), kind=runs.FIT)
         audit.record(db, audit.Action.START, audit.Who.here(self.reason), run_id)
         return run_id
 
 
-def count_fitted(db: Connection, run_id: int) -> Counter[int]:
-    kind = fitted_source.c.astrometric_params_solved
-    return Counter(dict(db.execute(select(kind, func.count()).filter_by(run_id=run_id).group_by(kind)).all()))
+def summary_of_fit(db: Connection, record: Row, fitter: Fitter) -> SourcesFitted:
+    names, final = ("source_id", "astrometric_params_solved", *fitter.telling), FinalRows.of(record)
+    solved, findings = Counter[int](), Counter[str]()
+    for page in pages_of(db, select(*final.table.c[names]).filter_by(run_id=record.id)):
+        solved.update(page["astrometric_params_solved"].to_pylist())
+        findings.update(fitter.findings(page))
+    return SourcesFitted.of(solved, model=fitter.options.model, findings=+findings)

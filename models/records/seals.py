@@ -1,6 +1,6 @@
 """Seals: checksums of a run's rows, committed together with them and compared before they are used.
 
-The four tables with a row for each source are sealed from the values in memory, a shard at a time. The others are
+The tables with a row for each source are sealed from the values in memory, a shard at a time. The others are
 small, and are sealed by reading them back.
 """
 
@@ -43,7 +43,7 @@ BEYOND_REPAIR = "beyond repair"
 SAMPLED_SOURCES = 20_000
 SAMPLE = "catalogue_sample"
 _ROWS_PER_PIECE = 1000
-_BY_SHARD = (tables.source, tables.source_solution, catalogue_source, tables.fitted_source)
+_BY_SHARD = (tables.source, tables.source_solution, catalogue_source, tables.fitted_source, tables.orbit_source)
 # The steps of a recorded fit write into the tables of these.
 _LIKE: dict[str, Step] = {FitStep.INGEST: Step.PREPROCESS, FitStep.FIT: Step.SECONDARY}
 

@@ -8,6 +8,7 @@ import numpy as np
 import pgpq
 import psycopg
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 from psycopg import sql
 from sqlalchemy import ARRAY, ColumnElement, Connection, Select, Table, func, literal_column, select
@@ -56,6 +57,7 @@ def copy_in(db: Connection, table: Table, rows: Mapping[str, np.ndarray] | pa.Ta
 def copy_out(db: Connection, query: Select) -> pa.Table:
     """Return a query's rows. They travel as text, which carries every bit of a float."""
     types = {column.name: _arrow_type(column.type) for column in query.selected_columns}
+    lists = [name for name, kind in types.items() if pa.types.is_list(kind)]
     compiled = query.compile(db)
     text = io.BytesIO()
     with _cursor(db) as cursor:
@@ -64,16 +66,21 @@ def copy_out(db: Connection, query: Select) -> pa.Table:
             text.writelines(copy)
     text.seek(0)
     options = pyarrow.csv.ConvertOptions(
-        column_types=types,
+        column_types=types | dict.fromkeys(lists, pa.string()),
         null_values=[""],
         strings_can_be_null=True,
         quoted_strings_can_be_null=False,
         true_values=["t"],
         false_values=["f"],
     )
-    return pyarrow.csv.read_csv(
+    table = pyarrow.csv.read_csv(
         text, parse_options=pyarrow.csv.ParseOptions(ignore_empty_lines=False), convert_options=options
     )
+    for name in lists:
+        inside = pc.ascii_trim(table[name], "{}")
+        cells = pc.if_else(pc.equal(inside, ""), pa.scalar([], pa.list_(pa.string())), pc.split_pattern(inside, ","))
+        table = table.set_column(table.column_names.index(name), name, cells.cast(types[name]))
+    return table
 
 
 def pages_of(db: Connection, query: Select) -> Iterator[pa.Table]:

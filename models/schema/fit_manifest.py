@@ -3,12 +3,13 @@
 from pathlib import Path
 
 from agis.epochs.fit import Model
+from agis.orbits.columns import OrbitModel
 from agis.settings.values import Options
 
 
 class FitManifest(Options):
-    name: str
+    name: str  # the command: "fit" or "orbits"
     files: tuple[Path, ...]
     sources: Path | None
-    model: Model
+    model: Model | OrbitModel
     reference_epoch: float

@@ -89,6 +89,7 @@ class SourcesSolved(Summary):
 
 class SourcesFitted(SourcesSolved):
     model: str
+    findings: dict[str, int] = {}  # see `Fitter.findings`
 
 
 class PreliminarySolved(SourcesSolved):

@@ -35,8 +35,9 @@ from sqlalchemy import (
 from sqlalchemy.dialects.postgresql import JSONB
 from sqlalchemy.types import TypeEngine
 
-from agis.epochs.tables import COLUMNS as FITTED_COLUMNS
+from agis.epochs.fitter import Fitter
 from agis.instrument.observations import SOURCE
+from agis.orbits.columns import COLUMNS as ORBIT_COLUMNS
 from agis.published import gaia_source
 from agis.solver.sources.solutions import SOLUTION
 
@@ -147,6 +148,7 @@ run = Table(
     Column("publishes", Boolean, nullable=False, server_default=true()),  # by itself, if it passes the gate
     Column("solution_id", BigInteger),
     Column("replay_of", ForeignKey("run.id")),  # such a run is listed nowhere, and deleted as it ends
+    Column("has_added_columns", Boolean, nullable=False, server_default=true()),  # `gaia_source.ADDED_COLUMNS`
 )
 
 # Each time that a process takes a run in hand: once, and again for every resumption.
@@ -509,8 +511,18 @@ fitted_source = Table(
     metadata,
     _of_run(),
     _key("source_id", BigInteger),
-    *_value_columns({name: kind for name, (kind, _) in FITTED_COLUMNS.items() if name != "reason"}),
+    *_value_columns({name: kind for name, (kind, _) in Fitter.columns.items() if name != "reason"}),
     Column("reason", Text),
+    info=_result(FitStep.FIT),
+)
+orbit_source = Table(
+    "orbit_source",
+    metadata,
+    _of_run(),
+    _key("source_id", BigInteger),
+    *_optional(Text, "nss_solution_type", "reason"),
+    *_value_columns({name: kind for name, (kind, _) in ORBIT_COLUMNS.items() if pa.types.is_primitive(kind)}),
+    *_required(ARRAY(REAL), "corr_vec"),
     info=_result(FitStep.FIT),
 )
 

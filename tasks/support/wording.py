@@ -42,6 +42,7 @@ def _sentences(s: Summary) -> Iterator[str]:
                 yield f"The report lists all {len(s.set_aside):,} stretches."
         case summaries.SourcesFitted():
             yield f"Model {s.model}: {_tally(s)}"
+            yield from (f"{count:,} {words}." for words, count in s.findings.items())
         case SourcesSolved():
             yield _tally(s)
         case summaries.Selected():

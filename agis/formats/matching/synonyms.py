@@ -42,6 +42,8 @@ _SYNONYMS = {
     "astrometric_excess_noise_sig": "sepsi",
     "astrometric_params_solved": "Solved",
     "visibility_periods_used": "Nper",
+    "mass": "m1 mass_flame star_mass stellar_mass st_mass primary_mass mstar",
+    "mass_error": "e_mass mass_err m1_error m1_err",
     "mjd": "bmjd",
     "bjd": "rjd ObservationTimeAtBarycentre[BarycentricJulianDateInTCB]",
     "scan_pos_angle": "scanAngle scan_position_angle",

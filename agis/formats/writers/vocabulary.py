@@ -60,7 +60,42 @@ _SOURCES = {
     "b": ("Galactic latitude", "pos.galactic.lat"),
     "ecl_lon": ("Ecliptic longitude", "pos.ecliptic.lon"),
     "ecl_lat": ("Ecliptic latitude", "pos.ecliptic.lat"),
+    "unit_weight_error": ("Size of the residuals over their stated errors", "stat.fit.goodness"),
     "reason": ("Why the source has no five-parameter solution", "meta.note"),
+}
+_ELEMENTS = {
+    **{f"{letter}_thiele_innes": (f"Thiele-Innes constant {letter.upper()}", "src.orbital") for letter in "abfg"},
+    "eccentricity": ("Eccentricity of the orbit", "src.orbital.eccentricity"),
+    "period": ("Period of the orbit", "time.period"),
+    "t_periastron": ("Time of the nearest periastron, from the reference epoch", "time.epoch"),
+    "a0": ("Semi-major axis of the photocentre's orbit", "phys.angSize.smajAxis"),
+    "inclination": ("Inclination of the orbit, under 90 degrees if counter-clockwise", "src.orbital.inclination"),
+    "arg_periastron": ("Argument of the photocentre's periastron, from `node_angle`", "src.orbital.periastron"),
+    "node_angle": ("Position angle of the node that lies between 0 and 180 degrees", "src.orbital.node"),
+    "mass_function": ("Astrometric mass function, (a0 / parallax)^3 / period^2", "phys.mass"),
+    "companion_mass": ("Mass of the companion, if it gives no light", "phys.mass"),
+    **{
+        f"{prefix}accel_{name}": (f"{what} in {words}", "phys.acceleration")
+        for prefix, what in (("", "Acceleration"), ("deriv_", "Rate of the acceleration"))
+        for name, words in (("ra", "right ascension, times cos(dec)"), ("dec", "declination"))
+    },
+}
+_ORBITS = {
+    **_ELEMENTS,
+    **{f"{name}_error": (f"Standard error of `{name}`", f"stat.error;{ucd}") for name, (_, ucd) in _ELEMENTS.items()},
+    "nss_solution_type": ("Model: Single, Acceleration7, Acceleration9 or Orbital", "meta.code.class"),
+    "corr_vec": ("Correlations of the model's parameters: the upper triangle, by columns", "stat.correlation"),
+    "significance": ("`a0`, or the model's last two terms, over the error", "stat.snr"),
+    "false_alarm_probability": ("Chance that a single star's noise gives as strong a signal", "stat.probability"),
+    "alias_flag": ("Whether the scanning law can mimic the period", "meta.code.qual"),
+    "rival_flag": ("Whether another period fits nearly as well", "meta.code.qual"),
+    "long_period_flag": ("Whether the orbit is too long for its elements to be fixed", "meta.code.qual"),
+    "circular_flag": ("Whether the orbit may be a circle, and so have no periastron", "meta.code.qual"),
+    "face_on_flag": ("Whether the orbit may be face-on, and so have no node", "meta.code.qual"),
+    "rival_period": ("Another period that fits nearly as well", "time.period"),
+    "shared_noise": ("Noise that a transit's CCDs share", "stat.stdev"),
+    "goodness_of_fit": ("Goodness of fit of the transits, without the shared noise", "stat.fit.goodness"),
+    "n_wild_transits": ("Transits that are outliers as a whole", "meta.number"),
 }
 _OBSERVATIONS = {
     "transit_id": ("Identifier of the transit", "meta.id.assoc"),
@@ -104,6 +139,8 @@ _OBSERVATIONS = {
     "sub_pixel_coord": ("Place of the centroid within its pixel, along scan", "obs.param"),
     "mu": ("Pixel column", "pos.cartesian.y;instr.det"),
     "used": ("Whether the transit lies outside the gaps and the first month", "meta.code.status"),
+    "ccd": ("CCD of the transit: 0 for the sky mapper, 1 to 9 for the astrometric field", "meta.id;instr.det"),
+    "n_ccds": ("CCD observations of the transit", "meta.number"),
     "residual_al": ("Observed less fitted offset along scan", "stat.fit.residual"),
     "downweight": ("Factor, from 0 to 1, that fades out an outlier", "stat.weight"),
     "weight": ("Weight of the observation in the fit", "stat.weight"),
@@ -158,4 +195,4 @@ _INSTRUMENT = {
     "missing_columns": ("Columns that the effect needs and the input lacks", "meta.note"),
     "iterations": ("Iterations in the pass", "meta.number"),
 }
-MEANINGS = _SOURCES | _OBSERVATIONS | _INSTRUMENT
+MEANINGS = _SOURCES | _ORBITS | _OBSERVATIONS | _INSTRUMENT

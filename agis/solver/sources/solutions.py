@@ -52,3 +52,13 @@ def fit_columns(update: SourceUpdate, offsets: np.ndarray) -> dict[str, np.ndarr
         "astrometric_excess_noise": update.excess_noise_mas,
         "astrometric_excess_noise_sig": update.excess_noise_sig,
     }
+
+
+def unit_weight_error(chi2: np.ndarray, n_good: np.ndarray, n_parameters: np.ndarray | int = 5) -> np.ndarray:
+    """Return the size of the residuals over their stated errors, which is 1 for a model that fits."""
+    return np.sqrt(chi2 / np.where(n_good > n_parameters, n_good - n_parameters, np.nan))
+
+
+def fits_no_single_star(unit_weight_error: np.ndarray, goodness_of_fit: np.ndarray) -> np.ndarray:
+    """The first limit is the usual one for Gaia (Lindegren 2018). The second keeps chance from passing it."""
+    return (unit_weight_error > 1.4) & (goodness_of_fit > 5)
