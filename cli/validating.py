@@ -1,10 +1,11 @@
-"""`agis validate`, `agis split` and `agis covariance`."""
+"""`agis validate`, `agis split`, `agis covariance` and `agis mean`."""
 
 import json
 from argparse import Namespace
 from pathlib import Path
 
 from agis.formats.matching.notice import Notice
+from agis.formats.writing import check_destination, write_table
 from agis.solver.errors.joint import check_draws
 from agis.validation.catalogue import COLUMNS
 from agis.validation.inputs import Extras
@@ -65,3 +66,24 @@ def covariance(arguments: Namespace) -> None:
     )
     if (folder / HTML_NAME).exists():
         say(f"The report is {folder / HTML_NAME}")
+
+
+def mean(arguments: Namespace) -> None:
+    from ..flows.execution import Terminal
+    from ..flows.means import LIST_COLUMNS, mean_row
+
+    if arguments.output:
+        check_destination(arguments.output, [arguments.sources])
+    notice = Notice(arguments.columns, known=LIST_COLUMNS)
+    with progress_display() as progress:
+        table = mean_row(arguments.run, arguments.sources, notice, Terminal(arguments.workers, progress))
+    show_notice(notice)
+    if arguments.output:
+        write_table(table, arguments.output)
+    (row,) = table.to_pylist()
+    cells = (
+        (f"{name}, {unit}", *(f"{row[name + end]:.4f}" for end in ("", "_error", "_dispersion", "_tie")))
+        for name, unit in (("parallax", "mas"), ("pmra", "mas/yr"), ("pmdec", "mas/yr"))
+    )
+    show_table(("", ">Mean", ">Error", ">Dispersion", ">From the tie"), cells)
+    say(f"Used {row['n_used']:,} of {row['n_listed']:,} sources, and {row['n_quasars']:,} quasars. {row['note']}")

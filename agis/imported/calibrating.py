@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+from scipy.spatial import KDTree
 
 from agis.epochs.bulk import Input
 from agis.errors import InputError
@@ -20,7 +21,26 @@ from agis.instrument.base_mission import InstrumentSolution
 from agis.instrument.gaia.epoch_mission import EpochMission, columns_needed
 from agis.numerics import intervals
 from agis.published.exported import unpacked_sha256
+from agis.sky.coordinates import Positions, directions, triad
 from agis.solver.equations.epoch_rows import corrections
+
+# Half the width of Gaia's field of view.
+_LEAST_REACH_RAD = np.radians(0.35)
+
+
+class Footprint:
+    """The part of the sky where a run has sources. Its attitude, frame and zero point say nothing of any other."""
+
+    def __init__(self, sample: Positions) -> None:
+        self._tree = KDTree(directions(sample))
+        gaps = self._tree.query(self._tree.data, k=[2])[0]
+        # Sources that lie at random leave no place three times as far from them as the loneliest are from each other.
+        self._reach = max(3 * np.percentile(np.nan_to_num(gaps, posinf=0), 99), _LEAST_REACH_RAD)
+
+    def lacks(self, ra_deg: np.ndarray, dec_deg: np.ndarray) -> np.ndarray:
+        direction, is_outside = triad(ra_deg, dec_deg).outward, np.isfinite(ra_deg + dec_deg)
+        is_outside[is_outside] = self._tree.query(direction[is_outside])[0] > self._reach
+        return is_outside
 
 
 @dataclass(frozen=True)
@@ -30,6 +50,7 @@ class Calibrator:
     # By which the run's own corrected rows are known: what their header says, or in CSV their SHA-256.
     stamp: Mapping[str, str] = field(default_factory=dict)
     exported_sha256: Collection[str] = ()
+    footprint: Footprint | None = None
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -38,14 +59,16 @@ class Calibrator:
 
     def corrected(self, rows: pa.Table) -> pa.Table:
         """Return rows in the archive's layout with a new `centroid_pos_al`. The sky mapper's is left as it is."""
-        return self._corrected(rows)[0]
+        return self._corrected(rows, np.zeros(len(rows), bool))[0]
 
-    def _corrected(self, rows: pa.Table) -> tuple[pa.Table, int]:
+    def _corrected(self, rows: pa.Table, is_left: np.ndarray) -> tuple[pa.Table, int]:
         """Also returns how many usable observations lie outside the run's span of time, and so stay as they are."""
         is_placed, is_usable, _ = usability(rows)
         time_ns = elements_of(rows, "obs_time_tcb").fill_null(0).to_numpy()
         is_covered = intervals.contains(self.mission.span_ns, time_ns).reshape(-1, CCDS)
-        shard, element = shard_of(rows, sources_of(facts_of(rows)), is_placed & is_covered, self.mission.columns_read)
+        shard, element = shard_of(
+            rows, sources_of(facts_of(rows)), is_placed & is_covered & ~is_left[:, None], self.mission.columns_read
+        )
         position_mas = numbers_of(rows, "centroid_pos_al").copy()
         position_mas[element] += np.nan_to_num(corrections(self.mission, self.solution, shard).correction_mas)
         place = rows.column_names.index("centroid_pos_al")
@@ -75,7 +98,12 @@ class Calibrator:
         kept = [effect for i, effect in enumerate(model.effects) if values[:, model.terms["effect"] == i].any()]
 
         def corrected_batch(batch: Columns) -> Columns:
-            rows, n_outside = self._corrected(with_known(tidied(batch, nameless_id=number + 1), known))
+            rows = with_known(tidied(batch, nameless_id=number + 1), known)
+            ra_deg, dec_deg = (numbers_of(rows, name) for name in ("ra0", "dec0"))
+            is_elsewhere = self.footprint.lacks(ra_deg, dec_deg) if self.footprint else np.zeros(len(rows), bool)
+            rows, n_outside = self._corrected(rows, is_elsewhere)
+            if is_elsewhere.any():
+                batch.account.warn("sources outside the part of the sky that the run covers are not corrected.")
             if corrected_by:
                 batch.account.warn(f"its centroids already have the corrections of the run {corrected_by!r}.")
             if n_outside:

@@ -21,7 +21,7 @@ def orbit_figure(solution: np.void, residuals: np.ndarray, reference_epoch: floa
     transits["centroid_pos_error_al"] = np.hypot(transits["centroid_pos_error_al"], solution["shared_noise"])
     years, is_orbit = transits["epoch"] - reference_epoch, solution["nss_solution_type"] == Kind.Orbital
     figure = Figure(figsize=(11, 7.6), dpi=100, layout="constrained")
-    figure.suptitle(_title(solution))
+    figure.suptitle(_title(solution), fontsize="medium")
     (sky, power), (in_time, in_phase) = figure.subplots(2, 2, height_ratios=(3, 2))
     _draw_sky(sky, solution, transits, years)
     best_days = _draw_periodogram(power, transits, years, solution)

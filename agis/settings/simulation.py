@@ -14,11 +14,12 @@ MIN_SCALE = 0.0005
 
 
 # What a simulation of epoch astrometry heeds. It is of the real satellite, whose instrument ESA has solved.
+_ONLY_OF_EPOCHS = ("flaws", "patch_radius_deg")
 _OF_EPOCHS = {
+    *_ONLY_OF_EPOCHS,
     "kind",
     "sources",
     "seed",
-    "flaws",
     "noise",
     "outlier_share",
     "quasar_share",
@@ -60,6 +61,9 @@ class SimulationOptions(Options):
 
     flaws: NonNegative = 1.0
     """The size of the instrument errors in epoch astrometry, in units of the usual."""
+    patch_radius_deg: Annotated[float, Field(gt=0, le=20, strict=True)] | None = None
+    """Puts all sources of epoch astrometry within this radius of one point. Every second star is then a member of a
+    cluster, with a parallax of 7.4 mas and a proper motion of (20, -45) mas/yr, and is listed in `members.csv`."""
     attitude_error_mas: NonNegative = 5.0
     """The smooth errors of the start attitude."""
     frame_orientation_mas: NonNegative = 2.0
@@ -112,7 +116,7 @@ class SimulationOptions(Options):
     def _all_are_heeded(self) -> Self:
         changed = [name for name, field in type(self).model_fields.items() if getattr(self, name) != field.default]
         for name in changed:
-            if name not in _OF_EPOCHS if self.kind == "epochs" else name == "flaws":
+            if name not in _OF_EPOCHS if self.kind == "epochs" else name in _ONLY_OF_EPOCHS:
                 raise ValueError(f"`{name}` has no meaning for the kind {self.kind}")
         return self
 

@@ -25,7 +25,7 @@ from agis.progress import Progress, silent
 from agis.settings.simulation import SimulationOptions
 from agis.simulation.drafts import drafted
 from agis.simulation.simulate import Simulated
-from agis.simulation.universe import Universe, make_universe
+from agis.simulation.universe import Universe, gather_in_a_patch, make_universe
 from agis.sky.coordinates import DEC, PARAMETERS, astrometry_of, corrected, difference, directions
 from agis.solver.sources.source_update import Prior, SourceRows, Weighting, update_sources
 
@@ -86,6 +86,9 @@ def write_epochs(folder: Path, options: SimulationOptions, workers: int, progres
     universe = make_universe(options.model_copy(update={"duplicate_pairs": 0, "sparse_share": 0.0}), rng)
     # The universe lists one kind after another, and each file should be a fair sample.
     universe = universe.take(np.argsort(universe.sources["source_id"]))
+    lists = {"quasars.csv": universe.kind == "quasar"}
+    if options.patch_radius_deg:
+        lists["members.csv"] = gather_in_a_patch(universe, options.patch_radius_deg, rng)
     parts = np.array_split(np.arange(options.sources), max(-(-options.sources // _SOURCES_PER_FILE), _FEWEST_FILES))
 
     def write_part(number: int) -> tuple[int, np.ndarray]:
@@ -94,7 +97,7 @@ def write_epochs(folder: Path, options: SimulationOptions, workers: int, progres
         pq.write_table(rows, draft / "epochs" / f"part-{number:04}.parquet", use_dictionary=False)
         return n_used, limits_mas
 
-    with drafted(folder, ("truth.parquet", "quasars.csv", "epochs")) as draft, Threads(workers) as pool:
+    with drafted(folder, ("truth.parquet", *lists, "epochs")) as draft, Threads(workers) as pool:
         (draft / "epochs").mkdir()
         counts, limits = [], []
         progress("Simulating", 0, len(parts), "")
@@ -106,7 +109,8 @@ def write_epochs(folder: Path, options: SimulationOptions, workers: int, progres
         truth = {name: sources[name] for name in ("source_id", *PARAMETERS, "nu_eff", "phot_g_mean_mag")}
         truth |= {f"{name}_limit": limit for name, limit in zip(PARAMETERS, np.concatenate(limits).T, strict=True)}
         write_table(table_of(truth | {"kind": universe.kind}), draft / "truth.parquet")
-        write_table(table_of({"source_id": sources["source_id"][universe.kind == "quasar"]}), draft / "quasars.csv")
+        for name, is_listed in lists.items():
+            write_table(table_of({"source_id": sources["source_id"][is_listed]}), draft / name)
     return Simulated(folder / "epochs", folder / "truth.parquet", options.sources, sum(counts), 1.0)
 
 

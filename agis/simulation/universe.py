@@ -23,6 +23,7 @@ _KM_PER_S_PER_AU_PER_YEAR = 4.74
 _SHARE_WITHOUT_COLOUR = 0.04
 _SHARE_NEW = 0.05
 _SHARE_OF_QUASARS_IN_VLBI, _SHARE_OF_QUASARS_IN_AGN = 0.25, 0.85
+CLUSTER = {"parallax": 7.4, "pmra": 20.0, "pmdec": -45.0}
 
 ORBIT = np.dtype([("east_mas", np.complex128), ("north_mas", np.complex128), ("period_years", np.float64)])
 
@@ -76,6 +77,18 @@ def make_universe(options: SimulationOptions, rng: np.random.Generator) -> Unive
     twin_id = np.zeros(n, dtype=np.int64)
     twin_id[: 2 * pairs] = sources["source_id"][np.arange(2 * pairs) ^ 1]
     return Universe(sources, kind, twin_id, _orbits(kind == "binary", rng))
+
+
+def gather_in_a_patch(universe: Universe, radius_deg: float, rng: np.random.Generator) -> np.ndarray:
+    """Move all sources into a random patch, make a cluster of every second star, and mark its members."""
+    sources, n = universe.sources, len(universe.sources)
+    east, north, middle = triad(rng.uniform(0, 360, 1), np.degrees(np.arcsin(rng.uniform(-1, 1, 1))))
+    offset = np.tan(np.radians(radius_deg)) * np.sqrt(rng.random((n, 1))) * np.exp(2j * np.pi * rng.random((n, 1)))
+    sources["ra"], sources["dec"] = ra_dec_deg(middle + offset.real * east + offset.imag * north)
+    is_member = np.isin(universe.kind, ("star", "binary")) & (np.arange(n) % 2 == 0)
+    for name, value in CLUSTER.items():
+        sources[name][is_member] = value
+    return is_member
 
 
 def _stars(n: int, magnitude_shares: tuple[float, ...], rng: np.random.Generator) -> np.ndarray:

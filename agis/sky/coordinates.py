@@ -11,6 +11,7 @@ from agis.constants import RAD_PER_MAS
 # correction has the same order, with the position as Δα* and Δδ in mas.
 PARAMETERS = ("ra", "dec", "parallax", "pmra", "pmdec")
 RA, DEC, PARALLAX, PMRA, PMDEC = range(5)
+_PATCH_RADIUS_DEG = 30.0
 
 
 # Records, or columns, with `ra` and `dec` in degrees.
@@ -89,6 +90,17 @@ def nearest_within(sources: Positions, targets: Positions, radius_arcsec: float)
         matched, closest = np.unique(source[near], return_index=True)
         match[matched] = near[closest]
     return match
+
+
+def middle_of(positions: Positions) -> tuple[np.ndarray, np.ndarray]:
+    """Return the right ascension and declination of the mean direction, each in an array of one."""
+    return ra_dec_deg(np.nansum(directions(positions), axis=0, keepdims=True))
+
+
+def is_patch(positions: Positions) -> bool:
+    """Say whether all known positions lie near their middle."""
+    closeness = directions(positions) @ triad(*middle_of(positions)).outward[0]
+    return not np.any(closeness <= np.cos(np.radians(_PATCH_RADIUS_DEG)))
 
 
 def sky_cell(positions: Positions, n_cells: int) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.errors import SolutionError
-from agis.sky.coordinates import DEC, PMDEC, PMRA, RA, corrected, triad
+from agis.sky.coordinates import DEC, PMDEC, PMRA, RA, Positions, corrected, middle_of, triad
 
 _MEDIAN_OF_RAYLEIGH = np.sqrt(2 * np.log(2))
 _ROUNDS, _SETTLED_SIGMA = 40, 1e-4
@@ -51,16 +51,28 @@ def rotation_design(astrometry: np.ndarray, glide: bool = False) -> np.ndarray:
     return np.stack([np.c_[north, east], np.c_[-east, north]] if glide else [north, -east], axis=1)
 
 
+def patch_axes(positions: Positions) -> np.ndarray:
+    """Return the axes of the turns that move a patch of sky east, north, and about its own middle."""
+    east, north, outward = triad(*middle_of(positions))
+    return np.r_[north, -east, outward]
+
+
 def fit_rotation(
-    astrometry: np.ndarray, offsets: np.ndarray, covariance: np.ndarray, clip: float, glide: bool = False
+    astrometry: np.ndarray,
+    offsets: np.ndarray,
+    covariance: np.ndarray,
+    clip: float,
+    glide: bool = False,
+    axes: np.ndarray | None = None,
 ) -> RotationFit:
     """Fit a rotation to (Δα*, Δδ) offsets or proper motions, leaving out those beyond `clip` sigma.
 
     Interlopers are often bright stars, whose tiny errors would rule a weighted fit. So the fit
     starts from no rotation with all errors swamped by a common floor, which is then halved away.
     With `glide`, three more values follow: a drift of all sources towards one point, as an acceleration causes.
+    With `axes`, the rotation is about those rows in place of the ICRS axes.
     """
-    design = rotation_design(astrometry, glide)
+    design = rotation_design(astrometry, glide) if axes is None else rotation_design(astrometry) @ axes.T
     rotation = np.zeros(design.shape[2])
     augmented = np.concatenate([design, offsets[:, :, None]], axis=2)
     floor, least_error = float(np.median(np.hypot(*offsets.T))), np.sqrt(covariance[:, [0, 1], [0, 1]].min())

@@ -15,6 +15,7 @@ import numpy as np
 from agis.errors import InputError
 from agis.formats.durable import drafts_in, make_folder, put_in_place
 from agis.progress import Progress, silent
+from agis.sky.coordinates import is_patch
 from agis.validation.catalogue import Catalogue
 from agis.validation.section import Headline, LeftOut, Picture, Section
 from agis.validation.sections.covariance import Draws, covariance_section
@@ -23,7 +24,6 @@ from agis.validation.sections.properties import properties_section
 from agis.validation.sections.selections import selection_section
 from agis.validation.sections.truth import truth_section
 from agis.validation.sections.zero_point import strict_quasars, zero_point_section
-from agis.validation.sky_maps import is_patch
 
 HTML_NAME, JSON_NAME = "report.html", "report.json"
 _TITLES = {
@@ -91,7 +91,11 @@ class Report(NamedTuple):
         judged = [each for each in self.headlines if each.finding]
         if not judged:
             return "This catalogue has nothing by which to judge its systematics: see what is left out below."
-        flagged = [each.figure.partition(" [")[0].removesuffix(", X Y Z") for each in judged if each.stands_out]
+        flagged = [
+            each.figure.partition(" [")[0].removesuffix(", X Y Z").removesuffix(", east and north")
+            for each in judged
+            if each.stands_out
+        ]
         if not flagged:
             return f"None of {len(judged)} checks shows a systematic error beyond its own uncertainty."
         return f"{len(flagged)} of {len(judged)} checks stand out from their uncertainty: {'; '.join(flagged)}."

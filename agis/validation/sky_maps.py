@@ -6,15 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from agis.numerics.groups import medians_by
-from agis.sky.coordinates import ra_dec_deg, sky_cell, triad
+from agis.sky.coordinates import directions, is_patch, middle_of, sky_cell, triad
 
-MAP_NOTE = (
-    "Positions are ICRS; grey cells are empty. The whole sky is drawn in Hammer–Aitoff projection, with α = δ = 0 in "
-    "the middle and α rising to the left."
-)
 _PER_CELL, _MOST_CELLS = 12, 3000
 _PIXELS = 240
-_PATCH_RADIUS_DEG = 30.0
 _SKY_DEG2 = 41_253
 _EMPTY = "#cccccc"
 _SQRT2 = np.sqrt(2)
@@ -29,11 +24,10 @@ def hammer_aitoff(ra_deg: np.ndarray, dec_deg: np.ndarray) -> tuple[np.ndarray, 
     return -2 * scale * np.cos(dec) * np.sin(half), scale * np.sin(dec)
 
 
-def is_patch(positions: Positions) -> bool:
-    outward = triad(positions["ra"], positions["dec"]).outward
-    outward = outward[np.isfinite(outward[:, 0])]
-    middle = outward.sum(axis=0)
-    return bool(np.all(outward @ middle > np.cos(np.radians(_PATCH_RADIUS_DEG)) * np.linalg.norm(middle)))
+def map_note(positions: Positions) -> str:
+    patch = "The patch is drawn in the plane that touches the sky at its middle, with α rising to the left."
+    whole = "The whole sky is drawn in Hammer–Aitoff projection, with α = δ = 0 in the middle and α rising to the left."
+    return f"Positions are ICRS; grey cells are empty. {patch if is_patch(positions) else whole}"
 
 
 def sky_map(
@@ -91,8 +85,7 @@ def _whole_sky(axes: Axes, positions: Positions, wanted_cells: float) -> tuple[n
 
 def _patch(axes: Axes, positions: Positions, wanted_cells: float) -> tuple[np.ndarray, np.ndarray, float, tuple]:
     """As `_whole_sky`."""
-    outward = triad(positions["ra"], positions["dec"]).outward
-    ra_deg, dec_deg = ra_dec_deg(outward.mean(axis=0, keepdims=True))
+    outward, (ra_deg, dec_deg) = directions(positions), middle_of(positions)
     offsets_deg = np.degrees(outward @ np.vstack(triad(ra_deg, dec_deg)[:2]).T)
     reach_deg, side = 1.001 * np.abs(offsets_deg).max() + 1e-6, round(np.sqrt(wanted_cells))
     column, row = ((offsets_deg / reach_deg + 1) * side / 2).astype(int).T

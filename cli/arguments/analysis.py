@@ -71,6 +71,13 @@ def add_analysis(commands: Commands) -> None:
     covariance.add_argument("--draws", type=int, default=32, metavar="K", help="more are more exact (default: 32)")
     add_workers(covariance)
 
+    mean = command(commands, "mean", "validating:mean", "give a cluster's mean parallax and proper motion")
+    mean.add_argument("run", metavar="RUN", help=RUN)
+    mean.add_argument("sources", type=Path, metavar="SOURCES", help="a table with the members' `source_id`")
+    mean.add_argument("--output", "-o", type=Path, metavar="FILE", help=f"gets one row: {FORMATS}")
+    add_columns(mean)
+    add_workers(mean)
+
 
 def add_fit(commands: Commands) -> None:
     fit = command(commands, "fit", "fitting:fit", "fit sources to Gaia's epoch astrometry")

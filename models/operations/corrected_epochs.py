@@ -8,16 +8,18 @@ from sqlalchemy import Connection, Row, select
 from agis.epochs.bulk import in_turn
 from agis.errors import InputError
 from agis.formats.store import ArrayStore
-from agis.imported.calibrating import Calibrator
+from agis.imported.calibrating import Calibrator, Footprint
 from agis.imported.layout import for_gaiasupdate
 from agis.instrument.gaia.epoch_mission import EpochMission
 from agis.parallel.workers import worker_count
 from agis.solver.corrections.findings import Findings
 
 from ..records import inputs, instrument, runs
+from ..records.seals import SAMPLED_SOURCES
+from ..schema.bulk import fetch_columns
 from ..schema.steps import Stage, Step
 from ..schema.summaries import EpochsSolved
-from ..schema.tables import exported_file
+from ..schema.tables import catalogue_source, exported_file
 
 
 def require_epochs(record: Row, purpose: str) -> None:
@@ -38,7 +40,10 @@ def calibrator_of(db: Connection, store: ArrayStore, run_id: int) -> Calibrator:
     assert isinstance(mission, EpochMission)
     stamp = {"run": runs.find_run(db, run_id).name, "run_id": str(run_id), "home_id": runs.home_id(db)}
     exported = set(db.scalars(select(exported_file.c.sha256).filter_by(run_id=run_id, table_name="epochs")))
-    return Calibrator(mission, instrument.load_instrument(db, run_id, Stage.PRIMARY), stamp, exported)
+    listed = catalogue_source.c
+    sample = select(*listed["ra", "dec"]).filter_by(run_id=run_id).where(listed.random_index < SAMPLED_SOURCES)
+    solution, positions = instrument.load_instrument(db, run_id, Stage.PRIMARY), fetch_columns(db, sample)
+    return Calibrator(mission, solution, stamp, exported, Footprint(positions) if len(positions["ra"]) else None)
 
 
 def corrected_rows(db: Connection, store: ArrayStore, run_id: int) -> Callable[[], Iterator[pa.Table]]:

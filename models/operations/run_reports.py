@@ -128,9 +128,8 @@ class _StoredRun:
                 )
                 for each in files[:: -(-len(files) // _MOST_SHARDS)]
             ]
-        return residual_section(
-            list(self._workers.fetch(_residuals, items, self._store, self.mission, self.solution)), self.mission
-        )
+        parts = list(self._workers.fetch(_residuals, items, self._store, self.mission, self.solution))
+        return residual_section(parts, self.mission, np.concatenate([solutions for _, _, solutions in items]))
 
     def split_field(self) -> Section:
         with self._connect() as db:

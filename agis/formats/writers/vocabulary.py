@@ -97,6 +97,20 @@ _ORBITS = {
     "goodness_of_fit": ("Goodness of fit of the transits, without the shared noise", "stat.fit.goodness"),
     "n_wild_transits": ("Transits that are outliers as a whole", "meta.number"),
 }
+_MEANS = {
+    **{
+        f"{name}_{end}": (words.format(name), f"{ucd};{_PARAMETERS[name][1]}")
+        for name in ("parallax", "pmra", "pmdec")
+        for end, words, ucd in (
+            ("dispersion", "Scatter of the sources' `{}` beyond their errors", "stat.stdev"),
+            ("tie", "What the tie to the quasars has added to `{}`", "stat.value"),
+        )
+    },
+    "n_listed": ("Sources in the list", "meta.number"),
+    "n_used": ("Sources in the mean, without binaries and outliers", "meta.number"),
+    "n_quasars": ("Quasars in the tie", "meta.number"),
+    "note": ("What the errors leave out", "meta.note"),
+}
 _OBSERVATIONS = {
     "transit_id": ("Identifier of the transit", "meta.id.assoc"),
     "ra0": ("Right ascension of the origin of the offsets", "pos.eq.ra"),
@@ -195,4 +209,4 @@ _INSTRUMENT = {
     "missing_columns": ("Columns that the effect needs and the input lacks", "meta.note"),
     "iterations": ("Iterations in the pass", "meta.number"),
 }
-MEANINGS = _SOURCES | _ORBITS | _OBSERVATIONS | _INSTRUMENT
+MEANINGS = _SOURCES | _ORBITS | _MEANS | _OBSERVATIONS | _INSTRUMENT

@@ -106,6 +106,7 @@ def _tie_sentence(what: str, unit: str, witnesses: str, offset: Offset) -> str:
         f"{1000 * sign * value:+.1f} ± {1000 * error:.1f}" for value, error in zip(*offset[:2], strict=True)
     )
     amount = f"({cells}) {unit}" if len(offset.value) > 1 else f"{cells} {unit}"
+    amount += " east and north in this patch" * (len(offset.value) == 2)
     if offset.is_taken_out:
         return f"The {what} moved by {amount}, as {offset.quasars:,} {witnesses} determine."
     evidence = f"{offset.quasars:,} {witnesses} put its error at {amount}"

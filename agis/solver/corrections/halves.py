@@ -62,10 +62,19 @@ class Half(NormalEquations):
 
     def _pull_at(self, parameters_mas: np.ndarray) -> np.ndarray:
         step_mas = parameters_mas - self._origin_mas
-        if not step_mas.any():
-            return self.pull
+        return self.pull - self._pull_of(step_mas) if step_mas.any() else self.pull
+
+    def _pull_of(self, error_mas: np.ndarray) -> np.ndarray:
+        """Return the pull that an error of the instrument would cause, after the sources have taken their part."""
         self.prior = ParameterPrior(np.zeros(1), np.zeros(1))
-        return self.pull - self.times(step_mas).vector
+        return self.times(error_mas).vector
+
+    def unabsorbed_pull(self, error_mas: np.ndarray, prior: ParameterPrior, chi2_tolerance: float) -> np.ndarray:
+        """Return the pull that is left of an error once the parameters that `prior` frees have absorbed what they can."""
+        pull = self._pull_of(error_mas)
+        if prior.is_frozen.all():
+            return pull
+        return pull - self._pull_of(self._step(HalfFit(np.zeros_like(error_mas), pull), prior, chi2_tolerance))
 
     def uncorrected(self) -> HalfFit:
         nothing = np.zeros_like(self._origin_mas)
@@ -76,6 +85,10 @@ class Half(NormalEquations):
         if fit.parameters_mas[prior.is_frozen].any():
             parameters_mas = np.where(prior.is_frozen, 0.0, fit.parameters_mas)
             fit = HalfFit(parameters_mas, self._pull_at(parameters_mas))
+        parameters_mas = fit.parameters_mas + self._step(fit, prior, chi2_tolerance)
+        return HalfFit(parameters_mas, self._pull_at(parameters_mas))
+
+    def _step(self, fit: HalfFit, prior: ParameterPrior, chi2_tolerance: float) -> np.ndarray:
         mission = self.mission
         super()._weigh(DiagonalBlocks(*map(np.copy, self.sums)), prior, fit.parameters_mas)
         right_side = fit.pull - prior.times(mission, fit.parameters_mas)
@@ -83,8 +96,7 @@ class Half(NormalEquations):
         descent = descend(self, None, chi2_tolerance, _MOST_ITERATIONS, lambda *_: None, right_side)
         self.mission = mission
         del self.preconditioner
-        parameters_mas = fit.parameters_mas + descent.step_mas
-        return HalfFit(parameters_mas, self._pull_at(parameters_mas))
+        return descent.step_mas
 
     def misfits(self, parameters_mas: np.ndarray) -> np.ndarray:
         """Return each source's χ² with these corrections, after a fit of its own five parameters."""

@@ -32,6 +32,8 @@ _MATTERS_FROM = 0.5
 _CHI2_TOLERANCE = 1.0
 # Of an effect's gain. If a rough fit of the other effects leaves this much of it, they cannot replace it.
 _ROUGH_SHARE, _IRREPLACEABLE_SHARE = 0.01, 0.3
+# Iterations on an error that has a χ² of one stop once they absorb less than this.
+_PROBE_TOLERANCE = 1e-3
 
 
 class Choice(NamedTuple):
@@ -61,7 +63,7 @@ def choose_corrections(
     search.add_effects(on_effect)
     if is_final:
         search.drop_stand_ins()
-    return Choice(search.prior(), list((verdicts | search.verdicts()).values()))
+    return Choice(search.prior(), list((verdicts | search.verdicts(is_final)).values()))
 
 
 def _candidates(mission: EpochMission, halves: Sequence[Half], options: SolutionOptions) -> dict[str, Candidate]:
@@ -192,7 +194,15 @@ class _Search:
         self._significance[name] = significance(agreement=(subtracted - added) / 4, size=(subtracted + added) / 2)
         return self._significance[name] >= self._keep_sigma and added.sum() < 0
 
-    def verdicts(self) -> dict[str, Verdict]:
+    def _visible_share(self, name: str) -> float:
+        """Return the share of a random error of this kind that the sources and the kept effects leave to be seen."""
+        candidate, error_mas = self._candidates[name], np.zeros(self._mission.n_parameters)
+        probe = np.random.default_rng(0).standard_normal(candidate.parameters.shape)
+        error_mas[candidate.parameters] = probe = probe / np.sqrt(candidate.square(0, probe))
+        left = self._halves[0].unabsorbed_pull(error_mas, self.prior(), _PROBE_TOLERANCE)[candidate.parameters]
+        return min(float(np.linalg.norm(left) / np.linalg.norm(candidate.times(0, probe))), 1.0)
+
+    def verdicts(self, is_final: bool) -> dict[str, Verdict]:
         total_weight = sum(half.total_weight for half in self._halves)
         findings = np.concatenate([np.concatenate(half.findings) for half in self._halves])
         matters_mas = _MATTERS_FROM * float(np.sqrt(findings["transits"].sum() / total_weight))
@@ -200,6 +210,8 @@ class _Search:
         verdicts = {}
         for name, candidate in self._candidates.items():
             limit_mas = least_detectable_mas(candidate.information(), needed, total_weight / 2)
+            if limit_mas and is_final and name not in self._kept:
+                limit_mas /= max(self._visible_share(name), _PROBE_TOLERANCE)
             outcome = Outcome.NOT_FOUND if limit_mas and limit_mas < matters_mas else Outcome.UNDETERMINED
             verdicts[name] = Verdict(name, outcome, significance=self._significance.get(name), limit_mas=limit_mas)
             if kept := self._kept.get(name):

@@ -42,6 +42,9 @@ class Candidate(Protocol):
     def information(self) -> np.ndarray:
         """Return the weight that one half gives each independent combination of the parameters."""
 
+    def times(self, half: int, values_mas: np.ndarray) -> np.ndarray:
+        """Return the product with a half's blocks of the normal matrix."""
+
     def square(self, half: int, values_mas: np.ndarray) -> float:
         """Return the weighted sum of squares of these corrections over a half's observations."""
 
@@ -61,18 +64,18 @@ class Cells:
     def _modes(self) -> list[tuple[np.ndarray, np.ndarray]]:
         return [(np.maximum(weight, 0), vectors) for weight, vectors in map(np.linalg.eigh, self._normals)]
 
-    def _times(self, half: int, values_mas: np.ndarray) -> np.ndarray:
+    def times(self, half: int, values_mas: np.ndarray) -> np.ndarray:
         return np.einsum("cij,cj->ci", self._normals[half], values_mas)
 
     def square(self, half: int, values_mas: np.ndarray) -> float:
-        return float(np.vdot(values_mas, self._times(half, values_mas)))
+        return float(np.vdot(values_mas, self.times(half, values_mas)))
 
     def information(self) -> np.ndarray:
         return np.sqrt(self._modes[0][0] * self._modes[1][0]).ravel()
 
     def proposal(self, fits: Sequence[HalfFit]) -> Proposal:
         own = self.parameters
-        pulls = [fit.pull[own] + self._times(half, fit.parameters_mas[own]) for half, fit in enumerate(fits)]
+        pulls = [fit.pull[own] + self.times(half, fit.parameters_mas[own]) for half, fit in enumerate(fits)]
         by_mode = [
             np.einsum("cij,ci->cj", vectors, pull) for (_, vectors), pull in zip(self._modes, pulls, strict=True)
         ]
@@ -119,8 +122,11 @@ class Wander:
         self._knots, self._bands, self._widest_mas = mission.knots, bands, widest_mas
         self.parameters = mission.parts(np.arange(mission.n_parameters)).attitude[:, ALONG_SCAN_AXIS].copy()
 
+    def times(self, half: int, values_mas: np.ndarray) -> np.ndarray:
+        return band_times(self._bands[half], values_mas)
+
     def square(self, half: int, values_mas: np.ndarray) -> float:
-        return float(values_mas @ band_times(self._bands[half], values_mas))
+        return float(values_mas @ self.times(half, values_mas))
 
     def information(self) -> np.ndarray:
         first, second = (band_times(band, np.ones(len(band))) for band in self._bands)

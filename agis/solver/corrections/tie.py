@@ -4,7 +4,7 @@ The observations cannot tell either from a correction of the instrument. So what
 sources together is taken back, and only the quasars may then turn or shift them.
 """
 
-from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,16 +14,19 @@ from agis.errors import SolutionError
 from agis.instrument.base_mission import InstrumentSolution
 from agis.numerics.statistics import clipped_mean
 from agis.settings.solution import SolutionOptions
-from agis.sky.coordinates import DEC, PARALLAX, PMDEC, PMRA, RA
-from agis.sky.frame import Frame, RotationFit, rotation_design
-from agis.solver.global_solution.quasars import NOT_A_QUASAR, VLBI_QUASAR, Anchors, fit_orientation, fit_spin
+from agis.sky.coordinates import DEC, PARALLAX, PMDEC, PMRA, RA, is_patch
+from agis.sky.frame import Frame, RotationFit, patch_axes, rotation_design
+from agis.solver.global_solution.quasars import NOT_A_QUASAR, Anchors, Offsets, motions, radio_offsets
 
 # A patch of sky shows no turn about its own centre, and none is taken back that it shows this poorly.
 _LEAST_LEVER = 0.05
 
 
 class Offset(NamedTuple):
-    """What the quasars show of one property of the archive's solution. Without enough of them, it is empty."""
+    """What the quasars show of one property of the archive's solution. Without enough of them, it is empty.
+
+    A rotation has three values, about the ICRS axes. In a small patch it has two: the shift east and north.
+    """
 
     value: np.ndarray
     error: np.ndarray
@@ -33,9 +36,6 @@ class Offset(NamedTuple):
     @classmethod
     def undetermined(cls, quasars: int = 0) -> "Offset":
         return cls(np.empty(0), np.empty(0), np.array(quasars), np.array(False))
-
-    def move(self, size: int) -> np.ndarray:
-        return -self.value if self.is_taken_out else np.zeros(size)
 
 
 class Tie(NamedTuple):
@@ -68,10 +68,10 @@ def tied(
         parallax_shift_mas=np.array(-np.mean(response[solved, PARALLAX])),
     )
     astrometry = _changed(astrometry, instrument, archives)
-    tie = _by_quasars(astrometry[solved], covariance[solved], anchors.take(solved), options)
+    shown = _by_quasars(astrometry[solved], covariance[solved], anchors.take(solved), options)
+    tie, (shift_mas, *turn) = Tie(*(each.offset for each in shown)), (each.move for each in shown)
     moved = archives._replace(
-        frame=archives.frame.then(Frame(tie.orientation_mas.move(3), tie.spin_mas_per_year.move(3))),
-        parallax_shift_mas=np.array(archives.parallax_shift_mas + tie.zero_point_mas.move(1)[0]),
+        frame=archives.frame.then(Frame(*turn)), parallax_shift_mas=np.array(archives.parallax_shift_mas + shift_mas[0])
     )
     return moved, _changed(astrometry, archives, moved), tie
 
@@ -83,30 +83,47 @@ def _changed(astrometry: np.ndarray, before: InstrumentSolution, after: Instrume
     return astrometry
 
 
-def _by_quasars(astrometry: np.ndarray, covariance: np.ndarray, anchors: Anchors, options: SolutionOptions) -> Tie:
-    rules, distant = options.quasars, anchors.object_type != NOT_A_QUASAR
+class _Shown(NamedTuple):
+    offset: Offset
+    move: np.ndarray  # of the parallaxes, or about the ICRS axes
 
-    def zero_point() -> RotationFit:
+
+def _by_quasars(
+    astrometry: np.ndarray, covariance: np.ndarray, anchors: Anchors, options: SolutionOptions
+) -> list[_Shown]:
+    rules, distant = options.quasars, anchors.object_type != NOT_A_QUASAR
+    zero_point = _Shown(Offset.undetermined(int(distant.sum())), np.zeros(1))
+    if distant.sum() >= rules.min_quasars:
         errors = np.sqrt(covariance[distant, PARALLAX, PARALLAX])
         value, error, used = clipped_mean(astrometry[distant, PARALLAX], errors, rules.clip_sigma)
-        return RotationFit(np.array([value]), np.array([error]), used)
+        zero_point = _judged(RotationFit(np.array([value]), np.array([error]), used), np.eye(1), options)
+    return [
+        zero_point,
+        _rotation(radio_offsets(astrometry, covariance, anchors)[0], rules.min_vlbi, False, options),
+        _rotation(motions(astrometry, covariance, anchors)[0], rules.min_quasars, rules.acceleration, options),
+    ]
 
-    def offset(fit: Callable[[], RotationFit], count: int, fewest: int) -> Offset:
-        if count < fewest:
-            return Offset.undetermined(count)
-        try:
-            value, error, used = fit()
-        except SolutionError:  # they lie too close together on the sky
-            return Offset.undetermined(count)
-        value, error = value[:3], error[:3]
-        chance = special.chdtrc(len(value), np.sum((value / error) ** 2))
-        return Offset(
-            value, error, np.array(used.sum()), np.array(chance <= 2 * special.ndtr(-options.epochs.move_sigma))
-        )
 
-    n_quasars, n_vlbi = int(distant.sum()), int(np.sum(anchors.object_type == VLBI_QUASAR))
-    return Tie(
-        offset(zero_point, n_quasars, rules.min_quasars),
-        offset(lambda: fit_orientation(astrometry, covariance, anchors, rules), n_vlbi, rules.min_vlbi),
-        offset(lambda: fit_spin(astrometry, covariance, anchors, rules), n_quasars, rules.min_quasars),
-    )
+def _rotation(offsets: Offsets, fewest: int, glide: bool, options: SolutionOptions) -> _Shown:
+    """In a patch, turns about the ICRS axes are nearly degenerate, and those about its own axes are not."""
+    count, positions = len(offsets.values), {"ra": offsets.astrometry[:, RA], "dec": offsets.astrometry[:, DEC]}
+    if count >= fewest:
+        with suppress(SolutionError):  # they lie too close together on the sky
+            if not is_patch(positions):
+                return _judged(offsets.fit(options.quasars.clip_sigma, glide), np.eye(3), options)
+            axes = patch_axes(positions)
+            axes = axes[
+                np.linalg.norm(rotation_design(offsets.astrometry) @ axes.T, axis=(0, 1)) > _LEAST_LEVER * count**0.5
+            ]
+            return _judged(offsets.fit(options.quasars.clip_sigma, axes=axes), axes, options)
+    return _Shown(Offset.undetermined(count), np.zeros(3))
+
+
+def _judged(fit: RotationFit, axes: np.ndarray, options: SolutionOptions) -> _Shown:
+    value, error = fit.rotation[: len(axes)], fit.error[: len(axes)]
+    chance = special.chdtrc(len(value), np.sum((value / error) ** 2))
+    is_taken_out = np.array(chance <= 2 * special.ndtr(-options.epochs.move_sigma))
+    whole = value @ axes
+    if len(value) == len(whole):
+        value, error = whole, np.sqrt(error**2 @ axes**2)
+    return _Shown(Offset(value, error, np.array(fit.used.sum()), is_taken_out), np.where(is_taken_out, -whole, 0.0))

@@ -125,8 +125,8 @@ class Offsets(NamedTuple):
     def take(self, rows: np.ndarray) -> "Offsets":
         return Offsets(*(each[rows] for each in self))
 
-    def fit(self, clip_sigma: float, glide: bool = False) -> RotationFit:
-        return fit_rotation(self.astrometry, self.values, self.covariance, clip_sigma, glide)
+    def fit(self, clip_sigma: float, glide: bool = False, axes: np.ndarray | None = None) -> RotationFit:
+        return fit_rotation(self.astrometry, self.values, self.covariance, clip_sigma, glide, axes)
 
 
 def radio_offsets(astrometry: np.ndarray, covariance: np.ndarray, anchors: Anchors) -> tuple[Offsets, np.ndarray]:

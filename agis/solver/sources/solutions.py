@@ -62,3 +62,10 @@ def unit_weight_error(chi2: np.ndarray, n_good: np.ndarray, n_parameters: np.nda
 def fits_no_single_star(unit_weight_error: np.ndarray, goodness_of_fit: np.ndarray) -> np.ndarray:
     """The first limit is the usual one for Gaia (Lindegren 2018). The second keeps chance from passing it."""
     return (unit_weight_error > 1.4) & (goodness_of_fit > 5)
+
+
+def fits_worse_than_most(chi2: np.ndarray, n_good: np.ndarray) -> np.ndarray:
+    """As `fits_no_single_star`, after taking out any noise that the typical source has beyond its errors."""
+    ratio = unit_weight_error(chi2, n_good)
+    usual = max(float(np.median(np.nan_to_num(ratio, nan=1.0))), 1.0)
+    return fits_no_single_star(ratio / usual, goodness_of_fit(chi2 / usual**2, n_good - 5))

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from scipy.optimize import brentq
 
 from agis.errors import SolutionError
-from agis.sky.coordinates import DEC, PMDEC, PMRA, RA, corrected, difference, nearest_within
-from agis.sky.frame import RotationFit, fit_rotation, rotation_design
+from agis.sky.coordinates import DEC, PMDEC, PMRA, RA, corrected, difference, is_patch, nearest_within
+from agis.sky.frame import RotationFit, fit_rotation, patch_axes, rotation_design
 from agis.validation import charts
 from agis.validation.catalogue import Catalogue
 from agis.validation.section import Grid, Headline, LeftOut, Section, with_error
@@ -28,12 +28,16 @@ class Offsets(NamedTuple):
     values: np.ndarray
     covariance: np.ndarray
 
-    def fit(self, rows: np.ndarray | slice = slice(None), glide: bool = False) -> RotationFit:
+    def fit(
+        self, rows: np.ndarray | slice = slice(None), glide: bool = False, axes: np.ndarray | None = None
+    ) -> RotationFit:
         """Fit with an excess noise that makes the scatter the expected one: radio and optical centres do differ."""
         astrometry, values, covariance = self.sources.astrometry[rows], self.values[rows], self.covariance[rows]
         try:
-            first = fit_rotation(astrometry, values, covariance, _CLIP_SIGMA, glide)
-            left = values - rotation_design(astrometry, glide) @ first.rotation
+            first = fit_rotation(astrometry, values, covariance, _CLIP_SIGMA, glide, axes)
+            left = values - rotation_design(astrometry, glide) @ (
+                first.rotation if axes is None else first.rotation @ axes
+            )
 
             def surplus(noise: float) -> float:
                 normalised = np.linalg.solve(covariance + noise**2 * np.eye(2), left[:, :, None])[:, :, 0]
@@ -42,7 +46,7 @@ class Offsets(NamedTuple):
             if surplus(0) <= 0:
                 return first
             noise = brentq(surplus, 0, np.abs(left).max() * 2, rtol=1e-3)
-            return fit_rotation(astrometry, values, covariance + noise**2 * np.eye(2), _CLIP_SIGMA, glide)
+            return fit_rotation(astrometry, values, covariance + noise**2 * np.eye(2), _CLIP_SIGMA, glide, axes)
         except SolutionError:
             raise LeftOut("The sources lie too close together on the sky to show a rotation.") from None
 
@@ -149,11 +153,21 @@ def frame_section(catalogue: Catalogue, quasars: Catalogue, vlbi: Catalogue | No
         plain = offsets.plain_fit()
         section.figures |= {key: fit.rotation, f"{key}_error": fit.error, f"{key}_plain_fit": plain.rotation}
         section.figures |= {f"{key}_sources": len(fit.used), f"{key}_sources_used": fit.used.sum()}
-        section.headlines.append(Headline.against(f"{title}, X Y Z [{unit}]", fit.rotation, fit.error, in_dr2))
+        if in_a_patch := is_patch(offsets.sources.columns):
+            own = offsets.fit(axes=patch_axes(offsets.sources.columns)[:2])
+            section.figures |= {f"{key}_in_patch": own.rotation, f"{key}_in_patch_error": own.error}
+            section.headlines.append(Headline.against(f"{title}, east and north [{unit}]", *own[:2], in_dr2))
+        else:
+            section.headlines.append(Headline.against(f"{title}, X Y Z [{unit}]", fit.rotation, fit.error, in_dr2))
         section.warn_if_few(len(fit.used), f"sources give the {title.lower()}")
         rows += [_row(f"{title} [{unit}]", fit), _row("… by plain weighted least squares", plain)]
         drawn.append((key, f"{title}\n[{unit}]", offsets))
-        if key == "spin":
+        if key == "spin" and in_a_patch:
+            section.warnings.append(
+                "A patch of sky shows only its own shift east and north. It cannot tell the three axes of a rotation "
+                "apart, nor a spin from an acceleration of the solar system."
+            )
+        elif key == "spin":
             with suppress(LeftOut):
                 glide = offsets.fit(glide=True)
                 section.figures |= {"acceleration": glide.rotation[3:], "acceleration_error": glide.error[3:]}

@@ -10,7 +10,7 @@ from agis.numerics.groups import medians_by
 from agis.validation import charts
 from agis.validation.catalogue import Catalogue
 from agis.validation.section import Grid, Headline, LeftOut, Section, number
-from agis.validation.sky_maps import MAP_NOTE, sky_map
+from agis.validation.sky_maps import map_note, sky_map
 
 _MAGNITUDES = range(12, 22)
 _FEWEST_IN_A_BIN, _FEWEST_FOR_MAPS, _ENOUGH_AT_15 = 5, 100, 5000
@@ -201,4 +201,6 @@ def _add_maps(section: Section, full: Catalogue) -> None:
         unused.remove()
     which = "at G = 15 ± 0.5" if is_large else "of all magnitudes, as there are too few at G = 15"
     section.warn_if_few(len(rows), "sources make the sky maps", 1000)
-    section.pictures.append(charts.picture("property-maps", f"Medians for sources {which}. {MAP_NOTE}", figure))
+    section.pictures.append(
+        charts.picture("property-maps", f"Medians for sources {which}. {map_note(rows.columns)}", figure)
+    )

@@ -11,7 +11,7 @@ from agis.numerics.groups import medians_by
 from agis.numerics.statistics import MEDIAN_ERROR_FACTOR, robust_scatter
 from agis.sky.coordinates import astrometry_of
 from agis.solver.equations.linearising import linearise
-from agis.solver.sources.solutions import FIVE_PARAMETERS
+from agis.solver.sources.solutions import FIVE_PARAMETERS, fits_worse_than_most
 from agis.validation import charts
 from agis.validation.section import Headline, LeftOut, Section
 
@@ -23,6 +23,7 @@ _FEWEST = 1000
 _PAPERS_CCD = (4, 7)  # row and strip
 _PER_COLUMN_BIN = 150
 _PER_TIME_BIN, _MOST_TIME_BINS = 2000, 20
+_MANY_BINARIES = 0.05
 _DETECTED_SIGMA = 4.0
 
 
@@ -52,7 +53,8 @@ def post_fit_residuals(
     return records
 
 
-def residual_section(parts: Sequence[np.ndarray], mission: BaseMission) -> Section:
+def residual_section(parts: Sequence[np.ndarray], mission: BaseMission, solutions: np.ndarray) -> Section:
+    """`solutions` are the SOLUTION records of the sources whose residuals these are."""
     records = np.concatenate([np.empty(0, RESIDUAL), *parts])
     if len(records) < _FEWEST:
         raise LeftOut(f"There are {len(records)} residuals, and {_FEWEST:,} are needed.")
@@ -62,7 +64,7 @@ def residual_section(parts: Sequence[np.ndarray], mission: BaseMission) -> Secti
     precise = precise if len(precise) >= _FEWEST else records
     section.warn_if_few(len(precise), "residuals show the trends with pixel column and time", 100 * _FEWEST)
     figure, axes = charts.panels(2, 2)
-    _by_magnitude(section, axes[0], records)
+    _by_magnitude(section, axes[0], records, _share_of_binaries(solutions))
     _by_column(section, axes[1], precise, mission)
     # The attitude takes up what the classes share, so what is left in one may cancel what is left in another.
     one_class = records[records["window_class"] == 1]
@@ -76,7 +78,13 @@ def residual_section(parts: Sequence[np.ndarray], mission: BaseMission) -> Secti
     return section
 
 
-def _by_magnitude(section: Section, axes: Axes, records: np.ndarray) -> None:
+def _share_of_binaries(solutions: np.ndarray) -> float:
+    """Return the share of the sources that fit far worse than most, as noise of the instrument would not make them."""
+    own = solutions[solutions["astrometric_params_solved"] == FIVE_PARAMETERS]
+    return float(np.mean(fits_worse_than_most(own["astrometric_chi2_al"], own["astrometric_n_good_obs_al"])))
+
+
+def _by_magnitude(section: Section, axes: Axes, records: np.ndarray, share_of_binaries: float) -> None:
     some = records[:: len(records) // 1_000_000 * 9 + 1]
     half_mag, residual_mas, error_mas = (
         np.floor(2 * some["g_mag"]),
@@ -96,6 +104,13 @@ def _by_magnitude(section: Section, axes: Axes, records: np.ndarray) -> None:
     }
     value = f"{ratio:.3f} ± {ratio / np.sqrt(len(some)):.3f}"
     finding = "near the photon noise" if ratio < 1.15 else "there is unmodelled noise"
+    section.figures["share_that_may_be_binaries"] = share_of_binaries
+    if ratio >= 1.15 and share_of_binaries > _MANY_BINARIES:
+        finding += ", perhaps from binaries"
+        section.text.append(
+            f"{share_of_binaries:.0%} of the sources fit a single star far worse than the others do. If they are "
+            "binaries, they may explain the unmodelled noise. `agis orbits` searches epoch astrometry for them."
+        )
     section.headlines.append(
         Headline(
             "Residual scatter over formal precision",

@@ -8,7 +8,7 @@ from agis.solver.sources.solutions import ERRORS
 from agis.validation import charts
 from agis.validation.catalogue import Catalogue
 from agis.validation.section import Grid, Headline, LeftOut, Section, number, with_error
-from agis.validation.sky_maps import MAP_NOTE, sky_map
+from agis.validation.sky_maps import map_note, sky_map
 
 HALVES = {"early": (2, 3, 4, 5), "late": (6, 7, 8, 9)}
 _BANDS = {"G < 13": (-np.inf, 13), "13 < G < 16": (13, 16), "16 < G < 19": (16, 19)}
@@ -81,6 +81,6 @@ def split_field_section(halves: dict[str, Catalogue]) -> Section:
             centred = change[own, 2] - np.median(change[own, 2])
             cells = sky_map(each, early.take(own).columns, centred, f"{name}: late less early [mas]", about_zero=True)
             section.figures["map_rms"][name] = np.nanstd(cells)
-        caption = f"Median parallax differences, less their global median. {MAP_NOTE}"
+        caption = f"Median parallax differences, less their global median. {map_note(early.columns)}"
         section.pictures.append(charts.picture("split-field-maps", caption, figure))
     return section

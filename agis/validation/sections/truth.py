@@ -10,7 +10,7 @@ from agis.validation import charts
 from agis.validation.catalogue import Catalogue
 from agis.validation.section import Grid, Headline, LeftOut, Section, number
 from agis.validation.sections.frame import Offsets
-from agis.validation.sky_maps import MAP_NOTE, sky_map
+from agis.validation.sky_maps import map_note, sky_map
 
 _FEWEST = 30
 _BANDS = {"G < 13": (-np.inf, 13), "G 13 to 16": (13, 16), "G > 16": (16, np.inf)}
@@ -81,5 +81,7 @@ def truth_section(catalogue: Catalogue, truth: Catalogue | None) -> Section:
     by_magnitude.set(xlabel="G [mag]", ylabel="Parallax error [mas]", yscale="log")
     charts.unit_normal(normalised, errors[:, 2] / stated[:, 2], "True over stated parallax error")
     sky_map(sky, found.columns, errors[:, 2], "Median true parallax error [mas]", about_zero=True)
-    section.pictures.append(charts.picture("true-errors", f"True errors of the parallaxes. {MAP_NOTE}", figure))
+    section.pictures.append(
+        charts.picture("true-errors", f"True errors of the parallaxes. {map_note(found.columns)}", figure)
+    )
     return section

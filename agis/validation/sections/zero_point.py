@@ -13,7 +13,7 @@ from agis.validation import charts
 from agis.validation.catalogue import Catalogue
 from agis.validation.section import Grid, Headline, LeftOut, Section, number
 from agis.validation.sections.frame import MOTION, quasar_motions, vlbi_rows
-from agis.validation.sky_maps import MAP_NOTE, sky_map
+from agis.validation.sky_maps import map_note, sky_map
 
 _FEWEST = 10
 _IN_DR2 = {"parallax": 1.081, "pmra": 1.093, "pmdec": 1.115}
@@ -76,7 +76,9 @@ def zero_point_section(quasars: Catalogue, strict: Catalogue) -> Section:
     sky_map(
         offsets, strict.columns, parallax - zero_point, "Median parallax less the zero point [mas]", about_zero=True
     )
-    section.pictures.append(charts.picture("quasar-maps", f"The quasars on the sky. {MAP_NOTE}", figure))
+    section.pictures.append(
+        charts.picture("quasar-maps", f"The quasars on the sky. {map_note(strict.columns)}", figure)
+    )
     return section
 
 
