@@ -42,13 +42,15 @@ docs: install
 	$(BIN)/mkdocs build
 	@echo "Open build/site/index.html, or run $(BIN)/mkdocs serve to search it."
 
-# gaiasupdate needs older libraries than we do, so it gets an environment of its own.
-build/gaiasupdate/installed: | $(BIN)/uv
-	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/gaiasupdate
-	$(BIN)/uv pip install --quiet --compile-bytecode --python build/gaiasupdate/bin/python gaiasupdate==0.1.2
+# The programs that we race need other libraries than we do, so each gets an environment of its own.
+gaiasupdate := gaiasupdate==0.1.2
+kepmodel := kepmodel==1.0.9 pyarrow
+build/%/installed: | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/$*
+	$(BIN)/uv pip install --quiet --compile-bytecode --python build/$*/bin/python $($*)
 	@touch $@
 
-bench: install build/gaiasupdate/installed
+bench: install build/gaiasupdate/installed build/kepmodel/installed
 	$(BIN)/python -m benchmarks $(ONLY)
 
 # mypy does not follow setuptools' folder mapping, so it checks the package as a wheel holds it.

@@ -15,6 +15,7 @@ USUAL = {
     "truncation": "primary:truncation",
     "dask": "fan_out:iterations_on_dask",
     "fit": "epoch_fits:against_gaiasupdate",
+    "orbits": "orbits:against_kepmodel",
     "epochs": "recalibration:against_centroids",
     "pairs": "commands:pair_counts",
     "commands": "commands:short_commands",

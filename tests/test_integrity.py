@@ -47,6 +47,7 @@ def agis(folder, small_delivery, flawless_epochs):
         agis.here("import", flawless_epochs, "-o", folder / "imported")
         agis("run", folder / "imported", "--name", "epochs")
         agis("fit", folder / "epochs.parquet", "--record", "--name", "refit", "-o", folder / "refit.fits")
+        agis("orbits", folder / "epochs.parquet", "--record", "--name", "searched")
         agis.sql("ALTER TABLE solver_pass ADD CONSTRAINT fault CHECK (stage <> 'primary' OR number < 2) NOT VALID")
         agis("resume", "first", "--from", "primary", "--name", "stopped", "--no-publish", status=1)
         agis.sql("ALTER TABLE solver_pass DROP CONSTRAINT fault")
@@ -142,7 +143,7 @@ def changed(column):
 
 @pytest.mark.parametrize("table", RESULTS, ids=lambda table: table.name)
 def test_an_edit_of_each_result_table_is_found_and_does_not_get_out(trial, table):
-    run = {"fitted_source": "refit", "checkpoint": "stopped"}.get(table.name, "first")
+    run = {"fitted_source": "refit", "orbit_source": "searched", "checkpoint": "stopped"}.get(table.name, "first")
     one_row = f"ctid = (SELECT min(ctid) FROM {table.name} WHERE OWN)"
     if trial.agis.sql(f"SELECT count(*) FROM {table.name} WHERE run_id = {trial.ids[run]}") == [(0,)]:
         values = {"run_id": trial.ids[run], "stage": "'provisional'"}

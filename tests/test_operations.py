@@ -91,7 +91,7 @@ def test_every_setting_has_a_first_step_and_every_result_is_reused():
     assert {first_step_using(key) for key in differences({}, Settings().of_a_run())} == set(Step)
     copied = {table.name for table, role in tables.results() if role.made_by in (*list(Step)[:-1], tables.BY_STAGE)}
     own = {"execution", "step_attempt", "catalogue_source", "publication", "fitted_source", "drawn_shard"}
-    own |= {"seal", "audit_log", "exported_file"}
+    own |= {"seal", "audit_log", "exported_file", "orbit_source"}
     assert {table.name for table in tables.metadata.sorted_tables if "run_id" in table.c} == copied | own
 
 

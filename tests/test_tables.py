@@ -163,9 +163,11 @@ def test_written_tables_keep_digits_nulls_and_units(tmp_path, extension):
 @pytest.mark.filterwarnings("ignore::astropy.units.UnitsWarning")
 def test_our_columns_are_dr2s_in_name_order_type_and_unit(real_data):
     archive = Table.read(real_data / "catalogues" / "gdr2_sm.fits")
-    assert list(gaia_source.COLUMNS) == [name for name in archive.colnames if name in gaia_source.COLUMNS]
+    shared = [name for name in archive.colnames if name in gaia_source.COLUMNS]
+    assert list(gaia_source.COLUMNS) == [*shared, "unit_weight_error"]
     assert list(gaia_source.COLUMNS)[:46] == archive.colnames[:46]
-    for name, (kind, unit) in gaia_source.COLUMNS.items():
+    for name in shared:
+        kind, unit = gaia_source.COLUMNS[name]
         assert archive[name].unit == (unit or None), name
         assert name == "designation" or archive[name].dtype.newbyteorder("=") == kind.to_pandas_dtype(), name
 

@@ -13,13 +13,13 @@ from astropy.io import fits, votable
 from astropy.io.votable.ucd import check_ucd
 from astropy.table import Table
 
-from agis.epochs import tables as fitted
 from agis.epochs.cells import Arrays
 from agis.errors import InputError
 from agis.formats.reading import read_table
 from agis.formats.writers.vocabulary import MEANINGS
 from agis.formats.writing import to_astropy, with_origin, with_units, write_table, write_tables
 from agis.models.exporting.tables import EXPORTS
+from agis.orbits.fitter import FITTERS
 from agis.published import gaia_source
 
 needs_stilts = pytest.mark.skipif(not shutil.which("stilts"), reason="needs STILTS: apt-get install stilts")
@@ -107,7 +107,7 @@ def test_each_format_names_the_frame_the_epoch_the_time_scale_the_run_and_the_ve
 
 
 def test_every_column_of_a_catalogue_has_a_description_and_a_valid_ucd():
-    assert {*gaia_source.COLUMNS, *fitted.COLUMNS} <= MEANINGS.keys()
+    assert {*gaia_source.COLUMNS, *(name for each in FITTERS.values() for name in each.columns)} <= MEANINGS.keys()
     assert [name for name, (_, ucd) in MEANINGS.items() if not check_ucd(ucd, check_controlled_vocabulary=True)] == []
 
 

@@ -15,7 +15,7 @@ _GAIN_OF_A_RATE = 11.8
 _GAIN_OVER_ACCELERATION = 20.0
 # The best orbit in noise passes a gain 2z with a probability of about this × frequencies × z² exp(−z), as for other
 # periodograms (Baluev 2008). The factor was fitted to simulated single stars.
-_PEAKS_PER_FREQUENCY = 1.0
+_PEAKS_PER_FREQUENCY = 0.7
 
 
 class Contest(NamedTuple):
