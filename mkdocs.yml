@@ -15,7 +15,9 @@ nav:
   - first-run.md
   - My own Gaia data:
       - epoch-astrometry.md
+      - orbits.md
       - recalibration.md
+      - clusters.md
       - prediction.md
       - validation.md
       - tables.md

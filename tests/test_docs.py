@@ -75,22 +75,34 @@ def test_every_table_is_documented_and_the_example_queries_return_rows(agis, fir
     assert all(agis.sql(query) for query in queries)
 
 
+def test_the_page_on_orbits_arrives_at_the_mass_that_it_states(real_data, tmp_path):
+    (tmp_path / "prerelease.xml").symlink_to(real_data / "epoch-astrometry" / "dr4-prerelease.xml")
+    assert examples(page("orbits.md"), "text")[0] in run_examples(tmp_path, "orbits.md", "sh")
+    assert "34.5" in run_examples(tmp_path, "orbits.md", "python")
+    assert (tmp_path / "bh3.png").exists()
+
+
 @pytest.mark.manual
 @pytest.mark.parametrize(
     ("name", "languages", "expected"),
     [
         ("first-run.md", "sh", "Second − first"),
         ("errors.md", "sh python", "Independent errors would give"),
+        ("clusters.md", "sh", "is tied to the quasars"),
         ("commands.md", "python", "source_id"),
         ("recalibration.md", "sh", "The parallax zero point moved"),
         ("recalibration.md", "python", "parallax"),
     ],
 )
 def test_a_pages_examples_run_as_they_stand(tmp_path, name, languages, expected):
+    assert expected in run_examples(tmp_path, name, languages)
+
+
+def run_examples(tmp_path, name, languages):
     environment = os.environ | {"AGIS_HOME": str(tmp_path / "home"), "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
     for language in languages.split():
         shell = ["bash", "-euc"] if language == "sh" else [sys.executable, "-c"]
         program = "\n".join(examples(page(name), language))
         done = subprocess.run([*shell, program], cwd=tmp_path, env=environment, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
-    assert expected in done.stdout
+    return done.stdout

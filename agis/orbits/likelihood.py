@@ -41,7 +41,7 @@ class Bench(NamedTuple):
     phase: np.ndarray  # (2, transits): what `eccentric_phase` gave
     normal: np.ndarray  # (WIDTH, WIDTH)
     trial: np.ndarray  # a state
-    count: np.ndarray  # one number: the transits
+    n_transits: np.ndarray  # one number
 
     @classmethod
     def for_transits(cls, most: int) -> "Bench":
@@ -67,7 +67,7 @@ def copy_state(source: np.ndarray, target: np.ndarray) -> None:
 
 @inlined
 def span_years(bench: Bench) -> float:
-    return bench.years[bench.count[0] - 1] - bench.years[0]
+    return bench.years[bench.n_transits[0] - 1] - bench.years[0]
 
 
 @kernel
@@ -75,7 +75,7 @@ def lay_out(bench: Bench, means: Means, source: int) -> None:
     """Put a source on the bench, with the columns of the nine-parameter model."""
     first, stop = means.offsets[source], means.offsets[source + 1]
     middle = (means.years[first] + means.years[stop - 1]) / 2
-    bench.count[0] = stop - first
+    bench.n_transits[0] = stop - first
     for i in range(len(bench.years)):
         own = min(first + i, stop - 1)
         years, power = means.years[own], 1.0
@@ -93,7 +93,7 @@ def lay_out(bench: Bench, means: Means, source: int) -> None:
 def _product(bench: Bench, one: int, other: int) -> float:
     """Return the weighted sum of the product of two columns."""
     sums = double(0.0)
-    for first in range(0, bench.count[0], WIDTH):
+    for first in range(0, bench.n_transits[0], WIDTH):
         weighted = load_first(bench.weight, first, WIDTH) * _column(bench, one, first)
         sums = fused(weighted, _column(bench, other, first), sums)
     return total(sums)
@@ -118,7 +118,7 @@ def _solved(bench: Bench, size: int, parameter: int) -> float:
 
 @kernel
 def _take_residuals(bench: Bench, size: int, state: np.ndarray) -> None:
-    for first in range(0, bench.count[0], WIDTH):
+    for first in range(0, bench.n_transits[0], WIDTH):
         left = _column(bench, OBSERVED, first)
         for i in range(size):
             left = fused(_column(bench, i, first), -state[i], left)
@@ -140,7 +140,7 @@ def _solve_linear(bench: Bench, size: int, state: np.ndarray) -> bool:
 @kernel
 def _misfit(bench: Bench, size: int, shared_mas2: float, reweighs: bool) -> float:
     """Return −2 ln(likelihood) of the residuals. With `reweighs`, also set each transit's trust and weight."""
-    n = bench.count[0]
+    n = bench.n_transits[0]
     gain, misfit, product = n / (n - size), 0.0, 1.0
     for i in range(n):
         inverse = 1 / (bench.variance_mas2[i] + shared_mas2)
@@ -158,7 +158,7 @@ def _misfit(bench: Bench, size: int, shared_mas2: float, reweighs: bool) -> floa
 @kernel
 def _fit_noise(bench: Bench, size: int, state: np.ndarray) -> None:
     """Improve the shared variance by two steps of Fisher's scoring, and weigh the transits by it."""
-    n = bench.count[0]
+    n = bench.n_transits[0]
     for _ in range(2):
         excess = information = 0.0
         for i in range(n):
@@ -176,7 +176,7 @@ def fit_polynomial(bench: Bench, size: int, state: np.ndarray) -> None:
 
     Large residuals may be shared noise or wild transits. The fit starts once from each view, and keeps the better.
     """
-    trial, n = bench.trial, bench.count[0]
+    trial, n = bench.trial, bench.n_transits[0]
     _take_residuals(bench, size, state)
     mean_square = 0.0
     for i in range(n):
@@ -201,7 +201,7 @@ def fit_polynomial(bench: Bench, size: int, state: np.ndarray) -> None:
 @kernel
 def _place_orbit(bench: Bench, state: np.ndarray) -> None:
     shape, frequency = shape_of(state[K], state[H]), math.exp(state[LOG_FREQUENCY])
-    for first in range(0, bench.count[0], WIDTH):
+    for first in range(0, bench.n_transits[0], WIDTH):
         sin, cos = eccentric_phase(shape, frequency * load_first(bench.years, first, WIDTH))
         store_first(bench.phase, first, WIDTH, sin)
         store_first(bench.phase, len(bench.years) + first, WIDTH, cos)
@@ -227,7 +227,7 @@ def _priors(bench: Bench, state: np.ndarray) -> float:
 def _linearise_orbit(bench: Bench, state: np.ndarray) -> None:
     """Make the normal equations of all twelve parameters, with the priors, for the orbit that was last placed."""
     shape, rad_per_year = shape_of(state[K], state[H]), 2 * math.pi * math.exp(state[LOG_FREQUENCY])
-    for first in range(0, bench.count[0], WIDTH):
+    for first in range(0, bench.n_transits[0], WIDTH):
         sin, cos = load_first(bench.phase, first, WIDTH), load_first(bench.phase, len(bench.years) + first, WIDTH)
         east, north = _column(bench, 0, first), _column(bench, 1, first)
         per_x, per_y = state[A] * north + state[B] * east, state[F] * north + state[G] * east
@@ -236,7 +236,7 @@ def _linearise_orbit(bench: Bench, state: np.ndarray) -> None:
         _set_column(bench, K, first, by_k)
         _set_column(bench, H, first, by_h)
     _fill_normal(bench, ORBIT, _RESIDUAL)
-    normal, share = bench.normal, 1 - ORBIT / bench.count[0]
+    normal, share = bench.normal, 1 - ORBIT / bench.n_transits[0]
     length, barrier = share * _length_penalty(bench, state), share * _ECCENTRICITY_BARRIER / shape.axis_ratio**2
     normal[LOG_FREQUENCY, LOG_FREQUENCY] += 2 * length
     normal[WIDTH - 1, LOG_FREQUENCY] += length
@@ -312,7 +312,7 @@ def take_up(bench: Bench, size: int, state: np.ndarray) -> None:
     _take_residuals(bench, min(size, LINEAR), state)
     _misfit(bench, size, state[SHARED_MAS2], True)
     state[CHI2] = state[N_GOOD] = 0.0
-    for i in range(bench.count[0]):
+    for i in range(bench.n_transits[0]):
         if bench.trust[i] > 0.5:
             state[CHI2] += bench.columns[_RESIDUAL, i] ** 2 / bench.variance_mas2[i]
             state[N_GOOD] += 1
@@ -331,5 +331,5 @@ def describe(bench: Bench, size: int, state: np.ndarray, covariance: np.ndarray,
     for i in range(size):
         for j in range(size):
             covariance[i, j] = bench.normal[i, j]
-    for i in range(bench.count[0]):
+    for i in range(bench.n_transits[0]):
         rows[i, 0], rows[i, 1] = bench.columns[_RESIDUAL, i], bench.trust[i]

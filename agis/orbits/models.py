@@ -121,7 +121,7 @@ def _refine_candidates(
         state[K] = candidate[ECCENTRICITY] * math.cos(2 * math.pi * candidate[PERIASTRON_TURNS])
         state[H] = candidate[ECCENTRICITY] * math.sin(2 * math.pi * candidate[PERIASTRON_TURNS])
         state[SHARED_MAS2] = simpler[SHARED_MAS2]
-        for i in range(bench.count[0]):
+        for i in range(bench.n_transits[0]):
             bench.trust[i] = rows[i, 1]
             bench.weight[i] = rows[i, 1] / (bench.variance_mas2[i] + simpler[SHARED_MAS2])
         fit_orbit(bench, state, False)

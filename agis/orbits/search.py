@@ -79,7 +79,7 @@ def _table_of_places() -> np.ndarray:
 @kernel
 def prepare(scanner: Scanner, bench: Bench) -> None:
     """Take the bench's source with its present weights, and project the five parameters out."""
-    n, basis, factors = bench.count[0], scanner.basis, scanner.factors
+    n, basis, factors = bench.n_transits[0], scanner.basis, scanner.factors
     weights = 0.0
     for i in range(n):
         weights += bench.weight[i]
@@ -161,7 +161,7 @@ def _power(scanner: Scanner, n: int) -> Lanes:
 @kernel
 def scan_circular(scanner: Scanner, bench: Bench) -> int:
     """Fill `power` from FIRST_TURNS on, in steps of STEP_TURNS, and return the number of frequencies."""
-    n, span = bench.count[0], span_years(bench)
+    n, span = bench.n_transits[0], span_years(bench)
     for i in range(n):
         deg_per_turn = 360 * bench.years[i] / span
         sin, cos = sin_cos((FIRST_TURNS + STEP_TURNS * lane_numbers()) * deg_per_turn)
@@ -183,7 +183,7 @@ def scan_circular(scanner: Scanner, bench: Bench) -> int:
 @kernel
 def try_shapes(scanner: Scanner, bench: Bench, turns: float, candidate: np.ndarray) -> None:
     """Try every eccentricity and phase at one frequency, and let any that has more power replace the candidate."""
-    n, cells_per_year = bench.count[0], _TABLE_ROWS * WIDTH * turns / span_years(bench)
+    n, cells_per_year = bench.n_transits[0], _TABLE_ROWS * WIDTH * turns / span_years(bench)
     for shape in range(len(_ECCENTRICITIES)):
         for i in range(n):
             cell = math.floor(cells_per_year * bench.years[unsigned(i)])

@@ -56,7 +56,8 @@ def upgrade() -> None:
 
 def _extend_views() -> None:
     """They are replaced, not dropped, so that their grants and the views built on them stay."""
-    ours = "SELECT name, pg_get_viewdef(to_regclass(name)) FROM (SELECT name FROM delivery_view UNION SELECT 'gaia_source') v"
+    names = "SELECT name FROM delivery_view UNION SELECT 'gaia_source'"
+    ours = f"SELECT name, pg_get_viewdef(to_regclass(name)) FROM ({names}) views"
     for name, query in op.get_bind().execute(sa.text(ours)).all():
         if query:
             columns, rest = query.split("FROM", 1)

@@ -95,4 +95,4 @@ def _left_out(is_tied: bool, holds_epochs: bool) -> str:
         return (
             "The proper motion is tied to the quasars. The parallax is absolute, and its error leaves out a zero point."
         )
-    return "The mean is tied to the quasars. The errors leave out any bias of magnitude or colour that no correction covers."
+    return "The mean is tied to the quasars. The errors leave out any uncorrected bias of magnitude or colour."

@@ -70,7 +70,7 @@ class Half(NormalEquations):
         return self.times(error_mas).vector
 
     def unabsorbed_pull(self, error_mas: np.ndarray, prior: ParameterPrior, chi2_tolerance: float) -> np.ndarray:
-        """Return the pull that is left of an error once the parameters that `prior` frees have absorbed what they can."""
+        """Return the pull that is left of an error after the parameters that `prior` frees have taken their part."""
         pull = self._pull_of(error_mas)
         if prior.is_frozen.all():
             return pull

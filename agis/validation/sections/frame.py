@@ -156,7 +156,9 @@ def frame_section(catalogue: Catalogue, quasars: Catalogue, vlbi: Catalogue | No
         if in_a_patch := is_patch(offsets.sources.columns):
             own = offsets.fit(axes=patch_axes(offsets.sources.columns)[:2])
             section.figures |= {f"{key}_in_patch": own.rotation, f"{key}_in_patch_error": own.error}
-            section.headlines.append(Headline.against(f"{title}, east and north [{unit}]", *own[:2], in_dr2))
+            section.headlines.append(
+                Headline.against(f"{title}, east and north [{unit}]", own.rotation, own.error, in_dr2)
+            )
         else:
             section.headlines.append(Headline.against(f"{title}, X Y Z [{unit}]", fit.rotation, fit.error, in_dr2))
         section.warn_if_few(len(fit.used), f"sources give the {title.lower()}")
