@@ -86,4 +86,5 @@ def mean(arguments: Namespace) -> None:
         for name, unit in (("parallax", "mas"), ("pmra", "mas/yr"), ("pmdec", "mas/yr"))
     )
     show_table(("", ">Mean", ">Error", ">Dispersion", ">From the tie"), cells)
-    say(f"Used {row['n_used']:,} of {row['n_listed']:,} sources, and {row['n_quasars']:,} quasars. {row['note']}")
+    say(f"Used {row['n_used']:,} of {row['n_listed']:,} sources, and {row['n_quasars']:,} quasars.")
+    say(row["note"], None if row["n_quasars"] else "yellow")

@@ -1,6 +1,7 @@
 """The mean astrometry of a cluster: `agis mean` and `agis.mean_astrometry`."""
 
 import os
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
@@ -40,13 +41,15 @@ def mean_astrometry(
     notice = Notice(columns, known=LIST_COLUMNS)
     table = to_astropy(mean_row(run, sources, notice, Terminal(None, silent)))
     notice.tell_python()
+    if not table["n_quasars"][0]:
+        warnings.warn(str(table["note"][0]), stacklevel=2)
     return table
 
 
 def mean_row(
     run: str | int, sources: "Table | FilePath | Iterable[int]", notice: Notice, terminal: Terminal
 ) -> pa.Table:
-    if not (isinstance(sources, str | os.PathLike) or hasattr(sources, "columns")):
+    if not (isinstance(sources, str | os.PathLike | Mapping) or _has_columns(sources)):
         sources = pa.table({"source_id": np.array(list(sources))})
     listed = identified(read_any(sources, Request(LIST_COLUMNS, notice=notice), origin="The list of sources"))
     if not len(listed):
@@ -62,3 +65,7 @@ def mean_row(
             flow_here("covariance", "covariance_between_sources", terminal, str(record.id), solved=True)
         with storage.catalogue.connect() as db:
             return group.mean_row(db, storage.store)
+
+
+def _has_columns(sources: object) -> bool:
+    return hasattr(sources, "columns") or bool(getattr(getattr(sources, "dtype", None), "names", None))

@@ -177,6 +177,9 @@ def test_a_source_that_is_observed_too_poorly_or_badly_gets_a_reason():
     assert "too few observations" in found["reason"][0] and "too few visibility periods" in found["reason"][1]
     assert "centroid_pos_error_al" in found["reason"][3]
     assert agis.fit_orbits(stars, model="acceleration7")["nss_solution_type"][1] == "Acceleration7"
+    crowded = pd.concat(one_star().assign(epoch=lambda rows, n=n: rows["epoch"] + 1e-7 * n) for n in range(17))
+    crowded["centroid_pos_al"] += np.random.default_rng(0).normal(0, 0.02, len(crowded))
+    assert "more than 16 observations" in agis.fit_orbits(crowded)["reason"][0]
     assert agis.fit_orbits(stars[0])["reason"][0] == found["reason"][0]
 
 
@@ -251,9 +254,10 @@ def test_residuals_name_their_transit_and_ccd_however_the_rows_are_split(monkeyp
 
 
 def test_a_label_that_cannot_be_read_costs_only_a_warning():
-    with pytest.warns(UserWarning, match="the residuals have no `ccd`"):
+    with pytest.warns(UserWarning, match="`ccd` does not hold whole numbers"):
         left = agis.epoch_residuals(one_star().assign(ccd="AF1", transit_id=range(90)), model="robust")
     assert left["ccd"].mask.all() and left["transit_id"].tolist() == list(range(90))
+    assert set(agis.epoch_residuals(one_star().assign(ccd_index=3), model="robust")["ccd"]) == {3}
 
 
 def test_a_recorded_search_is_exported_verified_and_pruned(agis, tmp_path):

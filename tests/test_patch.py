@@ -18,7 +18,8 @@ from agis.sky.frame import Frame, patch_axes
 from agis.solver.corrections.tie import tied
 from agis.solver.errors.joint import Drawn
 from agis.solver.errors.mean import mean_of
-from agis.solver.global_solution.quasars import AGN_QUASAR, Anchors
+from agis.solver.global_solution.quasars import AGN, AGN_QUASAR, VLBI, Anchors, find_quasars
+from agis.solver.sources.solutions import SOLUTION
 
 from .commands import Agis
 from .orbit_support import as_frame, sample, score
@@ -43,6 +44,13 @@ def test_the_spin_that_a_patch_shows_is_taken_out(radius_deg, n_values):
     _, after, tie = tied(instrument, Frame(np.zeros(3), spin).turn(quasars), *given)
     assert tie.spin_mas_per_year.is_taken_out and len(tie.spin_mas_per_year.value) == n_values
     assert np.abs(after[:, 3:].mean(axis=0)).max() < 5e-4
+
+
+def test_listed_quasars_count_in_the_galactic_plane_only_for_epoch_astrometry():
+    solutions, listed = np.zeros(1, SOLUTION), np.array([(266.4, -28.9)], AGN)
+    solutions["ra"], solutions["dec"] = listed["ra"], listed["dec"]
+    for settings, count in ((Settings(), 0), (Settings().for_epochs(), 1)):
+        assert find_quasars(solutions, np.empty(0, VLBI), listed, settings.quasars, filtered=False).counts[1] == count
 
 
 @pytest.mark.parametrize("dispersion", [0, 0.3])
@@ -94,6 +102,8 @@ def test_the_clusters_mean_is_right_within_an_error_that_the_quasars_rule(home, 
     members = pd.read_csv(folder / "members.csv")["source_id"].tolist()
     with patch.dict(os.environ, home.variables), pytest.warns(UserWarning, match="for 1 of its sources, such as 5"):
         assert api.mean_astrometry("patch", [*members, 5])["parallax"][0] == pytest.approx(row["parallax"], abs=1e-12)
+    with patch.dict(os.environ, home.variables):
+        assert api.mean_astrometry("patch", {"source_id": members})["n_used"][0] == row["n_used"]
 
 
 @pytest.mark.parametrize(
@@ -138,6 +148,9 @@ def test_its_corrections_are_not_applied_elsewhere_on_the_sky(home, folder, flaw
         (plain, _), (corrected, is_warned) = parallaxes(epochs), parallaxes(epochs, "--calibration", "patch")
         assert is_warned == is_elsewhere
         assert np.mean(plain == corrected) == pytest.approx(float(is_elsewhere), abs=0.003)
+    pq.write_table(pq.read_table(flawless_epochs).drop_columns(["ra0", "dec0"]), tmp_path / "nowhere.parquet")
+    command = "fit", tmp_path / "nowhere.parquet", "--calibration", "patch", "-o", tmp_path / "fit.csv"
+    assert "are taken to lie in it" in home.here(*command)
 
 
 @pytest.mark.errors

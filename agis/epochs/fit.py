@@ -60,9 +60,10 @@ REASONS = (
     "fails the criteria for five parameters, and for a position",
     "fails the criteria for five parameters, and a fall-back needs a magnitude and a position",
     "too few visibility periods to tell a companion from noise",
+    "a transit has more than 16 observations, where Gaia has ten CCDs",
     *FAULTS,
 )
-_UNOBSERVED, SINGULAR, _FALLS_BACK, _FAILS_BOTH, _NO_PRIOR, TOO_FEW_PERIODS, FIRST_BAD_VALUE = range(1, 8)
+_UNOBSERVED, SINGULAR, _FALLS_BACK, _FAILS_BOTH, _NO_PRIOR, TOO_FEW_PERIODS, CROWDED, FIRST_BAD_VALUE = range(1, 9)
 
 _COLOUR_PRIOR_PER_UM = 0.085
 _SOLAR_ASPECT_ANGLE_DEG, _DR2_COVERAGE_YEARS = 45.0, 1.75115

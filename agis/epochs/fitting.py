@@ -17,7 +17,7 @@ from agis.epochs.bulk import Input, Results, fitted
 from agis.epochs.fit import FIRST_BAD_VALUE, REASONS, RESIDUAL
 from agis.epochs.fitter import Fitter
 from agis.epochs.names import SourceNames
-from agis.epochs.residuals import LABELS, per_transit, residual_table
+from agis.epochs.residuals import LABEL_COLUMNS, per_transit, residual_table
 from agis.errors import InputError
 from agis.formats.matching.identifiers import identifier_of
 from agis.formats.matching.notice import Notice
@@ -75,7 +75,7 @@ class Job(NamedTuple):
         corrector: Corrector | None = None,
         with_labels: bool = False,
     ) -> "Job":
-        more = (*(corrector.columns if corrector else ()), *LABELS * with_labels)
+        more = (*(corrector.columns if corrector else ()), *LABEL_COLUMNS * with_labels)
         notice = Notice(columns, known=tuple(dict.fromkeys((*reading.COLUMNS, *(kind.known.names or ()), *more))))
         names = SourceNames()
         inputs = names.watching(inputs_of(data, more, notice=notice))

@@ -14,6 +14,8 @@ from agis.formats.writing import table_of
 from agis.numerics.groups import run_starts
 
 LABELS = ("transit_id", "ccd")
+STRIP_COLUMNS = ("ccd", "ccd_strip", "ccd_index")
+LABEL_COLUMNS = ("transit_id", *STRIP_COLUMNS)
 PER_TRANSIT = np.dtype([("n_ccds" if name == "ccd" else name, kind) for name, kind in RESIDUAL.descr])  # type: ignore[misc]
 _UNITS = dict.fromkeys(("centroid_pos_al", "centroid_pos_error_al", "residual_al"), "mas")
 _UNITS |= {"epoch": "yr", "scan_pos_angle": "deg", "weight": "1 / mas2"}
@@ -29,7 +31,8 @@ def labels_of(table: Columns, file: int) -> np.ndarray:
     cell = epochs.ccds.colour_factor.astype(np.int64)
     records, row = unfitted_residuals(epochs), np.searchsorted(first_cell, cell, side="right") - 1
     records["transit_id"] = _label(table, "transit_id")[row]
-    records["ccd"] = cell - first_cell[row] if arrays.has_arrays else _label(table, "ccd")[row]
+    strip = next(filter(table.has, STRIP_COLUMNS), "ccd")
+    records["ccd"] = cell - first_cell[row] if arrays.has_arrays else _label(table, strip)[row]
     return records
 
 
@@ -39,9 +42,7 @@ def _label(table: Columns, name: str) -> np.ndarray:
         try:
             return table.nullable_integers(name).fill_null(UNLABELLED).to_numpy()
         except InputError:
-            table.account.warn(
-                f"`{table.heading(name)}` does not hold whole numbers, so the residuals have no `{name}`."
-            )
+            table.account.warn(f"`{table.heading(name)}` does not hold whole numbers, so the residuals lack it.")
     return np.full(len(table), UNLABELLED)
 
 
@@ -54,6 +55,7 @@ def labelled(residuals: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return residuals
 
 
+@np.errstate(all="ignore")  # a source with absurd values has its reason
 def per_transit(residuals: np.ndarray) -> np.ndarray:
     """Return the weighted mean of each transit's CCDs. Its error is that of the photons alone."""
     starts = np.flatnonzero(run_starts(residuals["source_id"], transit_numbers(residuals["epoch"])))

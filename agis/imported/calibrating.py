@@ -21,9 +21,10 @@ from agis.instrument.base_mission import InstrumentSolution
 from agis.instrument.gaia.epoch_mission import EpochMission, columns_needed
 from agis.numerics import intervals
 from agis.published.exported import unpacked_sha256
-from agis.sky.coordinates import Positions, directions, triad
+from agis.sky.coordinates import Positions, directions, is_patch, triad
 from agis.solver.equations.epoch_rows import corrections
 
+GRID_DEG = 0.2
 # Half the width of Gaia's field of view.
 _LEAST_REACH_RAD = np.radians(0.35)
 
@@ -31,8 +32,9 @@ _LEAST_REACH_RAD = np.radians(0.35)
 class Footprint:
     """The part of the sky where a run has sources. Its attitude, frame and zero point say nothing of any other."""
 
-    def __init__(self, sample: Positions) -> None:
-        self._tree = KDTree(directions(sample))
+    def __init__(self, places: Positions) -> None:
+        """`places` are the sources' positions, rounded to GRID_DEG."""
+        self._tree, self.is_patch = KDTree(directions(places)), is_patch(places)
         gaps = self._tree.query(self._tree.data, k=[2])[0]
         # Sources that lie at random leave no place three times as far from them as the loneliest are from each other.
         self._reach = max(3 * np.percentile(np.nan_to_num(gaps, posinf=0), 99), _LEAST_REACH_RAD)
@@ -104,6 +106,11 @@ class Calibrator:
             rows, n_outside = self._corrected(rows, is_elsewhere)
             if is_elsewhere.any():
                 batch.account.warn("sources outside the part of the sky that the run covers are not corrected.")
+            if self.footprint and self.footprint.is_patch and np.isnan(ra_deg + dec_deg).any():
+                batch.account.warn(
+                    "the corrections hold in one patch of sky, and sources without `ra0` and `dec0` are taken to lie "
+                    "in it. Give their `ra` and `dec` in --sources to have that checked."
+                )
             if corrected_by:
                 batch.account.warn(f"its centroids already have the corrections of the run {corrected_by!r}.")
             if n_outside:

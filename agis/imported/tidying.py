@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from agis.constants import NS_PER_DAY, NS_PER_S
 from agis.epochs.cells import Arrays
 from agis.epochs.reading import days_since_origin
+from agis.epochs.residuals import STRIP_COLUMNS
 from agis.errors import InputError
 from agis.formats.columns import Columns, is_text, name_key
 from agis.imported.layout import ARCHIVE, CCDS, Field, in_archive_order, per_ccd
@@ -22,11 +23,10 @@ from agis.numerics.groups import run_starts
 
 FIT_HINT = "`agis fit` solves such a file source by source."
 _DAYS = ("epoch", "mjd", "jd", "bjd")
-_STRIP_COLUMNS = ("ccd", "ccd_strip", "ccd_index")
 _NEEDED = ("scan_pos_angle", "parallax_factor_al", "centroid_pos_al", "centroid_pos_error_al")
 _STAND_INS = {"g_mag": "phot_g_mean_mag"}
 # The columns that tidying reads besides the archive's, and does not keep.
-OTHER_COLUMNS = (*_DAYS, *_STRIP_COLUMNS, *_STAND_INS.values(), "outlier_flag")
+OTHER_COLUMNS = (*_DAYS, *STRIP_COLUMNS, *_STAND_INS.values(), "outlier_flag")
 COLUMNS_READ = (*ARCHIVE, *OTHER_COLUMNS)
 # A gate and the clock's drift move a CCD's time by less than this; the light's way to the barycentre by minutes.
 _ON_BOARD_TOLERANCE_S = 15.0
@@ -203,7 +203,7 @@ def _strips(
     """Return each row's strip, 0 for the sky mapper, and its time parted into that at Gaia and the light's delay."""
     since_s = (time[0].cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False) - placed.time_ns) / NS_PER_S
     transit = _transit_numbers(source_id, transit_id)
-    if name := next(filter(table.has, _STRIP_COLUMNS), None):
+    if name := next(filter(table.has, STRIP_COLUMNS), None):
         strip = table.integers(name)
         table.require(
             name, (strip >= 0) & (strip < CCDS), "must be from 1 to 9 for AF1 to AF9, or 0 for the sky mapper"

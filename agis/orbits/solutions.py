@@ -4,7 +4,16 @@ from typing import NamedTuple, get_args
 
 import numpy as np
 
-from agis.epochs.fit import RESIDUAL, SINGULAR, TOO_FEW_PERIODS, FitOptions, blank_unsolved, fit_sources, listed_values
+from agis.epochs.fit import (
+    CROWDED,
+    RESIDUAL,
+    SINGULAR,
+    TOO_FEW_PERIODS,
+    FitOptions,
+    blank_unsolved,
+    fit_sources,
+    listed_values,
+)
 from agis.epochs.observations import DR4_REFERENCE_EPOCH, Epochs, Fact
 from agis.orbits import elements
 from agis.orbits.choice import Contest
@@ -33,6 +42,8 @@ def search_sources(epochs: Epochs, options: FitOptions, with_residuals: bool) ->
     rows, richest = _blank_records(single.solutions), _FORCED.get(options.model, Kind.Orbital)
     _reject(rows, rows["visibility_periods_used"] <= SIZES[richest], TOO_FEW_PERIODS)
     average = averaged(epochs, single.rows.residual_mas, options.reference_epoch - DR4_REFERENCE_EPOCH)
+    # A transit that is too long for the lanes has been cut up, and its pieces' shared noise would pass for a signal.
+    _reject(rows, np.diff(average.means.offsets) > rows["astrometric_matched_observations"], CROWDED)
     models = fit_models(average.means, (richest + 1) * (rows["astrometric_params_solved"] != REJECTED))
     (first, last), n_transits = ends_years(average.means), np.diff(average.means.offsets)
 

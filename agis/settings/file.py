@@ -21,6 +21,7 @@ _FOR_EPOCHS: dict[str, dict[str, Any]] = {
     "corrective": {"enabled": False},
     "weights": {"attitude_noise": False, "noise_model": False},
     "selection": {"min_primaries": 1, "min_transits_per_knot": 0.0, "held_out_share": 0.0},
+    "quasars": {"min_sin_galactic_latitude": 0.0},  # most clusters lie in the plane, and the list is the user's own
     "solver": {"simple_iterations": 0},
     "errors": {"draws": 1},
     "storage": {"sources_per_shard": 500, "memory_gib": 4.5},

@@ -3,19 +3,18 @@
 from collections.abc import Callable, Iterator
 
 import pyarrow as pa
-from sqlalchemy import Connection, Row, select
+from sqlalchemy import Connection, Double, Row, func, select
 
 from agis.epochs.bulk import in_turn
 from agis.errors import InputError
 from agis.formats.store import ArrayStore
-from agis.imported.calibrating import Calibrator, Footprint
+from agis.imported.calibrating import GRID_DEG, Calibrator, Footprint
 from agis.imported.layout import for_gaiasupdate
 from agis.instrument.gaia.epoch_mission import EpochMission
 from agis.parallel.workers import worker_count
 from agis.solver.corrections.findings import Findings
 
 from ..records import inputs, instrument, runs
-from ..records.seals import SAMPLED_SOURCES
 from ..schema.bulk import fetch_columns
 from ..schema.steps import Stage, Step
 from ..schema.summaries import EpochsSolved
@@ -41,8 +40,9 @@ def calibrator_of(db: Connection, store: ArrayStore, run_id: int) -> Calibrator:
     stamp = {"run": runs.find_run(db, run_id).name, "run_id": str(run_id), "home_id": runs.home_id(db)}
     exported = set(db.scalars(select(exported_file.c.sha256).filter_by(run_id=run_id, table_name="epochs")))
     listed = catalogue_source.c
-    sample = select(*listed["ra", "dec"]).filter_by(run_id=run_id).where(listed.random_index < SAMPLED_SOURCES)
-    solution, positions = instrument.load_instrument(db, run_id, Stage.PRIMARY), fetch_columns(db, sample)
+    rounded = ((func.round(each / GRID_DEG, type_=Double) * GRID_DEG).label(each.name) for each in listed["ra", "dec"])
+    places = select(*rounded).where(listed.run_id == run_id).distinct()
+    solution, positions = instrument.load_instrument(db, run_id, Stage.PRIMARY), fetch_columns(db, places)
     return Calibrator(mission, solution, stamp, exported, Footprint(positions) if len(positions["ra"]) else None)
 
 
