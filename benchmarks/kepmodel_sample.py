@@ -26,16 +26,13 @@ def best_period_days(rows: dict[str, np.ndarray]) -> float:
     )
     model.add_keplerian_from_period(2 * np.pi / rates[np.argmax(power)])
     model.fit()
-    return model.keplerian["0"].get_P()
+    return model.get_param("kep.0.P")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     table, start = pq.read_table(sys.argv[1]), time.perf_counter()
-    columns, failures = {name: table[name].to_numpy() for name in table.column_names}, 0
+    columns = {name: table[name].to_numpy() for name in table.column_names}
     for source_id in np.unique(columns["source_id"]):
-        try:
-            best_period_days({name: values[columns["source_id"] == source_id] for name, values in columns.items()})
-        except Exception:  # its fit may not converge on noise, which has still taken its time
-            failures += 1
-    print(time.perf_counter() - start, failures)
+        best_period_days({name: values[columns["source_id"] == source_id] for name, values in columns.items()})
+    print(time.perf_counter() - start)

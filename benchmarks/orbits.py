@@ -17,10 +17,9 @@ _KEPMODEL = Path("build/kepmodel/bin/python")
 _SIMULATED, _COPIES, _SAMPLE, _TURNS = 10_000, 10, 40, 3
 
 
-def _kepmodel_s_per_source(rows: Path) -> tuple[float, int]:
+def _kepmodel_s_per_source(rows: Path) -> float:
     command = [_KEPMODEL, Path(__file__).with_name("kepmodel_sample.py"), rows]
-    seconds, failures = subprocess.run(command, capture_output=True, check=True, text=True).stdout.split()[-2:]
-    return float(seconds) / _SAMPLE, int(failures)
+    return float(subprocess.run(command, capture_output=True, check=True, text=True).stdout.split()[-1]) / _SAMPLE
 
 
 def against_kepmodel() -> dict[str, Any]:
@@ -57,8 +56,7 @@ def against_kepmodel() -> dict[str, Any]:
     }
     for form in forms:
         figures[f"kepmodel on {form}"] = {
-            "s_per_source": round(median(theirs[form][0] for _, theirs in turns), 3),
-            "failures": turns[0][1][form][1],
-            "ratios": sorted(round(theirs[form][0] * n_sources / ours.seconds) for ours, theirs in turns),
+            "s_per_source": round(median(theirs[form] for _, theirs in turns), 3),
+            "ratios": sorted(round(theirs[form] * n_sources / ours.seconds) for ours, theirs in turns),
         }
     return figures
