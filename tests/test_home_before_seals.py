@@ -75,6 +75,12 @@ def test_every_table_is_exported_with_the_same_content(today, folder, table):
     assert pq.read_table(io.BytesIO(today.exported("warm", table))).equals(pq.read_table(folder / f"{table}.parquet"))
 
 
+def test_its_views_gain_the_unit_weight_error_and_keep_their_rows(today):
+    views = ["gaia_source", *(name for (name,) in today.sql("SELECT name FROM delivery_view WHERE name IS NOT NULL"))]
+    counts = [today.sql(f"SELECT count(*) > 900, count(unit_weight_error) FROM {view}") for view in views]
+    assert len(views) > 1 and counts == [[(True, 0)]] * len(views)
+
+
 def test_its_runs_verify_and_the_output_says_how_far(today):
     output = today.here("verify", "warm")
     assert "is sound, as far as it can be checked" in output
