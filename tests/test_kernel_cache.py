@@ -27,8 +27,13 @@ Cache.load_overload = lambda self, sig, context: context.refresh() or self._load
 
 
 @pytest.fixture(scope="module")
-def in_a_new_process(tmp_path_factory):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path_factory.mktemp("kernels"))}
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("kernels")
+
+
+@pytest.fixture(scope="module")
+def in_a_new_process(folder):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder)}
 
     def run(change):
         command = [sys.executable, "-c", PROGRAM.format(change=change)]
@@ -41,3 +46,10 @@ def in_a_new_process(tmp_path_factory):
 @pytest.mark.parametrize("change", ["", RENAMED, ANOTHER_SIGNATURE], ids=["as it is", "renamed", "another signature"])
 def test_a_second_process_loads_the_kernel(in_a_new_process, change):
     assert in_a_new_process(change) == "[0, 1, 2] 1\n"
+
+
+@pytest.mark.parametrize(("pattern", "kept_bytes"), [("*.nbi", 0), ("*.nbc", 200)], ids=["empty index", "short code"])
+def test_a_file_of_the_cache_that_was_cut_short_is_made_again(in_a_new_process, folder, pattern, kept_bytes):
+    (path,) = folder.rglob(pattern)
+    os.truncate(path, kept_bytes)
+    assert [in_a_new_process("") for _ in range(2)] == ["[0, 1, 2] 0\n", "[0, 1, 2] 1\n"]

@@ -6,6 +6,7 @@ allocate nothing, which lets numba drop reference counting, the main cost of pas
 
 import hashlib
 import os
+import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -80,6 +81,23 @@ def _load_without_compiler(compiled: Any) -> None:
     disk.load_overload = load_overload
 
 
+def _recompile_if_damaged(compiled: Any) -> None:
+    """A power cut can leave a file of the cache empty or cut short, and numba would then fail at every start."""
+    disk = getattr(compiled, "_cache", None)
+    if disk is None or not (hasattr(disk, "load_overload") and hasattr(disk, "flush")):
+        return
+    load = disk.load_overload
+
+    def load_overload(*arguments: Any) -> Any:
+        try:
+            return load(*arguments)
+        except (EOFError, pickle.UnpicklingError):
+            disk.flush()
+            return None
+
+    disk.load_overload = load_overload
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the machine code on disk where possible."""
     if (folder := _cache_folder()) is None:
@@ -87,6 +105,7 @@ def kernel(function: Function) -> Function:
     with _caching_in(folder):
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     _load_without_compiler(compiled)
+    _recompile_if_damaged(compiled)
     return cast(Function, compiled)
 
 
