@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any
 from agis.errors import AgisError, InputError, ServiceError, SolutionError
 
 if TYPE_CHECKING:
-    from agis.flows.api import read_run, run_delivery, simulate, source_covariance
+    from agis.flows.api import mean_astrometry, read_run, run_delivery, simulate, source_covariance
     from agis.flows.fit_api import epoch_residuals, fit_epoch_astrometry, fit_orbits, plot_epoch_fit, plot_orbit
-    from agis.flows.means import mean_astrometry
     from agis.flows.validation import validate
     from agis.forecast.prediction import predict
     from agis.imported.api import import_epoch_astrometry
@@ -46,7 +45,6 @@ _MODULES = {
     "fit_epoch_astrometry": "flows.fit_api",
     "fit_orbits": "flows.fit_api",
     "import_epoch_astrometry": "imported.api",
-    "mean_astrometry": "flows.means",
     "plot_epoch_fit": "flows.fit_api",
     "plot_orbit": "flows.fit_api",
     "predict": "forecast.prediction",

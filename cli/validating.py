@@ -69,8 +69,8 @@ def covariance(arguments: Namespace) -> None:
 
 
 def mean(arguments: Namespace) -> None:
+    from ..flows.api import LIST_COLUMNS, mean_row
     from ..flows.execution import Terminal
-    from ..flows.means import LIST_COLUMNS, mean_row
 
     if arguments.output:
         check_destination(arguments.output, [arguments.sources])

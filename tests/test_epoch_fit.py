@@ -149,7 +149,9 @@ def test_arrays_of_any_length_and_with_any_holes_fit_like_their_flat_rows(monkey
     expected = agis.epoch_residuals(rows[is_whole])
     assert len(expected) == is_whole.sum() > 150
     for data in (tmp_path / "holes.parquet", pa.table(columns).to_pandas(types_mapper=pd.ArrowDtype)):
-        assert agis.epoch_residuals(data).as_array().tolist() == expected.as_array().tolist()
+        # Only an array tells the CCD.
+        names = [name for name in expected.colnames if name != "ccd"]
+        assert agis.epoch_residuals(data)[names].as_array().tolist() == expected[names].as_array().tolist()
 
 
 def test_bad_epoch_astrometry_is_named():

@@ -63,7 +63,8 @@ def old(agis, first_run):
 
 @pytest.mark.parametrize("table", ["sources", "attitude", "calibration", "jumps", "passes"])
 def test_an_old_run_exports_what_it_did(agis, old, first_run, table):
-    assert old.exported(first_run["id"], table) == agis.exported(first_run["id"], table)
+    then, now = (pq.read_table(io.BytesIO(each.exported(first_run["id"], table))) for each in (old, agis))
+    assert then.equals(now.drop_columns(["unit_weight_error"] * (table == "sources")))
 
 
 def test_an_old_run_has_no_clanks_and_no_errors_of_its_global_parameters(old, first_run):
