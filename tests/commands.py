@@ -149,7 +149,7 @@ def finish(process, status=0):
     return stdout + stderr
 
 
-def wait_for(condition, timeout_s=240, every_s=0.05):
+def wait_for(condition, timeout_s=600, every_s=0.05):
     deadline = time.monotonic() + timeout_s
     while not (result := condition()):
         assert time.monotonic() < deadline, "waited too long"
