@@ -26,7 +26,8 @@ from .test_epoch_fit import epoch_table
 pytestmark = pytest.mark.audit
 
 # The tables that are exported after each damage: those that read the store, and the catalogue itself.
-EXPORTS = {"first": ("sources", "attitude"), "epochs": ("sources", "epochs"), "refit": ("sources",), "stopped": ()}
+EXPORTS = {"first": ("sources", "attitude"), "epochs": ("sources", "epochs"), "stopped": ()}
+EXPORTS |= dict.fromkeys(("refit", "searched"), ("sources",))
 RESULTS = [table for table, _ in tables.results()]
 
 
@@ -104,7 +105,7 @@ def trial(agis):
 def stored_files(trial):
     """Return the files of each kind, with the run that they belong to."""
     kinds = {}
-    for run in ("first", "epochs", "refit"):
+    for run in ("first", "epochs", "refit", "searched"):
         for table, kind in (("shard", "'shard'"), ("drawn_shard", "'draws'"), ("stored_table", "name")):
             for name, digest in trial.agis.sql(f"SELECT {kind}, sha256 FROM {table} WHERE run_id = {trial.ids[run]}"):
                 kinds.setdefault((run, name), []).append(trial.storage.store.path_of(digest))

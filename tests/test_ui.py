@@ -31,7 +31,15 @@ class Operator:
         self.agis, self.api, self.page = agis, api, page
 
     def open(self, route):
+        """Prefect's UI checks its password as it loads, and forgets it if that check is cut short."""
+        menu, login = self.page.get_by_role("link", name="Deployments").first, self.page.locator("input[type=password]")
         self.page.goto(f"{self.api.base_url}/v2/{route}")
+        menu.or_(login).first.wait_for()
+        if login.is_visible():
+            login.fill(PASSWORD)
+            self.page.keyboard.press("Enter")
+            menu.wait_for()
+            self.open(route)
 
     def look(self, name):
         self.page.wait_for_load_state("networkidle")
@@ -107,10 +115,7 @@ def operator(small_delivery, page, tmp_path_factory):
     with agis.but(PREFECT_SERVER_API_AUTH_STRING=PASSWORD).serving() as api:
         api.auth = tuple(PASSWORD.split(":"))
         operator = Operator(agis, api, page)
-        operator.open("login")
-        page.locator("input[type=password]").fill(PASSWORD)
-        page.keyboard.press("Enter")
-        page.get_by_role("link", name="Deployments").first.wait_for()
+        operator.open("runs")
         yield operator
 
 
