@@ -1,12 +1,12 @@
 """Where the primary solution's passes over the data run."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Protocol, Self, TypeVar
 
 from agis.errors import InputError
+from agis.parallel.quota import usable_cores
 from agis.parallel.tree_sum import Sums, summed
 
 Result = TypeVar("Result")
@@ -29,6 +29,10 @@ class Workers(Protocol):
     def memory_limit_bytes(self) -> float:
         """The most that the process of any one worker may take."""
 
+    @property
+    def other_versions(self) -> dict[str, str]:
+        """Where the libraries or the processor of the workers so far have differed from this process's."""
+
     def keep(self, function: Callable[..., Any], items: Iterable[Any], *shared: Any) -> Sequence[Any]:
         """Leave the results with the workers, and return handles that can be passed to `fetch` as items."""
 
@@ -46,6 +50,7 @@ class Threads:
 
     def __init__(self, count: int) -> None:
         self.count = self.local_threads = count
+        self.other_versions: dict[str, str] = {}
         self._pool = ThreadPoolExecutor(count, thread_name_prefix="agis-solver")
 
     def __enter__(self) -> Self:
@@ -83,7 +88,7 @@ def side_by_side(function: Callable[[Any], Result], items: Iterable[Any], thread
 def worker_count(wanted: int | None) -> int:
     """Return the number of threads asked for, or else one per core that this process may use."""
     if wanted is None:
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return usable_cores()
     if wanted < 1:
         raise InputError(f"--workers must be 1 or more, not {wanted}.")
     return wanted

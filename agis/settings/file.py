@@ -42,8 +42,8 @@ class StorageOptions(Options):
     sources_per_shard: Count = 1500
     """The number of sources in a shard."""
     memory_gib: NonNegative = 9.0
-    """The memory for a pass's equations, up to half of the machine's. What does not fit is read from disk in each
-    iteration."""
+    """The memory for a pass's equations, up to half of what the machine, container or batch job allows. What does
+    not fit is read from disk in each iteration."""
     groups: Whole = 0
     """The number of parts in a pass, and so the most workers that it can use. Zero picks 2 to 64 by the size of the
     data. It changes the last bits of a result."""

@@ -10,7 +10,6 @@ from functools import cached_property
 from pathlib import Path
 from uuid import UUID
 
-import psutil
 from sqlalchemy import Connection, Engine
 
 from agis.formats.durable import make_folder
@@ -18,6 +17,7 @@ from agis.formats.store import ArrayStore, ScratchStore
 from agis.instrument.base_mission import BaseMission
 from agis.parallel.block_store import Budget
 from agis.parallel.division import Division, usual_groups
+from agis.parallel.quota import usable_memory_bytes
 from agis.parallel.workers import Workers
 from agis.progress import Progress
 from agis.settings.file import Settings
@@ -72,7 +72,7 @@ class Run:
 
     def division_for(self, mission: BaseMission, n_observations: int) -> Division:
         storage = self.settings.storage
-        memory_bytes = min(storage.memory_gib * 2**30, psutil.virtual_memory().total / 2)
+        memory_bytes = min(storage.memory_gib * 2**30, usable_memory_bytes() / 2)
         budget = Budget(memory_bytes, self.store.folder, self.workers.memory_limit_bytes)
         return Division(self.workers, storage.groups or usual_groups(n_observations, mission.n_parameters), budget)
 
