@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
-from sqlalchemy import Connection, delete, func, insert, select
+from sqlalchemy import Connection, bindparam, delete, func, insert, select
 
 from agis.instrument.base_mission import BaseMission, InstrumentSolution
 from agis.instrument.basic_angle import BasicAngleCorrector
@@ -16,7 +16,7 @@ from agis.numerics.spline import ORDER, Knots
 from agis.sky.frame import Frame
 from agis.solver.global_solution.passes import PassReport
 
-from ..schema.bulk import copy_in, fetch_columns, unpacked_floats
+from ..schema.bulk import BinaryQuery, copy_in, fetch_columns, unpacked_floats
 from ..schema.steps import Stage
 from ..schema.tables import (
     attitude_granule,
@@ -33,6 +33,12 @@ State = TypeVar("State", bound=tuple)
 
 _AXES = ("angle_x", "angle_y", "angle_z")
 _NULL_IF_NEGATIVE = ("gate", "stitch_block", "window_class", "column_bin", "factor_term")
+# A field holds at most 1 GB, and the state of 16 million primaries is about as large.
+_PIECE_BYTES = 2**25
+# As text, the one large piece of an earlier release could exceed that.
+_PIECE = BinaryQuery(
+    select(checkpoint.c.arrays).filter_by(**{key.name: bindparam(key.name) for key in checkpoint.primary_key})
+)
 
 
 def save_instrument(
@@ -151,7 +157,9 @@ def save_pass(db: Connection, run_id: int, stage: Stage, report: PassReport, sta
     arrays = io.BytesIO()
     np.savez(arrays, *_leaves(state))
     db.execute(delete(checkpoint).filter_by(run_id=run_id, stage=stage))
-    db.execute(insert(checkpoint).values(run_id=run_id, stage=stage, arrays=arrays.getvalue()))
+    arrays.seek(0)
+    for number, piece in enumerate(iter(lambda: arrays.read(_PIECE_BYTES), b"")):
+        db.execute(insert(checkpoint).values(run_id=run_id, stage=stage, piece=number, arrays=piece))
 
 
 def forget_passes(db: Connection, run_id: int, stage: Stage) -> None:
@@ -160,8 +168,12 @@ def forget_passes(db: Connection, run_id: int, stage: Stage) -> None:
 
 
 def load_checkpoint(db: Connection, run_id: int, stage: Stage, like: State) -> State:
-    packed = db.execute(select(checkpoint.c.arrays).filter_by(run_id=run_id, stage=stage)).scalar_one()
-    with np.load(io.BytesIO(packed)) as arrays:
+    packed, key = io.BytesIO(), {"run_id": run_id, "stage": str(stage)}
+    for number in db.scalars(select(checkpoint.c.piece).filter_by(**key).order_by("piece")).all():
+        ((piece,),) = _PIECE.rows(db, piece=number, **key)
+        packed.write(piece)
+    packed.seek(0)
+    with np.load(packed) as arrays:
         return _rebuilt(like, iter(arrays.values()))
 
 

@@ -96,7 +96,8 @@ def _in_pieces(rows: Rows, column_names: tuple[str, ...]) -> BinaryQuery:
     sent = func.record_send(func.row(*rows.table.c[column_names])).label("bytes")
     numbered = select(sent, func.row_number().over(order_by=order or None).label("number"))
     each = numbered.where(run_key == bindparam("run_id"), *rows.conditions).subquery().c
-    piece = each.number.op("/")(literal_column(str(_ROWS_PER_PIECE)))
+    rows_per_piece = 1 if rows.table is tables.checkpoint else _ROWS_PER_PIECE
+    piece = each.number.op("/")(literal_column(str(rows_per_piece)))
     joined = func.string_agg(each.bytes, aggregate_order_by(literal_column("''"), each.number))
     return BinaryQuery(select(func.count(), joined).group_by(piece).order_by(piece))
 

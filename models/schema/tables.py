@@ -396,9 +396,15 @@ solver_pass = Table(
     info=_result(BY_STAGE, outlasts_pruning=True),
 )
 
-# The solver's state after its last pass, until its solution is stored.
+# The solver's state after its last pass, until its solution is stored: one .npz file, cut into pieces.
 checkpoint = Table(
-    "checkpoint", metadata, _of_run(), _key("stage", Text), *_required(LargeBinary, "arrays"), info=_result(BY_STAGE)
+    "checkpoint",
+    metadata,
+    _of_run(),
+    _key("stage", Text),
+    *_required(LargeBinary, "arrays"),
+    Column("piece", Integer, primary_key=True, server_default="0"),
+    info=_result(BY_STAGE),
 )
 
 instrument_solution = Table(
