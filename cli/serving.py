@@ -14,8 +14,9 @@ from ..services.connections import local_servers
 from ..services.health import Probe, probe_all
 from ..services.home import Home
 from ..services.local_server import wait_until_ended
+from ..services.postgres import Postgres
 from ..services.prefect_server import Listening
-from ..services.standing import standing_service
+from ..services.standing import is_standing, standing_service
 from .terminal import say, show_table
 
 _STOP_TIMEOUT_S = 240
@@ -96,6 +97,15 @@ def metrics(arguments: Namespace) -> None:
 
 def stop(arguments: Namespace) -> None:
     home = Home.from_environment()
+    if home.root.exists() and (host := (postgres := Postgres(home)).other_host()):
+        if not arguments.take_over:
+            raise ServiceError(
+                f"This home is in use on the host {host}. Run `agis stop` there, or if it is down for certain, "
+                "`agis stop --take-over` here."
+            )
+        postgres.take_over()
+        say(f"The home is no longer held by the host {host}.")
+        return
     running = [server for server in local_servers(home) if server.running()] if home.root.exists() else []
     if standing := standing_service(home):
         standing.process.terminate()
@@ -163,7 +173,7 @@ def schedule(arguments: Namespace) -> None:
             times = ", ".join(moment[:16].replace("T", " ") for moment in each.next_times)
             coming = f"ticks next at {times} UTC" if times else "never ticks"
             say(f"{each.inbox} {coming if each.active else 'is paused'}.")
-        if not standing_service(home):
+        if not is_standing(home):
             say("\nSchedules tick only while `agis serve` is running.")
 
 

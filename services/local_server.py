@@ -127,7 +127,8 @@ class LocalServer(ABC):
         return self.is_ready()
 
     def _users_lock(self) -> IO[str]:
-        return (self.folder / "users.lock").open("a")
+        # NFS grants a shared lock only to a reader, and an exclusive one only to a writer.
+        return (self.folder / "users.lock").open("a+")
 
     @contextmanager
     def _in_control(self) -> Iterator[None]:
@@ -165,6 +166,8 @@ class LocalServer(ABC):
         if self.log.exists():
             self.log.replace(self.log.with_suffix(".previous.log"))
         with self.log.open("ab") as log:
+            # The process inherits the lock with the file, which shows other hosts that it is alive.
+            fcntl.flock(log, fcntl.LOCK_EX)
             # A session of its own keeps Ctrl-C from ending it before its users have finished.
             self._child = subprocess.Popen(
                 **arguments, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True

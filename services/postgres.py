@@ -25,6 +25,8 @@ from sqlalchemy import URL
 from agis.errors import ServiceError
 from agis.formats.durable import sync
 
+from .home import Home
+from .hosts import Claim
 from .local_server import LOOPBACK, LocalServer, free_port
 
 _USER = "agis"
@@ -61,6 +63,23 @@ class Postgres(LocalServer):
     title = "PostgreSQL"
     stop_signal = signal.SIGINT  # its "fast" shutdown
 
+    def __init__(self, home: Home) -> None:
+        super().__init__(home)
+        self._claim = Claim(self.folder / "host.json", sign_of_life=self.log)
+
+    def other_host(self) -> str | None:
+        """Return the name of the other host that has this server, if one does."""
+        return self._claim.other_host()
+
+    def take_over(self) -> None:
+        """Free the data of a host that has died, unless its server can be seen to be alive."""
+        with self._in_control():
+            if self.other_host():
+                self._claim.require_no_life()
+                # The process number in it may be a stranger's on this host.
+                (self.folder / "data" / "postmaster.pid").unlink(missing_ok=True)
+                self._claim.release()
+
     def url(self, database: str, driver: str = "psycopg") -> URL:
         """Return the address of a database, creating the database on first use."""
         with self._in_control(), self._connect() as connection:
@@ -93,6 +112,7 @@ class Postgres(LocalServer):
         return True
 
     def launch_arguments(self, is_revival: bool) -> dict[str, Any]:
+        self._claim.take()
         if not is_revival:
             self.address = {"port": free_port(self.address.get("port", 0))}
         as_root, data = os.geteuid() == 0, self.folder / "data"
@@ -141,6 +161,9 @@ class Postgres(LocalServer):
         return copy / wheel_binaries().relative_to(package.parent)
 
     def clean_up(self) -> None:
+        if self.other_host():
+            return
+        self._claim.release()
         link = self.folder / "binaries"
         if link.is_symlink():
             copy = link.readlink()

@@ -12,6 +12,7 @@ import psutil
 from agis.errors import ServiceError
 
 from .home import Home, write_privately
+from .hosts import Host, is_locked
 
 
 class Addresses(NamedTuple):
@@ -37,7 +38,8 @@ def as_the_service(home: Home) -> Iterator[Callable[[str | None, Addresses | Non
 
     def announce(ui_url: str | None, addresses: Addresses | None) -> None:
         write_privately(
-            folder / "serve.json", json.dumps({"pid": os.getpid(), "ui_url": ui_url, "addresses": addresses})
+            folder / "serve.json",
+            json.dumps({"pid": os.getpid(), "host": Host.here(), "ui_url": ui_url, "addresses": addresses}),
         )
 
     with (folder / "one.lock").open("a") as only_one, (folder / "alive.lock").open("a") as alive:
@@ -58,13 +60,21 @@ def note_round(home: Home) -> None:
 
 
 def standing_service(home: Home) -> Standing | None:
-    folder = home.root / "serve"
-    with suppress(FileNotFoundError, psutil.NoSuchProcess), (folder / "alive.lock").open() as alive:
-        try:
-            fcntl.flock(alive, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except BlockingIOError:
-            record = json.loads((folder / "serve.json").read_text())
-            addresses = Addresses(*record["addresses"]) if record.get("addresses") else None
-            last_round_s = (folder / "serve.json").stat().st_mtime
-            return Standing(psutil.Process(record["pid"]), record["ui_url"], addresses, last_round_s)
+    """Return the service of this home, if it runs. Raises `ServiceError` if it runs on another host."""
+    folder, here = home.root / "serve", Host.here()
+    if not is_standing(home):
+        return None
+    record = json.loads((folder / "serve.json").read_text())
+    # Its process number would be a stranger's here.
+    if (host := Host(*record.get("host", here))).process_space != here.process_space:
+        raise ServiceError(f"`agis serve` is running on the host {host.name}. Give this command there.")
+    addresses = Addresses(*record["addresses"]) if record.get("addresses") else None
+    with suppress(psutil.NoSuchProcess):
+        last_round_s = (folder / "serve.json").stat().st_mtime
+        return Standing(psutil.Process(record["pid"]), record["ui_url"], addresses, last_round_s)
     return None
+
+
+def is_standing(home: Home) -> bool:
+    """Say whether the service of this home runs on any host."""
+    return is_locked(home.root / "serve" / "alive.lock")

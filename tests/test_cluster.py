@@ -1,10 +1,11 @@
 """The Compose stack solves a delivery on schedule, and gives the same bits after each fault: `make test-cluster`."""
 
+import subprocess
 import time
 
 import pytest
 
-from .commands import wait_for
+from .commands import finish, wait_for
 from .stack import Stack, output_of, succeeds
 
 # The first test also builds the image, and compiles every kernel.
@@ -115,3 +116,32 @@ def test_a_run_ends_in_the_same_bits_after(stack, on_threads, small_delivery, fa
         stack.compose("start", "dask-worker")
     # Otherwise a worker finds its own way back.
     assert len(stack.tasks_done()) == 2
+
+
+def test_a_second_container_is_refused_a_home_until_the_first_has_died(stack):
+    volume, first = f"{stack.project}-shared", f"{stack.project}-first"
+    run = ["docker", "run", "--rm", "--network=none", f"--volume={volume}:/var/lib/agis"]
+
+    def on_second(*arguments, status):
+        command = [*run, "--hostname=node-2", "agis:test", "agis", *arguments]
+        return finish(subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True), status)
+
+    try:
+        output_of(*run, "--detach", f"--name={first}", "--hostname=node-1", "agis:test", "agis", "serve")
+        wait_for(lambda: succeeds("docker", "exec", first, "agis", "status"), every_s=3)
+        output_of("docker", "exec", first, "agis", "schedule", "/tmp", "--cron", "0 0 1 1 *", "--reason", "to be kept")
+        for command in (["runs"], ["stop", "--take-over"]):
+            assert "in use on the host node-1" in on_second(*command, status=1)
+        output_of("docker", "kill", first)
+        assert "--take-over" in on_second("runs", status=1)
+        on_second("stop", "--take-over", status=0)
+        assert "to be kept" in on_second("log", "--json", status=0)
+    finally:
+        succeeds("docker", "rm", "--force", first)
+        wait_for(lambda: succeeds("docker", "volume", "rm", "--force", volume), timeout_s=60, every_s=1)
+
+
+def test_a_containers_limits_are_seen(stack):
+    program = "from agis.parallel.quota import *; print(usable_memory_bytes() >> 20, usable_cores())"
+    limited = ["docker", "run", "--rm", "--network=none", "--memory=3g", "--cpus=1", "agis:test"]
+    assert output_of(*limited, "python", "-c", program) == "3072 1"

@@ -88,4 +88,5 @@ def add_service(commands: Commands) -> None:
 
     add_json(command(commands, "status", "serving:status", "probe the service and all that it needs"))
     command(commands, "metrics", "serving:metrics", "print the metrics for Prometheus")
-    command(commands, "stop", "serving:stop", "stop the service, and whatever a killed command left running")
+    stop = command(commands, "stop", "serving:stop", "stop the service, and whatever a killed command left running")
+    stop.add_argument("--take-over", action="store_true", help="free a home that a dead host still holds")

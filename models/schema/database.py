@@ -7,10 +7,11 @@ from enum import IntEnum
 from pathlib import Path
 from typing import Any
 
+import psycopg
 from alembic import command
 from alembic.config import Config
 from alembic.util import CommandError
-from sqlalchemy import URL, Connection, Engine, create_engine, func, select
+from sqlalchemy import URL, Connection, Engine, create_engine, event, func, select
 from sqlalchemy.exc import DBAPIError, OperationalError
 
 from agis.errors import ServiceError
@@ -19,6 +20,11 @@ from ... import migrations
 
 VERSION_TABLE = "agis_schema_version"
 _NOT_FINITE = "not_finite"
+# The official image of PostgreSQL allows 100 in all. Further threads wait their turn.
+MOST_CONNECTIONS = 16
+# The other end of a connection is given up after four of these without an answer. The system's default is over
+# two hours, for which a dead host's transaction would keep its locks, and so keep its run from being marked crashed.
+KEEPALIVE_S = 20
 
 
 class Lock(IntEnum):
@@ -48,11 +54,19 @@ def open_catalogue(url: URL) -> Iterator[Engine]:
     engine = create_engine(
         url,
         pool_pre_ping=True,
-        max_overflow=-1,
-        connect_args={"connect_timeout": 10},
+        pool_size=MOST_CONNECTIONS // 2,
+        max_overflow=MOST_CONNECTIONS // 2,
+        pool_timeout=600,
+        connect_args={
+            "connect_timeout": 10,
+            "keepalives_idle": KEEPALIVE_S,
+            "keepalives_interval": KEEPALIVE_S,
+            "keepalives_count": 3,
+        },
         json_serializer=_to_jsonb,
         json_deserializer=_from_jsonb,
     )
+    event.listen(engine, "connect", _have_the_server_probe_us)
     try:
         _migrate(engine)
         yield engine
@@ -60,6 +74,15 @@ def open_catalogue(url: URL) -> Iterator[Engine]:
         raise ServiceError(f"The catalogue failed: {str(error.orig).splitlines()[0]}") from error
     finally:
         engine.dispose()
+
+
+def _have_the_server_probe_us(connection: psycopg.Connection, _: object) -> None:
+    """Keepalives cover a quiet connection, and `tcp_user_timeout` one on which the server was sending."""
+    connection.execute(
+        f"SET tcp_keepalives_idle = {KEEPALIVE_S}; SET tcp_keepalives_interval = {KEEPALIVE_S}; "
+        f"SET tcp_keepalives_count = 3; SET tcp_user_timeout = '{4 * KEEPALIVE_S} s'".encode()
+    )
+    connection.commit()
 
 
 def snapshot(catalogue: Engine) -> Connection:
