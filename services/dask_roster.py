@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 from distributed import Client
 
+from .dask_code import Inspector
+
 _NOT_BEGUN = ("waiting", "ready", "fetch")
 
 
@@ -13,6 +15,7 @@ class Worker(NamedTuple):
     threads: int
     memory_limit_bytes: float
     is_running: bool
+    is_retiring: bool
     is_busy: bool
     has_backlog: bool
 
@@ -23,6 +26,7 @@ class Worker(NamedTuple):
             threads=identity["nthreads"],
             memory_limit_bytes=identity["memory_limit"] or float("inf"),
             is_running=identity["status"] == "running",
+            is_retiring=identity["status"] in ("closing_gracefully", "closing"),
             is_busy=bool(tasks.get("executing")),
             has_backlog=any(map(tasks.get, _NOT_BEGUN)),
         )
@@ -31,8 +35,8 @@ class Worker(NamedTuple):
 class Roster:
     """Raises `ConnectionError`, on which a step is retried, once the cluster has stood still for `patience_s`."""
 
-    def __init__(self, client: Client, patience_s: float) -> None:
-        self._client, self._patience_s = client, patience_s
+    def __init__(self, client: Client, patience_s: float, inspector: Inspector) -> None:
+        self._client, self._patience_s, self._inspector = client, patience_s, inspector
         self._stalled_since: dict[str, float] = {}
 
     def running(self) -> dict[str, Worker]:
@@ -41,16 +45,18 @@ class Roster:
         while True:
             workers = self._present()
             if running := {address: each for address, each in sorted(workers.items()) if each.is_running}:
+                self._inspector.inspect(self._client, running)
                 return running
             if any(each.is_busy for each in workers.values()):
                 deadline = time.monotonic() + self._patience_s
             elif time.monotonic() > deadline:
-                lack = "only workers that are paused for lack of memory" if workers else "no workers"
+                are_paused = any(not each.is_retiring for each in workers.values())
+                lack = "only workers that are paused for lack of memory" if are_paused else "no workers"
                 raise ConnectionError(f"The Dask scheduler has {lack}.")
             time.sleep(0.5)
 
     def lost(self, needed: Collection[str]) -> set[str]:
-        """Return those of the needed workers that have left, having checked that the work can go on."""
+        """Return those of the needed workers that have left or are leaving, having checked that the work can go on."""
         self.running()
         workers, now = self._present(), time.monotonic()
         self._stalled_since = {
@@ -60,8 +66,14 @@ class Roster:
         }
         for address, since in self._stalled_since.items():
             if now - since > self._patience_s:
-                raise ConnectionError(f"The Dask worker at {address} stays paused for lack of memory.")
-        return set(needed) - set(workers)
+                why = (
+                    "is retiring, and holds work back"
+                    if workers[address].is_retiring
+                    else "stays paused for lack of memory"
+                )
+                raise ConnectionError(f"The Dask worker at {address} {why}.")
+        # One that retires waits for its kept results to move, which they cannot. It leaves once they are remade.
+        return set(needed) - {address for address, each in workers.items() if not each.is_retiring}
 
     def _present(self) -> dict[str, Worker]:
         client = self._client

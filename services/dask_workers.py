@@ -16,6 +16,7 @@ from agis.parallel.allocator import keep_freed_memory
 from agis.parallel.tree_sum import Sums, joined, leaves, total_of
 from agis.parallel.workers import CALLS_AHEAD, Result
 
+from .dask_code import Inspector, own_code, require_code
 from .dask_parcels import Box, Shelf
 from .dask_roster import Roster
 
@@ -24,13 +25,14 @@ _LOOK_EVERY_S = 2.0
 _MOST_LOSSES = 3
 
 
-def _call(function: Box, item: Box, *shared: Box) -> Box:
+def _call(function: Box, item: Box, *shared: Box, code: str) -> Box:
+    require_code(code)
     keep_freed_memory()
     return Box(function.value(item.value, *(each.value for each in shared)))
 
 
-def _add_up(function: Box, first: int, items: list[Box], *shared: Box) -> Box:
-    return Box(joined(leaves((_call(function, item, *shared).value for item in items), first)))
+def _add_up(function: Box, first: int, items: list[Box], *shared: Box, code: str) -> Box:
+    return Box(joined(leaves((_call(function, item, *shared, code=code).value for item in items), first)))
 
 
 class _Kept:
@@ -73,6 +75,7 @@ class DaskWorkers:
         self._scheduler, self.local_threads, self._patience_s = scheduler, local_threads, patience_s
         self._client: Client | None = None
         self._lock, self._threads = threading.Lock(), 0
+        self._inspector = Inspector()
         # Large values travel in the graph on purpose; see `Shelf`.
         dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"})
 
@@ -94,7 +97,7 @@ class DaskWorkers:
             return self._client
 
     def _roster(self) -> Roster:
-        return Roster(self._connected(), self._patience_s)
+        return Roster(self._connected(), self._patience_s, self._inspector)
 
     @property
     def count(self) -> int:
@@ -103,6 +106,10 @@ class DaskWorkers:
     @property
     def memory_limit_bytes(self) -> float:
         return min(each.memory_limit_bytes for each in self._roster().running().values())
+
+    @property
+    def other_versions(self) -> dict[str, str]:
+        return self._inspector.other_versions()
 
     def keep(self, function: Callable[..., Any], items: Iterable[Any], *shared: Any) -> Sequence[Any]:
         """Each thread of the cluster gets an equal run of successive items. A failure shows in `fetch`."""
@@ -124,7 +131,9 @@ class DaskWorkers:
         inputs = list(map(self._shelf.put, shared))
 
         def submit(first: int, *futures: Future, **placement: Any) -> Future:
-            return client.submit(_add_up, Box(function), first, list(futures), *inputs, pure=False, **placement)
+            return client.submit(
+                _add_up, Box(function), first, list(futures), *inputs, code=own_code(), pure=False, **placement
+            )
 
         runs = (list(run) for _, run in groupby(enumerate(kept), lambda each: (each[1].thread, each[1].address)))
         calls = [_Call(partial(submit, run[0][0]), [item for _, item in run]) for run in runs]
@@ -133,7 +142,8 @@ class DaskWorkers:
     def _submitter(self, function: Callable[..., Any], shared: tuple) -> Callable[..., Future]:
         client = self._connected()
         inputs = list(map(self._shelf.put, shared))
-        return lambda item, **placement: client.submit(_call, Box(function), item, *inputs, pure=False, **placement)
+        submit = partial(client.submit, _call, Box(function), code=own_code(), pure=False)
+        return lambda item, **placement: submit(item, *inputs, **placement)
 
     def _results(self, calls: Iterator[_Call], ahead: int = 0) -> Iterator[Any]:
         """Start calls as they are needed, and yield their results in order."""

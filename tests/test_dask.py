@@ -1,7 +1,9 @@
 """One solver serves threads and a Dask cluster."""
 
 import os
+import shutil
 import signal
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from unittest.mock import patch
@@ -10,6 +12,7 @@ import numpy as np
 import psutil
 import pytest
 
+from agis.errors import ServiceError
 from agis.parallel.block_store import BlockStore, Budget
 from agis.services.dask_workers import DaskWorkers
 
@@ -17,6 +20,7 @@ from .commands import dask_cluster, wait_for
 from .support import quietly
 
 MIB = 2**20
+ROOT = Path(__file__).parent.parent
 
 
 def test_dask_workers_give_the_same_bits_as_threads_even_when_one_dies(small_run, tmp_path):
@@ -41,7 +45,7 @@ def test_dask_workers_give_the_same_bits_as_threads_even_when_one_dies(small_run
 def small_cluster(tmp_path_factory):
     # The path lets the cluster find this module's functions.
     with (
-        patch.dict(os.environ, PYTHONPATH=str(Path(__file__).parent.parent)),
+        patch.dict(os.environ, PYTHONPATH=str(ROOT)),
         dask_cluster(tmp_path_factory.mktemp("dask"), "--memory-limit=900MiB") as (address, _),
     ):
         yield address
@@ -100,6 +104,38 @@ def test_paused_workers_do_not_count_and_are_not_waited_for_for_ever(small_clust
         with paused(client, [each.address for each in kept]), pytest.raises(ConnectionError, match="only workers that"):
             list(workers.fetch(abs, [-1]))
         assert list(workers.fetch(list, kept)) == [[], []]
+
+
+def test_a_worker_with_other_code_is_refused_by_name(tmp_path):
+    shutil.copytree(ROOT / "agis", tmp_path / "agis", ignore=shutil.ignore_patterns("__pycache__"))
+    with (tmp_path / "agis" / "errors.py").open("a") as file:
+        file.write("CHANGED = True\n")
+    with (
+        patch.dict(os.environ, PYTHONPATH=str(tmp_path)),
+        dask_cluster(tmp_path, n_workers=1) as (address, _),
+        DaskWorkers(address) as workers,
+        pytest.raises(ServiceError, match=r"worker at tcp://127.0.0.1:\d+ does not run this agis.*answers agis "),
+    ):
+        list(workers.fetch(abs, [-1]))
+
+
+def test_workers_that_differ_are_noted_and_one_that_retires_hands_over(tmp_path):
+    with (
+        patch.dict(os.environ, NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES=""),
+        dask_cluster(tmp_path) as (address, processes),
+        DaskWorkers(address, patience_s=20) as workers,
+        ThreadPoolExecutor() as meanwhile,
+    ):
+        client, kept = workers._connected(), workers.keep(BlockStore, [Budget(), Budget()])
+        assert list(workers.fetch(list, kept)) == [[], []]
+        assert workers.other_versions["workers' processor"] == "generic"
+        leaving = kept[0].address
+        retired = meanwhile.submit(client.retire_workers, [leaving])
+        wait_for(lambda: workers.count == 1)
+        assert list(workers.fetch(list, kept)) == [[], []]
+        assert leaving not in {each.address for each in kept}
+        assert list(retired.result(60)) == [leaving]
+        wait_for(lambda: any(each.poll() is not None for each in processes), timeout_s=60)
 
 
 def test_a_scheduler_that_hangs_is_given_up(small_cluster):

@@ -15,7 +15,7 @@ import agis as api
 from agis.imported.layout import numbers_of
 from agis.sky.coordinates import PARAMETERS
 
-from .commands import Agis
+from .commands import Agis, dask_cluster
 from .epoch_support import errors_and_limits, scatter_over_photon_noise
 from .support import read_columns
 from .test_written_tables import needs_stilts, stilts
@@ -120,6 +120,19 @@ def test_its_tables_are_exported_and_later_steps_can_be_redone(home, three_files
     assert set(calibration["effect"][calibration["value"] != 0]) == set(kept) - {"attitude", "basic_angle"}
     home("resume", "three", "--from", "primary", "--name", "again", "--workers", "1")
     assert home.exported("again") == home.exported("three")
+
+
+@pytest.mark.audit
+def test_dask_gives_the_bits_of_threads_and_the_run_can_be_split(home, three_files, tmp_path):
+    with dask_cluster(tmp_path) as (address, _):
+        home.but(AGIS_DASK_SCHEDULER=address)("resume", "three", "--from", 2, "--name", "on-dask", "--no-publish")
+    for table in ("sources", "calibration", "attitude"):
+        assert home.exported("on-dask", table) == home.exported("three", table)
+    assert "Late − early" in home("split", "on-dask")
+    whole = catalogue(home, "on-dask", tmp_path)["astrometric_n_obs_al"].sum()
+    for half in ("early", "late"):
+        share = catalogue(home, f"on-dask-{half}", tmp_path)["astrometric_n_obs_al"].sum() / whole
+        assert share == pytest.approx(4 / 9, abs=0.02)
 
 
 @needs_stilts

@@ -3,6 +3,7 @@
 import os
 import socket
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -52,6 +53,13 @@ def claim(db: Connection, run_id: int, flow_run_id: str | None = None, who: audi
 def attach_flow_run(db: Connection, run_id: int, number: int, flow_run_id: str) -> None:
     runs.change_run(db, run_id, flow_run_id=flow_run_id)
     db.execute(update(execution).filter_by(run_id=run_id, number=number).values(flow_run_id=flow_run_id))
+
+
+def add_versions(db: Connection, run_id: int, number: int, more: Mapping[str, str]) -> None:
+    """Record the versions in which an execution's workers differed from its own process."""
+    if more:
+        versions = provenance.versions() | dict(more)
+        db.execute(update(execution).filter_by(run_id=run_id, number=number).values(versions=versions))
 
 
 def beat(db: Connection, run_id: int, number: int) -> None:

@@ -15,7 +15,7 @@ from sqlalchemy.exc import DBAPIError
 
 from agis.errors import AgisError, describe
 
-from ...models.records import runs
+from ...models.records import executions, runs
 from ...models.schema.steps import AnyStep, Status
 from ...models.schema.summaries import Summary
 from . import artifacts
@@ -86,6 +86,7 @@ def _attempt(run: Run, which: AnyStep, work: Callable[[Run], Outcome]) -> None:
 
     def end(db: Connection, status: Status, **outcome: Any) -> None:
         sample_memory()
+        executions.add_versions(db, run.id, run.execution, run.workers.other_versions)
         runs.end_attempt(db, run.id, which, attempt, status, peak_memory_bytes=peak_bytes, **outcome)
 
     try:
