@@ -19,6 +19,8 @@ services:
     image: ${AGIS_POSTGRES_IMAGE:-postgres:18}
     restart: unless-stopped
     environment:
+      # The default of version 18. Earlier images would keep their data outside the volume, and lose it at `down`.
+      PGDATA: /var/lib/postgresql/18/docker
       POSTGRES_USER: agis
       POSTGRES_DB: agis
       POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:?set POSTGRES_PASSWORD}
@@ -102,7 +104,14 @@ services:
   dask-worker:
     <<: *agis
     command:
-      [dask, worker, "tcp://dask-scheduler:8786", --nthreads=1, --no-dashboard, "--dashboard-address=127.0.0.1:8788"]
+      - dask
+      - worker
+      - tcp://dask-scheduler:8786
+      - --nthreads=1
+      # Dask's own choice is the host's memory over its cores, however few workers there are.
+      - --memory-limit=${AGIS_WORKER_MEMORY:-8GiB}
+      - --no-dashboard
+      - --dashboard-address=127.0.0.1:8788
     volumes:
       # Workers write there too: the shards, and equations that outgrow memory.
       - state:/var/lib/agis
