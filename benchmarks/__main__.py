@@ -22,7 +22,8 @@ USUAL = {
 }
 ON_REQUEST = {
     "modes": "modes:slow_modes",
-    "whole": "whole_runs:against_release_and_on_dask",
+    "whole": "whole_runs:against_two_dask_workers",
+    "release": "whole_runs:against_release",
     "checks": "checks:cost_of_the_checks",
     "sky": "whole_runs:growing_sky",
     "sizes": "commands:runs_by_size",

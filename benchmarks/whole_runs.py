@@ -1,6 +1,8 @@
 """`agis run` from start to end: against the last release, on Dask, and as the sky grows."""
 
 import shutil
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -13,43 +15,38 @@ from .commands import solved
 from .timing import agis, scratch
 
 _SOURCES, _SCALE, _TURNS = 100_000, 0.1, 3
-_RATIOS = ("release", "threads"), ("two_workers", "threads"), ("two_workers", "one_worker")
 _SKIES, _SKY_SCALE, _PRIMARIES, _QUASARS = (200_000, 2_000_000), 0.02, 20_000, 4_000
 _DISK_BYTES_PER_SOURCE = 25_000
 
 
-def against_release_and_on_dask() -> dict[str, Any]:
-    """The rivals take turns, and are compared within each, as the machine's speed may change meanwhile."""
+def _against_threads(rival: Callable[[Path], AbstractContextManager[dict[str, str]]]) -> dict[str, Any]:
+    """Run in turns, as the machine's speed may change. `rival` yields the variables that set its runs apart."""
     with scratch() as folder:
         agis("simulate", folder, "--sources", _SOURCES, "--scale", _SCALE)
         agis("simulate", small := folder / "small", "--sources", 1000)
+        runs: dict[str, list[dict[str, Any]]] = {"threads": [], "rival": []}
+        for turn in range(_TURNS):
+            for name, made in runs.items():
+                with rival(folder) if name == "rival" else nullcontext({}) as variables:
+                    if not turn:  # compiles the kernels
+                        agis("run", small / "delivery", home=small / name, variables=variables)
+                    made.append(solved(folder, variables=variables))
+                print(f"  {name} took {made[-1]['run_s']} s", flush=True)
+    ratios = (theirs["run_s"] / ours["run_s"] for ours, theirs in zip(*runs.values(), strict=True))
+    return runs | {"rival_over_threads": sorted(round(ratio, 2) for ratio in ratios)}
 
-        def measure(name: str, warm_up: bool, **variables: str) -> dict[str, Any]:
-            if warm_up:
-                # This compiles the kernels, or loads them into the workers. The release cannot open today's home.
-                home = small / ("old" if name == "release" else "new")
-                agis("run", small / "delivery", home=home, variables=variables)
-            run = solved(folder, variables=variables)
-            print(f"  {name} took {run['run_s']} s", flush=True)
-            return run
 
-        def on_dask(name: str, count: int) -> dict[str, Any]:
-            with dask_cluster(folder, "--nanny", n_workers=count) as (address, _):
-                return measure(name, True, AGIS_DASK_SCHEDULER=address)
+def against_two_dask_workers() -> dict[str, Any]:
+    @contextmanager
+    def on_dask(folder: Path) -> Iterator[dict[str, str]]:
+        with dask_cluster(folder, "--nanny") as (address, _):
+            yield {"AGIS_DASK_SCHEDULER": address}
 
-        turns = [
-            {
-                "release": measure("release", not turn, PYTHONPATH=str(released_package())),
-                "threads": measure("threads", not turn),
-                "two_workers": on_dask("two_workers", 2),
-                "one_worker": on_dask("one_worker", 1),
-            }
-            for turn in range(_TURNS)
-        ]
-    return {name: [turn[name] for turn in turns] for name in turns[0]} | {
-        f"{one}_over_{other}": sorted(round(turn[one]["run_s"] / turn[other]["run_s"], 2) for turn in turns)
-        for one, other in _RATIOS
-    }
+    return _against_threads(on_dask)
+
+
+def against_release() -> dict[str, Any]:
+    return _against_threads(lambda _: nullcontext({"PYTHONPATH": str(released_package())}))
 
 
 def _sky_of(n_sources: int, folder: Path) -> dict[str, Any]:
