@@ -34,6 +34,8 @@ test: install
 test-faults test-service test-manual test-errors test-audit test-wheel: install
 	$(BIN)/pytest -m $(@:test-%=%) --durations=5
 
+test-manual: build/kepmodel/installed
+
 test-cluster: install
 	$(BIN)/pytest -m cluster --durations=0
 

@@ -31,7 +31,6 @@ nav:
       - errors.md
       - accuracy.md
       - performance.md
-      - studies.md
   - Reference:
       - glossary.md
       - commands.md

@@ -26,6 +26,6 @@ def predict(arguments: Namespace) -> None:
     write_table(transits, output)
     write_table(sources, summary)
     say(
-        f"Wrote {transits.num_rows:,} transits to {output}, and the forecast for {sources.num_rows:,} sources "
-        f"to {summary}."
+        f"Wrote {transits.num_rows:,} transits to {output}, and the forecast for {sources.num_rows:,} "
+        f"{'source' if sources.num_rows == 1 else 'sources'} to {summary}."
     )

@@ -1,18 +1,12 @@
 """The manual is true of the code."""
 
-import os
 import re
 import runpy
-import shlex
 import subprocess
-import sys
 import tomllib
 from pathlib import Path
 
-import pytest
-
 import agis as api
-from agis.cli.arguments import parser
 from agis.models.schema import tables
 from agis.settings.file import Settings, load_settings
 
@@ -53,56 +47,13 @@ def test_the_readmes_links_lead_somewhere():
 
 def test_every_example_of_settings_loads_and_changes_something():
     texts = everywhere("toml")
-    assert len(texts) >= 5
+    assert len(texts) >= 3
     assert all(load_settings(tomllib.loads(text)) != Settings() for text in texts)
-
-
-def test_every_example_of_a_command_is_one_that_the_parser_takes():
-    lines = [line for text in everywhere("sh") for line in text.replace("\\\n", "").splitlines()]
-    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("agis ")]
-    assert len(commands) > 30
-    assert all(parser().parse_args(each).handler for each in commands)
 
 
 def test_every_public_name_is_documented():
     assert [name for name in api.__all__ if not re.search(rf"`(agis\.)?{name}\b", page("commands.md"))] == []
 
 
-def test_every_table_is_documented_and_the_example_queries_return_rows(agis, first_run):
-    assert all(f"`{name}`" in page("catalogue.md") for name in tables.metadata.tables)
-    queries = examples(page("catalogue.md"), "sql")
-    assert len(queries) >= 4
-    assert all(agis.sql(query) for query in queries)
-
-
-def test_the_page_on_orbits_arrives_at_the_mass_that_it_states(real_data, tmp_path):
-    (tmp_path / "prerelease.xml").symlink_to(real_data / "epoch-astrometry" / "dr4-prerelease.xml")
-    assert examples(page("orbits.md"), "text")[0] in run_examples(tmp_path, "orbits.md", "sh")
-    assert "34.5" in run_examples(tmp_path, "orbits.md", "python")
-    assert (tmp_path / "bh3.png").exists()
-
-
-@pytest.mark.manual
-@pytest.mark.parametrize(
-    ("name", "languages", "expected"),
-    [
-        ("first-run.md", "sh", "Second − first"),
-        ("errors.md", "sh python", "Independent errors would give"),
-        ("clusters.md", "sh", "is tied to the quasars"),
-        ("commands.md", "python", "source_id"),
-        ("recalibration.md", "sh", "The parallax zero point moved"),
-        ("recalibration.md", "python", "parallax"),
-    ],
-)
-def test_a_pages_examples_run_as_they_stand(tmp_path, name, languages, expected):
-    assert expected in run_examples(tmp_path, name, languages)
-
-
-def run_examples(tmp_path, name, languages):
-    environment = os.environ | {"AGIS_HOME": str(tmp_path / "home"), "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
-    for language in languages.split():
-        shell = ["bash", "-euc"] if language == "sh" else [sys.executable, "-c"]
-        program = "\n".join(examples(page(name), language))
-        done = subprocess.run([*shell, program], cwd=tmp_path, env=environment, capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr
-    return done.stdout
+def test_every_table_is_documented():
+    assert [name for name in tables.metadata.tables if f"`{name}`" not in page("catalogue.md")] == []

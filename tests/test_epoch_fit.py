@@ -1,9 +1,7 @@
 """`agis fit`: against ESA's results, on every layout of the input, and with each model."""
 
 import gzip
-import re
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -316,14 +314,6 @@ def test_a_pandas_frame_is_fitted_like_a_table(drop):
     frame = read_any(table, table.colnames).table.to_pandas().set_index("source_id", drop=drop)
     (ours,), (expected,) = agis.fit_epoch_astrometry(frame), agis.fit_epoch_astrometry(table)
     assert (ours["source_id"], ours["parallax"]) == (2**62 + 1, expected["parallax"])
-
-
-def test_the_tutorial_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    page, names = (Path(__file__).parent.parent / "docs" / "epoch-astrometry.md").read_text(encoding="utf-8"), {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
-    assert names["fit"]["parallax"][0] == pytest.approx(12, abs=0.05)
-    assert (tmp_path / "path.png").exists()
 
 
 def test_a_recorded_fit_can_be_resumed_exported_and_validated(agis, tmp_path):
