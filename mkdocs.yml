@@ -10,6 +10,7 @@ validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
+extra_css: [site.css]
 nav:
   - index.md
   - first-run.md
@@ -34,9 +35,9 @@ nav:
   - Reference:
       - glossary.md
       - commands.md
-      - reference/commands.md
+      - All commands and flags: reference/commands.md
       - settings.md
-      - reference/settings.md
+      - All settings: reference/settings.md
       - delivery-format.md
       - development.md
 markdown_extensions:
