@@ -119,15 +119,17 @@ def test_a_run_ends_in_the_same_bits_after(stack, on_threads, small_delivery, fa
 
 
 def test_a_second_container_is_refused_a_home_until_the_first_has_died(stack):
-    volume, first = f"{stack.project}-shared", f"{stack.project}-first"
-    run = ["docker", "run", "--rm", "--network=none", f"--volume={volume}:/var/lib/agis"]
+    volume, first, second = (f"{stack.project}-{name}" for name in ("shared", "first", "second"))
+    run = ["docker", "run", "--detach", "--rm", "--network=none", f"--volume={volume}:/var/lib/agis"]
 
     def on_second(*arguments, status):
-        command = [*run, "--hostname=node-2", "agis:test", "agis", *arguments]
+        command = ["docker", "exec", second, "agis", *arguments]
         return finish(subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True), status)
 
     try:
-        output_of(*run, "--detach", f"--name={first}", "--hostname=node-1", "agis:test", "agis", "serve")
+        output_of(*run, f"--name={first}", "--hostname=node-1", "agis:test", "agis", "serve")
+        # A later one could inherit the number of the first one's namespace, which would prove that one dead.
+        output_of(*run, f"--name={second}", "--hostname=node-2", "agis:test", "sleep", "infinity")
         wait_for(lambda: succeeds("docker", "exec", first, "agis", "status"), every_s=3)
         output_of("docker", "exec", first, "agis", "schedule", "/tmp", "--cron", "0 0 1 1 *", "--reason", "to be kept")
         for command in (["runs"], ["stop", "--take-over"]):
@@ -137,7 +139,7 @@ def test_a_second_container_is_refused_a_home_until_the_first_has_died(stack):
         on_second("stop", "--take-over", status=0)
         assert "to be kept" in on_second("log", "--json", status=0)
     finally:
-        succeeds("docker", "rm", "--force", first)
+        succeeds("docker", "rm", "--force", first, second)
         wait_for(lambda: succeeds("docker", "volume", "rm", "--force", volume), timeout_s=60, every_s=1)
 
 
