@@ -1,6 +1,5 @@
-"""`agis simulate`, `agis run`, `agis resume` and `agis demo`."""
+"""`agis run`, `agis resume` and `agis demo`."""
 
-import shlex
 from argparse import Namespace
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +15,6 @@ from agis.simulation.simulate import write_simulation
 from agis.validation.inputs import Extras
 from agis.validation.report import HTML_NAME
 
-from ..flows.api import simulation_of
 from ..flows.execution import raise_if_withheld
 from ..flows.launch import run_here
 from ..flows.storage import open_storage
@@ -32,28 +30,6 @@ from .reports import show_next_commands, show_outcome
 from .terminal import heading, progress_display, say, show_table
 
 _DEMO = {"simulation": {"sources": 5000}}
-
-
-def simulate(arguments: Namespace) -> None:
-    settings = load_settings(arguments.config)
-    settings = settings.simulating(
-        **{name: getattr(arguments, name) for name in ("kind", "sources", "scale", "seed", "flaws")}
-    )
-    with progress_display() as progress:
-        result = simulation_of(settings, arguments.out, worker_count(arguments.workers), progress)
-    say(f"Simulated {result.n_observations:,} observations of {result.n_sources:,} sources at scale {result.scale:g}.")
-    if settings.simulation.kind == "epochs":
-        command = [
-            "import",
-            result.delivery,
-            "--quasars",
-            arguments.out / "quasars.csv",
-            "--output",
-            arguments.out / "delivery",
-        ]
-    else:
-        command = ["run", result.delivery]
-    say(f"The truth is in {result.truth}. Next: agis {shlex.join(map(str, command))}")
 
 
 def _solve(which_run: Callable[[Connection], int], workers: int | None, who: Who) -> None:

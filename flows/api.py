@@ -16,10 +16,9 @@ from agis.formats.matching.request import Request
 from agis.formats.reading import FilePath, read_any
 from agis.formats.writing import to_astropy
 from agis.parallel.workers import worker_count
-from agis.progress import Progress, silent
-from agis.settings.file import Config, Settings, load_settings
-from agis.simulation.epochs import write_epochs
-from agis.simulation.simulate import Simulated, write_simulation
+from agis.progress import silent
+from agis.settings.file import Config, load_settings
+from agis.simulation.kinds import simulation_of
 from agis.sky.coordinates import PARAMETERS
 
 from ..models.exporting.stamping import Export
@@ -55,12 +54,6 @@ def simulate(
     """
     settings = load_settings(config).simulating(kind=kind, sources=sources, scale=scale, seed=seed, flaws=flaws)
     return simulation_of(settings, Path(folder), worker_count(None), silent).delivery
-
-
-def simulation_of(settings: Settings, folder: Path, threads: int, progress: Progress) -> Simulated:
-    if settings.simulation.kind == "epochs":
-        return write_epochs(folder, settings.simulation, threads, progress)
-    return write_simulation(folder, settings.simulation, settings, threads, progress)
 
 
 def run_delivery(

@@ -11,7 +11,7 @@ def add_solving(commands: Commands) -> None:
         command(commands, "demo", "solving:demo", "simulate a small mission, run it, and compare with the truth")
     )
 
-    simulate = command(commands, "simulate", "solving:simulate", "write a simulated delivery and its truth")
+    simulate = command(commands, "simulate", "simulating:simulate", "write a simulated delivery and its truth")
     simulate.add_argument("out", type=Path, metavar="OUT", help="gets delivery/ and truth.parquet")
     simulate.add_argument("--sources", type=int, metavar="N", help="number of sources (default: 10000)")
     simulate.add_argument("--scale", type=float, metavar="S", help="1 is Gaia (default: N / 2,000,000)")
