@@ -187,6 +187,13 @@ def truncation() -> dict[str, Any]:
         more += len(report.updates_uas)
     change_uas = 1000 * difference(further.astrometry, stopped.astrometry)
     figures = {"iterations": first + second, "iterations_of_the_longer_run": first + second + more}
+    parallax_uas = np.abs(change_uas[:, 2])
+    figures |= {
+        "primaries": len(parallax_uas),
+        "parallaxes_moved_over_1_uas": int(np.sum(parallax_uas > 1)),
+        "largest_parallax_change_uas": float(parallax_uas.max()),
+        "rms_of_the_other_parallaxes_uas": float(np.sqrt(np.mean(parallax_uas[parallax_uas <= 1] ** 2))),
+    }
     names = ("ra", "dec", "parallax", "pmra", "pmdec")
     return figures | {
         f"rms_{name}_uas": float(np.sqrt(np.mean(each**2))) for name, each in zip(names, change_uas.T, strict=True)
