@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 MAPPED := cli flows tasks models migrations services
 
-.PHONY: install lock demo test test-faults test-service test-manual test-errors test-audit test-wheel test-cluster docs bench lint format wheel clean
+.PHONY: install lock demo check test test-slurm test-faults test-service test-manual test-errors test-audit test-wheel test-cluster docs bench lint format wheel clean
 
 install: .venv/installed
 
@@ -28,10 +28,13 @@ lock: | $(BIN)/uv
 demo: install
 	@$(BIN)/agis demo
 
+check: lint
+	$(BIN)/pytest --numprocesses=2 --dist=loadfile tests/unit
+
 test: install
 	$(BIN)/pytest --numprocesses=2 --dist=loadfile
 
-test-faults test-service test-manual test-errors test-audit test-wheel: install
+test-faults test-service test-manual test-errors test-audit test-wheel test-slurm: install
 	$(BIN)/pytest -m $(@:test-%=%) --durations=5
 
 test-manual: build/kepmodel/installed

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from agis.flows.fit_api import epoch_residuals, fit_epoch_astrometry, fit_orbits, plot_epoch_fit, plot_orbit
     from agis.flows.validation import validate
     from agis.forecast.prediction import predict
-    from agis.imported.api import import_epoch_astrometry
+    from agis.kinds.epochs.api import import_epoch_astrometry
     from agis.published.dof_bug import apply_dof_correction, undo_dof_correction
     from agis.validation.inputs import select_sources
 
@@ -44,7 +44,7 @@ _MODULES = {
     "epoch_residuals": "flows.fit_api",
     "fit_epoch_astrometry": "flows.fit_api",
     "fit_orbits": "flows.fit_api",
-    "import_epoch_astrometry": "imported.api",
+    "import_epoch_astrometry": "kinds.epochs.api",
     "plot_epoch_fit": "flows.fit_api",
     "plot_orbit": "flows.fit_api",
     "predict": "forecast.prediction",

@@ -26,6 +26,8 @@ ON_REQUEST = {
     "release": "whole_runs:against_release",
     "checks": "checks:cost_of_the_checks",
     "sky": "whole_runs:growing_sky",
+    "shares": "clusters:processor_shares",
+    "sixteen": "clusters:many_workers",
     "sizes": "commands:runs_by_size",
     "million": "commands:million_sources",
     "dr2": "errors:shaped_like_dr2",

@@ -61,6 +61,10 @@ def exported(folder: Path) -> dict[str, np.ndarray]:
     return {name: table[name].to_numpy() for name in table.column_names}
 
 
+def _gigabytes(folder: Path) -> float:
+    return round(sum(path.stat().st_size for path in folder.rglob("*")) / 1e9, 2)
+
+
 def solved(folder: Path, *options: object, variables: dict[str, str] | None = None) -> dict[str, Any]:
     """Run `folder/delivery` in a new home, and compare the result with `folder/truth.parquet`."""
     shutil.rmtree(home := folder / "home", ignore_errors=True)
@@ -83,6 +87,10 @@ def solved(folder: Path, *options: object, variables: dict[str, str] | None = No
         "status": run["status"],
         "peak_gib": round(used.peak_gib, 2),
         **peaks,
+        **{
+            f"{name}_gb": _gigabytes(path)
+            for name, path in (("delivery", folder / "delivery"), ("store", home / "store"))
+        },
         "primaries": run["steps"][2]["summary"]["primaries"],
         "step_s": [step["attempts"][-1]["seconds"] for step in run["steps"]],
         "step_peak_mib": [step["attempts"][-1]["peak_memory_bytes"] >> 20 for step in run["steps"]],

@@ -11,8 +11,8 @@ from numpy.polynomial.legendre import legvander
 from scipy import sparse
 
 from agis.instrument.calibration import EARLY, FACTORS, LATE, Basis
-from agis.instrument.mission import Mission
 from agis.instrument.spin import PHASE_STEPS
+from agis.kinds.centroids.mission import CentroidMission
 from agis.numerics.compile_time import rows_in
 from agis.solver.equations.linearising import Equations
 
@@ -24,18 +24,18 @@ class Matrices(NamedTuple):
     instrument: sparse.csr_array
 
 
-def tabulated(mission: Mission, vector: np.ndarray) -> np.ndarray:
+def tabulated(mission: CentroidMission, vector: np.ndarray) -> np.ndarray:
     spin_start = mission.calibration_range.stop
     return np.r_[vector[:spin_start], mission.spin.table(vector[spin_start:]).ravel()]
 
 
-def untabulated(mission: Mission, sums: np.ndarray) -> np.ndarray:
+def untabulated(mission: CentroidMission, sums: np.ndarray) -> np.ndarray:
     """Return the transpose of `tabulated`."""
     spin_start = mission.calibration_range.stop
     return np.r_[sums[:spin_start], mission.spin.gradient(sums[spin_start:].reshape(mission.spin.table_shape))]
 
 
-def matrices_of(mission: Mission, equations: Equations, rounded_sources: bool = False) -> Matrices:
+def matrices_of(mission: CentroidMission, equations: Equations, rounded_sources: bool = False) -> Matrices:
     """With `rounded_sources`, the source rows are the parabolas that the iterations use, not the exact ones."""
     rows, measured, layout = equations.instrument, equations.measured, mission.layout
     index = np.repeat(np.arange(len(rows.bundles)), rows.bundles["stop_slot"] - rows.bundles["first_slot"])

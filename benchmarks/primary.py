@@ -9,13 +9,8 @@ from typing import Any
 import numpy as np
 
 from agis.constants import VISIBILITY_GAP_DAYS
-from agis.delivery.folder import Delivery
-from agis.delivery.mission_tables import MissionTables, basic_angle_of
-from agis.delivery.shard_plan import ShardPlan
-from agis.delivery.sharding import shards_of
-from agis.delivery.sorting import Sorting
-from agis.instrument.mission import Mission
 from agis.instrument.observations import Shard
+from agis.kinds.centroids.mission import CentroidMission
 from agis.parallel.division import Division, usual_groups
 from agis.parallel.workers import Threads, Workers
 from agis.settings.file import load_settings
@@ -24,12 +19,13 @@ from agis.sky.coordinates import PARALLAX, astrometry_of, difference
 from agis.solver.decisions.selection import coverage, select_primaries
 from agis.solver.equations.linearising import Equations, linearise
 from agis.solver.global_solution.conjugate_gradients import Descent, descend
-from agis.solver.global_solution.normal_equations import NormalEquations, Weighted, weighted
+from agis.solver.global_solution.normal_equations import NormalEquations, ShardEquations, weighted
 from agis.solver.global_solution.parameter_prior import ParameterPrior
 from agis.solver.global_solution.passes import until_converged
 from agis.solver.primary import PrimarySolver, PrimaryState
 from agis.solver.sources.placed import Placed
 from agis.solver.sources.source_update import Prior, Weighting, update_sources
+from tests.support import ingest
 
 from .scipy_solver import Part, ScipyEquations, lsqr_corrections
 from .timing import in_turns, scratch
@@ -45,7 +41,7 @@ def quietly(*_: object) -> None:
 
 @dataclass(frozen=True)
 class Problem:
-    mission: Mission
+    mission: CentroidMission
     shards: list[Shard]  # of the primaries
     solver: PrimarySolver
     start: PrimaryState
@@ -66,7 +62,7 @@ class Problem:
         )
 
 
-def _linearised(shard: Shard, mission: Mission) -> tuple[Equations, Weighted]:
+def _linearised(shard: Shard, mission: CentroidMission) -> tuple[Equations, ShardEquations]:
     equations = linearise(
         mission, mission.nominal_solution(), shard, astrometry_of(shard.sources), shard.sources["nu_eff"]
     )
@@ -74,30 +70,35 @@ def _linearised(shard: Shard, mission: Mission) -> tuple[Equations, Weighted]:
     return equations, weighted(equations, update.along, update.across, fixed_sources=False)
 
 
-def _weighted(shard: Shard, mission: Mission) -> Weighted:
+def _weighted(shard: Shard, mission: CentroidMission) -> ShardEquations:
     return _linearised(shard, mission)[1]
 
 
 @cache
 def problem() -> Problem:
     with scratch() as folder:
-        delivery = Delivery.open(write_simulation(folder, SETTINGS.simulation, SETTINGS, CORES).delivery)
-        mission = MissionTables.of(delivery).mission(SETTINGS)
-        mission = mission.with_basic_angle(basic_angle_of(delivery, mission, SETTINGS.basic_angle).corrector)
-        workers, plan = Threads(CORES), ShardPlan.of(delivery, SETTINGS.storage.sources_per_shard, folder)
-        shards = list(shards_of(Sorting(delivery, plan, workers, workers, quietly), mission, lambda shard, _: shard))
-        lists = delivery.vlbi(), delivery.agn()
+        delivery, mission, shards = ingest(
+            write_simulation(folder, SETTINGS.simulation, SETTINGS, CORES).delivery, SETTINGS
+        )
+        workers, lists = Threads(CORES), (delivery.vlbi(), delivery.agn())
     regions = (
         Placed.of_shards(each.sources, coverage(each, mission, VISIBILITY_GAP_DAYS), {number: len(each.sources)})
         for number, each in enumerate(shards)
     )
-    primaries, anchors = select_primaries(mission, regions, lists, SETTINGS, plan.n_sources, provisional=True)
+    primaries, anchors = select_primaries(
+        mission, regions, lists, SETTINGS, SETTINGS.simulation.sources, provisional=True
+    )
     keep = [np.isin(each.sources["source_id"], primaries.sources["source_id"]) for each in shards]
     shards = [
         each.with_sources(own, mission.timeline.is_regular(each.observations.time_ns))
         for each, own in zip(shards, keep, strict=True)
     ]
-    division = Division(workers, usual_groups(sum(len(each.observations.mu) for each in shards), mission.n_parameters))
+    division = Division(
+        workers,
+        usual_groups(
+            sum(len(each.observations.mu) for each in shards), mission.n_parameters, SETTINGS.storage.group_size
+        ),
+    )
     loaders, sizes = [partial(Shard, *each) for each in shards], [len(each.sources) for each in shards]
     solver = PrimarySolver(mission, loaders, sizes, anchors, SETTINGS, division, provisional=True)
     return Problem(

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
-from agis.instrument.mission import Mission
+from agis.kinds.centroids.mission import CentroidMission
 from agis.parallel.workers import side_by_side
 from agis.sky.coordinates import PARALLAX
 from agis.solver.equations.linearising import Equations
-from agis.solver.global_solution.normal_equations import NormalEquations, Product, Weighted
+from agis.solver.global_solution.normal_equations import NormalEquations, Product, ShardEquations
 from agis.solver.global_solution.parameter_prior import ParameterPrior
 
 from .matrices import matrices_of, tabulated, untabulated
@@ -28,7 +28,7 @@ class Part(NamedTuple):
     residual: np.ndarray
 
     @classmethod
-    def of(cls, mission: Mission, shards: Iterable[tuple[Equations, Weighted]]) -> "Part":
+    def of(cls, mission: CentroidMission, shards: Iterable[tuple[Equations, ShardEquations]]) -> "Part":
         sources, instruments, covariances, residuals = [], [], [], []
         for equations, (block, residual_mas, _) in shards:
             root = np.sqrt(np.concatenate(block.weight).astype(np.float64))
@@ -48,7 +48,12 @@ class ScipyEquations:
     """Stands in for `NormalEquations`, whose right-hand side and preconditioner it shares."""
 
     def __init__(
-        self, mission: Mission, ours: NormalEquations, prior: ParameterPrior, parts: Sequence[Part], threads: int
+        self,
+        mission: CentroidMission,
+        ours: NormalEquations,
+        prior: ParameterPrior,
+        parts: Sequence[Part],
+        threads: int,
     ) -> None:
         self.right_side, self.preconditioner = ours.right_side, ours.preconditioner
         self._mission, self._prior, self._parts, self._threads = mission, prior, parts, threads
@@ -76,7 +81,7 @@ def _correction(part: Part, e: np.ndarray) -> np.ndarray:
 
 
 def lsqr_corrections(
-    mission: Mission, prior: ParameterPrior, parts: Sequence[Part], spin_scale: np.ndarray, iterations: int
+    mission: CentroidMission, prior: ParameterPrior, parts: Sequence[Part], spin_scale: np.ndarray, iterations: int
 ) -> np.ndarray:
     """Solve for all unknowns at once, with columns scaled to unit length, and return the sources' corrections."""
     root, middle = np.sqrt(prior.weight), mission.calibration_range

@@ -2,10 +2,10 @@
 
 from argparse import Namespace
 
-from agis.delivery.folder import Delivery
 from agis.errors import InputError
 from agis.formats.kinds import format_of
 from agis.formats.writing import check_destination
+from agis.kinds.registry import open_delivery
 
 from ..flows.storage import open_storage
 from ..flows.ui.mirror import tell_prefect
@@ -60,7 +60,7 @@ def prune(arguments: Namespace) -> None:
 
 
 def relocate(arguments: Namespace) -> None:
-    delivery, who = Delivery.open(arguments.new), Who.here(arguments.reason)
+    delivery, who = open_delivery(arguments.new), Who.here(arguments.reason)
     with open_storage() as storage:
         with storage.catalogue.begin() as db:
             n_runs = deliveries.relocate(db, arguments.old.absolute(), delivery, who)

@@ -1,6 +1,7 @@
 """`agis fit` and `agis orbits`."""
 
 from argparse import Namespace
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 from agis.epochs import fitting
@@ -9,7 +10,7 @@ from agis.epochs.reading import epochs_of
 from agis.errors import InputError
 from agis.formats.writing import check_destination, write_tables
 from agis.orbits.fitter import OrbitFitter
-from agis.parallel.workers import worker_count
+from agis.parallel.workers import Workers, worker_count
 
 from ..flows.fit_api import stored_calibrator
 from .notices import show_notice
@@ -70,8 +71,12 @@ def _check_flags(arguments: Namespace, tables: list[Path]) -> None:
 
 def _fit_here(arguments: Namespace, job: fitting.Job) -> None:
     wanted = fitting.every_source if arguments.residuals else job.marking(arguments.source) if arguments.plot else None
-    tally = fitting.Tally()
-    with progress_display() as progress, job.fitted(wanted, worker_count(arguments.workers), progress) as results:
+    tally, threads = fitting.Tally(), worker_count(arguments.workers)
+    with (
+        _cluster(threads) if arguments.cluster else nullcontext() as cluster,
+        progress_display() as progress,
+        job.fitted(wanted, threads, progress, cluster) as results,
+    ):
         show_notice(job.notice)
         write_tables(job.solution_tables(results, tally), arguments.output)
         if arguments.residuals:
@@ -79,6 +84,14 @@ def _fit_here(arguments: Namespace, job: fitting.Job) -> None:
         _tell(tally, job.fitter.options.model, arguments.output)
         if arguments.plot:
             job.figure(results, arguments.source).savefig(arguments.plot)
+
+
+def _cluster(threads: int) -> AbstractContextManager[Workers]:
+    from ..services.cluster.named import named_cluster
+
+    if (cluster := named_cluster(threads)) is None:
+        raise InputError("--cluster needs AGIS_DASK_SCHEDULER or AGIS_SLURM.")
+    return cluster
 
 
 def _fit_recorded(arguments: Namespace, files: list[Path], job: fitting.Job) -> None:

@@ -3,8 +3,8 @@
 import shlex
 from argparse import Namespace
 
-from agis.imported.api import import_notice, imported
-from agis.imported.lists import Lists
+from agis.kinds.epochs.api import import_notice, imported
+from agis.kinds.epochs.lists import Lists
 from agis.parallel.workers import worker_count
 
 from .notices import show_notice

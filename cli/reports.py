@@ -4,13 +4,13 @@ import shlex
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from agis.kinds.summaries import Catalogued, PrimarySolved, Summary, residual_rows
 from agis.settings.file import differences
 
 from ..models.operations import publication
 from ..models.records import audit
+from ..models.schema.step_summaries import summary_from
 from ..models.schema.steps import STEPS, Stage, Step
-from ..models.schema.summaries import Catalogued, CentroidsSolved, EpochsSolved, PrimarySolved, Summary, summary_from
-from ..tasks.support.wording import frame_rows, in_words, residual_rows
 from .terminal import duration, heading, say, show_table
 
 Description = Mapping[str, Any]
@@ -19,31 +19,31 @@ Description = Mapping[str, Any]
 def show_outcome(run: Description) -> None:
     took = f" after {duration(run['seconds'])}" if run["seconds"] is not None else ""
     heading(f"Run {run['id']}, {run['name']}: {run['status']}{took}" + (", and published" if run["published"] else ""))
-    show_table(("Step", ">Time", "Result"), map(_step_row, run["steps"]))
-    if isinstance(primary := _summary(run, Step.PRIMARY), EpochsSolved):
-        findings = primary.findings
-        rows = findings.rows()
-        heading("Corrections")
-        show_table(
-            (f">{name}" if place > 1 else name for place, name in enumerate(rows[0])), (row.values() for row in rows)
-        )
-        say("\n" + "\n".join(findings.sentences()))
-    if isinstance(primary, PrimarySolved) and (missing := primary.missing_effect):
+    show_table(("Step", ">Time", "Result"), (_step_row(run, each) for each in run["steps"]))
+    if not isinstance(primary := _summary(run, Step.PRIMARY), PrimarySolved):
+        return
+    for _, title, _, rows, notes in primary.tables():
+        if notes:
+            heading(title)
+            headings = (f">{name}" if place > 1 else name for place, name in enumerate(rows[0]))
+            show_table(headings, (row.values() for row in rows))
+            say("\n" + "\n".join(notes))
+    if missing := primary.missing_effect:
         say(f"\n{missing.finding}\nThese lines of a settings file add it to the model:\n\n{missing.settings}")
 
 
 def _summary(run: Description, step: Step) -> Summary | None:
     stored = next((each["summary"] for each in run["steps"] if each["step"] == step), None)
-    return summary_from(step, stored) if stored else None
+    return summary_from(step, stored, run["manifest"]) if stored else None
 
 
-def _step_row(record: Description) -> tuple[str, str, str]:
+def _step_row(run: Description, record: Description) -> tuple[str, str, str]:
     step, attempts = STEPS[record["step"]], record["attempts"]
     if not attempts:
         return step.heading, "", record["status"]
     last = attempts[-1]
     result = (
-        in_words(summary_from(step, record["summary"]))
+        summary_from(step, record["summary"], run["manifest"]).in_words()
         if record["summary"]
         else ": ".join(filter(None, (last["status"], last["error"])))
     )
@@ -134,9 +134,9 @@ def _show_solution(run: Description) -> None:
         for each in passes
     ]
     _show_rows("Convergence", rows)
-    if isinstance(primary := _summary(run, Step.PRIMARY), CentroidsSolved):
-        _show_rows("Frame rotation", frame_rows(primary))
-    if primary:
+    if isinstance(primary := _summary(run, Step.PRIMARY), PrimarySolved):
+        for table in primary.tables():
+            _show_rows(table.title, [] if table.notes else table.rows)
         _show_rows("Residuals by magnitude", residual_rows(run["passes"][Stage.PRIMARY][-1]["residuals_by_magnitude"]))
     if isinstance(last := _summary(run, Step.POSTPROCESS), Catalogued):
         _show_rows(

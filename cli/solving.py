@@ -12,6 +12,7 @@ from agis.parallel.workers import worker_count
 from agis.settings.file import load_settings
 from agis.simulation.accuracy import Accuracy, accuracy
 from agis.simulation.simulate import write_simulation
+from agis.solver.precompiling import compiling_beside
 from agis.validation.inputs import Extras
 from agis.validation.report import HTML_NAME
 
@@ -21,12 +22,13 @@ from ..flows.storage import open_storage
 from ..flows.ui.mirror import tell_prefect
 from ..flows.validation import make_report
 from ..models.exporting.stamping import Export
+from ..models.operations import history
 from ..models.operations.requests import NewRun, Redo
 from ..models.records import runs, views
 from ..models.records.audit import Who
 from ..models.records.reports import sealing_report
-from ..models.schema.steps import Step
-from .reports import show_next_commands, show_outcome
+from ..models.schema.steps import SOLVED, Step
+from .reports import Description, show_next_commands, show_outcome
 from .terminal import heading, progress_display, say, show_table
 
 _DEMO = {"simulation": {"sources": 5000}}
@@ -36,6 +38,10 @@ def _solve(which_run: Callable[[Connection], int], workers: int | None, who: Who
     threads = worker_count(workers)
     with progress_display() as progress:
         description = run_here(which_run, threads, progress, who)
+    _conclude(description)
+
+
+def _conclude(description: Description) -> None:
     show_outcome(description)
     raise_if_withheld(description["id"], description["status"], description["reason"])
     if description["reason"]:
@@ -48,7 +54,16 @@ def run(arguments: Namespace) -> None:
     request = NewRun.of(
         arguments.delivery, who, arguments.name, arguments.config, arguments.previous, arguments.publish
     )
-    _solve(request.create, arguments.workers, who)
+    if arguments.resume and not arguments.name:
+        raise InputError("--resume needs --name, by which it finds the run.")
+    if arguments.resume:
+        with open_storage() as storage, storage.catalogue.connect() as db:
+            begun = request.begun(db)
+            if begun and begun.status in SOLVED:
+                return _conclude(history.describe_run(db, begun, storage.reports))
+        if begun:
+            return _solve(lambda _: begun.id, arguments.workers, who)
+    return _solve(request.create, arguments.workers, who)
 
 
 def resume(arguments: Namespace) -> None:
@@ -70,7 +85,7 @@ def resume(arguments: Namespace) -> None:
 
 def demo(arguments: Namespace) -> None:
     settings, threads = load_settings(_DEMO), worker_count(arguments.workers)
-    with open_storage() as storage, progress_display() as progress:
+    with progress_display() as progress, compiling_beside(settings.weights, progress), open_storage() as storage:
         # One folder for every demo, so that each takes the place of the last as the published one.
         folder = storage.services.home.folder("demo") / version("agis")
         with ThreadPoolExecutor(1) as meanwhile:

@@ -11,7 +11,8 @@ from typing import Any
 from pydantic import BaseModel
 
 from agis.cli.arguments import parser
-from agis.models.operations.invalidation import changes_results, first_step_using
+from agis.kinds.epochs.defaults import for_epochs
+from agis.models.schema.invalidation import changes_results, first_step_using
 from agis.settings.file import Settings
 
 FOLDER = Path(__file__).parent / "reference"
@@ -47,7 +48,7 @@ def _shown(value: Any) -> str:
 
 
 def settings_page() -> str:
-    usual, of_epochs = (each.model_dump(mode="json") for each in (Settings(), Settings().for_epochs()))
+    usual, of_epochs = (each.model_dump(mode="json") for each in (Settings(), for_epochs(Settings())))
     lines = [_NOTE, "", "# All settings", "", _SETTINGS_INTRO]
     for section, field in sorted(Settings.model_fields.items()):
         meanings = _meanings(field.annotation)

@@ -166,7 +166,7 @@ def _form_of(db: Connection, run: Row) -> dict[str, Any]:
     return form | {
         "delivery": run.delivery_path,
         "config": begun.details["config"] if begun else "",
-        "settings": own_settings(run.settings, runs.holds_epochs(run)),
+        "settings": own_settings(run.settings, runs.default_settings(run)),
         "previous": str(run.previous_id or ""),
     }
 

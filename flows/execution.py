@@ -1,6 +1,5 @@
 """Holding a run while its flow is at work: the claim, the heartbeat, the workers, and how it ended."""
 
-import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -15,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from agis.errors import AgisError, InputError, SolutionError, describe, in_one_line
 from agis.parallel.allocator import keep_freed_memory
-from agis.parallel.workers import Threads, Workers, worker_count
+from agis.parallel.workers import Threads, worker_count
 from agis.progress import Progress, silent
 
 from ..models.integrity.soundness import file_damage, row_damage
@@ -23,6 +22,7 @@ from ..models.records import alerts, executions, runs, seals
 from ..models.records.audit import Via, Who
 from ..models.schema.database import snapshot
 from ..models.schema.steps import SOLVED, Status
+from ..services.cluster.named import named_cluster
 from ..tasks.support.context import Resources, Run, every
 from ..tasks.support.tracebacks import own_frames
 from .prefect_client import CANCELLED, run_tag, state_of
@@ -115,22 +115,10 @@ def show_in_the_ui(storage: Storage, *run_ids: int) -> None:
 
 
 @contextmanager
-def _workers(threads: int) -> Iterator[Workers]:
-    if scheduler := os.environ.get("AGIS_DASK_SCHEDULER"):
-        from ..services.dask_workers import DaskWorkers
-
-        with DaskWorkers(scheduler, threads) as cluster:
-            yield cluster
-    else:
-        with Threads(threads) as pool:
-            yield pool
-
-
-@contextmanager
 def resources_of(storage: Storage, threads: int, progress: Progress) -> Iterator[Resources]:
     keep_freed_memory()
     # The cores belong to the workers, and a threaded BLAS would add up in an order of its own.
-    with threadpool_limits(1), _workers(threads) as workers:
+    with threadpool_limits(1), named_cluster(threads) or Threads(threads) as workers:
         yield Resources(storage.catalogue, storage.store, workers, progress, storage.reports)
 
 

@@ -144,6 +144,6 @@ def stored_calibrator(run: str | int | None) -> Corrector | None:
 
     with open_storage() as storage, storage.catalogue.connect() as db:
         record = runs.find_run(db, run, solved=True)
-        corrected_epochs.require_epochs(record, "a calibration")
+        corrected_epochs.require_corrections(record, "a calibration")
         seals.require_none(record.id, small_damage(db, record))
         return corrected_epochs.calibrator_of(db, storage.store, record.id)

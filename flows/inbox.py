@@ -8,8 +8,8 @@ from prefect.states import Completed, State
 from sqlalchemy import Connection, Engine
 
 from agis.delivery.arrival import deliveries_in
-from agis.delivery.folder import Delivery
 from agis.errors import InputError, describe
+from agis.kinds.registry import open_delivery
 from agis.settings.file import load_settings
 
 from ..models.operations import inbox as ledger
@@ -88,7 +88,7 @@ def _act(db: Connection, client: SyncPrefectClient, folder: Path, decision: Deci
     who = audit.Who(audit.Via.SCHEDULE, reason=f"In {wanted.inbox}: {decision.why}.")
     if decision.action == Action.RUN:
         previous_id = publication.published_runs(db).get(str(folder))
-        request = NewRun(Delivery.open(folder), who, None, wanted.settings, wanted.file, previous_id, publishes=True)
+        request = NewRun(open_delivery(folder), who, None, wanted.settings, wanted.file, previous_id, publishes=True)
         record = runs.find_run(db, request.create(db))
     elif decision.action == Action.RESUME and decision.last_run:
         record = runs.find_run(db, decision.last_run.id, lock=True)

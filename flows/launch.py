@@ -3,7 +3,7 @@
 import _thread
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,6 +13,7 @@ from sqlalchemy import Connection, Row
 
 from agis.errors import AgisError, describe
 from agis.progress import Progress
+from agis.solver.precompiling import compiling_beside
 
 from ..models.operations import history
 from ..models.records import audit, executions, runs
@@ -47,7 +48,9 @@ def run_here(
         hint = f"To continue from what is done: agis resume {run_id}"
         try:
             with _telling_prefect(storage, run_id), executing(storage, run_id, number, threads, progress) as run:
-                _run_flow(storage, run, number)
+                is_solution = run.record.kind == runs.SOLUTION
+                with compiling_beside(run.settings.weights, progress) if is_solution else nullcontext():
+                    _run_flow(storage, run, number)
         except AgisError:
             raise
         except Exception as error:

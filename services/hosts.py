@@ -28,6 +28,10 @@ class Host(NamedTuple):
             space += f" {Path('/proc/self/ns/pid').readlink()}"
         return cls(socket.gethostname(), space or socket.gethostname())
 
+    @property
+    def is_here(self) -> bool:
+        return self.process_space == Host.here().process_space
+
 
 def is_locked(path: Path) -> bool:
     """Say whether any process, on any host that shares its locks with this one, holds a file exclusively."""
@@ -48,14 +52,14 @@ class Claim:
     def other_host(self) -> str | None:
         """Return the name of the host that has the claim, unless that is this one."""
         try:
-            holder, here = Host(**json.loads(self._path.read_text())), Host.here()
+            holder = Host(**json.loads(self._path.read_text()))
         except FileNotFoundError:
             return None
         except (ValueError, TypeError):
             return "of unknown name"
         # A free lock proves nothing of another host, as some file systems keep each host's locks apart.
-        has_restarted = holder.name == here.name and not is_locked(self._sign_of_life)
-        return None if holder.process_space == here.process_space or has_restarted else holder.name
+        has_restarted = holder.name == Host.here().name and not is_locked(self._sign_of_life)
+        return None if holder.is_here or has_restarted else holder.name
 
     def take(self) -> None:
         """Make the file. Only one host can, even without a lock."""

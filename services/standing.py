@@ -61,12 +61,12 @@ def note_round(home: Home) -> None:
 
 def standing_service(home: Home) -> Standing | None:
     """Return the service of this home, if it runs. Raises `ServiceError` if it runs on another host."""
-    folder, here = home.root / "serve", Host.here()
+    folder = home.root / "serve"
     if not is_standing(home):
         return None
     record = json.loads((folder / "serve.json").read_text())
     # Its process number would be a stranger's here.
-    if (host := Host(*record.get("host", here))).process_space != here.process_space:
+    if not (host := Host(*record.get("host", Host.here()))).is_here:
         raise ServiceError(f"`agis serve` is running on the host {host.name}. Give this command there.")
     addresses = Addresses(*record["addresses"]) if record.get("addresses") else None
     with suppress(psutil.NoSuchProcess):

@@ -5,21 +5,22 @@ from prefect import get_run_logger, task
 
 from agis.errors import SolutionError
 from agis.formats.store import ArrayStore
-from agis.instrument.base_mission import BaseMission, InstrumentSolution
+from agis.instrument.mission import InstrumentSolution, Mission
 from agis.sky.coordinates import astrometry_of
 from agis.sky.frame import Frame
 from agis.solver.errors.draws import common_turn, draw
 from agis.solver.errors.joint import responses_mas
+from agis.solver.gathering import ShardLoader
 from agis.solver.primary import PrimaryState
+from agis.solver.problem import PrimaryProblem
 from agis.solver.sources.solutions import ERRORS
 
 from ..models.operations.covariance import save_draws, store_draws
 from ..models.records import instrument, sources
 from ..models.schema.steps import Stage
-from .primary import Problem, inputs_of_step_4
+from .primary import inputs_of_step_4, posed
 from .support.context import Run
-from .support.regions import load_selected
-from .support.shards import ShardLoader, loader
+from .support.source_batches import final_primaries
 from .support.step import UNCACHED
 
 _HEADING = "Covariance between sources"
@@ -34,26 +35,26 @@ def draw_errors(run: Run, n_draws: int) -> None:
 
     @task(name="Draws of the instrument's errors", task_run_name=f"{n_draws} draws", **UNCACHED)
     def solve_for_noise() -> None:
-        final = load_selected(run, Stage.FINAL).selection.primaries.solutions
+        final = final_primaries(run).solutions
         with run.scratch() as scratch:
-            digests.extend(_draws(inputs_of_step_4(run, scratch)[0], solution, final, n_draws))
+            digests.extend(_draws(run, inputs_of_step_4(run, scratch)[0], solution, final, n_draws))
 
     def solved(shard: int) -> tuple[ShardLoader, np.ndarray]:
         with run.catalogue.connect() as db:
             records = sources.load_sources(db, run.id, shard)
-            return loader(run, shard, records), sources.load_solutions(db, run.id, Stage.FINAL, shard)
+            return run.sky.loader(shard, records), sources.load_solutions(db, run.id, Stage.FINAL, shard)
 
     @task(name="Sources' shared errors", task_run_name="pass the draws through every source", **UNCACHED)
     def pass_through_sources() -> None:
-        items, stored = map(solved, range(len(run.shards))), list[str]()
+        items, stored = map(solved, range(len(run.sky.shards))), list[str]()
         for digest in run.workers.fetch(_responses, items, run.store, run.mission, solution, digests):
             stored.append(digest)
-            run.progress(_HEADING, len(stored), len(run.shards), "sources")
+            run.progress(_HEADING, len(stored), len(run.sky.shards), "sources")
         for digest in stored:
             run.store.get(digest)  # fails if `agis prune` has swept it meanwhile
         with run.catalogue.begin() as db:
             save_draws(db, run.id, stored, n_draws)
-        get_run_logger().info("Stored %d draws for %d sources.", n_draws, sum(each.n_sources for each in run.shards))
+        get_run_logger().info("Stored %d draws for %d sources.", n_draws, run.sky.n_sources)
 
     solve_for_noise()
     pass_through_sources()
@@ -61,8 +62,10 @@ def draw_errors(run: Run, n_draws: int) -> None:
         run.store.path_of(digest).unlink(missing_ok=True)
 
 
-def _draws(problem: Problem, solution: InstrumentSolution, primaries: np.ndarray, n_draws: int) -> list[str]:
-    run, (solver, _, _), state = problem.run, problem.posed(), PrimaryState(solution, astrometry_of(primaries))
+def _draws(
+    run: Run, problem: PrimaryProblem, solution: InstrumentSolution, primaries: np.ndarray, n_draws: int
+) -> list[str]:
+    solver, state = posed(run, problem).solver, PrimaryState(solution, astrometry_of(primaries))
     variance = np.column_stack([primaries[name] for name in ERRORS]) ** 2
     run.progress(_HEADING, 0, None, "residuals and weights")
     equations, limit, digests = solver.equations(state), run.settings.solver.max_iterations_per_pass, []
@@ -79,7 +82,7 @@ def _draws(problem: Problem, solution: InstrumentSolution, primaries: np.ndarray
 def _responses(
     item: tuple[ShardLoader, np.ndarray],
     store: ArrayStore,
-    mission: BaseMission,
+    mission: Mission,
     solution: InstrumentSolution,
     digests: list[str],
 ) -> str:

@@ -14,6 +14,7 @@ from agis.formats.durable import make_folder
 from agis.formats.matching.notice import Notice
 from agis.formats.sorted_runs import SortedRuns
 from agis.formats.store import ArrayStore
+from agis.kinds.summaries import Sharded
 from agis.orbits.fitter import FITTERS
 
 from ..models.records import inputs, runs
@@ -22,7 +23,6 @@ from ..models.records.final_rows import FinalRows
 from ..models.records.inputs import ShardFile
 from ..models.schema.fit_manifest import FitManifest
 from ..models.schema.steps import FitStep, Stage, Status
-from ..models.schema.summaries import Sharded
 from .support.context import Run
 from .support.fan_out import solve_shards
 from .support.step import Outcome, step
@@ -69,15 +69,15 @@ def fit_epochs(run: Run) -> Outcome:
     """Fit every source, a shard at a time."""
     manifest = FitManifest.model_validate(run.record.manifest)
     fitter = FITTERS[manifest.name](FitOptions(manifest.model, manifest.reference_epoch))
-    known = run.stored_tables["known"]
+    known, rows = run.stored_tables["known"], FinalRows.of(run.record)
 
     def solve(shard: int) -> None:
-        (solutions,) = run.workers.fetch(_fit, [run.shards[shard].sha256], run.store, known, fitter)
+        (solutions,) = run.workers.fetch(_fit, run.sky.shards[shard].digests, run.store, known, fitter)
         with run.catalogue.begin() as db:
-            FinalRows.of(run.record).save_part(db, shard, fitter.table(solutions))
+            rows.save_part(db, rows.packed(shard, fitter.table(solutions)))
 
     def save(db: Connection) -> None:
-        content = FinalRows.of(run.record).seal_whole(db)
+        content = rows.seal_whole(db)
         runs.change_run(db, run.id, solution_id=int(content.value[:16], 16) >> 1)
 
     def conclude(db: Connection) -> None:

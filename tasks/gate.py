@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from agis.kinds.kind import Judged
+from agis.kinds.summaries import Iterated, PrimarySolved
 from agis.solver.decisions import data_checks, gate
-from agis.solver.decisions.frame_checks import bright_frame_check, frame_checks
+from agis.solver.decisions.frame_checks import bright_frame_check
 from agis.solver.global_solution.quasars import Anchors
 from agis.solver.sources.placed import Placed
 from agis.solver.sources.solutions import FIVE_PARAMETERS
@@ -12,12 +14,11 @@ from ..models.operations import publication
 from ..models.records import runs
 from ..models.records.sources import StoredSelection
 from ..models.schema.steps import Stage, Step
-from ..models.schema.summaries import CentroidsIngested, Iterated, PrimarySolved
 from .support.context import Run
 
 
 class Evidence:
-    """What the gate needs of the catalogue, gathered region by region."""
+    """What the gate needs of the catalogue, gathered batch by batch."""
 
     def __init__(self, run: Run) -> None:
         self._run, self._well_observed = run, np.zeros(2, np.int64)
@@ -26,13 +27,13 @@ class Evidence:
             self._earlier = publication.published_runs(db).get(runs.find_run(db, run.id).delivery_path)
             self._before = publication.sample_of(db, self._earlier) if self._earlier else None
 
-    def add(self, region: Placed, fixes_frame: np.ndarray) -> None:
+    def add(self, batch: Placed, fixes_frame: np.ndarray) -> None:
         """Its solutions have the errors that the catalogue states."""
-        solutions, g_mag = region.solutions, region.sources["phot_g_mean_mag"]
+        solutions, g_mag = batch.solutions, batch.sources["phot_g_mean_mag"]
         self._well_observed += data_checks.count_well_observed(solutions, g_mag, self._run.settings)
-        self._quasars.append(region.take(fixes_frame & (solutions["astrometric_params_solved"] == FIVE_PARAMETERS)))
+        self._quasars.append(batch.take(fixes_frame & (solutions["astrometric_params_solved"] == FIVE_PARAMETERS)))
         if self._before is not None:
-            self._compared.append(region.take(np.isin(solutions["source_id"], self._before["source_id"])))
+            self._compared.append(batch.take(np.isin(solutions["source_id"], self._before["source_id"])))
 
     def checks(self, selection: StoredSelection) -> list[gate.Check]:
         quasars, limits = Placed.joined(self._quasars).solutions, self._run.settings.gate
@@ -54,26 +55,21 @@ def _checks_of(run: Run, well_observed: np.ndarray, quasars: np.ndarray, anchors
             runs.summary_of(db, run.id, step) for step in (Step.PREPROCESS, Step.PRIMARY, Step.REGENERATE)
         )
     assert isinstance(primary, PrimarySolved)
-    settings, limits, holds_epochs = run.settings, run.settings.gate, run.mission.manifest.holds_epochs
+    settings, limits = run.settings, run.settings.gate
     checks = [gate.convergence_check(Stage.PRIMARY, primary.convergence)]
     if isinstance(regenerated, Iterated):
         checks.append(gate.convergence_check(Stage.REGENERATED, regenerated.convergence))
     checks.append(gate.residual_check(primary.residual_scatter, limits))
-    # Without quasars, epoch astrometry keeps the archive's frame, which the run does not answer for.
-    if not (holds_epochs and len(quasars) < settings.quasars.min_quasars):
+    # Without quasars, a reduced mission keeps the frame that it came in, which the run does not answer for.
+    if not (run.mission.is_reduced and len(quasars) < settings.quasars.min_quasars):
         checks += gate.quasar_checks(quasars, limits, settings.quasars.acceleration)
     if not limits.held_out_checks:
         return checks
 
-    if isinstance(ingested, CentroidsIngested):
-        checks += frame_checks(quasars, anchors, settings)
-        if ingested.monitor_coverage is not None or not ingested.monitor_samples:
-            checks.append(data_checks.monitor_check(ingested.monitor_coverage, limits))
+    checks += run.kind.checks(Judged(ingested, primary, quasars, anchors), settings)
     if primary.patterns:
         checks.append(bright_frame_check(primary.bright_frame, primary.drawn_bright_spin_mas_per_year, limits))
-        checks.append(data_checks.missing_effect_check(primary.patterns, holds_epochs, limits))
-        if not holds_epochs:
-            checks.append(data_checks.held_out_stars_check(primary.held_out_stars, limits))
+        checks.append(data_checks.missing_effect_check(primary.patterns, primary.missing_effect, limits))
     checks.append(data_checks.outlier_check(primary.outlier_share, limits))
     checks.append(data_checks.five_parameter_check(well_observed, settings))
     checks.append(data_checks.lost_time_check(run.mission, limits))

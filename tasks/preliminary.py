@@ -1,46 +1,38 @@
 """Step 2, and the instrument that it needs: a previous run's, or a provisional solution (Sect. 4.1)."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from agis.errors import SolutionError
-from agis.instrument.mission import InstrumentSolution, Mission
+from agis.instrument.mission import InstrumentSolution
 from agis.instrument.noise_model import NoiseModel
+from agis.kinds.kind import Earlier, Start
+from agis.kinds.summaries import PreliminarySolved
 from agis.settings.file import Settings
+from agis.settings.solution import AcceptanceOptions
 from agis.solver.decisions.gate import convergence_check
-from agis.solver.global_solution.carry_over import carried_over
 from agis.solver.scrutiny.remedies import stretches_in_words
-from agis.solver.surveying import Weights, find_weights
+from agis.solver.secondary import SecondarySolver
+from agis.solver.sources.placed import Placed
+from agis.solver.surveying import NoiseFound, find_weights
 
 from ..models.integrity.soundness import start_damage
 from ..models.records import disturbances, inputs, instrument, runs, seals, sources
 from ..models.schema.steps import Stage, Step
-from ..models.schema.summaries import PreliminarySolved
-from .primary import Problem
-from .secondary import solve_all_sources
-from .selection import choose_provisionally
+from .primary import problem_of, solved
+from .secondary import solve_sources
+from .selection import choose_provisionally, draw_candidates
 from .support.context import Run
 from .support.step import Outcome, step
-
-# A previous attitude still serves if no more than this share of the observations fall where it had none.
-_UNCOVERED_SHARE = 1e-3
-
-
-class _Start(NamedTuple):
-    solution: InstrumentSolution
-    origin: str
-    weights: Weights | None = None  # given if the solution is good enough as it is
 
 
 @step(Step.PRELIMINARY)
 def preliminary_secondary_solutions(run: Run) -> Outcome:
-    """Solve every source, pseudo-colour first, with a provisional or a previous instrument."""
-    start = _starting_point(run)
+    """Solve the sources that could be primaries, pseudo-colour first, with a provisional or a previous instrument."""
+    start, candidates = _starting_point(run), draw_candidates(run)
     with run.catalogue.connect() as db:
         is_stored = instrument.has_instrument(db, run.id, Stage.PROVISIONAL)
     if not is_stored:
-        solution, noise, model = start.weights or _provisional_solution(run, start.solution)
+        solution, noise, model = start.found or _provisional_solution(run, start.solution, candidates)
         with run.writing() as db, run.watch.changing(db, Step.PRELIMINARY):
             instrument.save_instrument(db, run.id, Stage.PROVISIONAL, run.mission, solution)
             disturbances.save_noise(db, run.id, Stage.PROVISIONAL, noise)
@@ -53,8 +45,11 @@ def preliminary_secondary_solutions(run: Run) -> Outcome:
     run.mission = run.mission.with_noise(noise).with_noise_model(
         model if run.settings.weights.uses_noise_model else None
     )
+    criteria = AcceptanceOptions(**dict(run.settings.preliminary))
+    solver = SecondarySolver(run.mission, solution, criteria, run.settings.weights.dof_bug)
     summary = PreliminarySolved.of(
-        solve_all_sources(run, Step.PRELIMINARY, solution, Stage.PRELIMINARY, start=None),
+        solve_sources(run, Stage.PRELIMINARY, solver, candidates),
+        only_candidates=candidates is not None,
         instrument_from=start.origin,
         provisional_iterations=iterations,
         attitude_noise_mas=float(np.median(noise.bins["noise_al"])) if len(noise.bins) else 0.0,
@@ -66,15 +61,15 @@ def preliminary_secondary_solutions(run: Run) -> Outcome:
     return Outcome(summary)
 
 
-def _provisional_solution(run: Run, start: InstrumentSolution) -> Weights:
+def _provisional_solution(run: Run, start: InstrumentSolution, candidates: Placed | None) -> NoiseFound:
     with run.writing() as db:
         if sources.solved_shards(db, run.id, Stage.INITIAL):
             # An earlier release began this, and its checkpoint is of other primaries.
             sources.delete_solutions(db, run.id, Stage.INITIAL)
             instrument.forget_passes(db, run.id, Stage.PROVISIONAL)
     with run.scratch() as scratch:
-        problem = Problem.of(run, Stage.PROVISIONAL, choose_provisionally(run), start, scratch)
-        (solver, state, _), ending = problem.solved()
+        problem = problem_of(run, Stage.PROVISIONAL, choose_provisionally(run, candidates), start, scratch)
+        (solver, state, _), ending = solved(run, problem)
         if not ending.converged:
             # The later steps would build on it, and fail for reasons that hide this one.
             raise SolutionError(convergence_check(Stage.PROVISIONAL, ending).finding)
@@ -82,26 +77,22 @@ def _provisional_solution(run: Run, start: InstrumentSolution) -> Weights:
         return find_weights(solver, state, problem.n_observations)
 
 
-def _starting_point(run: Run) -> _Start:
-    """Take over the previous run's instrument: as it is if it covers this delivery, and else as a start."""
+def _starting_point(run: Run) -> Start:
     nominal = run.mission.nominal_solution()
     if run.record.previous_id is None:
-        return _Start(nominal, "a provisional solution")
-    if not isinstance(run.mission, Mission):
-        return _Start(nominal, "a provisional solution, as corrections to epoch astrometry are always judged afresh")
+        return Start(nominal)
     with run.catalogue.connect() as db:
         previous = runs.find_run(db, run.record.previous_id)
         if not instrument.has_instrument(db, previous.id, Stage.PRIMARY):
-            return _Start(nominal, f"a provisional solution, as run {previous.id} has been pruned")
+            return Start(nominal, f"a provisional solution, as run {previous.id} has been pruned")
+        if (other := runs.kind_of_run(previous)) is not run.kind:
+            return Start(nominal, f"a provisional solution, as run {previous.id} is of {other.holds}")
         seals.require_none(previous.id, start_damage(db, run.store, previous.id))
-        tables, mission = inputs.stored_tables(db, previous.id), inputs.load_mission(db, run.store, previous.id)
-        solution = instrument.load_instrument(db, previous.id, Stage.PRIMARY)
-    if not isinstance(mission, Mission):
-        return _Start(nominal, f"a provisional solution, as run {previous.id} is of epoch astrometry")
-    if run.mission.has_parameters_of(mission) and Settings.stored(previous.settings).weights == run.settings.weights:
-        before, now = (run.store.get(each["coverage"])["observations"] for each in (tables, run.stored_tables))
-        if np.sum(now[before == 0]) <= _UNCOVERED_SHARE * np.sum(now):
-            return _Start(solution, f"run {previous.id}", Weights(solution, mission.noise, mission.noise_model))
-    if start := carried_over(mission, solution, run.mission):
-        return _Start(start, f"a provisional solution that started from run {previous.id}")
-    return _Start(nominal, f"a provisional solution, as run {previous.id} is of another instrument or epoch")
+        earlier = Earlier(
+            previous.id,
+            inputs.load_kept(db, run.store, previous.id),
+            inputs.load_mission(db, run.store, previous.id),
+            instrument.load_instrument(db, previous.id, Stage.PRIMARY),
+            Settings.stored(previous.settings),
+        )
+        return run.kind.warm_start(earlier, inputs.load_kept(db, run.store, run.id), run.mission, run.settings)

@@ -1,6 +1,7 @@
-"""Step 1: check a delivery of either kind, and keep what the later steps need."""
+"""Step 1: check a delivery of any kind, and keep what the later steps need."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -8,22 +9,24 @@ from pathlib import Path
 from prefect import get_run_logger
 from sqlalchemy import Connection
 
-from agis.delivery.folder import Delivery
+from agis.delivery.folder import Delivery, InputFile
+from agis.delivery.needs import Needs
 from agis.delivery.shard_plan import ShardPlan
-from agis.delivery.sorting import Sorting, can_read
+from agis.delivery.sorting import Layer, Sorting, can_read
 from agis.errors import InputError
+from agis.kinds.registry import open_delivery
 from agis.parallel.workers import Threads, Workers
 
+from ..models.operations import layering
 from ..models.operations.branching import require_unchanged
-from ..models.records import inputs, runs, seals, sources
+from ..models.records import disturbances, inputs, runs, seals, sources
 from ..models.records.inputs import ShardFile
+from ..models.records.sources import Packed
 from ..models.schema.steps import Step
-from .ingest_centroids import ingest_centroids
-from .ingest_epochs import ingest_epochs
 from .support.context import Run
 from .support.step import Outcome, step
 
-_SHARDS_PER_TRANSACTION = 64
+_SHARDS_PER_TRANSACTION = 16
 
 
 @step(Step.PREPROCESS)
@@ -34,7 +37,11 @@ def preprocess(run: Run) -> Outcome:
 
     def opened() -> Delivery:
         folder = Path(run.record.delivery_path)
-        return recorded.delivery_in(folder) if recorded and run.record.replay_of else Delivery.open(folder)
+        return (
+            recorded.delivery_in(folder, run.kind.delivery)
+            if recorded and run.record.replay_of
+            else open_delivery(folder)
+        )
 
     delivery = opened()
     if delivery.manifest.format != run.record.manifest["format"]:
@@ -42,29 +49,86 @@ def preprocess(run: Run) -> Outcome:
             f"{delivery.folder}: the delivery has changed its format since the run was made. Start a new run."
         )
     stamp, vlbi, agn = delivery.stamp(), delivery.vlbi(), delivery.agn()
+    stamps = {path: layering.lasting_stamp(delivery, path) for path in delivery.files}
     with run.scratch() as scratch, _readers(run, delivery) as readers:
-        files = list(readers.fetch(partial(Delivery.hashed, delivery), delivery.files))
+        hashed, layers = _layered(run, delivery, readers)
+        files = [hashed[path] for path in delivery.files]
         if recorded:
             require_unchanged(run.record, recorded.changes(delivery.manifest, files))
         plan = ShardPlan.of(delivery, run.settings.storage.sources_per_shard, scratch.folder)
-        sorting = Sorting(delivery, plan, readers, run.workers, partial(run.progress, Step.PREPROCESS.heading))
-        ingested = (ingest_epochs if delivery.manifest.holds_epochs else ingest_centroids)(run, sorting)
+        _state_needs(run, delivery, layers, plan)
+        on_progress, to_store = (
+            partial(run.progress, Step.PREPROCESS.heading),
+            layers or [Layer(delivery.observation_files)],
+        )
+        sorting = Sorting(delivery, plan, to_store, run.store, readers, run.workers, on_progress, not layers)
+        ingested = run.kind.ingest(sorting, run.settings, run.division_for)
         if opened().stamp() != stamp:
             raise InputError(
                 f"{delivery.folder}: the delivery changed while it was being read. Is it still being copied?"
             )
         _store_sources(run, plan)
 
-    shards = [ShardFile(number, *each) for number, each in enumerate(ingested.shards)]
+    shards = [ShardFile.of(number, each) for number, each in enumerate(ingested.shards)]
     stored = ingested.stored | {"vlbi": run.store.put_records(vlbi), "agn": run.store.put_records(agn)}
+
+    layer_of = {path: number for number, layer in enumerate(layers) for path in layer.files}
+    notes = [{"layer": layer_of.get(path), "stamp": stamps[path]} for path in delivery.files]
 
     def save(db: Connection) -> None:
         runs.change_run(db, run.id, manifest=delivery.manifest.model_dump(mode="json"))
         seals.seal_small(db, run.id, seals.Besides.REQUEST)
-        inputs.save_listing(db, run.id, files, stored, shards)
-        ingested.save(db)
+        inputs.save_listing(db, run.id, files, stored, shards, notes)
+        if ingested.correctors:
+            disturbances.save_correctors(db, run.id, ingested.correctors)
 
     return Outcome(ingested.summary, save)
+
+
+def _layered(run: Run, delivery: Delivery, readers: Workers) -> tuple[dict[Path, InputFile], list[Layer]]:
+    """Hash the delivery's files, and divide those of observations into layers. A stored layer's are not opened.
+
+    A replay gets the layers of its original, to store them again. It gets none if that is older than layers.
+    """
+    hashed: dict[Path, InputFile] = {}
+
+    def hash_files(paths: Iterable[Path]) -> None:
+        new = [path for path in paths if path not in hashed]
+        hashed.update(zip(new, readers.fetch(delivery.hashed, new), strict=True))
+
+    if run.record.replay_of:
+        hash_files(delivery.files)
+        with run.catalogue.connect() as db:
+            return hashed, layering.recorded_layers(db, run.record.replay_of, delivery)
+
+    hash_files(delivery.files[: -len(delivery.observation_files)])
+    with run.catalogue.connect() as db:
+        earlier_id = layering.run_stored_alike(db, run.record, delivery, hashed)
+        known = layering.known_files(db, earlier_id, delivery) if earlier_id else {}
+    hash_files(path for path in delivery.observation_files if path not in known)
+    observations = {path: known.get(path) or hashed[path] for path in delivery.observation_files}
+    with run.catalogue.connect() as db:
+        layers = layering.layers_in_store(db, earlier_id, observations) if earlier_id else []
+    layers = [each for each in layers if all(run.workers.fetch(run.store.renew, each.digests))]
+
+    in_store = {path for layer in layers for path in layer.files}
+    hash_files(new := [path for path in delivery.observation_files if path not in in_store])
+    if in_store:
+        get_run_logger().info(
+            "%d of %d files of observations are in the store already.", len(in_store), len(observations)
+        )
+    return observations | hashed, [*layers, Layer(new)] if new else layers
+
+
+def _state_needs(run: Run, delivery: Delivery, layers: list[Layer], plan: ShardPlan) -> None:
+    files, in_store = delivery.observation_files, {path for layer in layers if layer.digests for path in layer.files}
+    n_primaries = round(run.settings.selection.primaries * delivery.manifest.instrument.scale)
+    needs = Needs.of(
+        files, [each for each in files if each not in in_store], plan.n_sources, n_primaries, run.memory_bytes
+    )
+    get_run_logger().info("The run needs %s.", needs)
+    run.progress(f"Needs {needs}", 1, 1, "")
+    needs.require_room(run.store.folder, holds_catalogue=not os.environ.get("AGIS_DATABASE_URL"))
 
 
 @contextmanager
@@ -78,10 +142,17 @@ def _readers(run: Run, delivery: Delivery) -> Iterator[Workers]:
 
 
 def _store_sources(run: Run, plan: ShardPlan) -> None:
-    """Store the sources, 64 shards to a transaction. The rows count only once step 1 is done."""
+    """Store the sources, a few shards to a transaction. The rows count only once step 1 is done."""
     with run.writing() as db:
         sources.delete_sources(db, run.id)
-    for first in range(0, plan.n_shards, _SHARDS_PER_TRANSACTION):
+    batches = (
+        range(first, plan.n_shards)[:_SHARDS_PER_TRANSACTION]
+        for first in range(0, plan.n_shards, _SHARDS_PER_TRANSACTION)
+    )
+    for packed in run.workers.fetch(_packed_sources, batches, plan, run.id):
         with run.writing() as db:
-            for shard in range(first, min(first + _SHARDS_PER_TRANSACTION, plan.n_shards)):
-                sources.save_sources(db, run.id, shard, plan.sources_in(shard))
+            sources.save_packed(db, run.id, None, packed)
+
+
+def _packed_sources(shards: range, plan: ShardPlan, run_id: int) -> Packed:
+    return Packed.of(run_id, None, {shard: plan.sources_in(shard) for shard in shards})

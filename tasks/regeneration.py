@@ -1,22 +1,19 @@
 """Step 6: recover the attitude and calibration of the excluded intervals."""
 
-from functools import partial
-
 import numpy as np
 from sqlalchemy import Connection
 
 from agis.instrument.manifest import Timeline
+from agis.kinds.summaries import Regenerated, Skipped
 from agis.numerics import intervals
-from agis.solver.regeneration import FixedSources, Regenerator
+from agis.solver.regeneration import Regenerator
 from agis.solver.sources.solutions import FIVE_PARAMETERS
 
 from ..models.records import disturbances, instrument
 from ..models.schema.steps import Stage, Step
-from ..models.schema.summaries import Regenerated, Skipped
 from .support.context import Run
 from .support.passes import iterate
-from .support.regions import load_selected
-from .support.shards import Gathered, gather
+from .support.source_batches import final_primaries
 from .support.step import Outcome, step
 
 _LEAST_SHARE_OF_TIME = 0.05
@@ -27,19 +24,18 @@ def regenerate_attitude_and_calibration(run: Run) -> Outcome:
     """Solve the attitude and calibration of the excluded intervals, with the sources fixed."""
     if not (run.mission.is_excluded_segment.any() or len(run.mission.noise.left_out_ns)):
         return Outcome(Skipped(skipped="the delivery excludes no interval"))
-    primaries = load_selected(run, Stage.FINAL).selection.primaries
+    primaries = final_primaries(run)
     trusted = primaries.take(primaries.solutions["astrometric_params_solved"] == FIVE_PARAMETERS)
     with run.catalogue.connect() as db:
         primary = instrument.load_instrument(db, run.id, Stage.PRIMARY)
     with run.scratch() as scratch:
         share = intervals.duration_ns(run.mission.timeline.excluded_ns) / intervals.duration_ns(run.mission.span_ns)
-        shards = gather(run, scratch, trusted, Timeline.is_excluded, float(np.clip(share, _LEAST_SHARE_OF_TIME, 1)))
+        size = round(run.settings.storage.sources_per_shard / float(np.clip(share, _LEAST_SHARE_OF_TIME, 1)))
+        shards = run.gatherer(scratch).gather(trusted, Timeline.is_excluded, size)
         if not (n_observations := sum(shard.n_observations for shard in shards)):
             return Outcome(Skipped(skipped="no primary source was observed in an excluded interval"))
-        solutions = np.split(trusted.solutions, np.cumsum([len(shard.sources) for shard in shards])[:-1])
-        observed = [partial(_fixed, *each) for each in zip(shards, solutions, strict=True) if each[0].n_observations]
         division = run.division_for(run.mission, n_observations)
-        solver = Regenerator(run.mission, primary, observed, n_observations, run.settings, division)
+        solver = Regenerator.of(run.mission, primary, shards, trusted.solutions, run.settings, division)
         solution, ending = iterate(run, Step.REGENERATE, Stage.REGENERATED, solver.run_pass, primary)
         noise = solver.noise(solution)
 
@@ -50,7 +46,3 @@ def regenerate_attitude_and_calibration(run: Run) -> Outcome:
     return Outcome(
         Regenerated(**ending._asdict(), observations=n_observations, parameters=int(solver.free.sum())), save
     )
-
-
-def _fixed(shard: Gathered, solutions: np.ndarray) -> FixedSources:
-    return FixedSources(shard.load(), solutions)

@@ -1,60 +1,90 @@
 """Step 5, and the secondary solutions that step 2 shares with it."""
 
 from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from sqlalchemy import Connection
 
-from agis.instrument.base_mission import BaseMission, InstrumentSolution
-from agis.settings.solution import AcceptanceOptions
+from agis.instrument.mission import Mission
+from agis.kinds.summaries import SourcesSolved
+from agis.solver.gathering import ShardLoader, loaded
 from agis.solver.secondary import SecondarySolver
+from agis.solver.sources.placed import Placed
+from agis.solver.sources.solutions import SOLUTION
 
 from ..models.records import instrument, sources
+from ..models.records.sources import Packed
 from ..models.schema.steps import Stage, Step
-from ..models.schema.summaries import SourcesSolved
 from .support.context import Run
 from .support.fan_out import solve_shards
-from .support.shards import ShardLoader, loader
 from .support.step import Outcome, step
+
+
+class _Work(NamedTuple):
+    """Sources to solve, from some shards. Other shards are named only to be marked as done."""
+
+    shards: Sequence[int]
+    loaders: dict[int, ShardLoader]
+    start: np.ndarray  # earlier SOLUTION records of some or all of these sources
+    wanted_back: np.ndarray  # the rows of the solutions that later steps need
 
 
 @step(Step.SECONDARY)
 def final_secondary_solutions(run: Run) -> Outcome:
     """Solve every source with the final instrument; one that fails the criteria gets a fall-back solution."""
     with run.catalogue.connect() as db:
-        solution = instrument.load_instrument(db, run.id, Stage.PRIMARY)
-    return Outcome(
-        SourcesSolved.of(solve_all_sources(run, Step.SECONDARY, solution, Stage.FINAL, start=Stage.PRELIMINARY))
-    )
+        solution, selection = instrument.load_instrument(db, run.id, Stage.PRIMARY), sources.load_selection(db, run.id)
+    solver = SecondarySolver(run.mission, solution, run.settings.acceptance, run.settings.weights.dof_bug)
+
+    def start_of(db: Connection, part: Placed) -> tuple[np.ndarray, np.ndarray]:
+        earlier = sources.load_solutions(db, run.id, Stage.PRELIMINARY, int(part.shard[0]))
+        return earlier, selection.marks(part.sources["source_id"])[0]
+
+    return Outcome(SourcesSolved.of(solve_sources(run, Stage.FINAL, solver, None, start_of)))
 
 
-def solve_all_sources(
-    run: Run, during: Step, solution: InstrumentSolution, stage: Stage, start: Stage | None
+def solve_sources(
+    run: Run,
+    stage: Stage,
+    solver: SecondarySolver,
+    only: Placed | None,
+    start_of: Callable[[Connection, Placed], tuple[np.ndarray, np.ndarray]] | None = None,
 ) -> Counter[int]:
-    """Solve and store the shards that are not yet done, and count the kinds of solution."""
-    criteria = run.settings.acceptance if stage == Stage.FINAL else AcceptanceOptions(**dict(run.settings.preliminary))
-    mission = run.mission
+    """Solve and store all sources, or `only` some, in the shards that are not yet done. Counts the kinds of solution.
 
-    def solve_shard(shard: int) -> None:
+    `start_of` gives a shard's earlier solutions, and marks the sources whose new ones are to be kept at hand.
+    """
+    at_hand: dict[Sequence[int], Placed] = {}
+
+    def solve(*shards: int) -> None:
         with run.catalogue.connect() as db:
-            records = sources.load_sources(db, run.id, shard)
-            earlier = sources.load_solutions(db, run.id, start, shard) if start else None
-        (solutions,) = run.workers.fetch(
-            _solve, [(loader(run, shard, records), earlier)], mission, solution, criteria, run.settings.weights.dof_bug
-        )
+            part = only.in_shards(shards) if only else sources.load_placed(db, run.id, None, shards)
+            start, is_wanted = np.empty(0, SOLUTION), np.full(len(part.place), only is not None)
+            if start_of and len(part.place):
+                start, is_wanted = start_of(db, part)
+        loaders = dict(zip(np.unique(part.shard).tolist(), run.sky.loaders(part), strict=True))
+        work = _Work(shards, loaders, start, np.flatnonzero(is_wanted))
+        shared = solver.mission, solver.instrument, solver.options, solver.dof_bug, run.id, stage
+        ((packed, solutions),) = run.workers.fetch(_solve, [work], *shared)
         with run.catalogue.begin() as db:
-            sources.save_solutions(db, run.id, stage, shard, solutions)
+            sources.save_packed(db, run.id, stage, packed)
+        at_hand[shards] = part.take(is_wanted)._replace(solutions=solutions)
 
-    solve_shards(run, during, stage, solve_shard)
+    solve_shards(run, stage.step, stage, solve, run.sky.n_sources // len(only.place) if only else 1)
+    if (only or start_of) and sum(map(len, at_hand)) == len(run.sky.shards):
+        run.at_hand[stage] = Placed.joined(at_hand.values())
     with run.catalogue.connect() as db:
         return sources.count_solutions(db, run.id, stage)
 
 
-def _solve(
-    item: tuple[ShardLoader, np.ndarray | None],
-    mission: BaseMission,
-    solution: InstrumentSolution,
-    criteria: AcceptanceOptions,
-    dof_bug: bool,
-) -> np.ndarray:
-    shard, earlier = item
-    return SecondarySolver(mission, solution, criteria, dof_bug).solve(shard.load(mission), earlier)
+def _solve(work: _Work, mission: Mission, *shared: Any) -> tuple[Packed, np.ndarray]:
+    solution, criteria, dof_bug, run_id, stage = shared
+    solutions = np.empty(0, SOLUTION)
+    if work.loaders:
+        shard = loaded(list(work.loaders.values()), mission)
+        solutions = SecondarySolver(mission, solution, criteria, dof_bug).solve(shard, work.start)
+    sizes = [len(work.loaders[shard].sources) if shard in work.loaders else 0 for shard in work.shards]
+    by_shard = dict(zip(work.shards, np.split(solutions, np.cumsum(sizes)[:-1]), strict=True))
+    return Packed.of(run_id, stage, by_shard), solutions[work.wanted_back]

@@ -5,31 +5,33 @@ from collections.abc import Iterator
 import numpy as np
 
 from agis.constants import WINDOW_CLASSES
-from agis.instrument.base_mission import BaseMission
 from agis.instrument.focal_plane import SLOTS
+from agis.instrument.mission import Mission
+from agis.kinds.summaries import Selected
+from agis.solver.decisions.candidates import CandidateLot, wanted_candidates
 from agis.solver.decisions.selection import (
+    NearQuasars,
     Selection,
     coverage,
     select_primaries,
     wanted_primaries,
     wanted_provisionally,
 )
+from agis.solver.gathering import ShardLoader, loaded
 from agis.solver.global_solution.quasars import AGN, VLBI
 from agis.solver.sources.placed import Placed
 
 from ..models.records import sources
-from ..models.schema.steps import Stage, Step
-from ..models.schema.summaries import Selected
+from ..models.schema.steps import Step
 from .support.context import Run
-from .support.regions import regions, shards_by_region
-from .support.shards import ShardLoader, loader
+from .support.source_batches import preliminary_batches, shard_batches, source_batches
 from .support.step import Outcome, step
 
 
 @step(Step.SELECT)
 def select_primary_sources(run: Run) -> Outcome:
     """Choose primaries by colour, window class, sky coverage and weight, and add the quasars."""
-    wanted, solved = wanted_primaries(run.mission, run.settings), regions(run, Stage.PRELIMINARY)
+    wanted, solved = wanted_primaries(run.mission, run.settings), preliminary_batches(run)
     selection = select_primaries(run.mission, solved, _quasar_lists(run), run.settings, wanted, provisional=False)
     window_class, (n_vlbi, n_quasars) = selection.primaries.solutions["window_class"], selection.anchors.counts
     summary = Selected(
@@ -41,36 +43,45 @@ def select_primary_sources(run: Run) -> Outcome:
     return Outcome(summary, lambda db: sources.save_selection(db, run.id, selection))
 
 
-def choose_provisionally(run: Run) -> Selection:
+def draw_candidates(run: Run) -> Placed | None:
+    """Return the sources that step 2 solves, or None for all. A resumed run draws again, and draws the same."""
+    settings, n_sources = run.settings, run.sky.n_sources
+    if (wanted := wanted_candidates(run.mission, settings, n_sources)) is None:
+        return None
+    near_quasars = NearQuasars(_quasar_lists(run), settings.quasars, are_rough=True)
+    lot, n_batches = (
+        CandidateLot(wanted, n_sources, near_quasars, settings.selection.held_out_share),
+        len(shard_batches(run)),
+    )
+    for done, batch in enumerate(source_batches(run, None)):
+        run.progress(Step.PRELIMINARY.heading, done, n_batches + 1, "choice of candidates")
+        lot.add(batch)
+    return lot.candidates()
+
+
+def choose_provisionally(run: Run, candidates: Placed | None) -> Selection:
     """There is no instrument yet to fit a source with. A resumed run chooses again, and chooses the same."""
-    n_transits, n_sources = (
-        sum(each.n_observations for each in run.shards) / SLOTS,
-        sum(each.n_sources for each in run.shards),
-    )
-    wanted = wanted_provisionally(run.mission, run.settings, n_transits / max(n_sources, 1))
-    return select_primaries(
-        run.mission, _unsolved_regions(run), _quasar_lists(run), run.settings, wanted, provisional=True
-    )
+    sky, mission, settings = run.sky, run.mission, run.settings
+    n_transits = sum(each.n_observations for each in sky.shards) / SLOTS
+    wanted = wanted_provisionally(mission, settings, n_transits / max(sky.n_sources, 1))
+
+    def parts() -> Iterator[tuple[Placed, list[ShardLoader]]]:
+        if candidates:
+            size = settings.storage.sources_per_shard
+            each_part = (candidates.take(slice(first, first + size)) for first in range(0, len(candidates.place), size))
+        else:
+            each_part = (part for batch in source_batches(run, None) for part in batch.by_shard())
+        for done, part in enumerate(each_part):
+            run.progress(Step.PRELIMINARY.heading, done, len(sky.shards) + 1, "choice of provisional primaries")
+            yield part._replace(solutions=part.solutions[:0]), sky.loaders(part)
+
+    covered = run.workers.fetch(_covered, parts(), mission, settings.preliminary.visibility_gap_days)
+    return select_primaries(mission, covered, _quasar_lists(run), settings, wanted, provisional=True)
 
 
-def _unsolved_regions(run: Run) -> Iterator[Placed]:
-    shards = [shard.shard for region in shards_by_region(run) for shard in region]
-
-    def loaders() -> Iterator[tuple[int, ShardLoader]]:
-        with run.catalogue.begin() as db:
-            sources.update_statistics(db)
-        for done, shard in enumerate(shards):
-            run.progress(Step.PRELIMINARY.heading, done, len(shards) + 1, "choice of provisional primaries")
-            with run.catalogue.connect() as db:
-                records = sources.load_sources(db, run.id, shard)
-            yield shard, loader(run, shard, records)
-
-    return run.workers.fetch(_covered, loaders(), run.mission, run.settings.preliminary.visibility_gap_days)
-
-
-def _covered(item: tuple[int, ShardLoader], mission: BaseMission, gap_days: float) -> Placed:
-    shard = item[1].load(mission)
-    return Placed.of_shards(shard.sources, coverage(shard, mission, gap_days), {item[0]: len(shard.sources)})
+def _covered(item: tuple[Placed, list[ShardLoader]], mission: Mission, gap_days: float) -> Placed:
+    part, loaders = item
+    return part._replace(solutions=coverage(loaded(loaders, mission), mission, gap_days))
 
 
 def _quasar_lists(run: Run) -> tuple[np.ndarray, np.ndarray]:

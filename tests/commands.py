@@ -31,8 +31,8 @@ STRAY_VARIABLES = {"PGSSLMODE": "require", "PGSERVICE": "absent", "PGOPTIONS": "
 
 
 class Agis:
-    def __init__(self, home, **variables):
-        self.home = Home(home)
+    def __init__(self, home, module="agis", **variables):
+        self.home, self._module = Home(home), module
         self.variables = {"AGIS_HOME": str(home)} | variables
 
     @property
@@ -40,10 +40,10 @@ class Agis:
         return os.environ | self.variables
 
     def but(self, **variables):
-        return Agis(self.home.root, **self.variables | variables)
+        return Agis(self.home.root, self._module, **self.variables | variables)
 
     def start(self, *arguments, **options):
-        command = [sys.executable, "-m", "agis", *map(str, arguments)]
+        command = [sys.executable, "-m", self._module, *map(str, arguments)]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         return subprocess.Popen(command, env=self.environment, cwd=self.home.root.parent, **pipes, **options)
 

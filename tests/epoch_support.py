@@ -1,36 +1,22 @@
 """What the tests of imported epoch astrometry share."""
 
 import shutil
-import tempfile
 import warnings
-from dataclasses import replace
-from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 import agis
-from agis.delivery.folder import Delivery
-from agis.formats.store import ArrayStore
-from agis.imported.layout import numbers_of, per_ccd
-from agis.imported.sharding import CensusTaker, read_shard, stored_shards
-from agis.instrument.gaia.epoch_mission import EpochMission
-from agis.instrument.observations import Shard
+from agis.kinds.epochs.corrections.findings import Findings
+from agis.kinds.epochs.defaults import for_epochs
+from agis.kinds.epochs.layout import numbers_of, per_ccd
 from agis.numerics.statistics import robust_scatter
-from agis.parallel.division import Division
-from agis.parallel.workers import Threads
 from agis.settings.file import load_settings
 from agis.sky.coordinates import PARAMETERS, astrometry_of, difference
 from agis.sky.frame import rotation_design
-from agis.solver.corrections.findings import Findings
-from agis.solver.corrections.halves import dealt_out
-from agis.solver.corrections.held_out import choose_corrections
-from agis.solver.primary import PrimarySolver, PrimaryState
-from agis.solver.secondary import SecondarySolver
 
-from .support import converge, quietly, read_columns, selection_of, sorting_of
+from .support import InMemoryRun, read_columns
 
 
 def with_column(rows, name, change):
@@ -68,53 +54,18 @@ def scatter_over_photon_noise(errors, limits):
     return robust_scatter(((errors - np.median(errors, axis=0)) / limits).ravel())
 
 
-class EpochRun:
-    """An import and steps 1 to 5 on the science alone, without services."""
+class EpochRun(InMemoryRun):
+    """An import, and steps 1 to 5 on it."""
 
     def __init__(self, epochs, folder, quasars=True, config=None):
-        self._truth, self.settings = epochs.parent / "truth.parquet", load_settings(config).for_epochs()
         with warnings.catch_warnings(action="ignore"):
             listed = epochs.parent / "quasars.csv" if quasars else None
-            self.delivery = Delivery.open(agis.import_epoch_astrometry(epochs, folder / "delivery", quasars=listed))
-        store, taker, manifest = ArrayStore(folder / "store"), CensusTaker(), self.delivery.manifest
-        sorting = sorting_of(self.delivery, 500, Path(tempfile.mkdtemp(dir=folder)))
-        stored = list(stored_shards(sorting, store, taker))
-        self.mission = EpochMission.of(manifest, taker.census(manifest.timeline.mission), self.settings)
-        self.shards = [
-            read_shard(store, each.digest, sorting.plan.sources_in(number), self.mission.columns_read)
-            for number, each in enumerate(stored)
-        ]
-        self.sources, self.workers = np.concatenate([shard.sources for shard in self.shards]), Threads(2)
-        self.state = PrimaryState(self.mission.nominal_solution(), np.empty(0))
-        self.initial = self._secondary()
-        for provisional in (True, False):
-            self._solve_primaries(provisional)
-            self.solutions = self._secondary()
+            delivery = agis.import_epoch_astrometry(epochs, folder / "delivery", quasars=listed)
+        self._truth = epochs.parent / "truth.parquet"
+        super().__init__(delivery, for_epochs(load_settings(config)), self._truth, 500)
+        self.initial = self.secondary(self.mission.nominal_solution())
+        self.findings = Findings.of_figures(self.kind.solved_figures(self.posed._replace(state=self.state)))
         self.kept = {each.effect: each for each in self.findings.verdicts if each.outcome == "kept"}
-
-    def _secondary(self):
-        solver = SecondarySolver(self.mission, self.state.instrument, self.settings.acceptance)
-        return np.concatenate(list(self.workers.fetch(solver.solve, self.shards)))
-
-    def _solve_primaries(self, provisional):
-        is_primary, anchors = selection_of(self, provisional)
-
-        def solver_of(chosen):
-            keeps = np.split(chosen, np.cumsum([len(shard.sources) for shard in self.shards])[:-1])
-            shards = [shard.with_sources(keep) for shard, keep in zip(self.shards, keeps, strict=True)]
-            loaders, sizes = [partial(Shard, *shard) for shard in shards], [len(shard.sources) for shard in shards]
-            solver = PrimarySolver(
-                self.mission, loaders, sizes, anchors.take(chosen), self.settings, Division(self.workers), provisional
-            )
-            return solver, PrimaryState(self.state.instrument, astrometry_of(self.solutions[chosen]))
-
-        halves, (rows,) = [], np.nonzero(is_primary)
-        for half in dealt_out(self.sources[rows], self.solutions[rows], self.settings.epochs.sample_sources):
-            halves.append(PrimarySolver.half(*solver_of(np.isin(np.arange(len(is_primary)), rows[half]))))
-        prior, verdicts = choose_corrections(self.mission, halves, self.settings, not provisional, quietly)
-        solver, start = solver_of(is_primary)
-        self.state, self.reports = converge(replace(solver, prior=prior), start)
-        self.findings = Findings(verdicts, self.state.tie, self.mission.knots.usual_interval_s)
 
     def scatter(self, solutions):
         return scatter_over_photon_noise(

@@ -6,7 +6,7 @@ import pyarrow.parquet as pq
 from scipy.spatial.transform import Rotation
 
 import agis
-from agis.imported.layout import numbers_of
+from agis.kinds.epochs.layout import numbers_of
 from agis.numerics.statistics import robust_scatter
 
 from .epoch_support import with_column

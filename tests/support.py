@@ -2,35 +2,35 @@
 
 import shutil
 import tempfile
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from agis import simulate
-from agis.corrective.derive import FAINT_LIMIT_MAG, derive_corrective, faint_limit_mag
-from agis.delivery.folder import Delivery
-from agis.delivery.mission_tables import MissionTables, basic_angle_of
 from agis.delivery.shard_plan import ShardPlan
-from agis.delivery.sharding import shards_of
-from agis.delivery.sorting import Sorting
-from agis.instrument.observations import Shard
+from agis.delivery.sorting import Layer, Sorting
+from agis.formats.store import ScratchStore
+from agis.instrument.manifest import Timeline
+from agis.kinds.kind import Kept
+from agis.kinds.registry import kind_of_format, open_delivery
 from agis.numerics.statistics import robust_scatter
 from agis.parallel.block_store import Budget
 from agis.parallel.division import Division
 from agis.parallel.workers import Threads
-from agis.settings.file import load_settings
+from agis.settings.file import StorageOptions, load_settings
+from agis.settings.solution import CorrectiveOptions
 from agis.simulation.accuracy import accuracy
 from agis.sky.coordinates import PARAMETERS, astrometry_of, difference
 from agis.sky.frame import rotation_design
 from agis.solver.decisions.selection import coverage, select_primaries, wanted_primaries
+from agis.solver.gathering import Gatherer, StoredSky
 from agis.solver.global_solution.passes import until_converged
 from agis.solver.global_solution.quasars import Anchors
-from agis.solver.primary import PrimarySolver, PrimaryState
-from agis.solver.regeneration import FixedSources, Regenerator
+from agis.solver.problem import PrimaryProblem
+from agis.solver.regeneration import Regenerator
 from agis.solver.secondary import SecondarySolver
 from agis.solver.sources.placed import Placed
 from agis.solver.surveying import find_faults, find_weights
@@ -44,47 +44,37 @@ def quietly(*_):
     pass
 
 
-class Marked(NamedTuple):
-    is_primary: np.ndarray
-    anchors: Anchors
-
-
 def read_columns(path):
     table = pq.read_table(path)
     return {name: table[name].to_numpy() for name in table.column_names}
 
 
-def ingest(folder, settings, sources_per_shard=1500):
-    """Return the delivery, its mission and its shards, as step 1 makes them."""
-    delivery = Delivery.open(folder)
-    mission = MissionTables.of(delivery).mission(settings)
-    delivery.vlbi(), delivery.agn()
-    if monitor := basic_angle_of(delivery, mission, settings.basic_angle):
-        mission = mission.with_basic_angle(monitor.corrector)
-    with tempfile.TemporaryDirectory() as scratch:
-        sorting = sorting_of(delivery, sources_per_shard, Path(scratch))
-        return delivery, mission, list(shards_of(sorting, mission, lambda shard, _: shard))
+WORKERS = Threads(2)
 
 
-def sorting_of(delivery, sources_per_shard, folder):
-    workers = Threads(2)
-    return Sorting(delivery, ShardPlan.of(delivery, sources_per_shard, folder), workers, workers, quietly)
+class Ingestion:
+    """Step 1 in a temporary folder, without services."""
 
-
-def selection_of(run, provisional):
-    """Choose among a run's shards as steps 2 and 3 do. Returns which sources are primaries, and all their anchors."""
-    mission, settings, lists = run.mission, run.settings, (run.delivery.vlbi(), run.delivery.agn())
-    if provisional:
-        run.solutions = np.concatenate(
-            [coverage(each, mission, settings.preliminary.visibility_gap_days) for each in run.shards]
+    def __init__(self, folder, settings, sources_per_shard=1500):
+        self.delivery, self._scratch = open_delivery(folder), tempfile.TemporaryDirectory()
+        delivery, self.kind = self.delivery, kind_of_format(self.delivery.manifest.format)
+        self.lists, self.scratch = (delivery.vlbi(), delivery.agn()), ScratchStore(Path(self._scratch.name))
+        plan, layers = (
+            ShardPlan.of(delivery, sources_per_shard, self.scratch.folder),
+            [Layer(delivery.observation_files)],
         )
-    whole = Placed.of_shards(run.sources, run.solutions, {0: len(run.sources)})
-    primaries, own = select_primaries(
-        mission, [whole], lists, settings, wanted_primaries(mission, settings), provisional
-    )
-    is_primary, anchors = np.isin(whole.place, primaries.place), Anchors.none(len(whole.place))
-    anchors.object_type[is_primary], anchors.vlbi[is_primary] = own
-    return Marked(is_primary, anchors)
+        sorting = Sorting(delivery, plan, layers, self.scratch, WORKERS, WORKERS, quietly)
+        made = self.kind.ingest(sorting, settings, lambda *_: Division(WORKERS, 2))
+        self.mission = self.kind.mission(Kept(delivery.manifest, self.scratch, made.stored, made.correctors), settings)
+        self.sky = StoredSky(self.scratch, made.shards)
+        self.shards = [self.sky.loader(n, plan.sources_in(n)).load(self.mission) for n in range(plan.n_shards)]
+        self.sources = np.concatenate([shard.sources for shard in self.shards])
+
+
+def ingest(folder, settings):
+    """Return the delivery, its mission without a corrective attitude, and its shards."""
+    made = Ingestion(folder, settings.model_copy(update={"corrective": CorrectiveOptions(enabled=False)}))
+    return made.delivery, made.mission, made.shards
 
 
 def converge(solver, state):
@@ -96,41 +86,54 @@ def converge(solver, state):
     return state, reports
 
 
-def corrective_of(mission, shards, options):
-    """Derive the corrective attitude as step 1 does."""
-    g_mag = np.concatenate([shard.sources["phot_g_mean_mag"] for shard in shards])
-    counts = np.concatenate([np.bincount(each.observations.source, minlength=len(each.sources)) for each in shards])
-    limit_mag, in_gap = faint_limit_mag(mission, counts[g_mag < FAINT_LIMIT_MAG].sum()), mission.timeline.is_in_gap
-    bright = [
-        each.with_sources(each.sources["phot_g_mean_mag"] < limit_mag, ~in_gap(each.observations.time_ns))
-        for each in shards
-    ]
-    loaders = [partial(Shard, *shard) for shard in bright]
-    return derive_corrective(mission, Division(Threads(2), 2), loaders, counts[g_mag < limit_mag].sum(), options)
+class InMemoryRun(Ingestion):
+    """Steps 1 to 5 on a delivery of any kind, by the functions that the tasks call."""
 
+    workers = WORKERS
 
-class InMemoryRun:
-    """Steps 1 to 5 on the science alone, without services."""
-
-    def __init__(self, folder, settings):
-        self.settings, self.truth = settings, read_columns(folder.parent / "truth.parquet")
-        self.delivery, self.mission, self.shards = ingest(folder, settings)
-        if settings.corrective.enabled:
-            self.mission = self.mission.with_corrective(corrective_of(self.mission, self.shards, settings.corrective))
-        self.sources = np.concatenate([shard.sources for shard in self.shards])
-        self.workers = Threads(2)
-        self.instrument = self.mission.nominal_solution()
+    def __init__(self, folder, settings, truth=None, sources_per_shard=1500):
+        super().__init__(folder, settings, sources_per_shard)
+        self.settings, self.truth = settings, read_columns(truth or folder.parent / "truth.parquet")
+        self.instrument, gap_days = self.mission.nominal_solution(), settings.preliminary.visibility_gap_days
+        self.solutions = np.concatenate([coverage(each, self.mission, gap_days) for each in self.shards])
         for provisional in (True, False):
-            self.selection = selection_of(self, provisional)
-            primaries = self.solutions[self.selection.is_primary]
-            solver = self.primary_solver(settings, self.workers, provisional)
-            self.state, self.reports = converge(solver, PrimaryState(self.instrument, astrometry_of(primaries)))
+            wanted = wanted_primaries(self.mission, settings)
+            self.chosen = select_primaries(self.mission, [self.placed], self.lists, settings, wanted, provisional)
+            problem = self.problem(settings, Division(WORKERS), provisional)
+            self.posed = self.kind.posed(problem, quietly)
+            self.solver = self.posed.solver
+            self.state, self.reports = converge(self.solver, self.posed.state)
             self.instrument = self.state.instrument
             if provisional:
-                weights = find_weights(solver, self.state, primaries["astrometric_n_obs_al"].sum())
-                self.mission, self.instrument = weights.given_to(self.mission), weights.instrument
-            self.solutions = self._secondary()
-        self.solver = solver
+                found = find_weights(self.solver, self.state, problem.n_observations)
+                self.mission, self.instrument = found.given_to(self.mission), found.instrument
+            self.solutions = self.secondary(self.instrument)
+
+    @property
+    def placed(self):
+        return Placed.of_shards(self.sources, self.solutions, {n: len(x.sources) for n, x in enumerate(self.shards)})
+
+    @property
+    def is_primary(self):
+        return np.isin(self.sources["source_id"], self.chosen.primaries.sources["source_id"])
+
+    @property
+    def anchors(self):
+        """What each source is to the frame."""
+        anchors = Anchors.none(len(self.sources))
+        anchors.object_type[self.is_primary], anchors.vlbi[self.is_primary] = self.chosen.anchors
+        return anchors
+
+    @property
+    def gatherer(self):
+        return Gatherer(self.sky, self.mission, WORKERS, self.scratch)
+
+    def problem(self, settings, division, provisional=False):
+        # Parts as large as the shards, however small a test's settings make those of a real run.
+        settings = settings.model_copy(update={"storage": StorageOptions()})
+        return PrimaryProblem.of(
+            self.gatherer, settings, self.chosen, self.instrument, lambda *_: division, provisional
+        )
 
     @cached_property
     def faults(self):
@@ -142,33 +145,21 @@ class InMemoryRun:
         return self.state.errors.applied(self.solutions, self.sources["phot_g_mean_mag"])
 
     def regenerator(self):
-        parts = zip(self.shards, self.by_shard(self.selection.is_primary), self.by_shard(self.solutions), strict=True)
-        is_excluded = self.mission.timeline.is_excluded
-        fixed = [
-            (shard.with_sources(keep, is_excluded(shard.observations.time_ns)), own[keep]) for shard, keep, own in parts
-        ]
-        count = sum(len(shard.observations.mu) for shard, _ in fixed)
-        loaders = [partial(FixedSources, *each) for each in fixed]
-        return Regenerator(self.mission, self.instrument, loaders, count, self.settings, Division(self.workers))
+        primaries = self.placed.take(self.is_primary)
+        shards = self.gatherer.gather(primaries, Timeline.is_excluded, 1500)
+        return Regenerator.of(
+            self.mission, self.instrument, shards, primaries.solutions, self.settings, Division(WORKERS)
+        )
 
-    def _secondary(self):
-        solver = SecondarySolver(self.mission, self.instrument, self.settings.acceptance, self.settings.weights.dof_bug)
-        return np.concatenate(list(self.workers.fetch(solver.solve, self.shards)))
+    def secondary(self, instrument):
+        solver = SecondarySolver(self.mission, instrument, self.settings.acceptance, self.settings.weights.dof_bug)
+        return np.concatenate(list(WORKERS.fetch(solver.solve, self.shards)))
 
     def by_shard(self, values):
         return np.split(values, np.cumsum([len(shard.sources) for shard in self.shards])[:-1])
 
-    def primary_solver(self, settings, workers, provisional=False, budget=UNLIMITED):
-        is_regular, selection = self.mission.timeline.is_regular, self.selection
-        shards = [
-            shard.with_sources(keep, is_regular(shard.observations.time_ns))
-            for shard, keep in zip(self.shards, self.by_shard(selection.is_primary), strict=True)
-        ]
-        loaders, sizes = [partial(Shard, *shard) for shard in shards], [len(shard.sources) for shard in shards]
-        anchors = selection.anchors.take(selection.is_primary)
-        return PrimarySolver(
-            self.mission, loaders, sizes, anchors, settings, Division(workers, budget=budget), provisional
-        )
+    def primary_solver(self, settings, workers, budget=UNLIMITED):
+        return self.problem(settings, Division(workers, budget=budget)).solver()[0]
 
     def true(self, name):
         """Return a column of the truth, in the order of `sources`."""

@@ -46,13 +46,13 @@ class Record(NamedTuple):
         files = (InputFile(name, hashes.get(name, ""), size) for name, size in sizes.items())
         return self.changes(delivery.manifest, files)
 
-    def delivery_in(self, folder: Path) -> Delivery:
+    def delivery_in(self, folder: Path, of_kind: type[Delivery]) -> Delivery:
         """Return the recorded delivery, without whatever the folder has gained since. No file is opened."""
         paths = sorted(Path(each.path) for each in self.files if each.path != MANIFEST_NAME)
         singles = {path.name.lower().partition(".")[0]: folder / path for path in paths if len(path.parts) == 1}
         observations = [folder / path for path in paths if len(path.parts) > 1]
         observations += [singles.pop("observations")] if "observations" in singles else []
-        return Delivery(folder, self.manifest, singles, observations)
+        return of_kind(folder, self.manifest, singles, observations)
 
     def shares_observations_with(self, delivery: Delivery) -> bool:
         """Say whether a delivery has, under the same name, at least one of the recorded files of observations."""

@@ -50,19 +50,16 @@ class ShardPlan:
     def first_source(self, shard: np.ndarray | int) -> np.ndarray:
         return np.asarray(shard, np.int64) * self.n_sources // self.n_shards
 
-    def shard_at(self, place: np.ndarray) -> np.ndarray:
-        return (((place + 1) * self.n_shards - 1) // max(self.n_sources, 1)).astype(np.min_scalar_type(self.n_shards))
-
     def sources_in(self, shard: int) -> np.ndarray:
         first, stop = self.first_source(np.array([shard, shard + 1])).tolist()
         return np.fromfile(self.folder / _SOURCES, SOURCE, stop - first, offset=first * SOURCE.itemsize)
 
-    def locate(self, table: Columns, delivery: Delivery) -> tuple[np.ndarray, np.ndarray]:
-        """Return the shard of each row's source, and its place in that shard."""
+    def locate(self, table: Columns, delivery: Delivery) -> np.ndarray:
+        """Return the place of each row's source among all sources, shard after shard."""
         source_id = table.integers("source_id")
         # A source's rows mostly lie together, so each run of them is looked up once.
-        is_new = run_starts(source_id)
-        run, wanted = np.cumsum(is_new) - 1, source_id[is_new]
+        (starts,) = np.nonzero(run_starts(source_id))
+        wanted, counts = source_id[starts], np.diff(starts, append=len(source_id))
         sorted_ids, places = (
             np.memmap(self.folder / name, np.int64, "r") if self.n_sources else np.empty(0, np.int64)
             for name in (_SORTED_IDS, _PLACES)
@@ -70,9 +67,8 @@ class ShardPlan:
         found = np.searchsorted(sorted_ids, wanted)
         is_listed = found < self.n_sources
         is_listed[is_listed] = sorted_ids[found[is_listed]] == wanted[is_listed]
-        table.require("source_id", is_listed[run], f"is not in {delivery.tables['sources'].name}")
-        shard = self.shard_at(place := np.asarray(places[found]))
-        return shard[run], (place - self.first_source(shard)).astype(np.int32)[run]
+        table.require("source_id", np.repeat(is_listed, counts), f"is not in {delivery.tables['sources'].name}")
+        return np.repeat(places[found], counts)
 
 
 def _place(by_id: SortedRuns, by_place: SortedRuns, n_cells: int, folder: Path, delivery: Delivery) -> None:

@@ -1,44 +1,70 @@
-"""Sorting a delivery's rows into shards, through files that workers on several hosts can share."""
+"""Sorting a delivery's observations into shards, through files that workers on several hosts can share.
+
+Files that are sorted together make a layer, which has a file in the store for each shard. A delivery that has grown
+keeps its layers and gets one more, so its earlier files are not read again.
+"""
 
 import operator
-import tempfile
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
+import pyarrow as pa
 
 from agis.delivery.folder import Delivery
 from agis.delivery.shard_plan import ShardPlan
-from agis.numerics.groups import offsets_of
+from agis.delivery.spool import PLACE, Spool, buckets_of, common_schema, in_order_of_place, spooled
+from agis.formats.store import ArrayStore
 from agis.parallel.division import Division
 from agis.parallel.workers import Workers
+from agis.solver.gathering import StoredShard
 
-# Each task that reads files writes one for every shard, so these tasks must be few.
+Seen = TypeVar("Seen")
+# Each task that reads files writes one for every bucket, so these tasks must be few.
 _FEWEST_READING_TASKS, _READING_TASKS_PER_WORKER = 8, 2
 
 
-class StoredShard(NamedTuple):
-    digest: str
-    n_sources: int
-    n_observations: int
+class Layer(NamedTuple):
+    files: list[Path]
+    digests: Sequence[str] = ()  # of its file for each shard, if it is in the store already
 
 
-class Spool:
-    """One task's files, one for each shard. A task that is run again writes new ones."""
+class StoredForm(ABC, Generic[Seen]):
+    """How one kind of delivery's observations become tables with a row for each transit. It runs on the workers."""
 
-    def __init__(self, plan: ShardPlan) -> None:
-        self._n_shards, self.folder = plan.n_shards, Path(tempfile.mkdtemp(prefix="spool-", dir=plan.folder))
-        self.is_filled = np.zeros(plan.n_shards, dtype=bool)
+    @abstractmethod
+    def parsed(self, path: Path, plan: ShardPlan) -> Iterator[pa.Table]:
+        """Yield a file's checked rows in parts, with `plan.locate` of their sources in the column PLACE."""
 
-    def deal(self, rows: Any, shard: np.ndarray, write: Callable[[IO[bytes], Any], object]) -> None:
-        """Append rows, which are records or an Arrow table, to the files of their shards."""
-        order = np.argsort(shard, kind="stable")
-        rows, offsets = rows.take(order), offsets_of(shard[order], self._n_shards)
-        for number in np.flatnonzero(np.diff(offsets)):
-            self.is_filled[number] = True
-            with (self.folder / str(number)).open("ab") as file:
-                write(file, rows[offsets[number] : offsets[number + 1]])
+    def conformed(self, rows: pa.Table, schema: pa.Schema) -> pa.Table:
+        """Return a part with the columns of all parts, if those can differ."""
+        return rows
+
+    @abstractmethod
+    def to_store(self, rows: pa.Table) -> pa.Table:
+        """Return a shard's rows in an order that does not depend on how the files held them."""
+
+    def as_released(self, stored: pa.Table) -> pa.Table:
+        """Return a stored table as releases without layers wrote it, so that their runs can be repaired."""
+        return stored
+
+    @abstractmethod
+    def surveyed(self, layers: Sequence[pa.Table], sources: np.ndarray, is_reused: bool) -> tuple[int, Seen]:
+        """Check a shard, and return its number of usable observations and whatever else step 1 needs of it."""
+
+
+class _Spooled(NamedTuple):
+    schema: pa.Schema
+    files: list[Path]
+
+
+class _Bucket(NamedTuple):
+    """For each layer, the names of these shards in the store, or else their spooled rows."""
+
+    shards: range
+    layers: list[list[str] | _Spooled]
 
 
 class Sorting(NamedTuple):
@@ -46,38 +72,44 @@ class Sorting(NamedTuple):
 
     delivery: Delivery
     plan: ShardPlan
+    layers: Sequence[Layer]
+    store: ArrayStore
     readers: Workers
     workers: Workers
-    on_progress: Callable[[int, int, str], None]
+    on_progress: Callable[[int, int | None, str], None]
+    is_as_released: bool = False
 
-    def spool(self, spool_file: Callable[..., Any], *shared: Any) -> tuple[list[Spool], list[Any]]:
-        """Call `spool_file(number, spool, delivery, plan, *shared)` for each file, and return what each gave."""
-        files, spools, results = self.delivery.observation_files, [], list[Any]()
+    def shards(self, form: StoredForm[Seen]) -> Iterator[tuple[StoredShard, Seen]]:
+        """Store the layers that are new, and yield each shard with what `form` has seen in it."""
+        n_files = sum(len(layer.files) for layer in self.layers if not layer.digests)
+        n_steps, n_done = n_files + self.plan.n_shards + 1, 0
+        spools: list[list[Spool]] = [[] for _ in self.layers]
         n_tasks = max(_FEWEST_READING_TASKS, _READING_TASKS_PER_WORKER * self.readers.count)
-        groups = Division(self.readers, n_tasks).groups_of(range(len(files)))
-        for spool, own in self.readers.fetch(_spool_files, groups, spool_file, self.delivery, self.plan, *shared):
-            spools.append(spool)
-            results += own
-            self.on_progress(len(results), self._n_steps, f"checked {files[len(results) - 1].name}")
-        return spools, results
+        for layer, own in zip(self.layers, spools, strict=True):
+            groups = [] if layer.digests else Division(self.readers, n_tasks).groups_of(layer.files)
+            for files, spool in zip(groups, self.readers.fetch(_spool, groups, form, self.plan), strict=True):
+                own.append(spool)
+                self.on_progress(n_done := n_done + len(files), n_steps, f"checked {files[-1].name}")
 
-    def shards(self, spools: list[Spool], sort_shard: Callable[..., Any], *shared: Any) -> Iterator[Any]:
-        """Yield `sort_shard((number, files), delivery, plan, *shared)` for each shard."""
-
-        def files_of(number: int) -> list[Path]:
-            return [spool.folder / str(number) for spool in spools if spool.is_filled[number]]
-
-        items = ((number, files_of(number)) for number in range(self.plan.n_shards))
-        for number, result in enumerate(self.workers.fetch(sort_shard, items, self.delivery, self.plan, *shared)):
+        buckets = list(self._buckets(spools))
+        results = self.workers.fetch(_sort, buckets, form, self.plan, self.store, self.is_as_released)
+        for number, shards in enumerate(results):
             # Only now: a worker that is lost before it has answered leaves its task to another.
-            for path in files_of(number):
+            for path in (path for own in spools for spool in own for path in spool.files_of(number)):
                 path.unlink()
-            self.on_progress(len(self.delivery.observation_files) + number + 1, self._n_steps, "sorting by source")
-            yield result
+            self.on_progress(n_done := n_done + len(shards), n_steps, "sorting by source")
+            yield from shards
 
-    @property
-    def _n_steps(self) -> int:
-        return len(self.delivery.observation_files) + self.plan.n_shards + 1
+    def _buckets(self, spools: list[list[Spool]]) -> Iterator[_Bucket]:
+        origin = str(self.delivery.folder)
+        schemas = [own and common_schema((each for spool in own for each in spool.schemas), origin) for own in spools]
+        for number, shards in enumerate(buckets_of(self.plan)):
+            layers: list[list[str] | _Spooled] = [
+                list(layer.digests[shards.start : shards.stop])
+                or _Spooled(schema, [path for spool in own for path in spool.files_of(number)])
+                for layer, own, schema in zip(self.layers, spools, schemas, strict=True)
+            ]
+            yield _Bucket(shards, layers)
 
 
 def can_read(workers: Workers, delivery: Delivery) -> bool:
@@ -87,8 +119,43 @@ def can_read(workers: Workers, delivery: Delivery) -> bool:
     return all(workers.fetch(operator.eq, kept, own))
 
 
-def _spool_files(
-    files: list[int], spool_file: Callable[..., Any], delivery: Delivery, plan: ShardPlan, *shared: Any
-) -> tuple[Spool, list[Any]]:
+def _spool(files: list[Path], form: StoredForm, plan: ShardPlan) -> Spool:
     spool = Spool(plan)
-    return spool, [spool_file(file, spool, delivery, plan, *shared) for file in files]
+    for path in files:
+        for rows in form.parsed(path, plan):
+            spool.add(rows)
+    spool.flush()
+    return spool
+
+
+def _by_shard(shards: range, given: _Spooled, form: StoredForm, plan: ShardPlan) -> list[pa.Table]:
+    schema, files = given
+    parts = (form.conformed(part, schema) for part in (schema.empty_table(), *spooled(files)))
+    rows = in_order_of_place(pa.concat_tables(parts))
+    place, firsts = rows[PLACE].to_numpy(), plan.first_source(np.arange(shards.start, shards.stop + 1))
+    offsets, column = np.searchsorted(place, firsts), rows.column_names.index(PLACE)
+    return [
+        rows[start:stop].set_column(column, PLACE, pa.array((place[start:stop] - first).astype(np.int32)))
+        for first, start, stop in zip(firsts, offsets, offsets[1:], strict=False)
+    ]
+
+
+def _sort(
+    bucket: _Bucket, form: StoredForm, plan: ShardPlan, store: ArrayStore, is_as_released: bool
+) -> list[tuple[StoredShard, Any]]:
+    def stored(given: str | pa.Table) -> tuple[str, pa.Table]:
+        if isinstance(given, str):
+            return given, store.get_table(given)
+        table = form.to_store(given)
+        return store.put_table(form.as_released(table) if is_as_released else table, not is_as_released), table
+
+    layers = [
+        _by_shard(bucket.shards, each, form, plan) if isinstance(each, _Spooled) else each for each in bucket.layers
+    ]
+    results = []
+    for shard, *parts in zip(bucket.shards, *layers, strict=True):
+        digests, tables = zip(*map(stored, parts), strict=True)
+        sources = plan.sources_in(shard)
+        n_observations, seen = form.surveyed(tables, sources, any(isinstance(each, str) for each in parts))
+        results.append((StoredShard(digests, len(sources), n_observations), seen))
+    return results

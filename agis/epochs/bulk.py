@@ -26,6 +26,7 @@ from agis.formats.columns import Columns
 from agis.formats.matching.notice import Notice
 from agis.formats.sorted_runs import SortedRuns
 from agis.numerics.groups import run_starts
+from agis.parallel.workers import Workers
 from agis.progress import Progress
 
 Result = TypeVar("Result")
@@ -108,8 +109,10 @@ def fitted(
     wants_residuals: Callable[[np.ndarray], np.ndarray] | None,
     threads: int,
     progress: Progress,
+    cluster: Workers | None = None,
 ) -> Iterator[Results]:
-    """`wants_residuals` marks the identifiers whose residuals are to be kept."""
+    """`wants_residuals` marks the identifiers whose residuals are to be kept. A `cluster` fits what is read here."""
+    threads += cluster.count if cluster else 0  # these only wait
     names = [each.name for each in inputs]
     _keep_freed_memory()
 
@@ -118,7 +121,8 @@ def fitted(
 
     def solve(epochs: Epochs, is_whole: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         wanted = is_whole & (wants_residuals is not None and wants_residuals(epochs.facts["source_id"]))
-        solutions, residuals = fitter.fit(in_order(epochs, names), with_residuals=bool(wanted.any()))
+        item = in_order(epochs, names), bool(wanted.any())
+        ((solutions, residuals),) = cluster.fetch(_fit, [item], fitter) if cluster else [_fit(item, fitter)]
         return solutions[is_whole], residuals[np.repeat(wanted, np.diff(epochs.offsets))] if wanted.any() else residuals
 
     def wanted_labels(file: int, batch: Columns, source_ids: np.ndarray) -> np.ndarray:
@@ -180,6 +184,10 @@ def fitted(
                 for chunk in residuals.chunks(_ROWS_AT_A_TIME // 2)
             ),
         )
+
+
+def _fit(item: tuple[Epochs, bool], fitter: Fitter) -> tuple[np.ndarray, np.ndarray]:
+    return fitter.fit(*item)
 
 
 def _keep_freed_memory() -> None:

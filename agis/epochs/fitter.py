@@ -17,6 +17,7 @@ from agis.formats.matching.request import Request
 from agis.formats.reading import FilePath, read_any
 from agis.formats.records import columns_of
 from agis.formats.writing import with_units
+from agis.parallel.workers import Lasting
 from agis.published import gaia_source
 from agis.solver.sources.solutions import fits_no_single_star
 
@@ -39,7 +40,7 @@ _UNIT_AND_LIMIT = {
 
 
 @dataclass(frozen=True)
-class Fitter:
+class Fitter(Lasting):
     """Fits single stars. A subclass fits something else to the same input."""
 
     options: FitOptions

@@ -25,6 +25,7 @@ from agis.formats.packing import expanded_paths
 from agis.formats.readers.memory import tables_of_a_download
 from agis.formats.reading import FilePath, read_batches
 from agis.formats.writing import with_origin
+from agis.parallel.workers import Workers
 from agis.progress import Progress
 
 if TYPE_CHECKING:
@@ -86,9 +87,13 @@ class Job(NamedTuple):
         return cls(inputs, fitter, notice, names)
 
     def fitted(
-        self, wants_residuals: Callable[[np.ndarray], np.ndarray] | None, threads: int, progress: Progress
+        self,
+        wants_residuals: Callable[[np.ndarray], np.ndarray] | None,
+        threads: int,
+        progress: Progress,
+        cluster: Workers | None = None,
     ) -> AbstractContextManager[Results]:
-        return fitted(self.inputs, self.fitter, wants_residuals, threads, progress)
+        return fitted(self.inputs, self.fitter, wants_residuals, threads, progress, cluster)
 
     def solution_tables(self, results: Results, tally: Tally) -> Iterator[pa.Table]:
         return self.names.in_order(self._tallied(results.solutions(), tally))

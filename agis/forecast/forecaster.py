@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.constants import NS_PER_S, NS_PER_YEAR, VISIBILITY_GAP_DAYS, epoch_ns
-from agis.delivery.mission_tables import orbit_track
 from agis.forecast import satellite
 from agis.forecast.transits import Scan, find_transits
 from agis.instrument.gaia.design import ROWS, ungated_eta_arcsec
 from agis.instrument.gaia.releases import Release
 from agis.instrument.gaia.scanning_law import PHASE_RESETS_NS, SPIN_RATE_RAD_PER_S, nominal_attitude
 from agis.instrument.manifest import Manifest
+from agis.kinds.centroids.tables import orbit_track
 from agis.numerics import intervals
 from agis.numerics.groups import offsets_of
 from agis.numerics.track import Track

@@ -8,11 +8,10 @@ import numpy as np
 import pyarrow as pa
 
 from agis.constants import NS_PER_DAY, epoch_ns
-from agis.delivery.flight_files import read_gaps
 from agis.delivery.folder import sky_positions
-from agis.delivery.mission_tables import orbit_track
 from agis.errors import InputError
 from agis.forecast import satellite
+from agis.forecast.flight_files import read_gaps
 from agis.forecast.forecaster import Forecast, Forecaster
 from agis.formats.columns import Columns
 from agis.formats.dates import julian_year
@@ -24,6 +23,7 @@ from agis.formats.reading import FilePath, read_any
 from agis.formats.writing import table_of, to_astropy, with_origin, with_units
 from agis.instrument.gaia.releases import Release, release_named
 from agis.instrument.gaia.scanning_law import LAW_END_NS
+from agis.kinds.centroids.tables import orbit_track
 from agis.parallel.workers import side_by_side, worker_count
 from agis.published import gaia_source
 

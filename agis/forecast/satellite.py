@@ -8,8 +8,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from agis.constants import NS_PER_DAY, NS_PER_S, ns_of_obmt
-from agis.delivery.flight_files import read_orbit
-from agis.delivery.folder import Samples
+from agis.forecast.flight_files import read_orbit
 from agis.instrument.focal_plane import LINE, FocalPlane
 from agis.instrument.gaia.design import (
     FIELD_OFFSET_ARCSEC,
@@ -27,6 +26,7 @@ from agis.instrument.gaia.design import (
 from agis.instrument.gaia.releases import DR2, FIRST_MONTH_NS, Release
 from agis.instrument.gaia.scanning_law import NOMINAL_LAW_START_NS
 from agis.instrument.manifest import Manifest, Timeline
+from agis.kinds.centroids.delivery import Samples
 from agis.numerics import intervals
 from agis.sky.ephemeris import BODIES, SUN, body_states
 

@@ -11,7 +11,7 @@ from agis.constants import NS_PER_DAY, NS_PER_S
 from agis.instrument.focal_plane import FocalPlane
 from agis.instrument.gaia.scanning_law import SPIN_RATE_RAD_PER_S
 from agis.instrument.manifest import Instrument
-from agis.instrument.mission import Mission
+from agis.kinds.centroids.mission import CentroidMission
 from agis.numerics.kernel import inlined, kernel
 from agis.numerics.vectors import Vector, dot, vector_at
 
@@ -42,7 +42,7 @@ class Scan(NamedTuple):
     step_reach: float  # the same, plus how far the spin axis moves in a step
 
     @classmethod
-    def of(cls, mission: Mission) -> "Scan":
+    def of(cls, mission: CentroidMission) -> "Scan":
         def attitude_at(time_ns: np.ndarray) -> Rotation:
             return Rotation.from_quat(mission.start_attitude.at(time_ns))
 

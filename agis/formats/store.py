@@ -6,6 +6,7 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +20,8 @@ from agis.formats.records import columns_of, records_of
 
 # The XXH3 of each content whose SHA-256 this process has computed. It is ten times as fast, and checks later reads.
 _QUICK_CHECKSUMS: dict[str, str] = {}
+_CODECS = {name: pa.ipc.IpcWriteOptions(compression=name, use_threads=False) for name in ("lz4", "zstd")}
+_SAMPLED_ROWS, _LEAST_SAVING = 500, 0.3
 
 
 @dataclass(frozen=True)
@@ -32,11 +35,11 @@ class ArrayStore:
         """Write columns of equal length, and return their name."""
         return self.put_table(pa.table({name: pa.array(np.ascontiguousarray(each)) for name, each in columns.items()}))
 
-    def put_table(self, table: pa.Table) -> str:
+    def put_table(self, table: pa.Table, may_compress: bool = False) -> str:
         """Write a table, and return its name once the file is safely on the disk."""
         make_folder(self.folder)
         with tempfile.TemporaryDirectory(prefix="incoming-", dir=self.folder) as scratch:
-            content = _written(table, draft := Path(scratch) / "draft")
+            content = _written(table, draft := Path(scratch) / "draft", may_compress)
             digest = hashlib.sha256(content).hexdigest()
             _QUICK_CHECKSUMS[digest] = xxh3_128_hexdigest(content)
             put_in_place(draft, self.path_of(digest))
@@ -47,12 +50,20 @@ class ArrayStore:
         table = self.get_table(digest)
         return {name: table[name].to_numpy() for name in table.column_names}
 
-    def get_table(self, digest: str) -> pa.Table:
-        """Return a memory-mapped table. Raises `DamageError` unless every byte is as it was written."""
+    def get_table(self, digest: str, only: Collection[str] | None = None) -> pa.Table:
+        """Return a table, or `only` some columns. Raises `DamageError` unless every byte is as it was written."""
         content = self._checked(digest)
         if isinstance(content, str):
             raise self._damage(content)
-        return pa.ipc.open_file(content).read_all()
+        wanted = [place for place, name in enumerate(pa.ipc.open_file(content).schema.names) if name in (only or ())]
+        options = pa.ipc.IpcReadOptions(included_fields=wanted, use_threads=False)
+        return pa.ipc.open_file(content, options=options).read_all()
+
+    def renew(self, digest: str) -> bool:
+        """Say whether a file is intact, and if so make it as safe from `sweep` as one that was just written."""
+        with suppress(FileNotFoundError):
+            os.utime(self.path_of(digest))
+        return self.problem_with(digest) is None
 
     def problem_with(self, digest: str) -> str | None:
         """Say what is wrong with a file, if anything."""
@@ -95,9 +106,9 @@ class ArrayStore:
 class ScratchStore(ArrayStore):
     """For files that last only as long as a step: they are named by their XXH3, and do not wait for the disk."""
 
-    def put_table(self, table: pa.Table) -> str:
+    def put_table(self, table: pa.Table, may_compress: bool = False) -> str:
         draft = self.path_of(uuid.uuid4().hex)
-        name = xxh3_128_hexdigest(_written(table, draft))
+        name = xxh3_128_hexdigest(_written(table, draft, may_compress))
         draft.replace(self.path_of(name))
         return name
 
@@ -109,8 +120,22 @@ class ScratchStore(ArrayStore):
         return OSError(problem)
 
 
-def _written(table: pa.Table, path: Path) -> pa.Buffer:
-    with path.open("wb") as file, pa.ipc.new_file(file, table.schema) as writer:
+def as_stream(table: pa.Table, options: pa.ipc.IpcWriteOptions | None) -> pa.Buffer:
+    with pa.ipc.new_stream(stream := pa.BufferOutputStream(), table.schema, options=options) as writer:
+        writer.write_table(table)
+    return stream.getvalue()
+
+
+def compression_for(table: pa.Table, codec: str) -> pa.ipc.IpcWriteOptions | None:
+    """Return the codec if a sample shrinks much. Noisy numbers barely do, and are faster to read as they are."""
+    sample = table[:_SAMPLED_ROWS]
+    saving = 1 - as_stream(sample, _CODECS["lz4"]).size / as_stream(sample, None).size
+    return _CODECS[codec] if saving > _LEAST_SAVING else None
+
+
+def _written(table: pa.Table, path: Path, may_compress: bool) -> pa.Buffer:
+    options = compression_for(table, "zstd") if may_compress else None
+    with path.open("wb") as file, pa.ipc.new_file(file, table.schema, options=options) as writer:
         writer.write_table(table)
     return _mapped(path)
 

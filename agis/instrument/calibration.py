@@ -76,10 +76,14 @@ class CalibrationModel:
         focal_plane: FocalPlane,
         manifest: Manifest,
         classes: Mapping[str, np.ndarray] = NO_CLASSES,
+        are_corrections: bool = False,
     ) -> None:
-        """`classes` has the sorted values of each dependency that comes from a column of epoch astrometry."""
+        """`classes` has the sorted values of each dependency that comes from a column of the delivery.
+
+        With `are_corrections`, the parameters are small changes to a calibration that has been applied already.
+        """
         self.effects = effects = options.all_effects
-        self.focal_plane, self.classes, self._are_corrections = focal_plane, classes, manifest.holds_epochs
+        self.focal_plane, self.classes, self._are_corrections = focal_plane, classes, are_corrections
         self.column_factors = list(dict.fromkeys(e.factor for e in effects if isinstance(e.factor, ColumnFactor)))
         self._instrument, self._epoch_ns = manifest.instrument, manifest.epoch_ns
         self._axes_ns = {e.time_axis: np.array(getattr(manifest.timeline, e.time_axis)) for e in effects}

@@ -1,7 +1,7 @@
 """What a delivery says about its instrument and timeline: the contents of `delivery.toml`."""
 
 from itertools import pairwise
-from typing import Annotated, Literal, Self
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
@@ -9,8 +9,6 @@ from pydantic import AfterValidator, Field, model_validator
 from agis.constants import epoch_ns
 from agis.numerics import intervals
 from agis.settings.values import Options, Positive
-
-EPOCHS_FORMAT = 2
 
 
 def _increasing(values: tuple) -> tuple:
@@ -82,23 +80,11 @@ class Timeline(Options):
 
 
 class Manifest(Options):
-    format: Literal[1, 2]  # 1 holds CCD centroids, and 2 imported epoch astrometry
+    format: int  # names the kind of delivery
     name: str = Field(pattern=r"^[^\x00]*$")
     reference_epoch: float = Field(gt=1950, lt=2080)
     instrument: Instrument
     timeline: Timeline
-
-    @model_validator(mode="after")
-    def _epochs_are_gaias(self) -> Self:
-        if self.holds_epochs and (self.instrument.scale != 1 or self.timeline.excluded):
-            raise ValueError(
-                "`format` 2 is epoch astrometry, which has `instrument.scale` 1 and no `timeline.excluded`"
-            )
-        return self
-
-    @property
-    def holds_epochs(self) -> bool:
-        return self.format == EPOCHS_FORMAT
 
     @property
     def epoch_ns(self) -> int:

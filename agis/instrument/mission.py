@@ -1,125 +1,173 @@
-"""A mission of CCD centroids: its flight and its correctors, which are fixed while solving."""
+"""What the solver needs of any mission: the layout of the instrument's parameters, and the times to use."""
 
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import get_args
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from agis.constants import NS_PER_S
-from agis.errors import InputError
-from agis.instrument import attitude
+from agis.constants import NS_PER_YEAR
+from agis.formats.store import ArrayStore
 from agis.instrument.attitude_noise import AttitudeNoise
-from agis.instrument.base_mission import BaseMission, InstrumentSolution
-from agis.instrument.basic_angle import BasicAngleCorrector
 from agis.instrument.calibration import CalibrationModel
-from agis.instrument.corrective import CorrectiveAttitude
 from agis.instrument.focal_plane import FocalPlane
 from agis.instrument.manifest import Manifest, Timeline
 from agis.instrument.noise_model import NoiseModel
-from agis.instrument.spin import SpinModel, SunGeometry
-from agis.numerics import intervals, spline
+from agis.instrument.observations import Shard
+from agis.instrument.rows import SPARE_COEFFICIENTS, Layout, Rows, Tables
+from agis.instrument.spin import SpinModel
+from agis.numerics import intervals
+from agis.numerics.lanes import aligned_zeros
 from agis.numerics.spline import Knots
-from agis.numerics.track import Track
-from agis.settings.effects import SOURCE_BINS, SOURCE_COLUMNS, Dependency, Factor
 from agis.settings.solution import SolutionOptions
-from agis.sky.ephemeris import SUN, SolarSystem, solar_system
+from agis.sky.frame import Frame
+
+ALONG_SCAN_AXIS = 2  # of the attitude's three angles
+
+
+class Parts(NamedTuple):
+    """Views of a parameter vector, in mas."""
+
+    attitude: np.ndarray  # (spline coefficient, axis)
+    calibration: np.ndarray
+    spin: np.ndarray
+
+
+class InstrumentSolution(NamedTuple):
+    """Attitude, calibration and global parameters as one vector, and the turn of the start attitude."""
+
+    parameters_mas: np.ndarray
+    frame: Frame
+    parallax_shift_mas: np.ndarray | None = None  # one number, added to every parallax of a reduced mission
+
+
+class Linearised(NamedTuple):
+    """A shard's residuals, observed less calculated, and their partials as (source's parameter, equation)."""
+
+    along_mas: np.ndarray
+    along_partials: np.ndarray
+    instrument: Rows
+    measured: np.ndarray = np.empty(0, np.intp)  # the observations that give the across-scan equations
+    across_mas: np.ndarray = np.empty(0)
+    across_partials: np.ndarray = np.empty((5, 0))
 
 
 @dataclass(frozen=True)
-class Mission(BaseMission):
-    start_attitude: Track
-    orbit: Track
-    bodies: SolarSystem
-    basic_angle: BasicAngleCorrector
-    corrective: CorrectiveAttitude
+class Mission(ABC):
+    """Each kind of delivery has a mission of its own, which reads its shards and knows its observation equations."""
 
-    @classmethod
-    def of(
-        cls, manifest: Manifest, focal_plane: FocalPlane, start_attitude: Track, orbit: Track, options: SolutionOptions
-    ) -> "Mission":
-        """Lay out the parameters. The basic angle is constant and the attitude smooth, until more is known."""
-        for effect in options.calibration.all_effects:
-            for column in (name for name in effect.own_columns if not effect.is_of_sources(name)):
-                raise InputError(
-                    f"The calibration effect `{effect.name}` names `{column}`. With CCD centroids, `per` takes "
-                    f"{', '.join((*get_args(Dependency), *SOURCE_BINS))}, and `factor` one of "
-                    f"{', '.join((*get_args(Factor), *SOURCE_COLUMNS))}; "
-                    "only imported epoch astrometry has other columns."
-                )
-        span_ns = np.array([[start_attitude.node_ns[0], start_attitude.node_ns[-1]]])
-        # Excluded intervals get segments of their own, so that step 6 leaves the rest untouched.
-        segments_ns = intervals.cut(start_attitude.spans_ns, manifest.timeline.excluded_ns.ravel())
-        knot_interval_ns = options.attitude.knot_interval_s / manifest.instrument.scale * NS_PER_S
-        binned = {name for effect in options.calibration.all_effects for name in effect.class_columns}
-        classes = {name: np.array(edges) for name, (_, edges) in SOURCE_BINS.items() if name in binned}
-        return cls(
-            manifest=manifest,
-            focal_plane=focal_plane,
-            start_attitude=start_attitude,
-            orbit=orbit,
-            bodies=solar_system(*span_ns[0]),
-            knots=Knots.spaced(segments_ns, knot_interval_ns),
-            calibration=CalibrationModel(options.calibration, focal_plane, manifest, classes),
-            spin=SpinModel(options.spin),
-            basic_angle=BasicAngleCorrector.zero(span_ns),
-            corrective=CorrectiveAttitude.none(),
-            noise=AttitudeNoise.none(),
-            noise_model=NoiseModel() if options.weights.uses_noise_model else None,
-            used_lines=focal_plane.lines_of_strips(options.solver.strips),
-        )
+    # The observations still have their chromaticity, so a primary needs a colour and a source gets a pseudo-colour.
+    is_chromatic: ClassVar[bool] = True
+    # The observations come in a frame and with an instrument that are nearly right, so no quasars are needed.
+    is_reduced: ClassVar[bool] = False
 
-    def with_basic_angle(self, corrector: BasicAngleCorrector) -> "Mission":
-        return replace(self, basic_angle=corrector)
+    manifest: Manifest
+    focal_plane: FocalPlane
+    knots: Knots
+    calibration: CalibrationModel
+    spin: SpinModel
+    noise: AttitudeNoise
+    used_lines: np.ndarray  # all, except in a split-field solution
+    switches: int = field(default=-1, kw_only=True)  # see `Basis`
+    noise_model: NoiseModel | None = field(default=None, kw_only=True)  # None stands for the paper's weights
 
-    def with_corrective(self, corrective: CorrectiveAttitude) -> "Mission":
-        return replace(self, corrective=corrective)
+    @abstractmethod
+    def spin_axis(self, time_ns: np.ndarray) -> np.ndarray:
+        """Return its direction in ICRS, as (3, time)."""
+
+    @abstractmethod
+    def shard(self, store: ArrayStore, digests: Sequence[str], sources: np.ndarray, places: np.ndarray | None) -> Shard:
+        """Read a shard from the files of its layers. `sources` are all of its own, or those at `places` in it."""
+
+    @abstractmethod
+    def linearised(
+        self, solution: InstrumentSolution, shard: Shard, astrometry: np.ndarray, nu_eff: np.ndarray
+    ) -> Linearised:
+        """Return the observation equations at this instrument, and at the sources' five parameters and colours."""
+
+    @abstractmethod
+    def attitude_columns(self, solution: InstrumentSolution) -> dict[str, np.ndarray]:
+        """Return the solved attitude, as `agis export` writes it."""
+
+    def sample_size(self, options: SolutionOptions) -> int | None:
+        """Return how many primaries are enough for a provisional solution, if the knots do not decide that."""
+        return None
+
+    def with_noise(self, noise: AttitudeNoise) -> Self:
+        return replace(self, noise=noise)
+
+    def with_noise_model(self, model: NoiseModel | None) -> Self:
+        return replace(self, noise_model=model)
+
+    def needing(self, is_needed: np.ndarray) -> Self:
+        """Return a mission whose kernels may pass over the corrections that have no parameter marked True."""
+        return self
 
     @cached_property
     def timeline(self) -> Timeline:
-        """The delivery's timeline, with major hits as gaps and badly fitted intervals excluded."""
-        return self.manifest.timeline.with_more(self.corrective.hit_spans_ns, self.noise.left_out_ns)
+        return self.manifest.timeline
 
-    def spin_axis(self, time_ns: np.ndarray) -> np.ndarray:
-        x, y, z, w = self.start_attitude.at(time_ns).T
-        return np.array([2 * (x * z + y * w), 2 * (y * z - x * w), 1 - 2 * (x * x + y * y)])
-
-    def has_instrument_of(self, other: "Mission") -> bool:
-        """Say whether both describe one instrument at one reference epoch."""
-        return (
-            self.manifest.reference_epoch == other.manifest.reference_epoch
-            and self.manifest.instrument == other.manifest.instrument
-            and np.array_equal(self.focal_plane.lines, other.focal_plane.lines)
+    @cached_property
+    def layout(self) -> Layout:
+        phi_rad = np.radians(self.nominal_phi_deg)
+        axes = self.focal_plane.lanes_by_gated_row(np.c_[np.cos(phi_rad), np.sin(phi_rad)])
+        return Layout(
+            self.calibration.basis("al")._replace(switches=self.switches),
+            self.calibration.basis("ac"),
+            self.spin.features(self.focal_plane, self.used_lines),
+            axes,
         )
 
-    def has_parameters_of(self, other: "Mission") -> bool:
-        """Say whether a solution for one is, as it stands, a solution for the other."""
-        return (
-            self.has_instrument_of(other)
-            and np.array_equal(self.start_attitude.node_ns, other.start_attitude.node_ns)
-            and np.array_equal(self.start_attitude.derivatives, other.start_attitude.derivatives)
-            and self.knots.equals(other.knots)
-            and self.corrective.equals(other.corrective)
-            and self.calibration.effects == other.calibration.effects
-            and np.array_equal(self.calibration.terms, other.calibration.terms)
-            and self.spin.terms == other.spin.terms
-            and np.array_equal(self.used_lines, other.used_lines)
+    @property
+    def nominal_phi_deg(self) -> np.ndarray:
+        """The instrument angle φ of every observation line."""
+        lines = self.focal_plane.lines
+        return lines["eta"] + lines["fov"] * (self.manifest.instrument.basic_angle / 2)
+
+    @property
+    def span_ns(self) -> np.ndarray:
+        return np.array([[self.knots.segments_ns[0, 0], self.knots.segments_ns[-1, 1]]])
+
+    @property
+    def is_excluded_segment(self) -> np.ndarray:
+        return self.manifest.timeline.is_excluded(intervals.midpoints(self.knots.segments_ns))
+
+    @property
+    def calibration_range(self) -> slice:
+        return slice(3 * self.knots.size, 3 * self.knots.size + self.calibration.size)
+
+    @property
+    def n_parameters(self) -> int:
+        return self.calibration_range.stop + self.spin.size
+
+    def parts(self, vector: np.ndarray) -> Parts:
+        middle = self.calibration_range
+        return Parts(vector[: middle.start].reshape(-1, 3), vector[middle], vector[middle.stop :])
+
+    def tables(self, vector: np.ndarray) -> Tables:
+        """Return a parameter vector as kernels read it."""
+        parts = self.parts(vector)
+        attitude = np.zeros((self.knots.size + SPARE_COEFFICIENTS, 3), np.float32)
+        attitude[: self.knots.size] = parts.attitude
+        return Tables(attitude, self.calibration.table(parts.calibration, np.float32), self.spin.table(parts.spin))
+
+    def empty_sums(self) -> Tables:
+        """Return tables to add to. The calibration's are float64: its degenerate terms must get equal sums."""
+        attitude = np.zeros((self.knots.size + SPARE_COEFFICIENTS, 3), np.float32)
+        return Tables(
+            attitude, np.zeros(self.calibration.table_shape), aligned_zeros(self.spin.table_shape, np.float32)
         )
 
-    def attitude_at(self, solution: InstrumentSolution, time_ns: np.ndarray) -> np.ndarray:
-        """Return the solved attitude at single instants, with the corrective attitude."""
-        quaternion = self.start_attitude.at(time_ns)
-        in_sky_mas = solution.frame.orientation_mas + self.years(time_ns)[:, None] * solution.frame.spin_mas_per_year
-        on_board_mas = spline.evaluate(self.knots.locate(time_ns), self.parts(solution.parameters_mas).attitude)
-        on_board_mas[:, 2] += self.corrective.angle_mas(time_ns, np.zeros(len(time_ns)))
-        attitude.turn_in_place(quaternion, in_sky_mas, on_board_mas)
-        return quaternion
+    def vector_of(self, sums: Tables) -> np.ndarray:
+        """Return the transpose of `tables`."""
+        attitude = sums.attitude[: self.knots.size].ravel()
+        return np.concatenate([attitude, self.calibration.from_table(sums.calibration), self.spin.gradient(sums.spin)])
 
-    def sun_geometry(self, time_ns: np.ndarray) -> SunGeometry:
-        """Return the Sun's place as the start attitude sees it."""
-        grid = np.arange(len(self.bodies.states))
-        place = (time_ns - self.bodies.start_ns) / self.bodies.step_ns
-        sun_au = np.column_stack([np.interp(place, grid, self.bodies.states[:, SUN, k]) for k in range(3)])
-        to_sun_au = sun_au - self.orbit.at(time_ns)[:, :3]
-        return SunGeometry.of(Rotation.from_quat(self.start_attitude.at(time_ns)).apply(to_sun_au, inverse=True))
+    def nominal_solution(self) -> InstrumentSolution:
+        return InstrumentSolution(np.zeros(self.n_parameters), Frame.identity())
+
+    def years(self, time_ns: np.ndarray) -> np.ndarray:
+        """Return Julian years from the reference epoch."""
+        return (time_ns - self.manifest.epoch_ns) / NS_PER_YEAR

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agis.numerics.groups import spans
+
 # NaN marks what is unknown, except that an unknown radial velocity is zero.
 SOURCE = np.dtype(
     [("source_id", np.int64)]
@@ -52,10 +54,7 @@ class Observations(NamedTuple):
 
     def of_sources(self, places: np.ndarray) -> "Observations":
         """Return those of the sources at these rising places, numbered anew. No other row is read."""
-        starts, stops = (np.searchsorted(self.source, places.astype(np.int32), side) for side in ("left", "right"))
-        counts = stops - starts
-        rows = np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)
-        source = np.repeat(np.arange(len(places), dtype=np.int32), counts)
+        rows, source = spans(self.source, places)
         return Observations(source, *(column.take(rows) for column in self[1:]))
 
     def take(self, rows: np.ndarray) -> "Observations":
@@ -68,7 +67,7 @@ class Shard(NamedTuple):
 
     sources: np.ndarray
     observations: Observations
-    columns: Mapping[str, np.ndarray] = {}  # what else imported epoch astrometry says of each observation
+    columns: Mapping[str, np.ndarray] = {}  # what else the delivery says of each observation
 
     @classmethod
     def joined(cls, shards: Sequence["Shard"]) -> "Shard":

@@ -171,7 +171,7 @@ def ac_rate(at: Setting) -> Lanes:
     return fused(at.place, tan_zeta[2] + tan_zeta[2], tan_zeta[1]) * at.bundle["ac_rate_scale"]
 
 
-class Cells(NamedTuple):
+class BundleCells(NamedTuple):
     """A bundle's calibration in one direction. Its cells start at flat index `start` of `columns`."""
 
     at: Setting
@@ -184,23 +184,23 @@ class Cells(NamedTuple):
 
 
 @expanded
-def along_cells(rows: Rows, layout: Layout, at: Setting, index: int) -> Cells:
+def along_cells(rows: Rows, layout: Layout, at: Setting, index: int) -> BundleCells:
     start = signed(index) * rows.along_cells.shape[1]
-    return Cells(
+    return BundleCells(
         at, rows.factors, rows.column_factors, layout.along.granule, rows.along_cells, start, layout.along.switches
     )
 
 
 @expanded
-def across_cells(rows: Rows, layout: Layout, at: Setting) -> Cells:
+def across_cells(rows: Rows, layout: Layout, at: Setting) -> BundleCells:
     start = signed(at.bundle["across"]) * rows.across_cells.shape[1]
-    return Cells(
+    return BundleCells(
         at, rows.factors, rows.column_factors, layout.across.granule, rows.across_cells, start, layout.across.switches
     )
 
 
 @inlined
-def is_off(function: BasisFunction, cells: Cells) -> bool:
+def is_off(function: BasisFunction, cells: BundleCells) -> bool:
     """Only a bundle that crosses an edge between pixel columns has a late side."""
     if function.side == LATE and cells.at.bundle["late_slot"] == cells.at.bundle["stop_slot"]:
         return True
@@ -208,12 +208,12 @@ def is_off(function: BasisFunction, cells: Cells) -> bool:
 
 
 @inlined
-def column_of(function: BasisFunction, cells: Cells) -> int:
+def column_of(function: BasisFunction, cells: BundleCells) -> int:
     return signed(cells.columns.flat[unsigned(cells.start + function.cell)]) + function.offset
 
 
 @inlined
-def value_of(function: BasisFunction, cells: Cells) -> Lanes:
+def value_of(function: BasisFunction, cells: BundleCells) -> Lanes:
     at = cells.at
     value = _legendre(function.mu_degree, at.mu)
     if function.factor >= len(FACTORS):
@@ -235,7 +235,7 @@ def value_of(function: BasisFunction, cells: Cells) -> Lanes:
 
 
 @inlined
-def _place_in_table(function: BasisFunction, cells: Cells, last: int) -> int:
+def _place_in_table(function: BasisFunction, cells: BundleCells, last: int) -> int:
     """Within a cell, a function follows the `last` one."""
     if function.offset:
         return last + SLOTS
@@ -243,7 +243,7 @@ def _place_in_table(function: BasisFunction, cells: Cells, last: int) -> int:
 
 
 @for_each_row
-def _add_shift(so_far: tuple[Lanes, int], function: BasisFunction, context: tuple[Cells, np.ndarray]) -> tuple:
+def _add_shift(so_far: tuple[Lanes, int], function: BasisFunction, context: tuple[BundleCells, np.ndarray]) -> tuple:
     (shift, last), (cells, table) = so_far, context
     if is_off(function, cells):
         return shift, last
@@ -252,12 +252,12 @@ def _add_shift(so_far: tuple[Lanes, int], function: BasisFunction, context: tupl
 
 
 @inlined
-def calibration_shift(basis: Basis, cells: Cells, table: np.ndarray) -> Lanes:
+def calibration_shift(basis: Basis, cells: BundleCells, table: np.ndarray) -> Lanes:
     return _add_shift((single(0), 0), basis.functions, (cells, table))[0]
 
 
 @for_each_row
-def _spread(last: int, function: BasisFunction, context: tuple[Cells, Lanes, np.ndarray]) -> int:
+def _spread(last: int, function: BasisFunction, context: tuple[BundleCells, Lanes, np.ndarray]) -> int:
     cells, amount, sums = context
     if is_off(function, cells):
         return last
@@ -267,7 +267,7 @@ def _spread(last: int, function: BasisFunction, context: tuple[Cells, Lanes, np.
 
 
 @inlined
-def spread_over_calibration(basis: Basis, cells: Cells, amount: Lanes, sums: np.ndarray) -> None:
+def spread_over_calibration(basis: Basis, cells: BundleCells, amount: Lanes, sums: np.ndarray) -> None:
     _spread(0, basis.functions, (cells, amount, sums))
 
 

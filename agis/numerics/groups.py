@@ -24,6 +24,14 @@ def offsets_of(group: np.ndarray, n_groups: int) -> np.ndarray:
     return np.searchsorted(group, np.arange(n_groups + 1, dtype=np.promote_types(group.dtype, np.int32)))
 
 
+def spans(group: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows of some groups, among rows that are sorted by group, and each row's place in `wanted`."""
+    starts, stops = (np.searchsorted(group, wanted.astype(group.dtype), side) for side in ("left", "right"))
+    counts = stops - starts
+    rows = np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)
+    return rows, np.repeat(np.arange(len(wanted), dtype=np.int32), counts)
+
+
 def run_starts(*keys: np.ndarray) -> np.ndarray:
     """Return which rows differ from the row before in any key."""
     starts = np.ones(len(keys[0]), dtype=bool)

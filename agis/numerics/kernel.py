@@ -34,7 +34,7 @@ _OPTIONS = {
 
 
 @cache
-def _cache_folder() -> Path | None:
+def cache_folder() -> Path | None:
     """Return a folder keyed on all kernel sources: numba misses a change to a callee in another file."""
     package = Path(__file__).parent.parent
     digest = hashlib.sha256((package / "constants.py").read_bytes())
@@ -100,7 +100,7 @@ def _recompile_if_damaged(compiled: Any) -> None:
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the machine code on disk where possible."""
-    if (folder := _cache_folder()) is None:
+    if (folder := cache_folder()) is None:
         return cast(Function, numba.njit(**_OPTIONS)(function))
     with _caching_in(folder):
         compiled = numba.njit(cache=True, **_OPTIONS)(function)

@@ -8,9 +8,6 @@ import numpy as np
 from agis.parallel.block_store import Budget
 from agis.parallel.workers import Workers
 
-_OBSERVATIONS_PER_PARAMETER_IN_A_GROUP = 8
-_MOST_GROUPS = 64
-
 
 class Division(NamedTuple):
     """Shards are dealt out in groups, each added up in order by one worker.
@@ -28,6 +25,6 @@ class Division(NamedTuple):
         return [[items[i] for i in group] for group in groups]
 
 
-def usual_groups(n_observations: int, n_parameters: int) -> int:
-    affordable = n_observations / (_OBSERVATIONS_PER_PARAMETER_IN_A_GROUP * n_parameters)
-    return int(2 ** np.floor(np.log2(np.clip(affordable, 2, _MOST_GROUPS))))
+def usual_groups(n_observations: int, n_parameters: int, group_size: float) -> int:
+    """Return the largest power of two that leaves each group `group_size` observations for each parameter."""
+    return int(2 ** np.floor(np.log2(max(n_observations / (group_size * n_parameters), 2))))

@@ -1,6 +1,7 @@
 """Sums in the order of a fixed binary tree, so that a worker can add up its own terms and change no bit."""
 
 from collections.abc import Iterable
+from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -20,22 +21,19 @@ def leaves(terms: Iterable[Sums], first: int = 0) -> Iterable[Branch]:
     return (Branch(number, 1, term) for number, term in enumerate(terms, first))
 
 
-def joined(branches: Iterable[Branch]) -> list[Branch]:
-    """Add successive branches as far as the tree allows. Each sum is made in place, in the earlier one."""
+def joined(branches: Iterable[Branch], in_place: bool = True) -> list[Branch]:
+    """Add successive branches as far as the tree allows. With `in_place`, each sum is made in the earlier one."""
     stack: list[Branch] = []
     for branch in branches:
         while stack and stack[-1].size == branch.size and stack[-1].first % (2 * branch.size) == 0:
             first, size, sums = stack.pop()
-            branch = Branch(first, 2 * size, _added(sums, branch.sums))
+            branch = Branch(first, 2 * size, _added(sums, branch.sums, in_place))
         stack.append(branch)
     return stack
 
 
-def total_of(branches: Iterable[Branch]) -> Any:
-    first, *rest = joined(branches)
-    for branch in rest:
-        _added(first.sums, branch.sums)
-    return first.sums
+def total_of(branches: Iterable[Branch], in_place: bool = True) -> Any:
+    return reduce(partial(_added, in_place=in_place), (each.sums for each in joined(branches, in_place)))
 
 
 def summed(terms: Iterable[Sums]) -> Sums:
@@ -43,10 +41,7 @@ def summed(terms: Iterable[Sums]) -> Sums:
     return total_of(leaves(terms))
 
 
-def _added(total: Sums, term: Sums) -> Sums:
-    for own, other in zip(total, term, strict=True):
-        if isinstance(own, tuple):
-            _added(own, other)
-        else:
-            np.add(own, other, out=own)
-    return total
+def _added(total: Any, term: Any, in_place: bool) -> Any:
+    if not isinstance(total, tuple):
+        return np.add(total, term, out=total if in_place else None)
+    return getattr(total, "_make", tuple)(_added(*pair, in_place) for pair in zip(total, term, strict=True))

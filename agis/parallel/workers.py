@@ -14,6 +14,10 @@ Result = TypeVar("Result")
 CALLS_AHEAD = 4
 
 
+class Lasting:
+    """A large value that many calls share and none changes. It travels to a cluster only once."""
+
+
 class Workers(Protocol):
     """Calls `function(item, *shared)` for each item, side by side."""
 
@@ -40,7 +44,7 @@ class Workers(Protocol):
         """Return the results in the items' order. Items are taken only a little ahead, so they may be many."""
 
     def total(self, function: Callable[..., Sums], kept: Sequence[Any], *shared: Any) -> Sums:
-        """Return `summed(fetch(...))` for kept items, with each worker's share added up where it lies."""
+        """Return `summed(fetch(...))` for kept items, which the workers add up among themselves."""
 
 
 class Threads:

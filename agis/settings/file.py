@@ -9,29 +9,17 @@ import tomli_w
 from pydantic import Field
 
 from agis.formats.toml_files import parsed_toml, read_toml, validated
-from agis.settings.effects import EDR3
 from agis.settings.simulation import SimulationOptions
-from agis.settings.solution import SolutionOptions, check_for_epochs
-from agis.settings.values import Count, NonNegative, Options, Switch, Whole
-
-# Where the defaults for imported epoch astrometry differ.
-_FOR_EPOCHS: dict[str, dict[str, Any]] = {
-    "calibration": {"effects": EDR3},
-    "spin": {"field_degree": 0},
-    "corrective": {"enabled": False},
-    "weights": {"attitude_noise": False, "noise_model": False},
-    "selection": {"min_primaries": 1, "min_transits_per_knot": 0.0, "held_out_share": 0.0},
-    "quasars": {"min_sin_galactic_latitude": 0.0},  # most clusters lie in the plane, and the list is the user's own
-    "solver": {"simple_iterations": 0},
-    "errors": {"draws": 1},
-    "storage": {"sources_per_shard": 500, "memory_gib": 4.5},
-}
+from agis.settings.solution import SolutionOptions
+from agis.settings.values import Count, NonNegative, Options, Positive, Switch, Whole
 
 # What a run did before each of these settings existed. One that was stored without them goes on that way.
 _BEFORE: dict[str, dict[str, Any]] = {
     "weights": {"noise_model": False},
     "errors": {"draws": 0},
-    "selection": {"held_out_share": 0.0},
+    "storage": {"group_size": 8.0},
+    "corrective": {"most_rates_per_s": 0.0},
+    "selection": {"held_out_share": 0.0, "candidates_per_primary": 0.0},
     "gate": {"held_out_checks": False},
 }
 
@@ -45,8 +33,11 @@ class StorageOptions(Options):
     """The memory for a pass's equations, up to half of what the machine, container or batch job allows. What does
     not fit is read from disk in each iteration."""
     groups: Whole = 0
-    """The number of parts in a pass, and so the most workers that it can use. Zero picks 2 to 64 by the size of the
-    data. It changes the last bits of a result."""
+    """The number of parts in a pass, and so the most workers that it can use. Zero picks it by `group_size`. It changes
+    the last bits of a result."""
+    group_size: Positive = 1.5
+    """The fewest observations in such a part, for each parameter of the instrument. Each part makes sums as large as
+    the instrument, so smaller parts let more workers share a pass, and cost more in all."""
 
 
 class RetryOptions(Options):
@@ -77,14 +68,6 @@ class Settings(SolutionOptions):
     def of_a_run(self) -> dict[str, Any]:
         """Return what a run stores: every value, so that later changes of a default do not reach it."""
         return self.model_dump(mode="json", exclude={"simulation"})
-
-    def for_epochs(self) -> "Settings":
-        """Return these settings with the defaults for imported epoch astrometry, wherever no value was given."""
-        given = self.model_dump(exclude_unset=True)
-        sections = {name: defaults | given.get(name, {}) for name, defaults in _FOR_EPOCHS.items()}
-        settings = validated(given | sections, Settings, "Settings")
-        check_for_epochs(settings)
-        return settings
 
     def simulating(self, **given: float | str | None) -> "Settings":
         """Return these settings with some of `simulation` replaced; None leaves one as it is."""
@@ -138,9 +121,8 @@ def differences(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str
     return {key: [a.get(key), b.get(key)] for key in sorted(a | b) if a.get(key) != b.get(key)}
 
 
-def own_settings(stored: Mapping[str, Any], of_epochs: bool) -> str:
+def own_settings(stored: Mapping[str, Any], defaults: Settings) -> str:
     """Return, as TOML, those of a run's stored settings that are not the defaults for its kind of delivery."""
-    defaults = Settings().for_epochs() if of_epochs else Settings()
     return changed_settings(defaults.of_a_run(), stored)
 
 

@@ -8,8 +8,7 @@ from typing import Annotated
 from pydantic import Field
 
 from agis.constants import VISIBILITY_GAP_DAYS
-from agis.errors import InputError
-from agis.settings.effects import ATTITUDE, BASIC_ANGLE, CalibrationOptions
+from agis.settings.effects import CalibrationOptions
 from agis.settings.values import Count, Degree, NonNegative, Options, Positive, Share, Switch, Whole
 
 
@@ -18,6 +17,9 @@ class CorrectiveOptions(Options):
 
     enabled: Switch = True
     """Whether step 1 derives it."""
+    most_rates_per_s: NonNegative = 20.0
+    """The most spin rates that it takes for each second at scale 1, from the brightest stars. More find smaller clanks,
+    and take longer. Zero takes those of every star brighter than G = 16."""
     rate_bin_s: Positive = 0.2
     """The length of the bins in which spin rates are averaged, at scale 1. The default is the paper's."""
     knot_interval_s: Annotated[float, Field(ge=1, strict=True)] = 5.0
@@ -93,6 +95,9 @@ class SelectionOptions(Options):
 
     primaries: Count = 16_000_000
     """The number of primaries wanted at scale 1, besides the quasars. The default is the paper's."""
+    candidates_per_primary: Annotated[float, Field(ge=0, strict=True)] = 2.0
+    """In a sky with far more sources than primaries, step 2 solves only this many candidates for each primary, and the
+    quasars and held-out stars. Zero solves every source, as the paper does."""
     provisional_transits_per_knot: Positive = 40.0
     """The provisional solution takes only as many primaries as give this many transits per knot interval, or 20,000."""
     held_out_share: Annotated[float, Field(ge=0, le=0.5, strict=True)] = 0.02
@@ -239,18 +244,3 @@ class SolutionOptions(Options):
     solver: SolverOptions = SolverOptions()
     acceptance: AcceptanceOptions = AcceptanceOptions()
     gate: GateOptions = GateOptions()
-
-
-def check_for_epochs(options: SolutionOptions) -> None:
-    """Refuse what only CCD centroids can be solved for."""
-    switches = {
-        "corrective.enabled": options.corrective.enabled,
-        "weights.attitude_noise": options.weights.attitude_noise,
-    }
-    for key in (key for key, is_on in switches.items() if is_on):
-        raise InputError(f"`{key}` must be false for epoch astrometry, to which ESA has already applied it.")
-    for effect in options.calibration.all_effects:
-        if effect.direction == "ac":
-            raise InputError(f"The effect `{effect.name}` is across scan, where epoch astrometry has no centroids.")
-        if effect.name in (ATTITUDE, BASIC_ANGLE):
-            raise InputError(f"No calibration effect may be named `{effect.name}`, as that is solved beside them.")

@@ -4,7 +4,7 @@ import numpy as np
 
 from agis.constants import NS_PER_S
 from agis.instrument.corrective import CLANK, HIT, CorrectiveAttitude, Curve
-from agis.instrument.mission import Mission
+from agis.kinds.centroids.mission import CentroidMission
 from agis.numerics import intervals
 from agis.numerics.spline import Knots
 from agis.settings.simulation import SimulationOptions
@@ -26,7 +26,9 @@ def _random_times(spans_ns: np.ndarray, count: int, rng: np.random.Generator) ->
     return spans_ns[span, 1] - (ends_ns[span] - place_ns)
 
 
-def true_corrective(mission: Mission, options: SimulationOptions, rng: np.random.Generator) -> CorrectiveAttitude:
+def true_corrective(
+    mission: CentroidMission, options: SimulationOptions, rng: np.random.Generator
+) -> CorrectiveAttitude:
     """Return the fast turns about the spin axis. A hit is a step in the rate, which the thrusters then undo."""
     scale, spans_ns = mission.manifest.instrument.scale, mission.knots.segments_ns
     clanks, hits, ns_per_s = np.zeros(options.clanks, CLANK), np.zeros(options.hits, HIT), NS_PER_S / scale
@@ -51,7 +53,7 @@ def true_corrective(mission: Mission, options: SimulationOptions, rng: np.random
     return CorrectiveAttitude.of(clanks, hits, Curve(knots, angle_mas), scale)
 
 
-def noisy_spells_ns(mission: Mission, options: SimulationOptions, rng: np.random.Generator) -> np.ndarray:
+def noisy_spells_ns(mission: CentroidMission, options: SimulationOptions, rng: np.random.Generator) -> np.ndarray:
     """Return intervals in which no attitude fits the observations well."""
     start_ns = _random_times(mission.knots.segments_ns[~mission.is_excluded_segment], options.noisy_intervals, rng)
     length_ns = round(_NOISY_SPELL_S * NS_PER_S / mission.manifest.instrument.scale)

@@ -15,11 +15,11 @@ from agis.constants import LIGHT_YEARS_PER_AU, NS_PER_DAY, NS_PER_S, NS_PER_YEAR
 from agis.forecast import satellite
 from agis.forecast.forecaster import Forecaster
 from agis.formats.writing import table_of, write_table
-from agis.imported.layout import ARCHIVE, CCDS, in_archive_order, per_ccd
 from agis.instrument.gaia import design
 from agis.instrument.gaia.design import Placement
 from agis.instrument.gaia.releases import DR4
 from agis.instrument.gaia.scanning_law import SPIN_RATE_RAD_PER_S, scan_phases_rad
+from agis.kinds.epochs.layout import ARCHIVE, CCDS, in_archive_order, per_ccd
 from agis.parallel.workers import Threads
 from agis.progress import Progress, silent
 from agis.settings.simulation import SimulationOptions

@@ -4,11 +4,12 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from agis.constants import NS_PER_S, RAD_PER_MAS
-from agis.delivery.folder import Samples
 from agis.instrument.basic_angle import BasicAngleCorrector
 from agis.instrument.calibration import CalibrationModel
 from agis.instrument.gaia.scanning_law import SPIN_RATE_RAD_PER_S
-from agis.instrument.mission import InstrumentSolution, Mission
+from agis.instrument.mission import InstrumentSolution
+from agis.kinds.centroids.delivery import Samples
+from agis.kinds.centroids.mission import CentroidMission
 from agis.numerics import intervals
 from agis.numerics.spline import Knots
 from agis.settings.effects import Effect
@@ -54,7 +55,9 @@ def _shared_rate_effect_mas(model: CalibrationModel, rng: np.random.Generator) -
     return by_field_mas[1 * (model.focal_plane.ccds["fov"] > 0)].ravel()
 
 
-def true_instrument(mission: Mission, options: SimulationOptions, rng: np.random.Generator) -> InstrumentSolution:
+def true_instrument(
+    mission: CentroidMission, options: SimulationOptions, rng: np.random.Generator
+) -> InstrumentSolution:
     """Draw calibration and spin parameters that obey the basic constraints."""
     solution, model = mission.nominal_solution(), mission.calibration
     parts = mission.parts(solution.parameters_mas)
@@ -73,7 +76,9 @@ def true_instrument(mission: Mission, options: SimulationOptions, rng: np.random
     return solution
 
 
-def true_basic_angle(mission: Mission, options: SimulationOptions, rng: np.random.Generator) -> BasicAngleCorrector:
+def true_basic_angle(
+    mission: CentroidMission, options: SimulationOptions, rng: np.random.Generator
+) -> BasicAngleCorrector:
     """Return Gaia's measured periodic variation, plus jumps and a steady drift."""
     span_ns = mission.span_ns
     segments_ns = intervals.cut(span_ns, rng.integers(span_ns[0, 0], span_ns[0, 1], options.basic_angle_jumps))
@@ -87,7 +92,7 @@ def true_basic_angle(mission: Mission, options: SimulationOptions, rng: np.rando
     return BasicAngleCorrector(fourier_mas, knots, (level_mas[:, None] + drift_mas).ravel())
 
 
-def monitor_samples(mission: Mission, options: SimulationOptions, rng: np.random.Generator) -> Samples:
+def monitor_samples(mission: CentroidMission, options: SimulationOptions, rng: np.random.Generator) -> Samples:
     """Sample the true basic angle outside the gaps, with noise and spikes."""
     scale = mission.manifest.instrument.scale
     spin_period_s = 2 * np.pi / (SPIN_RATE_RAD_PER_S * np.sqrt(scale))
@@ -106,7 +111,7 @@ def start_frame(options: SimulationOptions, rng: np.random.Generator) -> Frame:
 
 
 def start_attitude_samples(
-    mission: Mission, true: Samples, frame: Frame, options: SimulationOptions, rng: np.random.Generator
+    mission: CentroidMission, true: Samples, frame: Frame, options: SimulationOptions, rng: np.random.Generator
 ) -> Samples:
     """Return the true attitude in the wrong frame, with smooth errors about each axis."""
     knot_ns = np.max(np.diff(mission.knots.segments_ns).ravel() / mission.knots.n_intervals)

@@ -10,8 +10,10 @@ from agis.forecast import satellite
 from agis.forecast.transits import Scan, Transits, find_transits
 from agis.instrument.gaia.design import STRIPS
 from agis.instrument.gaia.scanning_law import SPIN_RATE_RAD_PER_S
-from agis.instrument.mission import InstrumentSolution, Mission
+from agis.instrument.mission import InstrumentSolution
 from agis.instrument.observations import Observations, Shard
+from agis.kinds.centroids.mission import CentroidMission
+from agis.kinds.centroids.pointing import pointing
 from agis.numerics import intervals
 from agis.numerics.groups import take_groups
 from agis.settings.simulation import SimulationOptions
@@ -20,7 +22,6 @@ from agis.simulation.universe import Universe
 from agis.sky.coordinates import DEC, RA, astrometry_of, directions
 from agis.sky.source_model import Motions
 from agis.solver.equations.linearising import linearise
-from agis.solver.equations.pointing import pointing
 from agis.solver.sources.source_update import Prior, SourceRows, Weighting, update_sources
 
 _ONBOARD_MAGNITUDE_ERROR = 0.25
@@ -59,7 +60,7 @@ class _Crossings(NamedTuple):
 class Telescope:
     """The true mission at work."""
 
-    mission: Mission
+    mission: CentroidMission
     instrument: InstrumentSolution
     scan: Scan
     options: SimulationOptions

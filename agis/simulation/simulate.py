@@ -9,15 +9,17 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import tomli_w
 
-from agis.delivery.flight_files import read_gaps
-from agis.delivery.folder import MANIFEST_NAME, ORBIT_UNITS, QUATERNION, Samples
-from agis.delivery.mission_tables import MissionTables
+from agis.delivery.folder import MANIFEST_NAME
 from agis.forecast import satellite
+from agis.forecast.flight_files import read_gaps
 from agis.forecast.transits import Scan
 from agis.formats.records import columns_of
 from agis.instrument.focal_plane import LINE_KEY
 from agis.instrument.gaia.scanning_law import SPIN_RATE_RAD_PER_S, nominal_attitude
-from agis.instrument.mission import InstrumentSolution, Mission
+from agis.instrument.mission import InstrumentSolution
+from agis.kinds.centroids.delivery import ORBIT_UNITS, QUATERNION, Samples
+from agis.kinds.centroids.mission import CentroidMission
+from agis.kinds.centroids.tables import MissionTables
 from agis.parallel.workers import Threads
 from agis.progress import Progress, silent
 from agis.settings.simulation import SimulationOptions
@@ -46,7 +48,7 @@ class Simulated(NamedTuple):
 
 class TrueMission(NamedTuple):
     tables: MissionTables
-    mission: Mission
+    mission: CentroidMission
     instrument: InstrumentSolution
     noisy_spells_ns: np.ndarray
 

@@ -11,24 +11,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agis.instrument.base_mission import BaseMission, InstrumentSolution
+from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.observations import Shard
 from agis.parallel.division import Division
 from agis.settings.solution import SolutionOptions
 from agis.sky.coordinates import PARALLAX, corrected
-from agis.solver.corrections.halves import Half
-from agis.solver.corrections.tie import Tie, tied
 from agis.solver.equations.linearising import linearise
-from agis.solver.equations.weighing import Weighed, robust_fit
+from agis.solver.equations.weighing import RobustFit, robust_fit
 from agis.solver.errors.error_model import ErrorModel, Solved, error_model, fit_records
 from agis.solver.global_solution.conjugate_gradients import QUIET_ITERATIONS, descend, never
 from agis.solver.global_solution.global_errors import global_errors_mas
-from agis.solver.global_solution.normal_equations import NormalEquations, Weighted, weighted
+from agis.solver.global_solution.normal_equations import NormalEquations, ShardEquations, weighted
 from agis.solver.global_solution.normal_kernels import N_ASTROMETRIC
 from agis.solver.global_solution.parameter_prior import ParameterPrior
 from agis.solver.global_solution.passes import OnIteration, PassReport
 from agis.solver.global_solution.quasars import NOT_ALIGNED, Alignment, Anchors, align
 from agis.solver.global_solution.residuals import ResidualSample, ResidualStatistics
+from agis.solver.global_solution.tie import Tie
 from agis.solver.sources.source_update import Prior, Weighting, update_sources
 
 # With a noise model, a few doubtful observations can change sides for ever. From this pass on, the weights count as
@@ -41,8 +40,28 @@ class PrimaryState(NamedTuple):
     astrometry: np.ndarray  # of the primaries, shard after shard
     alignment: Alignment = NOT_ALIGNED
     global_error_mas: np.ndarray = np.empty(0)
-    tie: Tie = Tie()  # takes the place of `alignment` for imported epoch astrometry
+    tie: Tie = Tie()  # takes the place of `alignment` where the observations came in a frame
     errors: ErrorModel = ErrorModel()
+
+
+class Stepped(NamedTuple):
+    """The primaries and the instrument after a pass's step, in a frame that is still arbitrary."""
+
+    instrument: InstrumentSolution
+    astrometry: np.ndarray
+    covariance: np.ndarray
+    equations: NormalEquations
+
+
+FixFrame = Callable[[Stepped, Anchors, SolutionOptions], PrimaryState]
+
+
+def onto_quasars(stepped: Stepped, anchors: Anchors, options: SolutionOptions) -> PrimaryState:
+    """Turn a solution onto the frame that the quasars define (Lindegren et al. 2018, Sect. 5.1)."""
+    instrument, astrometry, covariance, _ = stepped
+    alignment = align(astrometry, covariance, anchors, options.quasars)
+    instrument = instrument._replace(frame=instrument.frame.then(alignment.turn))
+    return PrimaryState(instrument, alignment.turn.turn(astrometry), alignment)
 
 
 class _Findings(NamedTuple):
@@ -60,7 +79,7 @@ class PrimarySolver:
     at first, since a stretch of bad attitude, once faded out, would never be corrected.
     """
 
-    mission: BaseMission
+    mission: Mission
     shards: Sequence[Callable[[], Shard]]
     shard_sizes: Sequence[int]
     anchors: Anchors
@@ -68,13 +87,13 @@ class PrimarySolver:
     division: Division
     provisional: bool = False
     prior: ParameterPrior | None = None  # in place of the weak ones
+    fix_frame: FixFrame = onto_quasars
 
     def run_pass(self, state: PrimaryState, number: int, on_iteration: OnIteration) -> tuple[PrimaryState, PassReport]:
         """Make pass `number`, counted from 1."""
         options = self.options.solver
         simple = self.provisional and number <= options.simple_iterations
-        is_imported = self.mission.manifest.holds_epochs
-        robust = is_imported or not self.provisional or number > options.simple_iterations + 1
+        robust = self.mission.is_reduced or not self.provisional or number > options.simple_iterations + 1
         tolerance_uas = options.provisional_tolerance_uas if self.provisional else options.tolerance_uas
 
         parameters_mas = state.instrument.parameters_mas
@@ -96,16 +115,8 @@ class PrimarySolver:
         astrometry = corrected(state.astrometry, response + np.concatenate([each.correction for each in findings]))
         covariance = np.concatenate([each.covariance for each in findings])
         instrument = state.instrument._replace(parameters_mas=parameters_mas + descent.step_mas)
-        if is_imported:
-            whole_response = equations.source_response(instrument.parameters_mas)
-            instrument, astrometry, tie = tied(
-                instrument, astrometry, covariance, whole_response, self.anchors, self.options
-            )
-            state = PrimaryState(instrument, astrometry, tie=tie)
-        else:
-            alignment = align(astrometry, covariance, self.anchors, self.options.quasars)
-            instrument = instrument._replace(frame=instrument.frame.then(alignment.turn))
-            state = PrimaryState(instrument, alignment.turn.turn(astrometry), alignment)
+        state = self.fix_frame(Stepped(instrument, astrometry, covariance, equations), self.anchors, self.options)
+
         change_uas = 1000 * float(np.sqrt(np.mean(response[:, PARALLAX] ** 2)))
         is_still = change_uas < tolerance_uas
         if self.mission.noise_model is not None and number >= _PASSES_FOR_WEIGHTS:
@@ -128,17 +139,12 @@ class PrimarySolver:
 
     def equations(self, state: PrimaryState, weighting: Weighting = Weighting.ROBUST) -> NormalEquations:
         prior = self.prior or ParameterPrior.weak(self.mission, self.options)
-        shared = _prepare, self.items(state), state.instrument, weighting, self.options.weights.dof_bug
+        shared = primary_equations, self.items(state), state.instrument, weighting, self.options.weights.dof_bug
         mission = self.mission.needing(~prior.is_frozen)
         return NormalEquations(mission, self.division, prior, state.instrument.parameters_mas, *shared)
 
     def items(self, state: PrimaryState) -> list[tuple[Callable[[], Shard], np.ndarray]]:
         return list(zip(self.shards, np.split(state.astrometry, np.cumsum(self.shard_sizes)[:-1]), strict=True))
-
-    def half(self, state: PrimaryState) -> Half:
-        """Return these primaries' equations, as one of the two halves that judge each other's corrections."""
-        shared = _prepare, self.items(state), state.instrument, Weighting.ROBUST, False
-        return Half(self.mission, self.division, state.instrument.parameters_mas, *shared)
 
 
 def _needs_another_pass(tolerance_uas: float, updates_uas: Sequence[float]) -> bool:
@@ -150,13 +156,14 @@ def _change_sigma(response: np.ndarray, covariance: np.ndarray) -> float:
     return float(np.sqrt(np.nanmean(response[:, PARALLAX] ** 2 / covariance[:, PARALLAX, PARALLAX])))
 
 
-def _prepare(
+def primary_equations(
     item: tuple[Callable[[], Shard], np.ndarray],
-    mission: BaseMission,
+    mission: Mission,
     instrument: InstrumentSolution,
     weighting: Weighting,
     dof_bug: bool,
-) -> Weighted:
+) -> ShardEquations:
+    """Fit each source of a shard, and return what that leaves for the instrument."""
     load, astrometry = item
     shard = load()
     equations = linearise(mission, instrument, shard, astrometry, shard.sources["nu_eff"])
@@ -164,7 +171,7 @@ def _prepare(
     if weighting == Weighting.ROBUST:
         weighed = robust_fit(mission, shard, (equations.along, equations.across), prior, dof_bug)
     else:
-        weighed = Weighed(update_sources(equations.along, equations.across, prior, weighting, dof_bug=dof_bug))
+        weighed = RobustFit(update_sources(equations.along, equations.across, prior, weighting, dof_bug=dof_bug))
     update = weighed.update
     for rows, fit in ((equations.along, update.along), (equations.across, update.across)):
         unsolved = np.repeat(~update.solved, np.diff(rows.offsets))

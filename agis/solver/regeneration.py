@@ -2,22 +2,23 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from agis.instrument.attitude_noise import AttitudeNoise
-from agis.instrument.base_mission import BaseMission, InstrumentSolution
+from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.observations import Shard
 from agis.numerics import intervals
 from agis.parallel.division import Division
 from agis.settings.solution import SolutionOptions
 from agis.sky.coordinates import astrometry_of
 from agis.solver.equations.linearising import Equations, linearise
+from agis.solver.gathering import Gathered
 from agis.solver.global_solution.conjugate_gradients import descend
 from agis.solver.global_solution.excess_attitude_noise import Residuals, along_and_across, estimate_noise
-from agis.solver.global_solution.normal_equations import NormalEquations, Product, Weighted, weighted
+from agis.solver.global_solution.normal_equations import NormalEquations, Product, ShardEquations, weighted
 from agis.solver.global_solution.parameter_prior import ParameterPrior
 from agis.solver.global_solution.passes import OnIteration, PassReport
 from agis.solver.global_solution.residuals import ResidualSample, ResidualStatistics
@@ -38,12 +39,27 @@ class FixedSources(NamedTuple):
 class Regenerator:
     """Solves the excluded intervals' attitude, and a calibration that holds in those intervals alone."""
 
-    mission: BaseMission
+    mission: Mission
     primary: InstrumentSolution
     shards: Sequence[Callable[[], FixedSources]]
     n_observations: int
     options: SolutionOptions
     division: Division
+
+    @classmethod
+    def of(
+        cls,
+        mission: Mission,
+        primary: InstrumentSolution,
+        shards: Sequence[Gathered],
+        solutions: np.ndarray,
+        options: SolutionOptions,
+        division: Division,
+    ) -> Self:
+        """`shards` have the excluded observations of the sources whose SOLUTION records these are."""
+        parts = zip(shards, np.split(solutions, np.cumsum([len(shard.sources) for shard in shards])[:-1]), strict=True)
+        observed = [partial(_fixed, shard, own) for shard, own in parts if shard.n_observations]
+        return cls(mission, primary, observed, sum(shard.n_observations for shard in shards), options, division)
 
     @cached_property
     def free(self) -> np.ndarray:
@@ -105,7 +121,11 @@ class Regenerator:
         return instrument._replace(parameters_mas=instrument.parameters_mas + step_mas), report
 
 
-def _equations(fixed: FixedSources, mission: BaseMission, instrument: InstrumentSolution) -> Equations:
+def _fixed(shard: Gathered, solutions: np.ndarray) -> FixedSources:
+    return FixedSources(shard.load(), solutions)
+
+
+def _equations(fixed: FixedSources, mission: Mission, instrument: InstrumentSolution) -> Equations:
     """Return equations whose variances include each source's excess noise."""
     shard, solutions = fixed
     equations = linearise(mission, instrument, shard, astrometry_of(solutions), solutions["nu_eff_used"])
@@ -115,14 +135,14 @@ def _equations(fixed: FixedSources, mission: BaseMission, instrument: Instrument
 
 
 def _residuals(
-    loaders: Sequence[Callable[[], FixedSources]], mission: BaseMission, instrument: InstrumentSolution
+    loaders: Sequence[Callable[[], FixedSources]], mission: Mission, instrument: InstrumentSolution
 ) -> Iterator[tuple[Residuals, Residuals]]:
     for fixed in (load() for load in loaders):
         both = _equations(fixed, mission, instrument)[:2]
         yield along_and_across(fixed.shard, [each.residual_mas for each in both], [each.variance_mas2 for each in both])
 
 
-def _prepare(load: Callable[[], FixedSources], mission: BaseMission, instrument: InstrumentSolution) -> Weighted:
+def _prepare(load: Callable[[], FixedSources], mission: Mission, instrument: InstrumentSolution) -> ShardEquations:
     fixed, fits = load(), []
     equations = _equations(fixed, mission, instrument)
     for rows in (equations.along, equations.across):

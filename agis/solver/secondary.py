@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.constants import NS_PER_YEAR, REFERENCE_NU_EFF_PER_UM, WINDOW_CLASSES
-from agis.instrument.base_mission import BaseMission, InstrumentSolution
+from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.observations import Observations, Shard
 from agis.numerics import intervals
 from agis.numerics.groups import run_starts, sums_of
@@ -14,7 +14,7 @@ from agis.settings.solution import AcceptanceOptions
 from agis.sky.coordinates import DEC, PARALLAX, PARAMETERS, RA, astrometry_of, corrected
 from agis.solver.decisions import acceptance
 from agis.solver.equations.linearising import colour_partials, linearise
-from agis.solver.equations.weighing import Weighed, robust_fit
+from agis.solver.equations.weighing import RobustFit, robust_fit
 from agis.solver.sources.solutions import FIVE_PARAMETERS, POSITION_ONLY, REJECTED, SOLUTION, fit_columns
 from agis.solver.sources.source_update import OUTLIER_DOWNWEIGHT, Prior, SourceRows
 
@@ -35,15 +35,21 @@ class _Fit(NamedTuple):
 
 @dataclass(frozen=True)
 class SecondarySolver:
-    mission: BaseMission
+    mission: Mission
     instrument: InstrumentSolution
     options: AcceptanceOptions
     dof_bug: bool = False
 
     def solve(self, shard: Shard, start: np.ndarray | None = None) -> np.ndarray:
-        """Return a SOLUTION record for each source, starting from earlier records or from the sources' own."""
+        """Return a SOLUTION record for each source.
+
+        `start` has earlier records of some or all sources, in the same order. The others start from their own values.
+        """
+        astrometry = astrometry_of(shard.sources)
+        if start is not None:
+            astrometry[np.isin(shard.sources["source_id"], start["source_id"])] = astrometry_of(start)
         usable = shard.with_observations(self.mission.timeline.is_regular(shard.observations.time_ns))
-        solutions, moved_mas = self._solve_linear(usable, astrometry_of(shard.sources if start is None else start))
+        solutions, moved_mas = self._solve_linear(usable, astrometry)
         for _ in range(_MAX_LINEARISATIONS - 1):
             again = (moved_mas > _LINEAR_RANGE_MAS) & (solutions["astrometric_params_solved"] != REJECTED)
             if again.any():
@@ -57,8 +63,7 @@ class SecondarySolver:
         nu_eff = np.nan_to_num(shard.sources["nu_eff"], nan=REFERENCE_NU_EFF_PER_UM)
         equations = linearise(self.mission, self.instrument, shard, astrometry, nu_eff)
         along, across = rows = equations.along, equations.across
-        if self.mission.manifest.holds_epochs:
-            # ESA has taken the chromaticity out, which leaves too little of it to measure a colour by.
+        if not self.mission.is_chromatic:
             weighed = robust_fit(self.mission, shard, rows, Prior.none(len(astrometry), 5))
             colour_shift = colour_error = np.full(len(astrometry), np.nan)
         else:
@@ -83,7 +88,7 @@ class SecondarySolver:
 
     def _fit_with_pseudo_colour(
         self, shard: Shard, rows: tuple[SourceRows, SourceRows], by_colour: list[np.ndarray]
-    ) -> tuple[Weighed, np.ndarray, np.ndarray]:
+    ) -> tuple[RobustFit, np.ndarray, np.ndarray]:
         """Solve for the colour as a sixth parameter. Returns the five's fit, the change of colour and its error."""
         prior = Prior.none(len(shard.sources), 6)
         prior.weight[:, _COLOUR] = _PSEUDO_COLOUR_PRIOR_PER_UM**-2
@@ -104,7 +109,7 @@ class SecondarySolver:
         # The colour came from the same observations, so its uncertainty belongs in the errors.
         drag = first.covariance[:, :_COLOUR, _COLOUR] / error[:, None]
         return (
-            Weighed(second._replace(covariance=second.covariance + drag[:, :, None] * drag[:, None, :])),
+            RobustFit(second._replace(covariance=second.covariance + drag[:, :, None] * drag[:, None, :])),
             shift,
             error,
         )
@@ -123,7 +128,7 @@ class SecondarySolver:
         solutions["astrometric_params_solved"] = np.where(accepted, POSITION_ONLY, REJECTED)
         return fit
 
-    def _records(self, shard: Shard, astrometry: np.ndarray, along: SourceRows, weighed: Weighed) -> _Fit:
+    def _records(self, shard: Shard, astrometry: np.ndarray, along: SourceRows, weighed: RobustFit) -> _Fit:
         n_sources, observations, update = len(astrometry), shard.observations, weighed.update
         solutions = np.zeros(n_sources, dtype=SOLUTION)
         solutions["source_id"] = shard.sources["source_id"]
@@ -148,7 +153,7 @@ class SecondarySolver:
         return _Fit(solutions, np.abs(update.correction).max(axis=1))
 
 
-def coverage_years(mission: BaseMission) -> float:
+def coverage_years(mission: Mission) -> float:
     """Return T, from the first to the last time that the solution may use."""
     used_ns = intervals.without(mission.knots.segments_ns, mission.manifest.timeline.left_out_ns)
     return float(used_ns[-1, 1] - used_ns[0, 0]) / NS_PER_YEAR

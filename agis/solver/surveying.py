@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agis.instrument.attitude_noise import AttitudeNoise
-from agis.instrument.base_mission import BaseMission, InstrumentSolution
 from agis.instrument.focal_plane import SLOTS
+from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.noise_model import NoiseModel
 from agis.instrument.observations import Shard
 from agis.solver.equations.linearising import linearise, variances_mas2
@@ -35,14 +35,14 @@ _WEAKEST_OF_A_ROUND = 0.5
 _SEARCHED_SOURCES = 32_000
 
 
-class Weights(NamedTuple):
+class NoiseFound(NamedTuple):
     """An instrument, and what the later steps weigh the observations with."""
 
     instrument: InstrumentSolution
     noise: AttitudeNoise
     model: NoiseModel | None
 
-    def given_to(self, mission: BaseMission) -> BaseMission:
+    def given_to(self, mission: Mission) -> Mission:
         return mission.with_noise(self.noise).with_noise_model(self.model)
 
 
@@ -55,7 +55,7 @@ def _primaries(solver: PrimarySolver, state: PrimaryState) -> Primaries:
     return Primaries(solver.mission, solver.division, solver.items(state), state.instrument)
 
 
-def find_weights(solver: PrimarySolver, state: PrimaryState, n_observations: int) -> Weights:
+def find_weights(solver: PrimarySolver, state: PrimaryState, n_observations: int) -> NoiseFound:
     """Estimate all that the settings ask for, from a provisional solution that was made with the stated errors."""
     mission, options, workers = solver.mission, solver.options.weights, solver.division.workers
     noise, outlier_share, surveyed = AttitudeNoise.none(), 0.0, None
@@ -69,11 +69,11 @@ def find_weights(solver: PrimarySolver, state: PrimaryState, n_observations: int
             mission, workers, spans_ns, n_observations, _weighed_anew, surveyed, outlier_share=outlier_share
         )
         noise = with_bad_intervals(noise, options)
-    return Weights(state.instrument, noise, mission.noise_model)
+    return NoiseFound(state.instrument, noise, mission.noise_model)
 
 
 def _by_papers_weights(
-    items: Sequence[Item], mission: BaseMission, instrument: InstrumentSolution, dof_bug: bool
+    items: Sequence[Item], mission: Mission, instrument: InstrumentSolution, dof_bug: bool
 ) -> Surveyed:
     post_fits = []
     for load, astrometry in items:
@@ -85,7 +85,7 @@ def _by_papers_weights(
     return Surveyed([], post_fits)
 
 
-def _weighed_anew(surveyed: Surveyed, mission: BaseMission) -> Iterator[tuple[Residuals, Residuals]]:
+def _weighed_anew(surveyed: Surveyed, mission: Mission) -> Iterator[tuple[Residuals, Residuals]]:
     """Set a survey's residuals against the variances that it led to. A second fit would barely change them."""
     for load, *residual_mas in surveyed.post_fits:
         shard = load()
@@ -99,7 +99,7 @@ def _weighed_anew(surveyed: Surveyed, mission: BaseMission) -> Iterator[tuple[Re
 
 def _with_noise_model(
     solver: PrimarySolver, state: PrimaryState, n_transits: int
-) -> tuple[BaseMission, PrimaryState, float, Sequence[Any]]:
+) -> tuple[Mission, PrimaryState, float, Sequence[Any]]:
     mission, options = solver.mission, solver.options
     edges_ns, model = stretches.time_edges_ns(mission, n_transits), NoiseModel()
     measures = (
@@ -125,7 +125,7 @@ def _with_noise_model(
 
 
 def find_faults(solver: PrimarySolver, state: PrimaryState) -> Faults:
-    most = solver.options.epochs.sample_sources if solver.mission.manifest.holds_epochs else _SEARCHED_SOURCES
+    most = solver.mission.sample_size(solver.options) or _SEARCHED_SOURCES
     sample = partial(_searched, stride=-(-len(state.astrometry) // most))
     cells, tie = _primaries(solver, state)._replace(sample=sample).totals(cell_sums, tie_sums)
     return Faults(find_patterns(solver.mission, cells), bright_frame(tie))

@@ -108,6 +108,8 @@ def _add_fit_flags(fit: argparse.ArgumentParser, listed: str, drawn: str) -> Non
     fit.add_argument(
         "--calibration", metavar="RUN", help="first apply the corrections of this run on imported epoch astrometry"
     )
+    cluster = "fit on the workers of AGIS_DASK_SCHEDULER or AGIS_SLURM, as --record always does"
+    fit.add_argument("--cluster", action="store_true", help=cluster)
     fit.add_argument("--residuals", type=Path, metavar="FILE", help="write each observation's residual and weight")
     fit.add_argument("--per-transit", action="store_true", help="with --residuals: a row for each transit's mean")
     fit.add_argument("--plot", type=Path, metavar="FILE", help=f"draw one source's {drawn}")

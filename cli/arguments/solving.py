@@ -29,6 +29,8 @@ def add_solving(commands: Commands) -> None:
     run.add_argument("delivery", type=Path, metavar="DELIVERY", help="a folder with delivery.toml")
     run.add_argument("--name", help="a name for the run (default: the delivery's, and the time)")
     run.add_argument("--previous", metavar="RUN", help=f"start from the instrument of {RUN}")
+    again = "with --name: continue the run of that name if there is one, so that a batch job can simply be repeated"
+    run.add_argument("--resume", action="store_true", help=again)
     add_config(run)
     add_workers(run)
 

@@ -12,6 +12,7 @@ from agis.formats.checksums import Checksum, file_sha256
 from agis.formats.store import ArrayStore
 from agis.formats.writers.stamp import CONTENT_CHECKSUM, stamp_of
 from agis.formats.writing import with_origin, write_tables
+from agis.kinds.summaries import Catalogued
 
 from ..integrity.soundness import row_damage, small_damage
 from ..operations import publication
@@ -21,7 +22,6 @@ from ..records.executions import executions_of
 from ..records.final_rows import FinalRows
 from ..schema.database import snapshot
 from ..schema.steps import Step
-from ..schema.summaries import Catalogued
 from ..schema.tables import exported_file
 from . import tables
 

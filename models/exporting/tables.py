@@ -2,29 +2,24 @@
 
 from collections.abc import Callable, Iterable
 
-import numpy as np
 import pyarrow as pa
 from sqlalchemy import Connection, Row, Select, Table, case, func, select
 
-from agis.delivery.folder import QUATERNION, Samples
 from agis.errors import InputError
 from agis.formats.store import ArrayStore
 from agis.formats.writing import table_of, with_units
-from agis.instrument.base_mission import ALONG_SCAN_AXIS, BaseMission, InstrumentSolution
 from agis.instrument.corrective import CLANK, HIT
-from agis.instrument.mission import Mission
-from agis.numerics import intervals
+from agis.kinds.kind import CORRECTIONS, EPOCHS
 from agis.orbits.fitter import FITTERS
 from agis.published import gaia_source
-from agis.solver.corrections.verdicts import Verdict
 from agis.solver.sources.solutions import ERRORS
 
-from ..operations.corrected_epochs import corrected_rows, findings_of, require_epochs
+from ..operations.corrected_epochs import corrected_rows, findings_of, require_corrections
 from ..records.disturbances import in_key_order, in_time_order
 from ..records.final_rows import FinalRows
 from ..records.inputs import load_mission
 from ..records.instrument import has_instrument, load_instrument
-from ..records.runs import FIT, find_run, holds_epochs
+from ..records.runs import FIT, find_run, kind_of_run
 from ..schema.bulk import copy_out
 from ..schema.steps import Stage
 from ..schema.tables import (
@@ -68,29 +63,13 @@ def _formal_errors(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
 
 
 def _attitude(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
-    """Return the solved attitude at the start attitude's own times, in the columns of a delivery's."""
-    mission = load_mission(db, store, run_id)
-    if not isinstance(mission, Mission):
-        return _along_scan_attitude(mission, load_instrument(db, run_id, Stage.PRIMARY))
     stage = Stage.REGENERATED if has_instrument(db, run_id, Stage.REGENERATED) else Stage.PRIMARY
-    time_ns = mission.start_attitude.node_ns
-    quaternion = mission.attitude_at(load_instrument(db, run_id, stage), time_ns)
-    excluded = mission.is_excluded_segment[mission.knots.segment_of_coefficient[mission.knots.locate(time_ns).first]]
-    excluded |= intervals.contains(mission.noise.left_out_ns, time_ns)
-    excluded |= intervals.contains(mission.corrective.hit_spans_ns, time_ns)
-    return table_of(Samples(time_ns, quaternion).columns(QUATERNION) | {"excluded": excluded})
-
-
-def _along_scan_attitude(mission: BaseMission, solution: InstrumentSolution) -> pa.Table:
-    """Return what the attitude adds to the centroids of epoch astrometry, at the knots."""
-    knots, angle_mas = mission.knots, mission.parts(solution.parameters_mas).attitude[:, ALONG_SCAN_AXIS]
-    time_ns = np.unique(np.clip(knots.centre_ns, *(knots.segments_ns - [0, 1])[knots.segment_of_coefficient].T))
-    return table_of({"time_tcb": time_ns, "value": knots.values(angle_mas, time_ns)})
+    return table_of(load_mission(db, store, run_id).attitude_columns(load_instrument(db, run_id, stage)))
 
 
 def _calibration(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
     columns = calibration_parameter.c
-    unused = () if holds_epochs(find_run(db, run_id)) else ("factor_term", "column_class")
+    unused = kind_of_run(find_run(db, run_id)).unused_calibration_columns
     query = _without(calibration_parameter, run_id, *unused).where(columns.stage != Stage.PROVISIONAL)
     return copy_out(db, query.order_by(columns.stage, columns.parameter))
 
@@ -128,11 +107,7 @@ def _passes(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
 
 
 def _corrections(db: Connection, store: ArrayStore, run_id: int) -> pa.Table:
-    kinds = {
-        name: pa.string() if name in ("effect", "outcome", "missing_columns") else pa.float64()
-        for name in Verdict._fields
-    }
-    return pa.Table.from_pylist([each._asdict() for each in findings_of(db, run_id).verdicts], pa.schema(kinds))
+    return findings_of(db, run_id).table()
 
 
 EXPORTS: dict[str, Callable[[Connection, ArrayStore, int], pa.Table]] = {
@@ -148,10 +123,9 @@ EXPORTS: dict[str, Callable[[Connection, ArrayStore, int], pa.Table]] = {
     "noise": lambda db, store, run_id: copy_out(db, in_key_order(noise_cell, run_id)),
     "set_aside": lambda db, store, run_id: copy_out(db, in_key_order(set_aside, run_id)),
     "passes": _passes,
-    "corrections": _corrections,
+    CORRECTIONS: _corrections,
 }
 SOURCES = "sources"
-EPOCHS = "epochs"  # the one table that may not fit in memory
 Parts = Callable[[], Iterable[pa.Table]]
 
 
@@ -164,7 +138,7 @@ def names_of(run: Row) -> list[str]:
     """Return the tables that a run has."""
     if run.kind == FIT:
         return [SOURCES]
-    return [*EXPORTS, EPOCHS] if holds_epochs(run) else [name for name in EXPORTS if name != "corrections"]
+    return [*(name for name in EXPORTS if name != CORRECTIONS), *kind_of_run(run).own_tables]
 
 
 def parts_of(db: Connection, store: ArrayStore, run: Row, name: str) -> Parts:
@@ -172,8 +146,8 @@ def parts_of(db: Connection, store: ArrayStore, run: Row, name: str) -> Parts:
     if run.kind == FIT and name != SOURCES:
         raise InputError(f"Run {run.name!r} is a fit of epoch astrometry, and has only the table `sources`.")
     if name not in names_of(run):
-        require_epochs(run, f"the table `{name}`")
-    if name == EPOCHS:
+        require_corrections(run, f"the table `{name}`")
+    if name == EPOCHS:  # the one table that may not fit in memory
         return corrected_rows(db, store, run.id)
     units = FITTERS[run.manifest["name"]].units() if run.kind == FIT else _UNITS
     table = with_units(EXPORTS[name](db, store, run.id), units)

@@ -115,13 +115,8 @@ def shard_damage(db: Connection, record: Row, stage: Stage | None) -> list[Damag
 
 def _files_of(db: Connection, run_id: int) -> list[tuple[str, str]]:
     """Return each listed file's maker and name."""
-    makers = {tables.shard: Step.PREPROCESS, tables.stored_table: Step.PREPROCESS, tables.drawn_shard: Besides.DRAWS}
-    listed = (
-        (str(maker), digest)
-        for table, maker in makers.items()
-        for digest in db.scalars(select(table.c.sha256).filter_by(run_id=run_id))
-    )
-    return sorted(set(listed))
+    listed = inputs.listed_files().c
+    return sorted(set(map(tuple, db.execute(select(listed.maker, listed.sha256).where(listed.run_id == run_id)))))
 
 
 def file_damage(db: Connection, store: ArrayStore, run_id: int) -> list[Damage]:

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from sqlalchemy import Connection, Row, and_, func, or_, select
 
+from agis.kinds.summaries import Catalogued
 from agis.numerics.search import is_among
 from agis.sky.coordinates import PARAMETERS, astrometry_of
 from agis.solver.sources.solutions import FIVE_PARAMETERS, REJECTED
@@ -19,7 +20,6 @@ from ..records.final_rows import FinalRows
 from ..records.seals import BEYOND_REPAIR, Damage
 from ..schema.bulk import fetch_columns
 from ..schema.steps import SOLVED, Stage, Status, Step
-from ..schema.summaries import Catalogued
 from ..schema.tables import catalogue_source, source_solution
 
 # As commit 93789aa had it, whatever a region holds now.

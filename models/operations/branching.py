@@ -6,19 +6,19 @@ from typing import Any
 
 from sqlalchemy import Connection, Row, insert, literal, select
 
-from agis.delivery.folder import Delivery
 from agis.delivery.record import Changes
 from agis.errors import InputError
 from agis.instrument.manifest import Manifest
+from agis.kinds.registry import open_delivery
 from agis.settings.file import Settings, differences
 
 from ..integrity.unsealed import unsealed_damage
 from ..records import audit, inputs, runs, seals
 from ..records.seals import Rows
+from ..schema.invalidation import first_step_using
 from ..schema.steps import AnyStep, Status, Step
 from ..schema.tables import seal, step_attempt
 from .deliveries import require_in_place
-from .invalidation import first_step_using
 
 
 def branch_run(
@@ -37,13 +37,14 @@ def branch_run(
     if (undone := runs.next_step(db, parent.id)) in reused and undone:
         raise InputError(f"Run {parent.name!r} has not finished step {undone.heading}. Use --from {undone}.")
     changed = differences(Settings.stored(parent.settings).of_a_run(), settings.of_a_run())
-    if stale := [(first_step_using(key), key) for key in changed if first_step_using(key) in reused]:
+    only_candidates = Step.PRELIMINARY in reused and runs.solved_only_candidates(db, parent.id)
+    if stale := [(step, key) for key in changed if (step := first_step_using(key, only_candidates)) in reused]:
         step, key = min(stale, key=lambda pair: pair[0].number)
         raise InputError(f"The changed setting `{key}` would invalidate step {step.heading}. Use --from {step}.")
     if Step.SECONDARY in reused:
         seals.require_none(parent.id, unsealed_damage(db, parent))
     if not reused and (record := inputs.record_of(db, parent)):
-        require_unchanged(parent, record.plain_changes(Delivery.open(require_in_place(parent))))
+        require_unchanged(parent, record.plain_changes(open_delivery(require_in_place(parent))))
 
     manifest = Manifest.model_validate(parent.manifest)
     links = {"parent_id": parent.id, "previous_id": parent.previous_id, "publishes": publishes}

@@ -8,6 +8,7 @@ from sqlalchemy import ARRAY, BigInteger, Connection, any_, delete, insert, lite
 from agis.errors import DamageError, InputError
 from agis.formats.checksums import Checksum
 from agis.formats.store import ArrayStore
+from agis.kinds.summaries import PrimarySolved
 from agis.sky.coordinates import PARAMETERS
 from agis.solver.errors.joint import Drawn
 from agis.solver.sources.solutions import FIVE_PARAMETERS, covariance_of
@@ -15,7 +16,6 @@ from agis.solver.sources.solutions import FIVE_PARAMETERS, covariance_of
 from ..records import runs, seals, sources
 from ..schema.bulk import fetch_columns
 from ..schema.steps import Stage, Step
-from ..schema.summaries import PrimarySolved
 from ..schema.tables import catalogue_source, drawn_shard, source
 
 _DRAWS = "draws"

@@ -58,19 +58,19 @@ class Group(NamedTuple):
         return cls(record, rows, is_listed, len(wanted))
 
     def mean_row(self, db: Connection, store: ArrayStore) -> pa.Table:
-        rows, holds_epochs = self.rows, runs.holds_epochs(self.record)
+        rows, ties_parallax = self.rows, runs.kind_of_run(self.record).ties_parallax
         members, quasars = self.is_listed.copy(), rows["frame_rotator_object_type"] != NOT_A_QUASAR
         members[members] = ~fits_worse_than_most(*(rows[name][members] for name in _QUALITY))
         quasars &= quasars.sum() >= Settings.stored(self.record.settings).quasars.min_quasars
         astrometry = np.column_stack([rows[name] for name in PARAMETERS])
         mean = mean_of(
-            astrometry, load_draws(db, store, self.record.id, rows["source_id"]), members, quasars, holds_epochs
+            astrometry, load_draws(db, store, self.record.id, rows["source_id"]), members, quasars, ties_parallax
         )
 
         (ra,), (dec,) = middle_of({name: rows[name][mean.members_used] for name in ("ra", "dec")})
         row = {"ref_epoch": self.record.manifest["reference_epoch"], "ra": ra, "dec": dec} | _figures(mean)
         row |= {"n_listed": self.n_listed, "n_used": int(mean.members_used.sum()), "n_quasars": mean.n_quasars}
-        table = pa.Table.from_pylist([row | {"note": _left_out(mean.n_quasars > 0, holds_epochs)}])
+        table = pa.Table.from_pylist([row | {"note": _left_out(mean.n_quasars > 0, ties_parallax)}])
         units = {f"{name}_{end}": gaia_source.UNITS[name] for name in _MEANS for end in ("dispersion", "tie")}
         return with_origin(with_units(table, gaia_source.UNITS | units), run=self.record.name)
 
@@ -84,14 +84,14 @@ def _figures(mean: Mean) -> dict[str, float]:
     return figures
 
 
-def _left_out(is_tied: bool, holds_epochs: bool) -> str:
+def _left_out(is_tied: bool, ties_parallax: bool) -> str:
     """Say what the errors do not cover."""
     if not is_tied:
         return (
             "The run has too few quasars for a tie. So the errors leave out the zero point of the parallaxes and the "
             "spin of the frame at this place, which in Gaia's releases reach tens of microarcseconds (per year)."
         )
-    if not holds_epochs:
+    if not ties_parallax:
         return (
             "The proper motion is tied to the quasars. The parallax is absolute, and its error leaves out a zero point."
         )

@@ -17,7 +17,7 @@ from ..records.final_rows import FinalRows
 from ..records.inputs import input_files
 from ..records.instrument import load_passes
 from ..records.reports import PAGE, sealed_sha256
-from ..records.runs import LISTED, find_run, holds_epochs, steps_of
+from ..records.runs import LISTED, default_settings, find_run, steps_of
 from ..schema.steps import AnyStep, Stage
 from ..schema.tables import step_attempt
 from .publication import history_of, published_runs
@@ -70,7 +70,7 @@ def describe_run(db: Connection, row: Row, reports: Path | None = None) -> dict[
         "content_checksum": content and content.value,
         "manifest": row.manifest,
         "settings": row.settings,
-        "own_settings": own_settings(row.settings, holds_epochs(row)),
+        "own_settings": own_settings(row.settings, default_settings(row)),
         "versions": executions[-1].versions if executions else {},
         "executions": [
             {"started_at": audit.utc(each.started_at)}

@@ -12,16 +12,18 @@ from sqlalchemy.dialects.postgresql import insert
 from agis.delivery.arrival import last_change_s, still_arriving
 from agis.delivery.folder import Delivery, IncompleteDeliveryError
 from agis.errors import InputError
+from agis.kinds.registry import open_delivery
 from agis.settings.file import Settings, differences
 
 from ..records import inputs
 from ..records.audit import Via, Who
 from ..records.executions import executions_of
-from ..records.runs import LISTED, SOLUTION, holds_epochs
+from ..records.runs import LISTED, SOLUTION, kind_of_run
+from ..schema.invalidation import changes_results
 from ..schema.steps import ACTIVE, Status
 from ..schema.tables import inbox_delivery, inbox_tick, publication, run
 from .deliveries import recognise
-from .invalidation import changes_results
+from .layering import known_files
 
 # A run that keeps dying, as one does that runs out of memory, is left to the operator.
 _MAX_EXECUTIONS = 3
@@ -71,7 +73,7 @@ def decide(
     try:
         if reason := still_arriving(folder, time.time() - settle_s):
             return _unfinished(folder, "still being copied", reason, max(settle_s, stalled_s))
-        delivery = Delivery.open(folder)
+        delivery = open_delivery(folder)
         if last is None and recognise(db, delivery, Who(Via.SCHEDULE)):
             return Decision(Action.MOVED, "it has moved here")
         stamp = delivery.stamp()
@@ -97,7 +99,7 @@ def _named(keys: list[str]) -> str:
 
 def _unlike(last: Row, settings: Settings) -> list[str]:
     """Return the keys, among those that can change a result, in which a run differs from these settings."""
-    settings = settings.for_epochs() if holds_epochs(last) else settings
+    settings = kind_of_run(last).settings(settings)
     return list(filter(changes_results, differences(Settings.stored(last.settings).of_a_run(), settings.of_a_run())))
 
 
@@ -123,7 +125,12 @@ def _change_since(db: Connection, last: Row, delivery: Delivery, stamp: str) -> 
         return None
     if (record := inputs.record_of(db, last)) is None:
         return f"has changed since run {last.id}"
-    if not (changes := record.changes(delivery.manifest, map(delivery.hashed, delivery.files))):
+    known = known_files(db, last.id, delivery)
+    if not (
+        changes := record.changes(
+            delivery.manifest, (known.get(path) or delivery.hashed(path) for path in delivery.files)
+        )
+    ):
         return None
     return f"has {'changed' if changes.changed or changes.missing else 'grown'} since run {last.id}"
 

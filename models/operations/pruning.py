@@ -4,12 +4,13 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Connection, Engine, Row, delete, func, select, union
+from sqlalchemy import Connection, Engine, Row, delete, func, select
 
 from agis.errors import InputError
 from agis.formats.store import ArrayStore
 
 from ..records import audit, runs
+from ..records.inputs import listed_files
 from ..schema import tables
 from ..schema.database import Lock, hold
 from ..schema.steps import ACTIVE, RESUMABLE, Status, Step
@@ -97,6 +98,5 @@ def sweep_store(db: Connection, store: ArrayStore) -> int:
     now_s, now = time.time(), db.execute(select(func.now())).scalar_one()
     running = select(func.min(execution.c.started_at)).join_from(execution, run).where(run.c.status == Status.RUNNING)
     oldest = db.scalar(running)
-    listings = tables.shard, tables.stored_table, tables.drawn_shard
-    listed = set(db.scalars(union(*(select(table.c.sha256) for table in listings))))
+    listed = set(db.scalars(select(listed_files().c.sha256)))
     return store.sweep(listed, now_s - (now - oldest).total_seconds() - _CLOCK_MARGIN_S if oldest else now_s - 1)

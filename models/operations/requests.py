@@ -4,10 +4,12 @@ import os
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, Row
 
 from agis.delivery.folder import Delivery
-from agis.settings.file import Config, Settings, load_settings
+from agis.errors import InputError
+from agis.kinds.registry import open_delivery
+from agis.settings.file import Config, Settings, differences, load_settings
 
 from ..records import audit, runs
 from ..schema.steps import Step
@@ -38,7 +40,21 @@ class NewRun(NamedTuple):
         """Check the settings and open the delivery, which needs no catalogue."""
         settings = load_settings(config, typed=typed_settings)
         file = str(Path(config).absolute()) if isinstance(config, str | os.PathLike) else ""
-        return cls(Delivery.open(folder), who, name, settings, file, previous, publishes)
+        return cls(open_delivery(folder), who, name, settings, file, previous, publishes)
+
+    def begun(self, db: Connection) -> Row | None:
+        """Return the run that has this name, if any. It must be of this delivery, and have these settings."""
+        if (record := db.execute(runs.LISTED.filter_by(name=self.name)).first()) is None:
+            return None
+        if (record.kind, record.delivery_path) != (runs.SOLUTION, str(self.delivery.folder.resolve())):
+            raise InputError(f"The run {self.name!r} is of {record.delivery_path}. Choose another name.")
+        wanted = runs.kind_of_run(record).settings(self.settings).of_a_run()
+        if changed := differences(Settings.stored(record.settings).of_a_run(), wanted):
+            raise InputError(
+                f"The run {self.name!r} has another `{next(iter(changed))}`. Choose another name, or continue it as it "
+                f"is with `agis resume {record.id}`."
+            )
+        return record
 
     def create(self, db: Connection) -> int:
         previous_id = None

@@ -8,14 +8,14 @@ from sqlalchemy import ColumnElement, Engine, select
 
 from agis.formats.columns import Columns
 from agis.formats.store import ArrayStore
-from agis.instrument.base_mission import BaseMission
 from agis.instrument.mission import InstrumentSolution, Mission
+from agis.kinds.summaries import Catalogued, PrimarySolved
 from agis.parallel.workers import Workers
+from agis.solver.gathering import ShardLoader
 from agis.validation.catalogue import COLUMNS, Catalogue
 from agis.validation.report import Subject, Whole
 from agis.validation.section import Section
 from agis.validation.sections import instrument as sections
-from agis.validation.sections.corrections import corrections_section, wander_section
 from agis.validation.sections.evidence import errors_section, gate_section, search_section
 from agis.validation.sections.residuals import post_fit_residuals, residual_section
 from agis.validation.sections.split_field import HALVES, split_field_section
@@ -25,9 +25,7 @@ from ..records import inputs, instrument, runs, sources
 from ..records.final_rows import FinalRows
 from ..schema.bulk import copy_out, fetch_columns
 from ..schema.steps import SOLVED, Stage, Status, Step
-from ..schema.summaries import Catalogued, PrimarySolved
 from ..schema.tables import catalogue_source, global_parameter
-from .corrected_epochs import findings_of
 from .covariance import has_draws, load_draws
 
 _MOST_SHARDS = 16
@@ -52,9 +50,7 @@ def subject_of_run(
         "residuals": run.residuals,
         "split_field": run.split_field,
         "convergence": run.convergence,
-        "attitude": run.attitude,
         "calibration": lambda: sections.calibration_section(run.mission, run.solution),
-        "basic_angle": run.basic_angle,
     }
     with catalogue.connect() as db:
         record, digests = runs.find_run(db, run_id), inputs.stored_tables(db, run_id)
@@ -65,8 +61,6 @@ def subject_of_run(
             return Subject(
                 title, Catalogue.of(Columns(f"Run {run_id}", copy_out(db, FinalRows.of(record).query)), placed=False)
             )
-        if runs.holds_epochs(record):
-            more["corrections"] = partial(corrections_section, findings_of(db, run_id))
         primary, last = (runs.summary_of(db, run_id, step) for step in (Step.PRIMARY, Step.POSTPROCESS))
         draws = run.draws if has_draws(db, run_id) else None
     assert isinstance(primary, PrimarySolved)
@@ -76,8 +70,9 @@ def subject_of_run(
     quasars = run.rows(run_id, catalogue_source.c.frame_rotator_object_type != 0) if is_sample else None
     more["gate"], more["search"] = (
         partial(gate_section, last.checks),
-        lambda: search_section(primary.patterns, run.mission),
+        lambda: search_section(primary.patterns, primary.missing_effect, run.mission),
     )
+    more |= runs.kind_of_run(record).sections(run.mission, run.solution, primary, run.global_errors_mas())
     more["errors"] = lambda: errors_section(primary.error_model, run.mission, rows)
     vlbi, agn = (
         Catalogue(table) if len((table := store.get(digests[name]))["ra"]) else None for name in ("vlbi", "agn")
@@ -98,7 +93,7 @@ class _StoredRun:
         self._connect, self._store, self._id, self._workers = catalogue.connect, store, run_id, workers
 
     @cached_property
-    def mission(self) -> BaseMission:
+    def mission(self) -> Mission:
         with self._connect() as db:
             return inputs.load_mission(db, self._store, self._id)
 
@@ -119,17 +114,16 @@ class _StoredRun:
 
     def residuals(self) -> Section:
         with self._connect() as db:
-            files = inputs.shard_files(db, self._id)
+            sky = inputs.load_sky(db, self._store, self._id)
             items = [
                 (
-                    each.sha256,
-                    sources.load_sources(db, self._id, each.shard),
-                    sources.load_solutions(db, self._id, Stage.FINAL, each.shard),
+                    sky.loader(shard, sources.load_sources(db, self._id, shard)),
+                    sources.load_solutions(db, self._id, Stage.FINAL, shard),
                 )
-                for each in files[:: -(-len(files) // _MOST_SHARDS)]
+                for shard in range(0, len(sky.shards), -(-len(sky.shards) // _MOST_SHARDS))
             ]
-        parts = list(self._workers.fetch(_residuals, items, self._store, self.mission, self.solution))
-        return residual_section(parts, self.mission, np.concatenate([solutions for _, _, solutions in items]))
+        parts = list(self._workers.fetch(_residuals, items, self.mission, self.solution))
+        return residual_section(parts, self.mission, np.concatenate([solutions for _, solutions in items]))
 
     def split_field(self) -> Section:
         with self._connect() as db:
@@ -149,21 +143,12 @@ class _StoredRun:
             }
         return sections.convergence_section({stage: list(map(asdict, own)) for stage, own in passes.items()})
 
-    def attitude(self) -> Section:
-        if isinstance(self.mission, Mission):
-            return sections.attitude_section(self.mission, self.solution)
-        return wander_section(self.mission, self.solution)
-
-    def basic_angle(self) -> Section:
+    def global_errors_mas(self) -> np.ndarray:
         query = select(global_parameter.c.error).filter_by(run_id=self._id, stage=Stage.PRIMARY)
         with self._connect() as db:
-            error_mas = fetch_columns(db, query.order_by(global_parameter.c.parameter))["error"]
-        return sections.basic_angle_section(self.mission, self.solution, error_mas)
+            return fetch_columns(db, query.order_by(global_parameter.c.parameter))["error"]
 
 
-def _residuals(
-    item: tuple[str, np.ndarray, np.ndarray], store: ArrayStore, mission: BaseMission, solution: InstrumentSolution
-) -> np.ndarray:
-    digest, records, solutions = item
-    shard = inputs.load_shard(store, digest, records, inputs.epoch_columns(mission))
-    return post_fit_residuals(shard.on_lines(mission.used_lines), solutions, mission, solution)
+def _residuals(item: tuple[ShardLoader, np.ndarray], mission: Mission, solution: InstrumentSolution) -> np.ndarray:
+    loader, solutions = item
+    return post_fit_residuals(loader.load(mission), solutions, mission, solution)

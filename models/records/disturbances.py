@@ -1,38 +1,24 @@
-"""What disturbs a run: clanks, hits, the rest of the corrective attitude, the excess noise and the noise model."""
-
-from collections.abc import Mapping
+"""What disturbs a run: the basic angle, clanks, hits, the excess noise and the noise model."""
 
 import numpy as np
 from sqlalchemy import Connection, Select, Table, select
 
 from agis.formats.records import columns_of
-from agis.formats.store import ArrayStore
 from agis.instrument.attitude_noise import NOISE_BIN, AttitudeNoise
-from agis.instrument.corrective import CLANK, HIT, CorrectiveAttitude, Curve
+from agis.instrument.corrective import CLANK, HIT
 from agis.instrument.noise_model import NOISE_CELL, STRETCH, NoiseModel
-from agis.numerics.spline import Knots
+from agis.kinds.kind import Correctors
 
 from ..schema.bulk import copy_in, fetch_records
 from ..schema.steps import Stage
-from ..schema.tables import attitude_noise, clank, hit, noise_cell, set_aside
+from ..schema.tables import attitude_noise, basic_angle_segment, clank, hit, noise_cell, set_aside
+from .instrument import load_basic_angle, save_basic_angle
 
 
-def store_rest(store: ArrayStore, corrective: CorrectiveAttitude) -> dict[str, str]:
-    """Put the spline of the corrective attitude in the store, if there is one, and return its files' names."""
-    if corrective.rest is None:
-        return {}
-    knots, coefficients_mas = corrective.rest
-    segments = {
-        "start_tcb": knots.segments_ns[:, 0],
-        "end_tcb": knots.segments_ns[:, 1],
-        "intervals": knots.n_intervals,
-    }
-    return {"corrective_knots": store.put(segments), "corrective_spline": store.put({"angle_z": coefficients_mas})}
-
-
-def save_events(db: Connection, run_id: int, corrective: CorrectiveAttitude) -> None:
-    copy_in(db, clank, columns_of(corrective.clanks), run_id=run_id)
-    copy_in(db, hit, columns_of(corrective.hits), run_id=run_id)
+def save_correctors(db: Connection, run_id: int, correctors: Correctors) -> None:
+    save_basic_angle(db, run_id, correctors.basic_angle)
+    copy_in(db, clank, columns_of(correctors.clanks), run_id=run_id)
+    copy_in(db, hit, columns_of(correctors.hits), run_id=run_id)
 
 
 def in_time_order(table: Table, dtype: np.dtype, run_id: int) -> Select:
@@ -41,20 +27,13 @@ def in_time_order(table: Table, dtype: np.dtype, run_id: int) -> Select:
     return select(*columns).where(table.c.run_id == run_id).order_by(columns[0])
 
 
-def load_corrective(
-    db: Connection, store: ArrayStore, run_id: int, digests: Mapping[str, str], scale: float
-) -> CorrectiveAttitude:
-    rest = None
-    if "corrective_spline" in digests:
-        start_ns, end_ns, n_intervals = store.get(digests["corrective_knots"]).values()
-        rest = Curve(
-            Knots(np.c_[start_ns, end_ns], n_intervals.copy()),
-            store.get(digests["corrective_spline"])["angle_z"].copy(),
-        )
+def load_correctors(db: Connection, run_id: int) -> Correctors | None:
+    if not db.execute(select(basic_angle_segment.c.run_id).filter_by(run_id=run_id).limit(1)).first():
+        return None
     clanks, hits = (
         fetch_records(db, in_time_order(table, dtype, run_id), dtype) for table, dtype in ((clank, CLANK), (hit, HIT))
     )
-    return CorrectiveAttitude.of(clanks, hits, rest, scale)
+    return Correctors(load_basic_angle(db, run_id), clanks, hits)
 
 
 def save_noise(db: Connection, run_id: int, stage: Stage, noise: AttitudeNoise) -> None:

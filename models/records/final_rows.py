@@ -13,12 +13,12 @@ from agis.formats.checksums import Checksum
 from agis.orbits.fitter import FITTERS, OrbitFitter
 from agis.published import gaia_source
 
-from ..schema.bulk import copy_in, pages_of
+from ..schema.bulk import copy_encoded, encoded, pages_of
 from ..schema.steps import AnyStep, FitStep, Stage, Step
-from ..schema.tables import catalogue_source, fitted_source, orbit_source, seal
+from ..schema.tables import catalogue_source, fitted_source, metadata, orbit_source, seal
 from . import runs, seals
 from .seals import WHOLE, Damage
-from .sources import mark_done, solved_shards
+from .sources import Packed, mark_done, solved_shards
 
 _OF_FITTER = {Fitter: fitted_source, OrbitFitter: orbit_source}
 
@@ -27,7 +27,7 @@ class FinalRows(NamedTuple):
     run_id: int
     step: AnyStep
     stage: Stage
-    table: Table
+    table_name: str
     columns: tuple[str, ...]
 
     @classmethod
@@ -39,17 +39,26 @@ class FinalRows(NamedTuple):
         else:
             step, stage, table, columns = Step.POSTPROCESS, Stage.CATALOGUED, catalogue_source, gaia_source.COLUMNS
         lacking = () if record.has_added_columns else gaia_source.ADDED_COLUMNS
-        return cls(record.id, step, stage, table, tuple(name for name in columns if name not in lacking))
+        return cls(record.id, step, stage, table.name, tuple(name for name in columns if name not in lacking))
+
+    @property
+    def table(self) -> Table:
+        return metadata.tables[self.table_name]
 
     @property
     def query(self) -> Select:
         return select(*self.table.c[self.columns]).filter_by(run_id=self.run_id).order_by(self.table.c.source_id)
 
-    def save_part(self, db: Connection, shard: int, rows: pa.Table) -> None:
-        """Store one shard's rows together with their seal and their "done" mark."""
-        mark_done(db, self.run_id, self.stage, shard)
-        copy_in(db, self.table, rows := rows.select(self.columns), run_id=self.run_id)
-        seals.put(db, self.run_id, self.step, self.table.name, Checksum.of_rows(rows), shard)
+    def save_part(self, db: Connection, part: Packed) -> None:
+        """Store some shards' rows together with their seals and their "done" marks."""
+        mark_done(db, self.run_id, self.stage, *part.checksums)
+        copy_encoded(db, part.rows)
+        seals.put_shards(db, self.run_id, self.step, self.table.name, part.checksums)
+
+    def packed(self, shard: int, rows: pa.Table) -> Packed:
+        """Make a shard's rows ready for `save_part`, which needs no catalogue."""
+        rows = rows.select(self.columns)
+        return Packed(encoded(self.table, rows, run_id=self.run_id), {shard: Checksum.of_rows(rows)})
 
     def seal_whole(self, db: Connection) -> Checksum:
         """Replace the seals of the parts by one. The rows are read back only if something else has written to them."""

@@ -1,27 +1,24 @@
 """What step 1 keeps of a delivery: files in the store, which the catalogue lists."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
-from sqlalchemy import Connection, Row, insert, select
+from sqlalchemy import Connection, Row, Subquery, func, insert, literal, select, union_all
 
-from agis.delivery.folder import ORBIT_UNITS, QUATERNION, InputFile, Samples
-from agis.delivery.mission_tables import MissionTables
+from agis.delivery.folder import InputFile
 from agis.delivery.record import Record
 from agis.formats.store import ArrayStore
-from agis.imported.sharding import load_census, read_shard
-from agis.instrument.base_mission import BaseMission
-from agis.instrument.focal_plane import LINE, FocalPlane
-from agis.instrument.gaia.epoch_mission import EpochMission
 from agis.instrument.manifest import Manifest
-from agis.instrument.observations import Observations, Shard
+from agis.instrument.mission import Mission
+from agis.kinds.kind import Kept
 from agis.settings.file import Settings
+from agis.solver.gathering import StoredShard, StoredSky
 
-from ..schema.tables import input_file, shard, stored_table
-from .disturbances import load_corrective, load_noise, load_noise_model
-from .instrument import load_basic_angle
-from .runs import find_run
+from ..schema.steps import Step
+from ..schema.tables import drawn_shard, input_file, shard, stored_table
+from .disturbances import load_correctors, load_noise, load_noise_model
+from .runs import find_run, kind_of_run
+from .seals import Besides
 
 
 class ShardFile(NamedTuple):
@@ -29,20 +26,29 @@ class ShardFile(NamedTuple):
     sha256: str
     n_sources: int
     n_observations: int
+    added_sha256: list[str] | None = None  # its files in the layers after the first
 
+    @classmethod
+    def of(cls, number: int, stored: StoredShard) -> "ShardFile":
+        first, *added = stored.digests
+        return cls(number, first, stored.n_sources, stored.n_observations, added or None)
 
-def store_mission_tables(store: ArrayStore, tables: MissionTables) -> dict[str, str]:
-    return {
-        "focal_plane": store.put_records(tables.focal_plane.lines),
-        "attitude": store.put(tables.attitude.columns(QUATERNION)),
-        "orbit": store.put(tables.orbit.columns(ORBIT_UNITS)),
-    }
+    @property
+    def digests(self) -> tuple[str, ...]:
+        return self.sha256, *(self.added_sha256 or ())
 
 
 def save_listing(
-    db: Connection, run_id: int, inputs: Sequence[InputFile], tables: Mapping[str, str], shards: Sequence[ShardFile]
+    db: Connection,
+    run_id: int,
+    inputs: Sequence[InputFile],
+    tables: Mapping[str, str],
+    shards: Sequence[ShardFile],
+    notes: Sequence[Mapping[str, Any]] | None = None,
 ) -> None:
-    db.execute(insert(input_file).values(run_id=run_id), [each._asdict() for each in inputs])
+    """`notes` has the `layer` and the `stamp` of each input."""
+    rows = [{**each._asdict(), **note} for each, note in zip(inputs, notes or [{}] * len(inputs), strict=True)]
+    db.execute(insert(input_file).values(run_id=run_id), rows)
     db.execute(insert(stored_table).values(run_id=run_id), [{"name": n, "sha256": d} for n, d in tables.items()])
     db.execute(insert(shard).values(run_id=run_id), [each._asdict() for each in shards])
 
@@ -70,39 +76,35 @@ def shard_files(db: Connection, run_id: int) -> list[ShardFile]:
     return [ShardFile(*row) for row in db.execute(query)]
 
 
-def load_mission(db: Connection, store: ArrayStore, run_id: int) -> BaseMission:
-    """Rebuild a run's mission from what step 1 kept; the delivery itself is no longer needed."""
-    run, digests = find_run(db, run_id), stored_tables(db, run_id)
-    manifest, settings = Manifest.model_validate(run.manifest), Settings.stored(run.settings)
+def load_sky(db: Connection, store: ArrayStore, run_id: int) -> StoredSky:
+    files = shard_files(db, run_id)
+    return StoredSky(store, [StoredShard(each.digests, each.n_sources, each.n_observations) for each in files])
+
+
+def load_kept(db: Connection, store: ArrayStore, run_id: int) -> Kept:
+    manifest = Manifest.model_validate(find_run(db, run_id).manifest)
+    return Kept(manifest, store, stored_tables(db, run_id), load_correctors(db, run_id))
+
+
+def load_mission(db: Connection, store: ArrayStore, run_id: int) -> Mission:
+    """Rebuild a run's mission from what steps 1 and 2 kept; the delivery itself is no longer needed."""
+    run = find_run(db, run_id)
+    settings = Settings.stored(run.settings)
+    mission = kind_of_run(run).mission(load_kept(db, store, run_id), settings)
     model = load_noise_model(db, run_id) if settings.weights.uses_noise_model else None
-    if manifest.holds_epochs:
-        return EpochMission.of(manifest, load_census(store, digests), settings).with_noise_model(model)
-
-    def samples(name: str) -> Samples:
-        time_ns, *values = store.get(digests[name]).values()
-        return Samples(time_ns, np.column_stack(values))
-
-    focal_plane = FocalPlane(store.get_records(digests["focal_plane"], LINE))
-    tables = MissionTables(manifest, focal_plane, samples("attitude"), samples("orbit"))
-    mission = tables.mission(settings).with_basic_angle(load_basic_angle(db, run_id))
-    corrective = load_corrective(db, store, run_id, digests, tables.manifest.instrument.scale)
-    return mission.with_corrective(corrective).with_noise(load_noise(db, run_id)).with_noise_model(model)
+    return mission.with_noise(load_noise(db, run_id)).with_noise_model(model)
 
 
-def epoch_columns(mission: BaseMission) -> tuple[str, ...] | None:
-    """Return what `load_shard` must know of a mission: None for CCD centroids."""
-    return mission.columns_read if isinstance(mission, EpochMission) else None
-
-
-def load_shard(
-    store: ArrayStore,
-    digest: str,
-    sources: np.ndarray,
-    columns: tuple[str, ...] | None,
-    places: np.ndarray | None = None,
-) -> Shard:
-    """`sources` are all those of the shard, or those at `places` in it."""
-    if columns is None:
-        observations = Observations(**store.get(digest))
-        return Shard(sources, observations if places is None else observations.of_sources(places))
-    return read_shard(store, digest, sources, columns)
+def listed_files() -> Subquery:
+    """Select the `run_id`, `maker` and `sha256` of every file in the store that a run lists."""
+    listings = (
+        (shard, shard.c.sha256, Step.PREPROCESS),
+        (shard, func.unnest(shard.c.added_sha256), Step.PREPROCESS),
+        (stored_table, stored_table.c.sha256, Step.PREPROCESS),
+        (drawn_shard, drawn_shard.c.sha256, Besides.DRAWS),
+    )
+    selects = (
+        select(table.c.run_id, literal(str(maker)).label("maker"), name.label("sha256"))
+        for table, name, maker in listings
+    )
+    return union_all(*selects).subquery()

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 from sqlalchemy import Connection, bindparam, delete, func, insert, select
 
-from agis.instrument.base_mission import BaseMission, InstrumentSolution
 from agis.instrument.basic_angle import BasicAngleCorrector
+from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.spin import SpinTerm
 from agis.numerics.spline import ORDER, Knots
 from agis.sky.frame import Frame
@@ -45,7 +45,7 @@ def save_instrument(
     db: Connection,
     run_id: int,
     stage: Stage,
-    mission: BaseMission,
+    mission: Mission,
     solution: InstrumentSolution,
     global_error_mas: np.ndarray | None = None,
 ) -> None:
@@ -71,7 +71,7 @@ def save_instrument(
         copy_in(db, table, labels | {"parameter": np.arange(len(values)), "value": values}, **key)
 
 
-def _calibration_labels(mission: BaseMission) -> dict[str, np.ndarray]:
+def _calibration_labels(mission: Mission) -> dict[str, np.ndarray]:
     model = mission.calibration
     terms, ccds = np.tile(model.terms, model.n_ccds), np.repeat(mission.focal_plane.ccds, len(model.terms))
     column_class = np.full(len(terms), np.nan)

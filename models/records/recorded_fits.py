@@ -9,11 +9,11 @@ from typing import NamedTuple
 from sqlalchemy import Connection, Row, select
 
 from agis.epochs.fitter import Fitter
+from agis.kinds.summaries import SourcesFitted
 from agis.settings.file import Settings
 
 from ..schema.bulk import pages_of
 from ..schema.fit_manifest import FitManifest
-from ..schema.summaries import SourcesFitted
 from . import audit, runs
 from .final_rows import FinalRows
 

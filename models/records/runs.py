@@ -11,13 +11,16 @@ from sqlalchemy import ColumnElement, Connection, Row, Select, false, func, inse
 from sqlalchemy.dialects.postgresql import JSONB
 
 from agis.errors import InputError
-from agis.instrument.manifest import EPOCHS_FORMAT, Manifest
+from agis.instrument.manifest import Manifest
+from agis.kinds.kind import DeliveryKind
+from agis.kinds.registry import kind_of_format
+from agis.kinds.summaries import Summary
 from agis.settings.file import Settings
 
 from ..schema.database import Lock, hold
 from ..schema.fit_manifest import FitManifest
+from ..schema.step_summaries import summary_from
 from ..schema.steps import ACTIVE, RESUMABLE, SOLVED, AnyStep, FitStep, Status, Step
-from ..schema.summaries import Summary, summary_from
 from ..schema.tables import run, step_attempt, store_folder
 from . import alerts, audit, seals
 
@@ -59,8 +62,8 @@ def create_run(
         if holder.status not in (*RESUMABLE, Status.PRUNED):
             raise InputError(f"A run named {name!r} already exists. Choose another name.")
         db.execute(update(run).filter_by(id=holder.id).values(name=unused_name(db, f"{name}~{holder.id}")))
-    if isinstance(manifest, Manifest) and manifest.holds_epochs:
-        settings = settings.for_epochs()
+    if isinstance(manifest, Manifest):
+        settings = kind_of_format(manifest.format).settings(settings)
     values = {"delivery_path": str(delivery.resolve()), "manifest": manifest.model_dump(mode="json")}
     statement = insert(run).values(name=name, status=Status.QUEUED, settings=settings.of_a_run(), **values, **links)
     run_id = db.execute(statement.returning(run.c.id)).scalar_one()
@@ -102,9 +105,13 @@ def find_run(
     return found
 
 
-def holds_epochs(record: Row) -> bool:
-    """Say whether a run is a global solution of imported epoch astrometry."""
-    return record.kind == SOLUTION and record.manifest["format"] == EPOCHS_FORMAT
+def kind_of_run(record: Row) -> DeliveryKind:
+    """Return the kind of delivery of a global solution."""
+    return kind_of_format(record.manifest["format"])
+
+
+def default_settings(record: Row) -> Settings:
+    return kind_of_run(record).settings(Settings()) if record.kind == SOLUTION else Settings()
 
 
 def strips_of(record: Row) -> list[int]:
@@ -157,7 +164,11 @@ def is_done(db: Connection, run_id: int, step: AnyStep) -> bool:
 
 def summary_of(db: Connection, run_id: int, step: AnyStep) -> Summary:
     """Return the summary of a step that is done."""
-    return summary_from(step, _stored_summary(db, run_id, step) or {})
+    return summary_from(step, _stored_summary(db, run_id, step) or {}, find_run(db, run_id).manifest)
+
+
+def solved_only_candidates(db: Connection, run_id: int) -> bool:
+    return bool((_stored_summary(db, run_id, Step.PRELIMINARY) or {}).get("only_candidates"))
 
 
 def steps_of(record: Row) -> list[AnyStep]:

@@ -96,7 +96,7 @@ def _in_pieces(rows: Rows, column_names: tuple[str, ...]) -> BinaryQuery:
     sent = func.record_send(func.row(*rows.table.c[column_names])).label("bytes")
     numbered = select(sent, func.row_number().over(order_by=order or None).label("number"))
     each = numbered.where(run_key == bindparam("run_id"), *rows.conditions).subquery().c
-    rows_per_piece = 1 if rows.table is tables.checkpoint else _ROWS_PER_PIECE
+    rows_per_piece = rows.table.info.get("rows_per_piece", _ROWS_PER_PIECE)
     piece = each.number.op("/")(literal_column(str(rows_per_piece)))
     joined = func.string_agg(each.bytes, aggregate_order_by(literal_column("''"), each.number))
     return BinaryQuery(select(func.count(), joined).group_by(piece).order_by(piece))
@@ -156,6 +156,11 @@ def put(
 ) -> None:
     key = {"run_id": run_id, "step": step, "name": name, "shard": shard}
     db.execute(_PUT, key | {"n_rows": checksum.n_rows, "checksum": checksum.value, "column_names": column_names})
+
+
+def put_shards(db: Connection, run_id: int, step: str, name: str, checksums: Mapping[int, Checksum]) -> None:
+    key = {"run_id": run_id, "step": step, "name": name, "column_names": None}
+    db.execute(_PUT, [key | {"shard": n, "n_rows": x.n_rows, "checksum": x.value} for n, x in checksums.items()])
 
 
 def forget(db: Connection, run_id: int, step: str, name: str) -> None:

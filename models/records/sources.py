@@ -4,7 +4,7 @@ Records come back shard after shard, each in the order of its observation file a
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -16,9 +16,10 @@ from agis.formats.records import columns_of, records_of
 from agis.instrument.observations import SOURCE
 from agis.solver.decisions.selection import Selection
 from agis.solver.global_solution.quasars import VLBI, Anchors
+from agis.solver.sources.placed import Placed
 from agis.solver.sources.solutions import SOLUTION
 
-from ..schema.bulk import PackedQuery, copy_in, fetch_columns
+from ..schema.bulk import Encoded, PackedQuery, copy_encoded, copy_in, encoded, fetch_columns
 from ..schema.steps import Stage, Step
 from ..schema.tables import primary_source, solved_shard, source, source_solution
 from . import seals
@@ -44,20 +45,40 @@ def sealed_as(stage: Stage | None) -> tuple[Step, Table]:
     return (stage.step, source_solution) if stage else (Step.PREPROCESS, source)
 
 
-def _load(db: Connection, run_id: int, stage: Stage | None, shards: Sequence[int]) -> np.ndarray:
+def _checked(db: Connection, run_id: int, stage: Stage | None, shards: Sequence[int]) -> dict[int, np.ndarray]:
     found = read_shards(db, run_id, stage, shards)
     checksums = {shard: Checksum.of_records(records) for shard, records in found.items()}
     seals.require_none(run_id, seals.broken_shards(db, run_id, *sealed_as(stage), checksums))
-    return np.concatenate(list(found.values()), dtype=SOLUTION if stage else SOURCE)
+    return found
 
 
-def _placed(records: np.ndarray) -> dict[str, np.ndarray]:
-    return columns_of(records) | {"place": np.arange(len(records))}
+def _placed(by_shard: Mapping[int, np.ndarray]) -> dict[str, np.ndarray]:
+    sizes = list(map(len, by_shard.values()))
+    shard, place = np.repeat(list(by_shard), sizes), np.concatenate(list(map(np.arange, sizes)))
+    return columns_of(np.concatenate(list(by_shard.values()))) | {"shard": shard, "place": place}
 
 
-def save_sources(db: Connection, run_id: int, shard: int, sources: np.ndarray) -> None:
-    copy_in(db, source, _placed(sources), run_id=run_id, shard=shard)
-    seals.put(db, run_id, Step.PREPROCESS, source.name, Checksum.of_records(with_one_nan(sources)), shard)
+class Packed(NamedTuple):
+    """Some shards' records, ready to be stored, and their seals. A worker can make this without the catalogue."""
+
+    rows: Encoded
+    checksums: dict[int, Checksum]
+
+    @classmethod
+    def of(cls, run_id: int, stage: Stage | None, by_shard: Mapping[int, np.ndarray]) -> "Packed":
+        """Pack the SOLUTION records of a stage, or for None the SOURCE records."""
+        keys = {"run_id": run_id} | ({"stage": str(stage)} if stage else {})
+        checksums = {shard: Checksum.of_records(with_one_nan(records)) for shard, records in by_shard.items()}
+        return cls(encoded(sealed_as(stage)[1], _placed(by_shard), **keys), checksums)
+
+
+def save_packed(db: Connection, run_id: int, stage: Stage | None, packed: Packed) -> None:
+    """Store shards' records together with their seals, and solutions also with their "done" marks."""
+    step, table = sealed_as(stage)
+    if stage:
+        mark_done(db, run_id, stage, *packed.checksums)
+    copy_encoded(db, packed.rows)
+    seals.put_shards(db, run_id, step, table.name, packed.checksums)
 
 
 def delete_sources(db: Connection, run_id: int) -> None:
@@ -66,7 +87,7 @@ def delete_sources(db: Connection, run_id: int) -> None:
 
 
 def load_sources(db: Connection, run_id: int, *shards: int) -> np.ndarray:
-    return _load(db, run_id, None, shards)
+    return np.concatenate(list(_checked(db, run_id, None, shards).values()))
 
 
 def update_statistics(db: Connection) -> None:
@@ -74,19 +95,24 @@ def update_statistics(db: Connection) -> None:
     db.execute(text("ANALYZE (SKIP_LOCKED) source (run_id, shard), source_solution (run_id, stage, shard)"))
 
 
-def mark_done(db: Connection, run_id: int, stage: Stage, shard: int) -> None:
-    db.execute(insert(solved_shard).values(run_id=run_id, stage=stage, shard=shard))
-
-
-def save_solutions(db: Connection, run_id: int, stage: Stage, shard: int, solutions: np.ndarray) -> None:
-    """Store a shard's solutions together with its "done" mark."""
-    mark_done(db, run_id, stage, shard)
-    copy_in(db, source_solution, _placed(solutions), run_id=run_id, stage=str(stage), shard=shard)
-    seals.put(db, run_id, stage.step, source_solution.name, Checksum.of_records(with_one_nan(solutions)), shard)
+def mark_done(db: Connection, run_id: int, stage: Stage, *shards: int) -> None:
+    db.execute(insert(solved_shard), [{"run_id": run_id, "stage": stage, "shard": shard} for shard in shards])
 
 
 def load_solutions(db: Connection, run_id: int, stage: Stage, *shards: int) -> np.ndarray:
-    return _load(db, run_id, stage, shards)
+    return np.concatenate(list(_checked(db, run_id, stage, shards).values()))
+
+
+def load_placed(db: Connection, run_id: int, stage: Stage | None, shards: Sequence[int]) -> Placed:
+    """Return the sources of some shards that have a solution of this stage, or for None all with blank ones."""
+    parts = _checked(db, run_id, None, shards)
+    sources, sizes = np.concatenate(list(parts.values())), {shard: len(each) for shard, each in parts.items()}
+    solutions = load_solutions(db, run_id, stage, *shards) if stage else np.zeros(len(sources), SOLUTION)
+    placed = Placed.of_shards(sources, solutions, sizes)
+    if len(solutions) == len(sources):
+        return placed
+    (rows,) = np.nonzero(np.isin(sources["source_id"], solutions["source_id"]))
+    return Placed(sources[rows], solutions, placed.shard[rows], placed.place[rows])
 
 
 def count_solutions(db: Connection, run_id: int, stage: Stage) -> Counter[int]:

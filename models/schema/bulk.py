@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Iterator, Mapping
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pgpq
@@ -38,20 +38,35 @@ def _cursor(db: Connection) -> psycopg.Cursor:
     return cast(psycopg.Connection, db.connection.driver_connection).cursor()
 
 
-def copy_in(db: Connection, table: Table, rows: Mapping[str, np.ndarray] | pa.Table, **constants: Any) -> None:
-    """Insert rows by binary COPY, with NaN as null and `constants` in every row."""
+class Encoded(NamedTuple):
+    """Rows as a binary COPY takes them."""
+
+    table: str
+    columns: list[str]
+    messages: list[bytes]
+
+
+def encoded(table: Table, rows: Mapping[str, np.ndarray] | pa.Table, **constants: Any) -> Encoded:
+    """Encode rows, with NaN as null and `constants` in every row."""
     data = rows if isinstance(rows, pa.Table) else table_of(rows)
     for name, value in constants.items():
         data = data.append_column(name, pa.repeat(value, data.num_rows))
     data = data.cast(pa.schema({name: _arrow_type(table.c[name].type) for name in data.column_names}))
-    names = sql.SQL(", ").join(map(sql.Identifier, data.column_names))
-    statement = sql.SQL("COPY {} ({}) FROM STDIN (FORMAT BINARY)").format(sql.Identifier(table.name), names)
     encoder = pgpq.ArrowToPostgresBinaryEncoder(data.schema)
+    messages = [encoder.write_header(), *map(encoder.write_batch, data.to_batches(_ROWS_PER_MESSAGE)), encoder.finish()]
+    return Encoded(table.name, data.column_names, messages)
+
+
+def copy_encoded(db: Connection, rows: Encoded) -> None:
+    names = sql.SQL(", ").join(map(sql.Identifier, rows.columns))
+    statement = sql.SQL("COPY {} ({}) FROM STDIN (FORMAT BINARY)").format(sql.Identifier(rows.table), names)
     with _cursor(db) as cursor, cursor.copy(statement) as copy:
-        copy.write(encoder.write_header())
-        for batch in data.to_batches(_ROWS_PER_MESSAGE):
-            copy.write(encoder.write_batch(batch))
-        copy.write(encoder.finish())
+        for message in rows.messages:
+            copy.write(message)
+
+
+def copy_in(db: Connection, table: Table, rows: Mapping[str, np.ndarray] | pa.Table, **constants: Any) -> None:
+    copy_encoded(db, encoded(table, rows, **constants))
 
 
 def copy_out(db: Connection, query: Select) -> pa.Table:

@@ -76,7 +76,7 @@ BY_STAGE = None
 HISTORY = {"role": Role(None, outlasts_pruning=True, is_result=False)}
 
 
-def _result(made_by: AnyStep | None, outlasts_pruning: bool = False) -> dict[str, Role]:
+def _result(made_by: AnyStep | None, outlasts_pruning: bool = False) -> dict[str, Any]:
     return {"role": Role(made_by, outlasts_pruning)}
 
 
@@ -278,6 +278,8 @@ input_file = Table(
     _key("path", Text),
     *_required(Text, "sha256"),
     *_required(BigInteger, "bytes"),
+    Column("layer", Integer),  # in the store, for a file of observations
+    Column("stamp", Text),  # by which a later run knows that the file is untouched
     info=_result(Step.PREPROCESS, outlasts_pruning=True),
 )
 
@@ -295,6 +297,7 @@ shard = Table(
     _key("shard", Integer),
     *_required(Text, "sha256"),
     *_required(BigInteger, "n_sources", "n_observations"),
+    Column("added_sha256", ARRAY(Text)),  # its files in the layers after the first
     info=_result(Step.PREPROCESS),
 )
 
@@ -404,7 +407,7 @@ checkpoint = Table(
     _key("stage", Text),
     *_required(LargeBinary, "arrays"),
     Column("piece", Integer, primary_key=True, server_default="0"),
-    info=_result(BY_STAGE),
+    info=_result(BY_STAGE) | {"rows_per_piece": 1},  # in a seal's query, as a row may hold many megabytes
 )
 
 instrument_solution = Table(

@@ -17,13 +17,12 @@ from prefect.artifacts import (
 )
 
 from agis.errors import describe
+from agis.kinds.summaries import Catalogued, PrimarySolved, Summary, residual_rows
 
 from ...models.records import instrument
 from ...models.records.runs import steps_of
-from ...models.schema.steps import AnyStep, Stage, Step
-from ...models.schema.summaries import Catalogued, CentroidsSolved, EpochsSolved, PrimarySolved, Summary
+from ...models.schema.steps import AnyStep, Stage
 from .context import Run
-from .wording import frame_rows, in_words, residual_rows
 
 
 @contextmanager
@@ -54,8 +53,8 @@ def show_step(run: Run, step: AnyStep, summary: Summary) -> None:
     figures = [
         {"figure": name, "value": value} for name, value in summary.stored().items() if not isinstance(value, list)
     ]
-    show_table(f"step-{step.number}-{step}", in_words(summary), figures)
-    if step == Step.PRIMARY:
+    show_table(f"step-{step.number}-{step}", summary.in_words(), figures)
+    if isinstance(summary, PrimarySolved):
         _show_solution(run, summary)
     if isinstance(summary, Catalogued):
         show_table(
@@ -65,7 +64,7 @@ def show_step(run: Run, step: AnyStep, summary: Summary) -> None:
         show_progress(run, step.number)
 
 
-def _show_solution(run: Run, summary: Summary) -> None:
+def _show_solution(run: Run, summary: PrimarySolved) -> None:
     from agis.validation.convergence_plot import solution_figure
 
     with at_best():
@@ -81,16 +80,11 @@ def _show_solution(run: Run, summary: Summary) -> None:
             "Along-scan residuals of the primaries",
             residual_rows(passes[Stage.PRIMARY][-1]["residuals_by_magnitude"]),
         )
-    if isinstance(summary, PrimarySolved) and summary.patterns:
+    if summary.patterns:
         show_table("residual-search", "Patterns in the residuals", [each._asdict() for each in summary.patterns])
         if missing := summary.missing_effect:
             text = f"{missing.finding}\n\nThese settings add it:\n\n```toml\n{missing.settings}```"
             with at_best():
                 create_markdown_artifact(text, "missing-effect", f"The model lacks an effect by {missing.dimension}")
-    if isinstance(summary, EpochsSolved):
-        findings = summary.findings
-        show_table("corrections", " ".join([findings.headline, *findings.sentences()]), findings.rows())
-    elif isinstance(summary, CentroidsSolved):
-        show_table(
-            "frame-rotation", "The turn that took the start attitude onto the quasars' frame", frame_rows(summary)
-        )
+    for table in summary.tables():
+        show_table(table.key, table.caption, table.rows)

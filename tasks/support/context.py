@@ -14,16 +14,20 @@ from sqlalchemy import Connection, Engine
 
 from agis.formats.durable import make_folder
 from agis.formats.store import ArrayStore, ScratchStore
-from agis.instrument.base_mission import BaseMission
+from agis.instrument.mission import Mission
+from agis.kinds.kind import DeliveryKind
 from agis.parallel.block_store import Budget
 from agis.parallel.division import Division, usual_groups
 from agis.parallel.quota import usable_memory_bytes
 from agis.parallel.workers import Workers
 from agis.progress import Progress
 from agis.settings.file import Settings
+from agis.solver.gathering import Gatherer, StoredSky
+from agis.solver.sources.placed import Placed
 
 from ...models.records import executions, inputs, runs
 from ...models.records.watch import Watch
+from ...models.schema.steps import Stage
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,8 @@ class Run:
             self.record = runs.find_run(db, run_id)
         self.settings = Settings.stored(self.record.settings)
         self.watch = Watch(run_id)
+        # The solutions of a stage that later steps need, which spare them a pass through the catalogue.
+        self.at_hand: dict[Stage, Placed] = {}
         self.progress_artifact: UUID | None = None
 
     @contextmanager
@@ -56,25 +62,37 @@ class Run:
             yield db
 
     @cached_property
-    def mission(self) -> BaseMission:
+    def mission(self) -> Mission:
         with self.catalogue.connect() as db:
             return inputs.load_mission(db, self.store, self.id)
 
     @cached_property
-    def shards(self) -> list[inputs.ShardFile]:
+    def sky(self) -> StoredSky:
         with self.catalogue.connect() as db:
-            return inputs.shard_files(db, self.id)
+            return inputs.load_sky(db, self.store, self.id)
+
+    @property
+    def kind(self) -> DeliveryKind:
+        return runs.kind_of_run(self.record)
 
     @cached_property
     def stored_tables(self) -> dict[str, str]:
         with self.catalogue.connect() as db:
             return inputs.stored_tables(db, self.id)
 
-    def division_for(self, mission: BaseMission, n_observations: int) -> Division:
+    @property
+    def memory_bytes(self) -> float:
+        """The memory for a pass's equations. On a cluster, each worker's own limit holds as well."""
+        return min(self.settings.storage.memory_gib * 2**30, usable_memory_bytes() / 2)
+
+    def division_for(self, mission: Mission, n_observations: int) -> Division:
         storage = self.settings.storage
-        memory_bytes = min(storage.memory_gib * 2**30, usable_memory_bytes() / 2)
-        budget = Budget(memory_bytes, self.store.folder, self.workers.memory_limit_bytes)
-        return Division(self.workers, storage.groups or usual_groups(n_observations, mission.n_parameters), budget)
+        budget = Budget(self.memory_bytes, self.store.folder, self.workers.memory_limit_bytes)
+        n_groups = storage.groups or usual_groups(n_observations, mission.n_parameters, storage.group_size)
+        return Division(self.workers, n_groups, budget)
+
+    def gatherer(self, scratch: ArrayStore) -> Gatherer:
+        return Gatherer(self.sky, self.mission, self.workers, scratch)
 
     @contextmanager
     def scratch(self) -> Iterator[ScratchStore]:

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from itertools import count
+from itertools import count, islice
 from typing import Any
 
 from prefect import task
@@ -17,8 +17,11 @@ from .step import UNCACHED
 _TASKS_PER_THREAD = 2
 
 
-def solve_shards(run: Run, during: AnyStep, stage: Stage, solve: Callable[[int], None]) -> None:
-    """Call `solve`, which stores a shard's results with its "done" mark, for each shard that has none."""
+def solve_shards(run: Run, during: AnyStep, stage: Stage, solve: Callable[..., None], together: int = 1) -> None:
+    """Call `solve(*shards)`, which stores their results with their "done" marks, for the shards that have none.
+
+    A call gets at most `together` shards.
+    """
     name, what = (
         ("Parts of the catalogue", "catalogue")
         if stage == Stage.CATALOGUED
@@ -28,7 +31,8 @@ def solve_shards(run: Run, during: AnyStep, stage: Stage, solve: Callable[[int],
         done = sources.solved_shards(db, run.id, stage)
         sources.update_statistics(db)
     # More than can compute: the rest meanwhile talk to the catalogue.
-    at_once, todo = 2 * run.workers.count, [shard.shard for shard in run.shards if shard.shard not in done]
+    at_once, n_shards = 2 * run.workers.count, len(run.sky.shards)
+    todo = [shard for shard in range(n_shards) if shard not in done]
     # Prefect's record of a task costs a third of what a shard does.
     n_tasks, counter = min(len(todo), _TASKS_PER_THREAD * at_once), count(len(done) + 1)
     batches = [todo[i * len(todo) // n_tasks : (i + 1) * len(todo) // n_tasks] for i in range(n_tasks)]
@@ -36,11 +40,12 @@ def solve_shards(run: Run, during: AnyStep, stage: Stage, solve: Callable[[int],
 
     @task(name=name, task_run_name=f"{what}, {{shards}}", **UNCACHED)
     def solve_batch(shards: str, number: int) -> None:
-        for shard in batches[number]:
+        for first in range(0, len(batches[number]), together):
+            some = batches[number][first : first + together]
             if is_over.is_set():
-                raise InterruptedError(f"Shard {shard} is left for the next attempt.")
-            solve(shard)
-            run.progress(during.heading, next(counter), len(run.shards) + 1, what)
+                raise InterruptedError(f"Shard {some[0]} is left for the next attempt.")
+            solve(*some)
+            run.progress(during.heading, max(islice(counter, len(some))), n_shards + 1, what)
 
     runner: TaskRunner[Any] = ThreadPoolTaskRunner(max_workers=at_once)
     with runner:

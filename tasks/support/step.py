@@ -14,14 +14,13 @@ from sqlalchemy import Connection
 from sqlalchemy.exc import DBAPIError
 
 from agis.errors import AgisError, describe
+from agis.kinds.summaries import Summary
 
 from ...models.records import executions, runs
 from ...models.schema.steps import AnyStep, Status
-from ...models.schema.summaries import Summary
 from . import artifacts
 from .context import Run, every
 from .tracebacks import own_frames, shorten_logged_tracebacks
-from .wording import in_words
 
 # PostgreSQL, not Prefect's cache, says what is done.
 UNCACHED: dict[str, Any] = {"cache_policy": NO_CACHE, "persist_result": False}
@@ -106,6 +105,6 @@ def _attempt(run: Run, which: AnyStep, work: Callable[[Run], Outcome]) -> None:
         with suppress(DBAPIError), run.catalogue.begin() as db:
             end(db, Status.FAILED, error=describe(error))
         raise
-    get_run_logger().info("%s", in_words(outcome.summary))
+    get_run_logger().info("%s", outcome.summary.in_words())
     artifacts.show_step(run, which, outcome.summary)
     run.progress(which.heading, 1, 1, "")

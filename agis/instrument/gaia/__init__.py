@@ -1,5 +1,4 @@
-"""The real satellite: its design, its scanning law and its data releases, and the mission that its epoch astrometry
-makes.
+"""The real satellite: its design, its scanning law and its data releases.
 
 It may import the rest of `instrument`, and what that may.
 """

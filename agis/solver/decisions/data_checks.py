@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from agis.instrument.base_mission import BaseMission
+from agis.instrument.mission import Mission
 from agis.numerics import intervals
 from agis.numerics.statistics import robust_scatter
 from agis.settings.solution import GateOptions, SolutionOptions
 from agis.solver.decisions.gate import Check, judged
 from agis.solver.scrutiny.held_out_stars import HeldOutBand
-from agis.solver.scrutiny.remedies import missing_effect
+from agis.solver.scrutiny.remedies import MissingEffect
 from agis.solver.scrutiny.search import Pattern
 from agis.solver.sources.solutions import FIVE_PARAMETERS
 
@@ -56,7 +56,7 @@ def five_parameter_check(well_observed: np.ndarray, options: SolutionOptions) ->
     return _share_check(name, seen, share, "min_five_parameter_share", options.gate, advice)
 
 
-def lost_time_check(mission: BaseMission, options: GateOptions) -> Check:
+def lost_time_check(mission: Mission, options: GateOptions) -> Check:
     delivered_ns, used_ns = (
         intervals.duration_ns(intervals.without(mission.knots.segments_ns, timeline.left_out_ns))
         for timeline in (mission.manifest.timeline, mission.timeline)
@@ -82,9 +82,9 @@ def held_out_stars_check(bands: Sequence[HeldOutBand], options: GateOptions) -> 
     return judged(name, worst.scatter <= limit, seen, advice)
 
 
-def missing_effect_check(patterns: Sequence[Pattern], holds_epochs: bool, options: GateOptions) -> Check:
+def missing_effect_check(patterns: Sequence[Pattern], missing: MissingEffect | None, options: GateOptions) -> Check:
     name, limit = "missing effect", options.max_missing_share
-    if (missing := missing_effect(patterns, holds_epochs)) is None:
+    if missing is None:
         return Check(name, True, f"The residuals show no pattern by {', '.join(each.dimension for each in patterns)}.")
     share = max(each.variance_share for each in patterns if each.is_alarm)
     seen = f"{missing.finding} It makes {share:.1%} of the transits' variance (gate.max_missing_share is {limit:g})."

@@ -12,11 +12,11 @@ from scipy.spatial import KDTree
 
 from agis.constants import RAD_PER_MAS, WINDOW_CLASSES
 from agis.errors import SolutionError
-from agis.instrument.base_mission import BaseMission
+from agis.instrument.mission import Mission
 from agis.instrument.observations import Shard
 from agis.numerics.groups import rank_within, run_starts
 from agis.numerics.statistics import uniform_hash
-from agis.settings.solution import SolutionOptions
+from agis.settings.solution import QuasarOptions, SolutionOptions
 from agis.sky.coordinates import PARAMETERS, directions, sky_cell
 from agis.solver.decisions.acceptance import visibility_periods
 from agis.solver.global_solution.quasars import NOT_A_QUASAR, Anchors, find_quasars, has_enough, require_enough
@@ -38,7 +38,20 @@ class Selection(NamedTuple):
     anchors: Anchors
 
 
-def coverage(shard: Shard, mission: BaseMission, gap_days: float) -> np.ndarray:
+class NearQuasars:
+    """Marks the positions that could match a listed quasar. Positions that no fit has given may be rough."""
+
+    def __init__(self, lists: tuple[np.ndarray, np.ndarray], options: QuasarOptions, are_rough: bool) -> None:
+        widening = _FOR_ROUGH_POSITIONS if are_rough else 1
+        self.reach_arcsec = max(options.vlbi_radius_arcsec, options.agn_radius_arcsec * widening)
+        self._tree = KDTree(np.concatenate(list(map(directions, lists))))
+
+    def __call__(self, positions: np.ndarray) -> np.ndarray:
+        reach_rad = 1.001 * 1000 * RAD_PER_MAS * self.reach_arcsec
+        return np.isfinite(self._tree.query(directions(positions), distance_upper_bound=reach_rad)[0])
+
+
+def coverage(shard: Shard, mission: Mission, gap_days: float) -> np.ndarray:
     """Return SOLUTION records with the start values, and with what selection can know without a fit."""
     n_sources, observations = len(shard.sources), shard.observations
     (starts,) = np.nonzero(run_starts(observations.source, observations.transit_id))
@@ -58,13 +71,13 @@ def coverage(shard: Shard, mission: BaseMission, gap_days: float) -> np.ndarray:
     return solutions
 
 
-def wanted_primaries(mission: BaseMission, options: SolutionOptions) -> int:
+def wanted_primaries(mission: Mission, options: SolutionOptions) -> int:
     return max(round(options.selection.primaries * mission.manifest.instrument.scale), 1)
 
 
-def wanted_provisionally(mission: BaseMission, options: SolutionOptions, transits_per_source: float) -> int:
-    if mission.manifest.holds_epochs:
-        return min(wanted_primaries(mission, options), options.epochs.sample_sources)
+def wanted_provisionally(mission: Mission, options: SolutionOptions, transits_per_source: float) -> int:
+    if sample_size := mission.sample_size(options):
+        return min(wanted_primaries(mission, options), sample_size)
     n_transits = options.selection.provisional_transits_per_knot * _n_knots(mission)
     return min(
         wanted_primaries(mission, options), max(round(n_transits / max(transits_per_source, 1e-3)), _FEWEST_PROVISIONAL)
@@ -72,7 +85,7 @@ def wanted_provisionally(mission: BaseMission, options: SolutionOptions, transit
 
 
 def select_primaries(
-    mission: BaseMission,
+    mission: Mission,
     regions: Iterable[Placed],
     quasar_lists: tuple[np.ndarray, np.ndarray],
     options: SolutionOptions,
@@ -83,23 +96,21 @@ def select_primaries(
 
     The first regions must be a fair sample of the sky. The solutions for a provisional choice are those of `coverage`.
     """
-    is_imported, (vlbi, agn), quasars = mission.manifest.holds_epochs, quasar_lists, options.quasars
-    reach_arcsec = max(
-        quasars.vlbi_radius_arcsec, quasars.agn_radius_arcsec * (_FOR_ROUGH_POSITIONS if provisional else 1)
-    )
-    shortlist = _Shortlist(wanted, np.r_[directions(vlbi), directions(agn)], reach_arcsec, options)
+    (vlbi, agn), quasars = quasar_lists, options.quasars
+    near_quasars = NearQuasars(quasar_lists, quasars, are_rough=provisional)
+    shortlist = _Shortlist(wanted, near_quasars, options)
     n_sources, n_usable, any_colour = 0, 0, False
     for region in regions:
         if provisional:
             sound = region.solutions["visibility_periods_used"] >= options.preliminary.min_visibility_periods
         else:
             sound = region.solutions["astrometric_params_solved"] == FIVE_PARAMETERS
-        # Criterion (i). Epoch astrometry without colours has no chromaticity to solve, and needs none.
+        # Criterion (i). A delivery without chromaticity can do without any colours.
         has_colour = np.isfinite(region.sources["nu_eff"])
         if not any_colour and (any_colour := bool(has_colour[sound].any())):
             shortlist.clear()
             n_usable = 0
-        usable = sound & (has_colour | (is_imported and not any_colour))
+        usable = sound & (has_colour | (not mission.is_chromatic and not any_colour))
         n_sources, n_usable = n_sources + len(usable), n_usable + int(usable.sum())
         shortlist.add(region.take(usable))
     if n_usable < options.selection.min_primaries:
@@ -110,10 +121,10 @@ def select_primaries(
 
     held, is_chosen = shortlist.cut()
     anchors = find_quasars(held.solutions, vlbi, agn, quasars, filtered=not provisional)
-    if provisional and not (is_imported or has_enough(anchors, quasars)):
-        wider = quasars.model_copy(update={"agn_radius_arcsec": reach_arcsec})
+    if provisional and not (mission.is_reduced or has_enough(anchors, quasars)):
+        wider = quasars.model_copy(update={"agn_radius_arcsec": near_quasars.reach_arcsec})
         anchors = find_quasars(held.solutions, vlbi, agn, wider, filtered=False)
-    if not is_imported:
+    if not mission.is_reduced:
         require_enough(anchors, quasars)
     is_primary = is_chosen | (anchors.object_type != NOT_A_QUASAR)
     _require_dense_enough(mission, held.solutions[is_primary], options)
@@ -123,9 +134,9 @@ def select_primaries(
 class _Shortlist:
     """The best sources so far, and all that lie within reach of a listed quasar."""
 
-    def __init__(self, wanted: int, quasars: np.ndarray, reach_arcsec: float, options: SolutionOptions) -> None:
+    def __init__(self, wanted: int, near_quasars: NearQuasars, options: SolutionOptions) -> None:
         self._wanted, self._held_out_share = wanted, options.selection.held_out_share
-        self._quasars, self._reach_rad = KDTree(quasars), 1.001 * 1000 * RAD_PER_MAS * reach_arcsec
+        self._near_quasars = near_quasars
         self.clear()
 
     def clear(self) -> None:
@@ -146,8 +157,7 @@ class _Shortlist:
             self._edges = self._edges or bin_edges(sources, solutions)
             is_chosen[is_chosen] = balanced_choice(sources, solutions, self._wanted, self._edges)
         stays, (others,) = is_chosen.copy(), np.nonzero(~is_chosen)
-        distance, _ = self._quasars.query(directions(held.solutions[others]), distance_upper_bound=self._reach_rad)
-        stays[others] = np.isfinite(distance)
+        stays[others] = self._near_quasars(held.solutions[others])
         self._parts = [held.take(stays)]
         return self._parts[0], is_chosen[stays]
 
@@ -191,11 +201,11 @@ def balanced_choice(
     return turn < wanted
 
 
-def _n_knots(mission: BaseMission) -> int:
+def _n_knots(mission: Mission) -> int:
     return int(mission.knots.n_intervals[~mission.is_excluded_segment].sum())
 
 
-def _require_dense_enough(mission: BaseMission, primaries: np.ndarray, options: SolutionOptions) -> None:
+def _require_dense_enough(mission: Mission, primaries: np.ndarray, options: SolutionOptions) -> None:
     density = primaries["astrometric_matched_observations"].sum() / _n_knots(mission)
     if density < options.selection.min_transits_per_knot:
         raise SolutionError(

@@ -1,4 +1,4 @@
 """How an observation becomes an equation.
 
-This is where CCD centroids and epoch astrometry differ. It may import `solver.sources` and `instrument`.
+It may import `solver.sources` and `instrument`.
 """

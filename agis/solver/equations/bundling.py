@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agis.instrument.base_mission import BaseMission
 from agis.instrument.bundles import ACROSS_BUNDLE, BUNDLE, Breaks, bundle_bounds
+from agis.instrument.mission import Mission
 from agis.instrument.observations import Observations
 
 # Even a bundle of one observation needs some length, for its across-scan rate.
@@ -31,7 +31,7 @@ class Bundled(NamedTuple):
     across: np.ndarray
 
 
-def bundled(mission: BaseMission, observations: Observations) -> Bundled:
+def bundled(mission: Mission, observations: Observations) -> Bundled:
     knots, plane = mission.knots, mission.focal_plane
     breaks = Breaks(
         np.union1d(mission.calibration.breaks_ns, knots.segments_ns[:, 0]),

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agis.instrument.base_mission import BaseMission
+from agis.instrument.mission import Mission
 from agis.instrument.observations import Shard
 from agis.numerics.groups import sums_of
 from agis.solver.sources.source_update import Prior, SourceRows, SourceUpdate, Weighting, update_sources
@@ -12,7 +12,7 @@ from agis.solver.sources.transit_means import Transits
 from agis.solver.sources.transit_update import TransitFit, update_by_transit
 
 
-class Weighed(NamedTuple):
+class RobustFit(NamedTuple):
     """Transits and their fits come as pairs, along and across scan. The paper's weights know of neither."""
 
     update: SourceUpdate
@@ -26,7 +26,7 @@ class Weighed(NamedTuple):
         return sums_of(along.offsets, self.update.along.weight)
 
 
-def transits_of(mission: BaseMission, shard: Shard) -> tuple[Transits, Transits]:
+def transits_of(mission: Mission, shard: Shard) -> tuple[Transits, Transits]:
     """Return the transits of a shard's along-scan and across-scan equations, with their shared noise."""
     assert mission.noise_model is not None
     observations, g_mag, both = shard.observations, shard.sources["phot_g_mean_mag"], []
@@ -41,10 +41,10 @@ def transits_of(mission: BaseMission, shard: Shard) -> tuple[Transits, Transits]
 
 
 def robust_fit(
-    mission: BaseMission, shard: Shard, rows: tuple[SourceRows, SourceRows], prior: Prior, dof_bug: bool = False
-) -> Weighed:
+    mission: Mission, shard: Shard, rows: tuple[SourceRows, SourceRows], prior: Prior, dof_bug: bool = False
+) -> RobustFit:
     if mission.noise_model is None:
-        return Weighed(update_sources(*rows, prior, Weighting.ROBUST, dof_bug=dof_bug))
+        return RobustFit(update_sources(*rows, prior, Weighting.ROBUST, dof_bug=dof_bug))
     transits = transits_of(mission, shard)
     update, *fits = update_by_transit(rows, transits, prior)
-    return Weighed(update, transits, tuple(fits))
+    return RobustFit(update, transits, tuple(fits))

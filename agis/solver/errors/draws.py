@@ -9,7 +9,7 @@ import zlib
 import numpy as np
 from scipy import linalg
 
-from agis.instrument.base_mission import ALONG_SCAN_AXIS, BaseMission
+from agis.instrument.mission import ALONG_SCAN_AXIS, Mission
 from agis.instrument.rows import Tables
 from agis.numerics.groups import sums_of
 from agis.sky.coordinates import DEC, PMDEC, PMRA, RA
@@ -56,7 +56,7 @@ def _random(block: Block, *purpose: int) -> np.random.Generator:
     return np.random.default_rng([*purpose, zlib.crc32(block.rows.bundles["years"].tobytes())])
 
 
-def _pull_of_noise(group: Group, mission: BaseMission, number: int) -> Tables:
+def _pull_of_noise(group: Group, mission: Mission, number: int) -> Tables:
     sums, nothing = mission.empty_sums(), mission.tables(np.zeros(mission.n_parameters))
     for block in group.blocks:
         rng = _random(block, number, 1)
@@ -73,7 +73,7 @@ def _noise_mas(weight: np.ndarray, shared: np.ndarray, offsets: np.ndarray, rng:
     return noise_mas
 
 
-def _pull_of_priors(mission: BaseMission, prior: ParameterPrior, rng: np.random.Generator) -> np.ndarray:
+def _pull_of_priors(mission: Mission, prior: ParameterPrior, rng: np.random.Generator) -> np.ndarray:
     """A prior is an observation too, and has noise of its width."""
     pull = np.sqrt(np.where(prior.is_frozen, 0, prior.weight)) * rng.standard_normal(len(prior.weight))
     if prior.smoothness is not None:
@@ -84,7 +84,7 @@ def _pull_of_priors(mission: BaseMission, prior: ParameterPrior, rng: np.random.
     return pull
 
 
-def leverage_on_means(group: Group, mission: BaseMission, step: Tables, number: int) -> np.ndarray:
+def leverage_on_means(group: Group, mission: Mission, step: Tables, number: int) -> np.ndarray:
     """Return, per source, an unbiased estimate of the χ² that draw `number` puts into its transits' means along scan.
 
     On average that is as much as the instrument's fit takes out of the real ones. The kernels know bundles and not

@@ -12,7 +12,7 @@ import numpy as np
 from agis.instrument.observations import Shard
 from agis.numerics.groups import sums_of
 from agis.numerics.statistics import band_edges
-from agis.solver.equations.weighing import Weighed
+from agis.solver.equations.weighing import RobustFit
 from agis.solver.errors.draws import common_turn, draw, leverage_on_means
 from agis.solver.global_solution.normal_equations import NormalEquations
 from agis.solver.sources.solutions import ERRORS
@@ -59,7 +59,7 @@ class ErrorModel(NamedTuple):
         return solutions
 
 
-def fit_records(shard: Shard, along: SourceRows, weighed: Weighed) -> np.ndarray:
+def fit_records(shard: Shard, along: SourceRows, weighed: RobustFit) -> np.ndarray:
     records = np.zeros(len(shard.sources), FIT)
     records["g_mag"] = shard.sources["phot_g_mean_mag"]
     records["mean_weight"] = weighed.total_weight(along) / np.maximum(np.diff(along.offsets), 1)

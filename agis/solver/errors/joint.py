@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.errors import InputError
-from agis.instrument.base_mission import BaseMission, InstrumentSolution
+from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.observations import Shard
 from agis.sky.coordinates import astrometry_of
 from agis.sky.frame import Frame
@@ -41,7 +41,7 @@ class Drawn(NamedTuple):
 def responses_mas(
     shard: Shard,
     solutions: np.ndarray,
-    mission: BaseMission,
+    mission: Mission,
     instrument: InstrumentSolution,
     draws: Sequence[tuple[Frame, np.ndarray]],
 ) -> np.ndarray:

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agis.instrument.base_mission import BaseMission
 from agis.instrument.bundles import values_of
 from agis.instrument.calibration import EARLY, LATE, BasisFunction, CalibrationModel
 from agis.instrument.focal_plane import SLOTS
+from agis.instrument.mission import Mission
 from agis.instrument.rows import (
     BUNDLE_COEFFICIENTS,
     SPARE_COEFFICIENTS,
-    Cells,
+    BundleCells,
     Layout,
     across_cells,
     along_cells,
@@ -65,13 +65,13 @@ class DiagonalBlocks(NamedTuple):
     total_weight: np.ndarray
 
     @classmethod
-    def zeros(cls, mission: BaseMission) -> "DiagonalBlocks":
+    def zeros(cls, mission: Mission) -> "DiagonalBlocks":
         nodes, width = mission.spin.table_shape
         attitude = np.zeros((mission.knots.size + SPARE_COEFFICIENTS, ORDER, AXIS_PAIRS))
         moments = np.zeros((nodes, mission.spin.n_features, width))
         return cls(attitude, empty_envelopes(mission.calibration), moments, np.zeros(1))
 
-    def add(self, block: Block, mission: BaseMission) -> None:
+    def add(self, block: Block, mission: Mission) -> None:
         _add_attitude(block, mission.layout, self.attitude)
         add_calibration(block, mission.layout, mission.calibration, self.calibration)
         stride = _SPIN_STRIDE if len(block.weight.along) > _SPIN_SAMPLED_FROM else 1
@@ -148,7 +148,7 @@ def _add_attitude(block: Block, layout: Layout, band: np.ndarray) -> None:
 
 
 @for_each_row
-def _list_functions(count: int, function: BasisFunction, context: tuple[Cells, _Envelopes]) -> int:
+def _list_functions(count: int, function: BasisFunction, context: tuple[BundleCells, _Envelopes]) -> int:
     cells, work = context
     if is_off(function, cells):
         return count

@@ -16,8 +16,8 @@ import numpy as np
 
 from agis.constants import RSE_PER_INTERDECILE_RANGE
 from agis.instrument.attitude_noise import NOISE_BIN, AttitudeNoise
-from agis.instrument.base_mission import BaseMission
 from agis.instrument.focal_plane import SLOTS
+from agis.instrument.mission import Mission
 from agis.instrument.observations import Shard
 from agis.numerics import intervals
 from agis.numerics.kernel import kernel, read_only
@@ -55,7 +55,7 @@ class _Histograms(NamedTuple):
 
 
 def estimate_noise(
-    mission: BaseMission,
+    mission: Mission,
     workers: Workers,
     spans_ns: np.ndarray,
     n_observations: int,

@@ -7,12 +7,12 @@ then undo their work.
 
 import numpy as np
 
-from agis.instrument.base_mission import ALONG_SCAN_AXIS, BaseMission
+from agis.instrument.mission import ALONG_SCAN_AXIS, Mission
 from agis.numerics.envelope import Envelope, solve_in_place
 from agis.parallel.workers import side_by_side
 
 
-def frame_constraints(mission: BaseMission, weight: np.ndarray) -> np.ndarray:
+def frame_constraints(mission: Mission, weight: np.ndarray) -> np.ndarray:
     """Return the weighted along-scan angle that each component of orientation and spin gives each coefficient."""
     knots = mission.knots
     time_ns = np.clip(knots.centre_ns, *knots.segments_ns[knots.segment_of_coefficient].T)
@@ -24,7 +24,7 @@ def frame_constraints(mission: BaseMission, weight: np.ndarray) -> np.ndarray:
 class FrameGauge:
     """`factor` is the Cholesky factor of the attitude's band, and `weight` its along-scan diagonal."""
 
-    def __init__(self, mission: BaseMission, factor: Envelope, weight: np.ndarray, threads: int) -> None:
+    def __init__(self, mission: Mission, factor: Envelope, weight: np.ndarray, threads: int) -> None:
         self.constraints = frame_constraints(mission, weight)
         self._responses = np.zeros((len(self.constraints), len(weight), 3))
         self._responses[:, :, ALONG_SCAN_AXIS] = self.constraints

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from agis.instrument.base_mission import BaseMission
+from agis.instrument.mission import Mission
 from agis.solver.global_solution.conjugate_gradients import descend, is_rough_enough
 from agis.solver.global_solution.normal_equations import NormalEquations, Product
 
@@ -11,7 +11,7 @@ _TOLERANCE = 0.1
 _MOST_ITERATIONS = 60
 
 
-def global_errors_mas(mission: BaseMission, equations: NormalEquations) -> np.ndarray:
+def global_errors_mas(mission: Mission, equations: NormalEquations) -> np.ndarray:
     """Return errors that allow for what the attitude, the calibration and the sources can mimic.
 
     The parameters are all but uncorrelated, so one solution with a force of random sign on each gives all

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from agis.instrument.base_mission import BaseMission
+from agis.instrument.mission import Mission
 from agis.instrument.rows import Tables
 from agis.numerics.groups import sums_of
 from agis.numerics.lanes import WIDTH
@@ -17,7 +17,7 @@ from agis.parallel.division import Division
 from agis.parallel.tree_sum import Sums
 from agis.sky.coordinates import PARALLAX
 from agis.solver.equations.linearising import Equations
-from agis.solver.equations.weighing import Weighed
+from agis.solver.equations.weighing import RobustFit
 from agis.solver.global_solution.diagonal_blocks import DiagonalBlocks
 from agis.solver.global_solution.normal_kernels import (
     N_ASTROMETRIC,
@@ -40,7 +40,7 @@ _LEAST_SHARE, _MOST_SHARE, _LEAST_WEIGHT = 1e-6, 1 - 1e-4, 1e-20
 Result = TypeVar("Result")
 
 
-class Weighted(NamedTuple):
+class ShardEquations(NamedTuple):
     """One shard's block and post-fit residuals, and whatever else its caller wants to hear of it."""
 
     block: Block
@@ -54,8 +54,8 @@ def weighted(
     across: RowFit,
     fixed_sources: bool,
     findings: Any = None,
-    by_transit: Weighed | None = None,
-) -> Weighted:
+    by_transit: RobustFit | None = None,
+) -> ShardEquations:
     # Smaller weights would be denormal numbers, which are slow.
     weight = PerEquation(*((fit.weight * (fit.weight > _LEAST_WEIGHT)).astype(np.float32) for fit in (along, across)))
     block = Block(
@@ -66,7 +66,7 @@ def weighted(
         block = block._replace(shared=PerEquation(*(_shared(*part) for part in parts)))
     if not fixed_sources:
         fill_source_covariance(block, np.empty(WIDTH * N_ASTROMETRIC**2))
-    return Weighted(
+    return ShardEquations(
         block, PerEquation(along.residual_mas.astype(np.float32), across.residual_mas.astype(np.float32)), findings
     )
 
@@ -85,7 +85,7 @@ class Group(NamedTuple):
 
 
 def _fill_group(
-    items: Sequence[Any], prepare: Callable[..., Weighted], budget: Budget, mission: BaseMission, *shared: Any
+    items: Sequence[Any], prepare: Callable[..., ShardEquations], budget: Budget, mission: Mission, *shared: Any
 ) -> Group:
     group, nothing = (
         Group(BlockStore(budget), mission.empty_sums(), []),
@@ -107,7 +107,7 @@ class Product(NamedTuple):
     parallax_rms_uas: float
 
 
-def _product(group: Group, mission: BaseMission, step: Tables) -> tuple[Tables, np.ndarray]:
+def _product(group: Group, mission: Mission, step: Tables) -> tuple[Tables, np.ndarray]:
     """Returns the sums, and beside them the weighted square, the parallaxes' square and the number of sources."""
     sums, measures = mission.empty_sums(), np.zeros(3)
     for block in group.blocks:
@@ -116,7 +116,7 @@ def _product(group: Group, mission: BaseMission, step: Tables) -> tuple[Tables, 
     return sums, measures
 
 
-def _response(group: Group, mission: BaseMission, step: Tables) -> np.ndarray:
+def _response(group: Group, mission: Mission, step: Tables) -> np.ndarray:
     return -np.concatenate(
         [reduce_block(block, mission.layout, step, NO_VALUES, NO_SUMS).correction for block in group.blocks]
     )
@@ -126,7 +126,7 @@ def _right_side(group: Group) -> Tables:
     return Tables(*map(np.copy, group.right_side))
 
 
-def _diagonal_blocks(group: Group, mission: BaseMission) -> DiagonalBlocks:
+def _diagonal_blocks(group: Group, mission: Mission) -> DiagonalBlocks:
     sums = DiagonalBlocks.zeros(mission)
     for block in group.blocks:
         sums.add(block, mission)
@@ -138,11 +138,11 @@ class NormalEquations:
 
     def __init__(
         self,
-        mission: BaseMission,
+        mission: Mission,
         division: Division,
         prior: ParameterPrior,
         parameters_mas: np.ndarray,
-        prepare: Callable[..., Weighted],
+        prepare: Callable[..., ShardEquations],
         items: Sequence[Any],
         *shared: Any,
         fixed_sources: bool = False,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agis.instrument.base_mission import ALONG_SCAN_AXIS, BaseMission
+from agis.instrument.mission import ALONG_SCAN_AXIS, Mission
 from agis.numerics.spline import band_times
 from agis.settings.solution import SolutionOptions
 
@@ -19,7 +19,7 @@ class ParameterPrior(NamedTuple):
     smoothness: np.ndarray | None = None  # a band of further weights on the along-scan attitude, about zero
 
     @classmethod
-    def weak(cls, mission: BaseMission, options: SolutionOptions) -> "ParameterPrior":
+    def weak(cls, mission: Mission, options: SolutionOptions) -> "ParameterPrior":
         """Return priors about the nominal instrument, which carry thin knots and degenerate terms."""
         sigma_mas = np.empty(mission.n_parameters)
         parts = mission.parts(sigma_mas)
@@ -29,7 +29,7 @@ class ParameterPrior(NamedTuple):
         return cls(np.zeros(mission.n_parameters), sigma_mas**-2)
 
     @classmethod
-    def frozen(cls, mission: BaseMission) -> "ParameterPrior":
+    def frozen(cls, mission: Mission) -> "ParameterPrior":
         """Return priors that hold every parameter at zero."""
         return cls(np.zeros(mission.n_parameters), np.full(mission.n_parameters, FROZEN_WEIGHT))
 
@@ -37,7 +37,7 @@ class ParameterPrior(NamedTuple):
     def is_frozen(self) -> np.ndarray:
         return self.weight >= FROZEN_WEIGHT
 
-    def times(self, mission: BaseMission, step_mas: np.ndarray) -> np.ndarray:
+    def times(self, mission: Mission, step_mas: np.ndarray) -> np.ndarray:
         """Return the priors' part of the normal matrix times a step."""
         product = self.weight * step_mas
         if self.smoothness is not None:

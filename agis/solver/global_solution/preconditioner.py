@@ -6,8 +6,8 @@ A step from it keeps the calibration's basic constraints, and does not turn the 
 import numpy as np
 from scipy import linalg
 
-from agis.instrument.base_mission import BaseMission
 from agis.instrument.calibration import CalibrationModel
+from agis.instrument.mission import Mission
 from agis.numerics.envelope import Envelope, diagonal_places, factorise, solve_in_place, substitute_forwards
 from agis.numerics.kernel import kernel
 from agis.numerics.spline import ORDER
@@ -38,7 +38,7 @@ class CalibrationInverse:
 
 class Preconditioner:
     def __init__(
-        self, mission: BaseMission, sums: DiagonalBlocks, prior: ParameterPrior, threads: int, fixed_sources: bool
+        self, mission: Mission, sums: DiagonalBlocks, prior: ParameterPrior, threads: int, fixed_sources: bool
     ) -> None:
         self._mission, self._threads, weights = mission, threads, mission.parts(prior.weight)
         band, self._frozen = sums.attitude[: mission.knots.size], np.flatnonzero(prior.is_frozen)

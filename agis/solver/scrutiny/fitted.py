@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agis.instrument.base_mission import BaseMission, InstrumentSolution
+from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.noise_model import NoiseModel
 from agis.instrument.observations import Observations, Shard
 from agis.numerics.groups import sums_of
@@ -36,9 +36,7 @@ class Pulls(NamedTuple):
 
 
 class Fitted:
-    def __init__(
-        self, shard: Shard, astrometry: np.ndarray, mission: BaseMission, instrument: InstrumentSolution
-    ) -> None:
+    def __init__(self, shard: Shard, astrometry: np.ndarray, mission: Mission, instrument: InstrumentSolution) -> None:
         self.shard, self.astrometry = shard, astrometry
         self.mission = mission.with_noise_model(NoiseModel()) if mission.noise_model is None else mission
         self.equations = linearise(self.mission, instrument, self.shard, self.astrometry, self.shard.sources["nu_eff"])
@@ -96,7 +94,7 @@ class Surveyed(NamedTuple):
 class Primaries(NamedTuple):
     """The primaries at one solution, ready to be gone through. `sample` marks those of a shard that count."""
 
-    mission: BaseMission
+    mission: Mission
     division: Division
     items: Sequence[Item]
     instrument: InstrumentSolution

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agis.instrument.base_mission import BaseMission
+from agis.instrument.mission import Mission
 from agis.instrument.noise_model import NoiseModel
 from agis.solver.scrutiny.search import Pattern
 
@@ -28,10 +28,18 @@ class MissingEffect(NamedTuple):
     settings: str  # lines of TOML
 
 
-def _settings(pattern: Pattern, holds_epochs: bool) -> str:
+class EffectColumns(NamedTuple):
+    """What an effect in a settings file calls a delivery's colour and magnitude."""
+
+    colour: str
+    magnitude: str
+    has_magnitude_bins: bool
+
+
+def _settings(pattern: Pattern, columns: EffectColumns) -> str:
     if pattern.dimension == "spin phase":
         return "[spin]\nharmonics = 16\n"
-    colour, magnitude = ("nu_eff_used_in_astrometry", "g_mag") if holds_epochs else ("nu_eff", "phot_g_mean_mag")
+    colour, magnitude, has_magnitude_bins = columns
     # A pattern that the sources partly absorb is larger than their residuals show.
     width_mas = float(f"{max(5 * pattern.size_mas, 0.05):.1g}")
     drift = {"time_axis": "fine", "basis": [[0, degree] for degree in range(2, 9)]}
@@ -42,7 +50,7 @@ def _settings(pattern: Pattern, holds_epochs: bool) -> str:
         "CCD": {"time_axis": "fine"},
         "column": {"per": ["column_bin"], "prior_mas": max(width_mas, 0.3)},
         "colour": {"factor": {"column": colour, "terms": [2, 3, 4], "origin": 1.6}, "prior_mas": 100.0},
-        "magnitude": by_magnitude if holds_epochs else {"per": ["magnitude_bin"]},
+        "magnitude": {"per": ["magnitude_bin"]} if has_magnitude_bins else by_magnitude,
         "gate": {"time_axis": "fine", "basis": [[0, n] for n in range(6)], "per": ["gate"], "prior_mas": 0.5},
     }
     effect: dict[str, Any] = {"name": f"missing_{pattern.dimension.lower()}", "direction": "al", "time_axis": "mission"}
@@ -58,7 +66,7 @@ def _toml(value: Any) -> str:
     return json.dumps(value)
 
 
-def missing_effect(patterns: Sequence[Pattern], holds_epochs: bool) -> MissingEffect | None:
+def missing_effect(patterns: Sequence[Pattern], columns: EffectColumns) -> MissingEffect | None:
     """Name the leading alarm. One fault often shows in several dimensions, so the rest are only mentioned."""
     if not (alarms := [each for each in patterns if each.is_alarm]):
         return None
@@ -68,10 +76,10 @@ def missing_effect(patterns: Sequence[Pattern], holds_epochs: bool) -> MissingEf
         f"(χ² is {first.chi2:,.0f} in {first.cells:,} cells). {_MEANINGS[first.dimension]}"
     )
     finding += f" The weaker patterns by {others} may have the same cause." if others else ""
-    return MissingEffect(first.dimension, finding, _settings(first, holds_epochs))
+    return MissingEffect(first.dimension, finding, _settings(first, columns))
 
 
-def stretches_in_words(mission: BaseMission) -> list[str]:
+def stretches_in_words(mission: Mission) -> list[str]:
     """Describe what the noise model sets aside, with the CCDs of a row together."""
     set_aside = (mission.noise_model or NoiseModel()).set_aside
     key, sentences = ["start_tcb", "end_tcb", "ccd_row", "fov"], []

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from agis.instrument.base_mission import BaseMission
+from agis.instrument.mission import Mission
 from agis.instrument.spin import PHASE_STEPS
 from agis.solver.scrutiny.fitted import Fitted
 
@@ -80,7 +80,7 @@ def _fractions(fitted: Fitted) -> dict[str, np.ndarray]:
     }
 
 
-def _n_cells(partition: _Partition, mission: BaseMission) -> tuple[int, int]:
+def _n_cells(partition: _Partition, mission: Mission) -> tuple[int, int]:
     """Return the number of cells for the transits' means, and for the observations about them."""
     plane, n_bins = mission.focal_plane, int(np.prod(list(partition.axes.values())))
     if partition.grain == _EACH_CCD:
@@ -120,7 +120,7 @@ def cell_sums(fitted: Fitted) -> np.ndarray:
     return np.hstack(parts)
 
 
-def find_patterns(mission: BaseMission, sums: np.ndarray) -> list[Pattern]:
+def find_patterns(mission: Mission, sums: np.ndarray) -> list[Pattern]:
     """Return one for each dimension: alarms first, led by the one that explains most."""
     n_transits, start, patterns = sums[0, 0], 1, []
     for partition in _PARTITIONS:

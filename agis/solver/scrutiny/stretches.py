@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agis.instrument.base_mission import BaseMission
+from agis.instrument.mission import Mission
 from agis.instrument.noise_model import STRETCH
 from agis.solver.scrutiny.fitted import Fitted
 
@@ -27,7 +27,7 @@ class Stretch(NamedTuple):
     offset_mas: float
 
 
-def time_edges_ns(mission: BaseMission, n_transits: int) -> np.ndarray:
+def time_edges_ns(mission: Mission, n_transits: int) -> np.ndarray:
     n_rows = mission.focal_plane.row_of_line.max() + 1
     n_bins = int(np.clip(n_transits // (n_rows * _TRANSITS_PER_BIN), 1, _MOST_BINS))
     start_ns, end_ns = mission.span_ns[0]
@@ -49,7 +49,7 @@ def series_sums(fitted: Fitted, edges_ns: np.ndarray) -> np.ndarray:
     return sums.reshape(4, -1, n_bins)
 
 
-def find_stretches(mission: BaseMission, sums: np.ndarray) -> list[Stretch]:
+def find_stretches(mission: Mission, sums: np.ndarray) -> list[Stretch]:
     plane = mission.focal_plane
     row_of_ccd = plane.row_of_line[np.unique(plane.ccd_of_line, return_index=True)[1]]
     n_rows, pulls = row_of_ccd.max() + 1, sums[_PULL].copy()
@@ -95,7 +95,7 @@ def share_of(stretches: list[Stretch], sums: np.ndarray, n_ccds: int) -> float:
     return float(counts[marked].sum() / max(counts.sum(), 1))
 
 
-def as_records(mission: BaseMission, stretches: list[Stretch], edges_ns: np.ndarray) -> np.ndarray:
+def as_records(mission: Mission, stretches: list[Stretch], edges_ns: np.ndarray) -> np.ndarray:
     """Return STRETCH records, one for each CCD. Each takes in the bins beside it, where it may begin and end."""
     last, records = len(edges_ns) - 1, {}
     for each in stretches:

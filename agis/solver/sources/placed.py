@@ -1,11 +1,13 @@
 """Some of a run's sources with their solutions, and where their observations lie."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from agis.instrument.observations import SOURCE
+from agis.numerics.groups import run_starts, spans
 from agis.solver.sources.solutions import SOLUTION
 
 
@@ -29,6 +31,15 @@ class Placed(NamedTuple):
         none = cls(np.empty(0, SOURCE), np.empty(0, SOLUTION), np.empty(0, np.int32), np.empty(0, np.int32))
         whole = cls(*map(np.concatenate, zip(none, *parts, strict=True)))
         return whole.take(np.lexsort((whole.place, whole.shard)))
+
+    def by_shard(self) -> list["Placed"]:
+        """Cut sources that lie shard after shard into those of each shard."""
+        edges = [*np.flatnonzero(run_starts(self.shard)).tolist(), len(self.shard)]
+        return [self.take(slice(*each)) for each in pairwise(edges)]
+
+    def in_shards(self, shards: Sequence[int]) -> "Placed":
+        """Return those of some shards, among sources that lie shard after shard."""
+        return self.take(spans(self.shard, np.array(shards))[0])
 
     def take(self, rows: np.ndarray | slice) -> "Placed":
         if isinstance(rows, slice):

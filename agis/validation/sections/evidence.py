@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from agis.instrument.base_mission import BaseMission
+from agis.instrument.mission import Mission
 from agis.sky.coordinates import PARALLAX
 from agis.solver.decisions.gate import Check
 from agis.solver.errors.error_model import ErrorModel
-from agis.solver.scrutiny.remedies import missing_effect, stretches_in_words
+from agis.solver.scrutiny.remedies import MissingEffect, stretches_in_words
 from agis.solver.scrutiny.search import FALSE_ALARM_RATE, Pattern
 from agis.validation import charts
 from agis.validation.catalogue import Catalogue
@@ -26,10 +26,10 @@ def gate_section(checks: Sequence[Check]) -> Section:
     )
 
 
-def search_section(patterns: Sequence[Pattern], mission: BaseMission) -> Section:
+def search_section(patterns: Sequence[Pattern], missing: MissingEffect | None, mission: Mission) -> Section:
     if not patterns:
         raise LeftOut("This run did not search its residuals.")
-    missing, stretches = missing_effect(patterns, mission.manifest.holds_epochs), stretches_in_words(mission)
+    stretches = stretches_in_words(mission)
     section = Section(warnings=list(stretches))
     section.figures = {
         "patterns": [each._asdict() for each in patterns],
@@ -53,7 +53,7 @@ def search_section(patterns: Sequence[Pattern], mission: BaseMission) -> Section
     return section
 
 
-def errors_section(model: ErrorModel, mission: BaseMission, catalogue: Catalogue) -> Section:
+def errors_section(model: ErrorModel, mission: Mission, catalogue: Catalogue) -> Section:
     if not len(model.from_g_mag):
         raise LeftOut("The catalogue states the paper's formal errors, which leave out the instrument's.")
     solved = catalogue.with_values("parallax", "phot_g_mean_mag")

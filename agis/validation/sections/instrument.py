@@ -1,4 +1,4 @@
-"""A run's own sections: convergence, attitude, calibration and basic angle."""
+"""A run's own sections: convergence, calibration and basic angle."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,32 +6,31 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from agis.instrument.base_mission import BaseMission
 from agis.instrument.basic_angle import BasicAngleCorrector
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.spin import fourier_terms
-from agis.numerics import intervals, spline
+from agis.numerics import intervals
 from agis.validation import charts
 from agis.validation.convergence_plot import solution_figure
 from agis.validation.section import Headline, LeftOut, Picture, Section
 
-_TIMES_DRAWN = 1500
+TIMES_DRAWN = 1500
 _TIME_LABEL = "Time [Julian year]"
 
 
-def _year(mission: BaseMission, time_ns: np.ndarray) -> np.ndarray:
+def year_of(mission: Mission, time_ns: np.ndarray) -> np.ndarray:
     return mission.manifest.reference_epoch + mission.years(time_ns)
 
 
-def _even_times(mission: BaseMission) -> tuple[np.ndarray, np.ndarray]:
+def even_times(mission: Mission) -> tuple[np.ndarray, np.ndarray]:
     """Return times over the mission, and a factor that is NaN where the primary solution has no data."""
-    time_ns = np.linspace(mission.span_ns[0, 0], mission.span_ns[0, 1], _TIMES_DRAWN).astype(np.int64)
+    time_ns = np.linspace(mission.span_ns[0, 0], mission.span_ns[0, 1], TIMES_DRAWN).astype(np.int64)
     return time_ns, np.where(
         mission.timeline.is_regular(time_ns) & intervals.contains(mission.knots.segments_ns, time_ns), 1, np.nan
     )
 
 
-def _over_time(axes: Axes, label: str) -> None:
+def over_time(axes: Axes, label: str) -> None:
     axes.set(xlabel=_TIME_LABEL, ylabel=label)
     axes.ticklabel_format(axis="x", useOffset=False)
     axes.locator_params(axis="x", nbins=4)
@@ -56,43 +55,7 @@ def convergence_section(passes: Mapping[str, Sequence[Mapping[str, Any]]]) -> Se
     )
 
 
-def attitude_section(mission: Mission, solution: InstrumentSolution) -> Section:
-    section, clanks, bins = Section(), mission.corrective.clanks, mission.noise.bins
-    time_ns, used = _even_times(mission)
-    angles_mas = (
-        spline.evaluate(mission.knots.locate(time_ns), mission.parts(solution.parameters_mas).attitude) * used[:, None]
-    )
-    noise_mas = float(np.median(bins["noise_al"])) if len(bins) else 0.0
-    section.figures = {
-        "clanks": len(clanks),
-        "hits": len(mission.corrective.hits),
-        "bad_intervals": len(mission.noise.left_out_ns),
-    }
-    section.figures |= {"median_excess_noise": noise_mas, "correction_rms": np.nanstd(angles_mas, axis=0)}
-    section.text.append(
-        "{clanks:,} clanks and {hits:,} major hits were found, and {bad_intervals:,} badly fitted intervals "
-        "were left out. "
-        "The median excess attitude noise is {median_excess_noise:.3f} mas.".format(**section.figures)
-    )
-    is_noisy = bool(bins["noise_al"].any())
-    figure, axes = charts.panels(1, 1 + is_noisy + bool(len(clanks)))
-    for axis, colour in enumerate((charts.ORANGE, charts.GREEN, charts.BLUE)):
-        axes[0].plot(_year(mission, time_ns), angles_mas[:, axis], linewidth=0.5, color=colour, label="xyz"[axis])
-    _over_time(axes[0], "Solved less start attitude [mas]")
-    if is_noisy:
-        starts = np.arange(0, len(bins), len(bins) // _TIMES_DRAWN + 1)
-        worst_mas = np.maximum.reduceat(bins["noise_al"], starts)
-        axes[1].plot(_year(mission, bins["start_tcb"][starts]), worst_mas, ".", markersize=3, color=charts.BLUE)
-        _over_time(axes[1], "Excess attitude noise, AL [mas]")
-    if len(clanks):
-        section.warn_if_few(len(clanks), "clanks are in the histogram", 20)
-        axes[-1].hist(clanks["amplitude"], 40, color=charts.BLUE)
-        axes[-1].set(xlabel="Clank amplitude [mas]", ylabel="Clanks per bin")
-    section.pictures.append(charts.picture("attitude", "The attitude.", figure))
-    return section
-
-
-def calibration_section(mission: BaseMission, solution: InstrumentSolution) -> Section:
+def calibration_section(mission: Mission, solution: InstrumentSolution) -> Section:
     model, ccds = mission.calibration, mission.focal_plane.ccds
     values_mas = mission.parts(solution.parameters_mas).calibration.reshape(model.n_ccds, -1)
     is_large_scale = np.array([not (e.per or e.factor) for e in model.effects], dtype=bool)[model.terms["effect"]]
@@ -110,7 +73,7 @@ def calibration_section(mission: BaseMission, solution: InstrumentSolution) -> S
     figure, axes = charts.panels(len(effects), 3, 2.8)
     for row, effect in enumerate(effects):
         own = is_offset & (names == effect.name)
-        offsets_mas, years = values_mas[:, own], _year(mission, spans_ns[own])
+        offsets_mas, years = values_mas[:, own], year_of(mission, spans_ns[own])
         limit_mas = np.abs(offsets_mas.mean(axis=1)).max()
         for each, (fov, field, colour) in zip(
             axes[3 * row :], ((1, "preceding", charts.BLUE), (-1, "following", charts.ORANGE)), strict=False
@@ -127,16 +90,15 @@ def calibration_section(mission: BaseMission, solution: InstrumentSolution) -> S
                 axes[3 * row + 2].plot(
                     years.ravel(), np.repeat(offsets_mas[ccd], 2), color=colour, linewidth=0.9, label=label
                 )
-        _over_time(axes[3 * row + 2], "Offset of four CCDs per field [mas]")
+        over_time(axes[3 * row + 2], "Offset of four CCDs per field [mas]")
     caption = "Large-scale offsets of the CCDs, over the focal plane and over time."
     return Section(pictures=[charts.picture("calibration", caption, figure)], figures={"rms_by_effect": rms_mas})
 
 
-def basic_angle_section(mission: BaseMission, solution: InstrumentSolution, error_mas: np.ndarray) -> Section:
-    corrector = mission.basic_angle if isinstance(mission, Mission) else BasicAngleCorrector.zero(mission.span_ns)
-    terms, (time_ns, used) = mission.spin.terms, _even_times(mission)
-    if mission.manifest.holds_epochs and not mission.parts(solution.parameters_mas).spin.any():
-        raise LeftOut("No correction of the basic angle was kept.")
+def basic_angle_section(
+    mission: Mission, corrector: BasicAngleCorrector, solution: InstrumentSolution, error_mas: np.ndarray
+) -> Section:
+    terms, (time_ns, used) = mission.spin.terms, even_times(mission)
     shown = [i for i, term in enumerate(terms) if term.fov == 0 and term.time_degree == 0]
     has_monitor = corrector.fourier_mas.size > 0
     if not (shown or has_monitor):
@@ -145,16 +107,12 @@ def basic_angle_section(mission: BaseMission, solution: InstrumentSolution, erro
     figure, axes = charts.panels(1, 2 * has_monitor + bool(shown))
     if has_monitor:
         section.text.append(f"The monitor shows {len(corrector.jump_ns):,} jumps.")
-        axes[0].plot(_year(mission, time_ns), used * corrector.slow_part_mas(time_ns), color=charts.BLUE)
-        _over_time(axes[0], "Monitor, slow part and jumps [mas]")
+        axes[0].plot(year_of(mission, time_ns), used * corrector.slow_part_mas(time_ns), color=charts.BLUE)
+        over_time(axes[0], "Monitor, slow part and jumps [mas]")
         phase_deg = np.linspace(-180, 180, 181)
         waves = fourier_terms(np.radians(phase_deg), corrector.fourier_mas.shape[1] // 2)
         axes[1].plot(phase_deg, waves @ corrector.fourier_mas[0], color=charts.BLUE)
         axes[1].set(xlabel="Spin phase Ω [deg]", ylabel="Monitor, periodic part at 1 au [mas]")
-    elif not mission.manifest.holds_epochs:
-        section.warnings.append(
-            "The delivery has no monitor samples, so any cos Ω term has become a parallax zero point."
-        )
     if shown:
         values_mas = mission.parts(solution.parameters_mas).spin
         section.figures["corrections"] = {

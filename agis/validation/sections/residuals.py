@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from agis.instrument.base_mission import BaseMission, InstrumentSolution
+from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.observations import Shard
 from agis.numerics.groups import medians_by
 from agis.numerics.statistics import MEDIAN_ERROR_FACTOR, robust_scatter
@@ -28,7 +28,7 @@ _DETECTED_SIGMA = 4.0
 
 
 def post_fit_residuals(
-    shard: Shard, solutions: np.ndarray, mission: BaseMission, instrument: InstrumentSolution
+    shard: Shard, solutions: np.ndarray, mission: Mission, instrument: InstrumentSolution
 ) -> np.ndarray:
     """Return RESIDUAL records for the sources with five parameters."""
     solved = solutions["astrometric_params_solved"] == FIVE_PARAMETERS
@@ -53,7 +53,7 @@ def post_fit_residuals(
     return records
 
 
-def residual_section(parts: Sequence[np.ndarray], mission: BaseMission, solutions: np.ndarray) -> Section:
+def residual_section(parts: Sequence[np.ndarray], mission: Mission, solutions: np.ndarray) -> Section:
     """`solutions` are the SOLUTION records of the sources whose residuals these are."""
     records = np.concatenate([np.empty(0, RESIDUAL), *parts])
     if len(records) < _FEWEST:
@@ -132,7 +132,7 @@ def _pattern(title: str, variance: float, error: float, in_dr2: str) -> Headline
     return Headline(title, f"under {np.sqrt(max(variance, 0) + 2 * error):.4f}", in_dr2, "none detected", False)
 
 
-def _by_column(section: Section, axes: Axes, records: np.ndarray, mission: BaseMission) -> None:
+def _by_column(section: Section, axes: Axes, records: np.ndarray, mission: Mission) -> None:
     ccds, (low, high) = mission.focal_plane.ccds, mission.manifest.instrument.mu_range
     n_bins = int(np.clip(len(records) // (len(ccds) * _PER_COLUMN_BIN), 2, 64))
     cell = records["ccd"].astype(np.int64) * n_bins + np.clip(

@@ -1,0 +1,48 @@
+"""The stored form of centroids loses no bit, whatever the transits look like."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from agis.delivery.needs import Needs
+from agis.errors import InputError
+from agis.instrument.observations import OBSERVATION, Observations
+from agis.kinds.centroids.transit_table import observations_in, transit_table
+
+
+def observations_of(seed, n, most_step_ns):
+    rng = np.random.default_rng(seed)
+    source, transit_id = np.sort(rng.integers(0, 6, n)), rng.integers(0, 2, n)
+    time_ns = 2**57 + np.cumsum(rng.integers(1, most_step_ns, n))
+    others = (np.where(rng.random(n) < 0.2, np.nan, rng.normal(size=n)) for _ in range(3))
+    columns = source, transit_id, time_ns, rng.integers(0, 999, n), rng.integers(0, 3, n), *others
+    return Observations(
+        *(each.astype(OBSERVATION[name]) for name, each in zip(Observations._fields, columns, strict=True))
+    )
+
+
+def bits(observations):
+    return [(each.dtype, each.tobytes()) for each in observations]
+
+
+@settings(deadline=None)
+@given(st.integers(0, 99), st.integers(0, 60), st.sampled_from([10, 2**31, 2**50]), st.sets(st.integers(0, 7)))
+def test_observations_come_back_from_any_layers_and_for_any_sources(seed, n, most_step_ns, places):
+    whole, places = observations_of(seed, n, most_step_ns), np.array(sorted(places), int)
+    is_late = np.random.default_rng(seed).random(n) < 0.3
+    layers = [transit_table(whole.take(rows), 999, narrow=True) for rows in (is_late, ~is_late)]
+    assert (
+        bits(observations_in(layers)) == bits(observations_in([transit_table(whole, 999, narrow=False)])) == bits(whole)
+    )
+    wanted = whole.take(np.isin(whole.source, places))
+    wanted = wanted._replace(source=np.searchsorted(places, wanted.source).astype(np.int32))
+    assert bits(observations_in(layers, places)) == bits(wanted)
+
+
+def test_a_run_that_the_disk_cannot_hold_is_refused_with_both_sizes(tmp_path):
+    with (huge := tmp_path / "observations.parquet").open("wb") as file:
+        file.truncate(8 * 10**12)
+    Needs.of([huge], [], 1000, 0, 2**30).require_room(tmp_path, holds_catalogue=True)
+    with pytest.raises(InputError, match=r"needs about [\d,.]{6,} GB of disk in the store.* has .* free"):
+        Needs.of([huge], [huge], 1000, 0, 2**30).require_room(tmp_path, holds_catalogue=True)
