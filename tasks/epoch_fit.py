@@ -74,7 +74,7 @@ def fit_epochs(run: Run) -> Outcome:
     def solve(shard: int) -> None:
         (solutions,) = run.workers.fetch(_fit, run.sky.shards[shard].digests, run.store, known, fitter)
         with run.catalogue.begin() as db:
-            rows.save_part(db, rows.packed(shard, fitter.table(solutions)))
+            rows.save_part(db, rows.packed([shard], fitter.table(solutions)))
 
     def save(db: Connection) -> None:
         content = rows.seal_whole(db)

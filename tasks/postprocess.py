@@ -1,6 +1,6 @@
 """Step 7: resolve duplicates, write the archive's columns, and publish.
 
-It goes through the sky twice: to find what depends on all sources, and to store the catalogue a shard at a time.
+It goes through the sky twice: to find what depends on all sources, and to store the catalogue in parts.
 Between the two, each shard's solutions wait in a temporary file, from which a worker makes its rows.
 """
 
@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 from sqlalchemy import Connection
 
+from agis.formats.records import records_of
 from agis.formats.sorted_runs import SortedRuns
 from agis.formats.store import ArrayStore
 from agis.instrument.observations import SOURCE
@@ -22,6 +23,7 @@ from agis.published.gaia_source import archive_rows
 from agis.sky.coordinates import astrometry_of
 from agis.solver.decisions.duplicates import RIVAL, find_duplicates, rivals
 from agis.solver.global_solution.quasars import NOT_A_QUASAR
+from agis.solver.sources.placed import Placed
 from agis.solver.sources.solutions import FIVE_PARAMETERS, REJECTED, SOLUTION
 
 from ..models.operations import publication
@@ -36,6 +38,9 @@ from .support.source_batches import source_batches
 from .support.step import Outcome, step
 
 _SOURCES_PER_BAND = 100_000
+_WAITING = np.dtype([("source", SOURCE), ("solution", SOLUTION)])
+# A part has a cost of its own, so those of a large sky have several shards.
+_USUAL_PARTS, _MOST_SHARDS_IN_A_PART = 100, 8
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,10 @@ def postprocess(run: Run) -> Outcome:
     evidence = Evidence(run)
     with run.scratch() as scratch:
         whole, waiting = _surveyed(run, evidence, scratch)
-        solve_shards(run, Step.POSTPROCESS, Stage.CATALOGUED, partial(_store_part, run, whole, waiting, scratch))
+        together = min(1 + len(run.sky.shards) // _USUAL_PARTS, _MOST_SHARDS_IN_A_PART)
+        solve_shards(
+            run, Step.POSTPROCESS, Stage.CATALOGUED, partial(_store_part, run, whole, waiting, scratch), together
+        )
     summary = Catalogued(
         sources=int(whole.first_row[-1]),
         five_parameters=whole.n_five_parameters,
@@ -90,9 +98,7 @@ def _surveyed(run: Run, evidence: Evidence, scratch: ArrayStore) -> tuple[_Whole
             by_declination.add(rivals(solutions, fixes_frame, batch.shard))
             evidence.add(stated := batch._replace(solutions=solutions), fixes_frame)
             for part in stated.by_shard():
-                waiting[int(part.shard[0])] = scratch.put(
-                    {"bytes": np.r_[_bytes_of(part.sources), _bytes_of(part.solutions)]}
-                )
+                waiting[int(part.shard[0])] = _set_aside(part, scratch)
             solved = solutions["astrometric_params_solved"]
             content.update(astrometry_of(solutions[solved != REJECTED]).tobytes())
             np.add.at(n_accepted, batch.shard[solved != REJECTED], 1)
@@ -106,32 +112,37 @@ def _surveyed(run: Run, evidence: Evidence, scratch: ArrayStore) -> tuple[_Whole
     return _Whole(selection, dropped["source_id"].copy(), flagged_ids, first_row, solution_id, n_five), waiting
 
 
-def _bytes_of(records: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(records).view(np.uint8)
+def _set_aside(part: Placed, scratch: ArrayStore) -> str:
+    return scratch.put(
+        {"bytes": records_of({"source": part.sources, "solution": part.solutions}, _WAITING).view(np.uint8)}
+    )
 
 
-def _store_part(run: Run, whole: _Whole, waiting: dict[int, str], scratch: ArrayStore, shard: int) -> None:
+def _store_part(run: Run, whole: _Whole, waiting: dict[int, str], scratch: ArrayStore, *shards: int) -> None:
     """No view shows these rows, and no command reads them, until the run has ended."""
     rows, epoch = FinalRows.of(run.record), run.mission.manifest.reference_epoch
-    (part,) = run.workers.fetch(_catalogued, [(shard, waiting.get(shard), scratch, rows, epoch)], whole)
+    (part,) = run.workers.fetch(
+        _catalogued, [({each: waiting.get(each) for each in shards}, scratch, rows, epoch)], whole
+    )
     with run.catalogue.begin() as db:
         rows.save_part(db, part)
 
 
-def _catalogued(item: tuple[int, str | None, ArrayStore, FinalRows, float], whole: _Whole) -> Packed:
-    shard, name, scratch, rows, reference_epoch = item
-    content = scratch.get(name)["bytes"] if name else np.empty(0, np.uint8)
-    first, second = np.split(content, [len(content) // (SOURCE.itemsize + SOLUTION.itemsize) * SOURCE.itemsize])
-    records, solutions = first.view(SOURCE), second.view(SOLUTION)
+def _catalogued(item: tuple[dict[int, str | None], ArrayStore, FinalRows, float], whole: _Whole) -> Packed:
+    names, scratch, rows, reference_epoch = item
+    content = [scratch.get(name)["bytes"].view(_WAITING) for name in names.values() if name]
+    waiting = np.concatenate([np.empty(0, _WAITING), *content])
+    records, solutions = waiting["source"], waiting["solution"]
+    row = np.concatenate([np.arange(*whole.first_row[shard : shard + 2]) for shard in names])
     keep = (solutions["astrometric_params_solved"] != REJECTED) & ~is_among(records["source_id"], whole.dropped_ids)
     records, solutions = records[keep], solutions[keep]
     is_primary, anchors = whole.selection.marks(records["source_id"])
     labels = {
         "solution_id": np.full(len(records), whole.solution_id),
-        "random_index": shuffled(whole.first_row[shard] + np.arange(len(records)), whole.first_row[-1]),
+        "random_index": shuffled(row, whole.first_row[-1]),
         "ref_epoch": np.full(len(records), reference_epoch),
         "astrometric_primary_flag": is_primary,
         "frame_rotator_object_type": anchors.object_type,
         "duplicated_source": is_among(records["source_id"], whole.flagged_ids),
     }
-    return rows.packed(shard, archive_rows(records, solutions, labels))
+    return rows.packed(list(names), archive_rows(records, solutions, labels))

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -52,23 +53,27 @@ def preprocess(run: Run) -> Outcome:
     stamps = {path: layering.lasting_stamp(delivery, path) for path in delivery.files}
     with run.scratch() as scratch, _readers(run, delivery) as readers:
         hashed, layers = _layered(run, delivery, readers)
-        files = [hashed[path] for path in delivery.files]
         if recorded:
-            require_unchanged(run.record, recorded.changes(delivery.manifest, files))
+            _hash(delivery.files, delivery, readers, hashed)
+            require_unchanged(run.record, recorded.changes(delivery.manifest, hashed.values()))
         plan = ShardPlan.of(delivery, run.settings.storage.sources_per_shard, scratch.folder)
         _state_needs(run, delivery, layers, plan)
         on_progress, to_store = (
             partial(run.progress, Step.PREPROCESS.heading),
             layers or [Layer(delivery.observation_files)],
         )
-        sorting = Sorting(delivery, plan, to_store, run.store, readers, run.workers, on_progress, not layers)
-        ingested = run.kind.ingest(sorting, run.settings, run.division_for)
+        sorting = Sorting(delivery, plan, to_store, hashed, run.store, readers, run.workers, on_progress, not layers)
+        # PostgreSQL takes the sources while the workers wait for the disk.
+        with ThreadPoolExecutor(1) as meanwhile:
+            storing = meanwhile.submit(_store_sources, run, plan)
+            ingested = run.kind.ingest(sorting, run.settings, run.division_for)
+            storing.result()
         if opened().stamp() != stamp:
             raise InputError(
                 f"{delivery.folder}: the delivery changed while it was being read. Is it still being copied?"
             )
-        _store_sources(run, plan)
 
+    files = [hashed[path] for path in delivery.files]
     shards = [ShardFile.of(number, each) for number, each in enumerate(ingested.shards)]
     stored = ingested.stored | {"vlbi": run.store.put_records(vlbi), "agn": run.store.put_records(agn)}
 
@@ -85,39 +90,34 @@ def preprocess(run: Run) -> Outcome:
     return Outcome(ingested.summary, save)
 
 
+def _hash(paths: Iterable[Path], delivery: Delivery, readers: Workers, hashed: dict[Path, InputFile]) -> None:
+    new = [path for path in paths if path not in hashed]
+    hashed.update(zip(new, readers.fetch(delivery.hashed, new), strict=True))
+
+
 def _layered(run: Run, delivery: Delivery, readers: Workers) -> tuple[dict[Path, InputFile], list[Layer]]:
-    """Hash the delivery's files, and divide those of observations into layers. A stored layer's are not opened.
+    """Divide the files of observations into layers, and return the hashes that this took. Stored files stay unopened.
 
     A replay gets the layers of its original, to store them again. It gets none if that is older than layers.
     """
-    hashed: dict[Path, InputFile] = {}
-
-    def hash_files(paths: Iterable[Path]) -> None:
-        new = [path for path in paths if path not in hashed]
-        hashed.update(zip(new, readers.fetch(delivery.hashed, new), strict=True))
-
-    if run.record.replay_of:
-        hash_files(delivery.files)
-        with run.catalogue.connect() as db:
+    hashed, files = dict[Path, InputFile](), delivery.observation_files
+    _hash(delivery.files[: -len(files)], delivery, readers, hashed)
+    with run.catalogue.connect() as db:
+        if run.record.replay_of:
             return hashed, layering.recorded_layers(db, run.record.replay_of, delivery)
-
-    hash_files(delivery.files[: -len(delivery.observation_files)])
+        if (earlier_id := layering.run_stored_alike(db, run.record, delivery, hashed)) is None:
+            return hashed, [Layer(files)]
+        known = layering.known_files(db, earlier_id, delivery)
+    _hash((path for path in files if path not in known), delivery, readers, hashed)
     with run.catalogue.connect() as db:
-        earlier_id = layering.run_stored_alike(db, run.record, delivery, hashed)
-        known = layering.known_files(db, earlier_id, delivery) if earlier_id else {}
-    hash_files(path for path in delivery.observation_files if path not in known)
-    observations = {path: known.get(path) or hashed[path] for path in delivery.observation_files}
-    with run.catalogue.connect() as db:
-        layers = layering.layers_in_store(db, earlier_id, observations) if earlier_id else []
+        layers = layering.layers_in_store(db, earlier_id, {path: known.get(path) or hashed[path] for path in files})
     layers = [each for each in layers if all(run.workers.fetch(run.store.renew, each.digests))]
 
     in_store = {path for layer in layers for path in layer.files}
-    hash_files(new := [path for path in delivery.observation_files if path not in in_store])
-    if in_store:
-        get_run_logger().info(
-            "%d of %d files of observations are in the store already.", len(in_store), len(observations)
-        )
-    return observations | hashed, [*layers, Layer(new)] if new else layers
+    get_run_logger().info("%d of %d files of observations are in the store already.", len(in_store), len(files))
+    # A recorded hash stands only for a file that is not read again.
+    hashed |= {path: known[path] for path in in_store & known.keys()}
+    return hashed, [*layers, Layer(new)] if (new := [path for path in files if path not in in_store]) else layers
 
 
 def _state_needs(run: Run, delivery: Delivery, layers: list[Layer], plan: ShardPlan) -> None:
@@ -145,14 +145,8 @@ def _store_sources(run: Run, plan: ShardPlan) -> None:
     """Store the sources, a few shards to a transaction. The rows count only once step 1 is done."""
     with run.writing() as db:
         sources.delete_sources(db, run.id)
-    batches = (
-        range(first, plan.n_shards)[:_SHARDS_PER_TRANSACTION]
-        for first in range(0, plan.n_shards, _SHARDS_PER_TRANSACTION)
-    )
-    for packed in run.workers.fetch(_packed_sources, batches, plan, run.id):
+    for first in range(0, plan.n_shards, _SHARDS_PER_TRANSACTION):
+        shards = range(first, min(first + _SHARDS_PER_TRANSACTION, plan.n_shards))
+        packed = Packed.of(run.id, None, {shard: plan.sources_in(shard) for shard in shards})
         with run.writing() as db:
             sources.save_packed(db, run.id, None, packed)
-
-
-def _packed_sources(shards: range, plan: ShardPlan, run_id: int) -> Packed:
-    return Packed.of(run_id, None, {shard: plan.sources_in(shard) for shard in shards})

@@ -63,7 +63,7 @@ class Ingestion:
             ShardPlan.of(delivery, sources_per_shard, self.scratch.folder),
             [Layer(delivery.observation_files)],
         )
-        sorting = Sorting(delivery, plan, layers, self.scratch, WORKERS, WORKERS, quietly)
+        sorting = Sorting(delivery, plan, layers, {}, self.scratch, WORKERS, WORKERS, quietly)
         made = self.kind.ingest(sorting, settings, lambda *_: Division(WORKERS, 2))
         self.mission = self.kind.mission(Kept(delivery.manifest, self.scratch, made.stored, made.correctors), settings)
         self.sky = StoredSky(self.scratch, made.shards)

@@ -9,10 +9,10 @@ from agis.errors import InputError
 from agis.formats.kinds import format_of
 
 # As measured on simulated deliveries. Parquet and packed files shrink less in the store than plain ones do.
-_STORED_OF_PACKED, _STORED_OF_PLAIN = 0.7, 0.2
-_CATALOGUE_BYTES_PER_SOURCE = 1600
+_STORED_OF_PACKED, _STORED_OF_PLAIN = 0.9, 0.2
+_CATALOGUE_BYTES_PER_SOURCE = 1900
 # Over the size of the primaries' observations in the store.
-_GATHERED, _EQUATIONS = 2.2, 2.0
+_GATHERED, _EQUATIONS = 1.8, 1.6
 _LEAST_MEMORY_BYTES = 1.6 * 2**30
 # A disk is refused only if it would be too small even for an estimate that is too high by this factor.
 _DOUBT = 1.25

@@ -13,7 +13,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from agis.delivery.folder import Delivery
+from agis.delivery.folder import Delivery, InputFile
 from agis.delivery.shard_plan import ShardPlan
 from agis.delivery.spool import PLACE, Spool, buckets_of, common_schema, in_order_of_place, spooled
 from agis.formats.store import ArrayStore
@@ -68,11 +68,12 @@ class _Bucket(NamedTuple):
 
 
 class Sorting(NamedTuple):
-    """`readers` are the workers, if they can see the delivery."""
+    """`readers` are the workers, if they can see the delivery. `hashed` gains each file that it lacks."""
 
     delivery: Delivery
     plan: ShardPlan
     layers: Sequence[Layer]
+    hashed: dict[Path, InputFile]
     store: ArrayStore
     readers: Workers
     workers: Workers
@@ -87,8 +88,11 @@ class Sorting(NamedTuple):
         n_tasks = max(_FEWEST_READING_TASKS, _READING_TASKS_PER_WORKER * self.readers.count)
         for layer, own in zip(self.layers, spools, strict=True):
             groups = [] if layer.digests else Division(self.readers, n_tasks).groups_of(layer.files)
-            for files, spool in zip(groups, self.readers.fetch(_spool, groups, form, self.plan), strict=True):
+            items = ((files, [path for path in files if path not in self.hashed]) for files in groups)
+            read = self.readers.fetch(_spool, items, form, self.delivery, self.plan)
+            for files, (spool, hashed) in zip(groups, read, strict=True):
                 own.append(spool)
+                self.hashed.update(hashed)
                 self.on_progress(n_done := n_done + len(files), n_steps, f"checked {files[-1].name}")
 
         buckets = list(self._buckets(spools))
@@ -119,13 +123,18 @@ def can_read(workers: Workers, delivery: Delivery) -> bool:
     return all(workers.fetch(operator.eq, kept, own))
 
 
-def _spool(files: list[Path], form: StoredForm, plan: ShardPlan) -> Spool:
-    spool = Spool(plan)
+def _spool(
+    item: tuple[list[Path], list[Path]], form: StoredForm, delivery: Delivery, plan: ShardPlan
+) -> tuple[Spool, dict[Path, InputFile]]:
+    """A file is hashed just before it is parsed, so that it comes from the disk only once."""
+    (files, to_hash), spool, hashed = item, Spool(plan), {}
     for path in files:
+        if path in to_hash:
+            hashed[path] = delivery.hashed(path)
         for rows in form.parsed(path, plan):
             spool.add(rows)
     spool.flush()
-    return spool
+    return spool, hashed
 
 
 def _by_shard(shards: range, given: _Spooled, form: StoredForm, plan: ShardPlan) -> list[pa.Table]:

@@ -3,6 +3,7 @@
 Their seal is the checksum that an export of them states, so a file can be held against it even after pruning.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import pyarrow as pa
@@ -55,10 +56,13 @@ class FinalRows(NamedTuple):
         copy_encoded(db, part.rows)
         seals.put_shards(db, self.run_id, self.step, self.table.name, part.checksums)
 
-    def packed(self, shard: int, rows: pa.Table) -> Packed:
-        """Make a shard's rows ready for `save_part`, which needs no catalogue."""
+    def packed(self, shards: Sequence[int], rows: pa.Table) -> Packed:
+        """Make some shards' rows ready for `save_part`. Only the seals' total counts, so the first has it all."""
         rows = rows.select(self.columns)
-        return Packed(encoded(self.table, rows, run_id=self.run_id), {shard: Checksum.of_rows(rows)})
+        return Packed(
+            encoded(self.table, rows, run_id=self.run_id),
+            dict.fromkeys(shards, Checksum()) | {shards[0]: Checksum.of_rows(rows)},
+        )
 
     def seal_whole(self, db: Connection) -> Checksum:
         """Replace the seals of the parts by one. The rows are read back only if something else has written to them."""

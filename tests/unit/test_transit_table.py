@@ -7,8 +7,11 @@ from hypothesis import strategies as st
 
 from agis.delivery.needs import Needs
 from agis.errors import InputError
+from agis.instrument.gaia.design import ungated_focal_plane
 from agis.instrument.observations import OBSERVATION, Observations
 from agis.kinds.centroids.transit_table import observations_in, transit_table
+
+PLANE = ungated_focal_plane()
 
 
 def observations_of(seed, n, most_step_ns):
@@ -16,7 +19,7 @@ def observations_of(seed, n, most_step_ns):
     source, transit_id = np.sort(rng.integers(0, 6, n)), rng.integers(0, 2, n)
     time_ns = 2**57 + np.cumsum(rng.integers(1, most_step_ns, n))
     others = (np.where(rng.random(n) < 0.2, np.nan, rng.normal(size=n)) for _ in range(3))
-    columns = source, transit_id, time_ns, rng.integers(0, 999, n), rng.integers(0, 3, n), *others
+    columns = source, transit_id, time_ns, rng.integers(0, len(PLANE.lines), n), rng.integers(0, 3, n), *others
     return Observations(
         *(each.astype(OBSERVATION[name]) for name, each in zip(Observations._fields, columns, strict=True))
     )
@@ -31,9 +34,11 @@ def bits(observations):
 def test_observations_come_back_from_any_layers_and_for_any_sources(seed, n, most_step_ns, places):
     whole, places = observations_of(seed, n, most_step_ns), np.array(sorted(places), int)
     is_late = np.random.default_rng(seed).random(n) < 0.3
-    layers = [transit_table(whole.take(rows), 999, narrow=True) for rows in (is_late, ~is_late)]
+    layers = [transit_table(whole.take(rows), PLANE, narrow=True) for rows in (is_late, ~is_late)]
     assert (
-        bits(observations_in(layers)) == bits(observations_in([transit_table(whole, 999, narrow=False)])) == bits(whole)
+        bits(observations_in(layers))
+        == bits(observations_in([transit_table(whole, PLANE, narrow=False)]))
+        == bits(whole)
     )
     wanted = whole.take(np.isin(whole.source, places))
     wanted = wanted._replace(source=np.searchsorted(places, wanted.source).astype(np.int32))

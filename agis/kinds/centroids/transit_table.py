@@ -11,12 +11,13 @@ import numpy as np
 import pyarrow as pa
 
 from agis.delivery.spool import PLACE
+from agis.instrument.focal_plane import FocalPlane
 from agis.instrument.observations import Observations
 from agis.numerics.groups import rows_of, run_starts, spans
 from agis.numerics.kernel import kernel, read_only
 
-# Added to the window class of a CCD that has the next value in its transit's `error_ac_mas`.
-_MEASURES_ACROSS = 4
+# A CCD's `marks` hold its window class, whether it has the next value in its transit's `error_ac_mas`, and its slot.
+_CLASS_BITS, _MEASURES_ACROSS, _SLOT_SHIFT = 3, 4, 3
 
 
 class _Times(NamedTuple):
@@ -24,31 +25,32 @@ class _Times(NamedTuple):
 
     offsets: np.ndarray
     first_ns: np.ndarray
-    step_ns: np.ndarray  # from one line of the focal plane to the next, so that a CCD may be missing
-    line: np.ndarray  # of each CCD
+    step_ns: np.ndarray  # from one slot to the next
+    marks: np.ndarray
 
 
-def transit_table(observations: Observations, n_lines: int, narrow: bool) -> pa.Table:
+def transit_table(observations: Observations, plane: FocalPlane, narrow: bool) -> pa.Table:
     """Make a row of each run of one source's transit. With `narrow`, the lags take 32 bits if they fit."""
     source, transit_id, time_ns = observations[:3]
     offsets = np.r_[np.flatnonzero(run_starts(source, transit_id)), len(source)].astype(np.int32)
     first, last = offsets[:-1], offsets[1:] - 1
-    line = observations.line
+    line, across = observations.line, observations.across_rows
+    slot = plane.slot_of_line.astype(np.int8).take(line)
+    marks = observations.window_class | (slot << _SLOT_SHIFT)
+    marks[across] |= _MEASURES_ACROSS
     times = _Times(
-        offsets, time_ns[first], (time_ns[last] - time_ns[first]) // np.maximum(line[last] - line[first], 1), line
+        offsets, time_ns[first], (time_ns[last] - time_ns[first]) // np.maximum(slot[last] - slot[first], 1), marks
     )
     lag_ns = _with_steps(time_ns, times, -1)
     if narrow and np.array_equal(short_ns := lag_ns.astype(np.int32), lag_ns):
         lag_ns = short_ns
-    across = observations.across_rows
     of_a_ccd = {
         "lag_ns": lag_ns,
-        "line": line.astype(np.int16 if n_lines < 2**15 else np.int32),
-        "class": observations.window_class.copy(),
+        "line": line.astype(np.int16 if len(plane.lines) < 2**15 else np.int32),
+        "marks": marks,
         "mu": observations.mu,
         "error_al_mas": observations.error_al_mas,
     }
-    of_a_ccd["class"][across] += _MEASURES_ACROSS
     arrays = {
         "ccds": pa.ListArray.from_arrays(offsets, pa.StructArray.from_arrays(list(of_a_ccd.values()), list(of_a_ccd))),
         "error_ac_mas": pa.ListArray.from_arrays(
@@ -95,16 +97,16 @@ def _of_layer(table: pa.Table, places: np.ndarray | None) -> Observations:
         for name in ("ccds", "error_ac_mas")
     )
     offsets = ccds.offsets.to_numpy() - ccds.offsets[0].as_py()
-    lag_ns, line, marked_class, mu, error_al_mas = (each.to_numpy() for each in ccds.flatten().flatten())
-    times = _Times(offsets, table["first_ns"].to_numpy(), table["step_ns"].to_numpy(), line.astype(np.int32))
+    lag_ns, line, marks, mu, error_al_mas = (each.to_numpy() for each in ccds.flatten().flatten())
+    times = _Times(offsets, table["first_ns"].to_numpy(), table["step_ns"].to_numpy(), marks)
     error_ac_mas, counts = np.full(len(mu), np.nan, np.float32), np.diff(offsets)
-    error_ac_mas[marked_class >= _MEASURES_ACROSS] = measured.flatten().to_numpy()
+    error_ac_mas[(marks & _MEASURES_ACROSS).astype(bool)] = measured.flatten().to_numpy()
     return Observations(
         source.repeat(counts),
         table["transit_id"].to_numpy().repeat(counts),
         _with_steps(lag_ns, times, 1),
-        times.line,
-        marked_class & (_MEASURES_ACROSS - 1),
+        line.astype(np.int32),
+        marks & _CLASS_BITS,
         mu,
         error_al_mas,
         error_ac_mas,
@@ -122,5 +124,5 @@ def _with_steps(values_ns: np.ndarray, times: _Times, sign: int) -> np.ndarray:
 def _add_steps(times: _Times, sign: int, values_ns: np.ndarray) -> None:
     for transit in range(len(times.first_ns)):
         for i in rows_of(times.offsets, transit):
-            n_steps = times.line[i] - times.line[times.offsets[transit]]
+            n_steps = (times.marks[i] >> _SLOT_SHIFT) - (times.marks[times.offsets[transit]] >> _SLOT_SHIFT)
             values_ns[i] += sign * (times.first_ns[transit] + n_steps * times.step_ns[transit])
