@@ -1,10 +1,12 @@
 """Step 1: check a delivery of any kind, and keep what the later steps need."""
 
 import os
+import threading
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from itertools import takewhile
 from pathlib import Path
 
 from prefect import get_run_logger
@@ -63,15 +65,12 @@ def preprocess(run: Run) -> Outcome:
             layers or [Layer(delivery.observation_files)],
         )
         sorting = Sorting(delivery, plan, to_store, hashed, run.store, readers, run.workers, on_progress, not layers)
-        # PostgreSQL takes the sources while the workers wait for the disk.
-        with ThreadPoolExecutor(1) as meanwhile:
-            storing = meanwhile.submit(_store_sources, run, plan)
+        with _storing_sources(run, plan):
             ingested = run.kind.ingest(sorting, run.settings, run.division_for)
-            storing.result()
-        if opened().stamp() != stamp:
-            raise InputError(
-                f"{delivery.folder}: the delivery changed while it was being read. Is it still being copied?"
-            )
+            if opened().stamp() != stamp:
+                raise InputError(
+                    f"{delivery.folder}: the delivery changed while it was being read. Is it still being copied?"
+                )
 
     files = [hashed[path] for path in delivery.files]
     shards = [ShardFile.of(number, each) for number, each in enumerate(ingested.shards)]
@@ -141,12 +140,29 @@ def _readers(run: Run, delivery: Delivery) -> Iterator[Workers]:
         yield threads
 
 
-def _store_sources(run: Run, plan: ShardPlan) -> None:
-    """Store the sources, a few shards to a transaction. The rows count only once step 1 is done."""
+@contextmanager
+def _storing_sources(run: Run, plan: ShardPlan) -> Iterator[None]:
+    """Store the sources during the block, while the workers wait for the disk. They count only once step 1 is done."""
+    is_over = threading.Event()
+
+    def store() -> None:
+        for first in takewhile(lambda _: not is_over.is_set(), range(0, plan.n_shards, _SHARDS_PER_TRANSACTION)):
+            shards = range(first, min(first + _SHARDS_PER_TRANSACTION, plan.n_shards))
+            packed = Packed.of(run.id, None, {shard: plan.sources_in(shard) for shard in shards})
+            with run.writing() as db:
+                sources.save_packed(db, run.id, None, packed)
+
     with run.writing() as db:
         sources.delete_sources(db, run.id)
-    for first in range(0, plan.n_shards, _SHARDS_PER_TRANSACTION):
-        shards = range(first, min(first + _SHARDS_PER_TRANSACTION, plan.n_shards))
-        packed = Packed.of(run.id, None, {shard: plan.sources_in(shard) for shard in shards})
+    try:
+        with ThreadPoolExecutor(1) as meanwhile:
+            storing = meanwhile.submit(store)
+            try:
+                yield
+                storing.result()
+            finally:
+                is_over.set()
+    except InputError:
         with run.writing() as db:
-            sources.save_packed(db, run.id, None, packed)
+            sources.delete_sources(db, run.id)
+        raise
