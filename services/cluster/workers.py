@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from functools import partial
-from itertools import chain, cycle, groupby, islice, zip_longest
+from itertools import chain, cycle, groupby, islice
 from typing import Any, Self
 
 import dask
@@ -52,6 +52,8 @@ class _Kept:
         self._losses += 1
         if self._losses > _MOST_LOSSES:
             raise ConnectionError(f"{self._losses} Dask workers were lost with the same work. See their logs.")
+        # Not left to the garbage collector, as a worker that retires waits for it.
+        self.future.release()
         self.address, self.future = address, self._make(workers=[address])
 
 
@@ -154,14 +156,15 @@ class DaskWorkers:
 
         runs = (list(run) for _, run in groupby(enumerate(kept), lambda each: (each[1].thread, each[1].address)))
         calls = [_Call(partial(submit, run[0][0]), [item for _, item in run]) for run in runs]
-        roster, wait_s, parts = self._roster(), _LOOK_EVERY_S, list[Future]()
-        while True:
-            if any(call.future is not part for call, part in zip_longest(calls, parts)):
-                whole = _added_in_pairs(client, parts := [call.future for call in calls])
-            if box := _result_within(whole, wait_s):
-                return box.value
+        roster, wait_s = self._roster(), _LOOK_EVERY_S
+        whole = _added_in_pairs(client, parts := [call.future for call in calls])
+        while not (box := _result_within(whole, wait_s)):
             wait_s = 2 * wait_s if whole.done() else _LOOK_EVERY_S
             self._threads = _replace_lost_work(calls, roster)
+            if any(call.future is not part for call, part in zip(calls, parts, strict=True)):
+                whole.release()
+                whole = _added_in_pairs(client, parts := [call.future for call in calls])
+        return box.value
 
     def _submitter(self, function: Callable[..., Any], shared: tuple) -> Callable[..., Future]:
         client = self._connected()
@@ -213,5 +216,6 @@ def _replace_lost_work(calls: Collection[_Call], roster: Roster) -> int:
     for call, address in zip((call for call in calls if call.kept and call.kept[0].address in lost), cycle(running)):
         for kept in call.kept:
             kept.remake_on(address)
+        call.future.release()
         call.start()
     return sum(each.threads for each in running.values())
