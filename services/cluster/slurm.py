@@ -2,6 +2,7 @@
 
 import shlex
 import shutil
+import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -62,15 +63,17 @@ def slurm_workers(file: Path, local_threads: int) -> Iterator[DaskWorkers]:
             worker_extra_args=["--no-dashboard", "--dashboard-address=127.0.0.1:0"],
         ) as cluster,
     ):
-        # The first jobs are submitted in this thread, so that a refusal by `sbatch` is raised and not only logged.
+        _require_accepted(cluster.job_script(), file)
         cluster.scale(jobs=options.jobs)
-        try:
-            cluster.sync(cluster._correct_state)
-        except RuntimeError as error:
-            raise ServiceError(
-                f"Slurm refused the workers' job of {file}: {str(error).split('stderr:')[-1].strip()}"
-            ) from None
         cluster.adapt(minimum_jobs=options.jobs, maximum_jobs=options.jobs)
         wait_s = options.wait_hours * _S_PER_HOUR
         with DaskWorkers(cluster.scheduler_address, local_threads, wait_s=wait_s, security=cluster.security) as workers:
             yield workers
+
+
+def _require_accepted(script: str, file: Path) -> None:
+    """Submit a job on hold, and cancel it. dask-jobqueue would only log a refusal, and the run would wait in vain."""
+    trial = subprocess.run(["sbatch", "--hold", "--parsable"], input=script, capture_output=True, text=True)
+    if trial.returncode:
+        raise ServiceError(f"Slurm refused the workers' job of {file}: {' '.join(trial.stderr.split())}")
+    subprocess.run(["scancel", trial.stdout.strip().partition(";")[0]], check=True)

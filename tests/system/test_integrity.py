@@ -131,6 +131,8 @@ def test_200_flipped_bits_in_every_kind_of_stored_file_are_all_found_and_none_ge
 
 def changed(column):
     name, kind = f'"{column.name}"', column.type
+    if isinstance(kind, ARRAY) and isinstance(kind.item_type, Text):
+        return f"{name}[1] = 'x'"
     if isinstance(kind, ARRAY):
         return f"{name}[1] = {name}[1] + 1e-9"
     if isinstance(kind, JSONB):
@@ -138,7 +140,7 @@ def changed(column):
     if isinstance(kind, Boolean):
         return f"{name} = NOT {name}"
     if isinstance(kind, Text | LargeBinary):
-        return f"{name} = {name} || 'x'"
+        return f"{name} = coalesce({name}, '') || 'x'"
     return f"{name} = coalesce({name}, 0) + 1"
 
 
