@@ -4,7 +4,6 @@ import shlex
 import shutil
 import subprocess
 import sys
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -42,27 +41,21 @@ def slurm_workers(file: Path, local_threads: int) -> Iterator[DaskWorkers]:
     options, folder = validated(read_toml(file), SlurmOptions, str(file)), Home.from_environment().folder("slurm")
     if not shutil.which("sbatch"):
         raise ServiceError("AGIS_SLURM is set, but there is no `sbatch` on this host.")
-    with (
-        tempfile.TemporaryDirectory(prefix="keys-", dir=folder) as keys,
-        SLURMCluster(
-            job_name="agis-worker",
-            cores=options.cores,
-            processes=options.cores,
-            memory=f"{options.memory_gib}GiB",
-            walltime=str(options.time_limit_min),
-            job_extra_directives=[
-                f"--output={shlex.quote(str(folder).replace('%', '%%'))}/worker-%j.log",
-                *options.sbatch,
-            ],
-            interface=options.interface,
-            python=shlex.quote(sys.executable),
-            # Other users can reach a node's ports, and whoever reaches Dask's can run code.
-            security=True,
-            shared_temp_directory=keys,
-            scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            worker_extra_args=["--no-dashboard", "--dashboard-address=127.0.0.1:0"],
-        ) as cluster,
-    ):
+    with SLURMCluster(
+        job_name="agis-worker",
+        cores=options.cores,
+        processes=options.cores,
+        memory=f"{options.memory_gib}GiB",
+        walltime=str(options.time_limit_min),
+        job_extra_directives=[f"--output={shlex.quote(str(folder).replace('%', '%%'))}/worker-%j.log", *options.sbatch],
+        interface=options.interface,
+        python=shlex.quote(sys.executable),
+        # Other users can reach a node's ports, and whoever reaches Dask's can run code.
+        security=True,
+        shared_temp_directory=str(folder),
+        scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        worker_extra_args=["--no-dashboard", "--dashboard-address=127.0.0.1:0"],
+    ) as cluster:
         _require_accepted(cluster.job_script(), file)
         cluster.scale(jobs=options.jobs)
         cluster.adapt(minimum_jobs=options.jobs, maximum_jobs=options.jobs)
