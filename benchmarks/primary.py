@@ -81,12 +81,12 @@ def problem() -> Problem:
             write_simulation(folder, SETTINGS.simulation, SETTINGS, CORES).delivery, SETTINGS
         )
         workers, lists = Threads(CORES), (delivery.vlbi(), delivery.agn())
-    regions = (
+    batches = (
         Placed.of_shards(each.sources, coverage(each, mission, VISIBILITY_GAP_DAYS), {number: len(each.sources)})
         for number, each in enumerate(shards)
     )
     primaries, anchors = select_primaries(
-        mission, regions, lists, SETTINGS, SETTINGS.simulation.sources, provisional=True
+        mission, batches, lists, SETTINGS, SETTINGS.simulation.sources, provisional=True
     )
     keep = [np.isin(each.sources["source_id"], primaries.sources["source_id"]) for each in shards]
     shards = [

@@ -60,11 +60,10 @@ def preprocess(run: Run) -> Outcome:
             require_unchanged(run.record, recorded.changes(delivery.manifest, hashed.values()))
         plan = ShardPlan.of(delivery, run.settings.storage.sources_per_shard, scratch.folder)
         _state_needs(run, delivery, layers, plan)
-        on_progress, to_store = (
-            partial(run.progress, Step.PREPROCESS.heading),
-            layers or [Layer(delivery.observation_files)],
-        )
-        sorting = Sorting(delivery, plan, to_store, hashed, run.store, readers, run.workers, on_progress, not layers)
+        on_progress = partial(run.progress, Step.PREPROCESS.heading)
+        sorting = Sorting(delivery, plan, layers, hashed, run.store, readers, run.workers, on_progress)
+        if not layers:
+            sorting = sorting._replace(layers=[Layer(delivery.observation_files)], is_as_released=True)
         with _storing_sources(run, plan):
             ingested = run.kind.ingest(sorting, run.settings, run.division_for)
             if opened().stamp() != stamp:

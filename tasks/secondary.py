@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from sqlalchemy import Connection
 
-from agis.instrument.mission import Mission
+from agis.instrument.mission import InstrumentSolution, Mission
 from agis.kinds.summaries import SourcesSolved
+from agis.settings.solution import AcceptanceOptions
 from agis.solver.gathering import ShardLoader, loaded
 from agis.solver.secondary import SecondarySolver
 from agis.solver.sources.placed import Placed
@@ -23,8 +24,10 @@ from .support.step import Outcome, step
 
 
 class _Work(NamedTuple):
-    """Sources to solve, from some shards. Other shards are named only to be marked as done."""
+    """The sources to solve in some shards. A shard that has none has no loader, and is only marked as done."""
 
+    run_id: int
+    stage: Stage
     shards: Sequence[int]
     loaders: dict[int, ShardLoader]
     start: np.ndarray  # earlier SOLUTION records of some or all of these sources
@@ -65,8 +68,8 @@ def solve_sources(
             if start_of and len(part.place):
                 start, is_wanted = start_of(db, part)
         loaders = dict(zip(np.unique(part.shard).tolist(), run.sky.loaders(part), strict=True))
-        work = _Work(shards, loaders, start, np.flatnonzero(is_wanted))
-        shared = solver.mission, solver.instrument, solver.options, solver.dof_bug, run.id, stage
+        work = _Work(run.id, stage, shards, loaders, start, np.flatnonzero(is_wanted))
+        shared = solver.mission, solver.instrument, solver.options, solver.dof_bug
         ((packed, solutions),) = run.workers.fetch(_solve, [work], *shared)
         with run.catalogue.begin() as db:
             sources.save_packed(db, run.id, stage, packed)
@@ -79,12 +82,13 @@ def solve_sources(
         return sources.count_solutions(db, run.id, stage)
 
 
-def _solve(work: _Work, mission: Mission, *shared: Any) -> tuple[Packed, np.ndarray]:
-    solution, criteria, dof_bug, run_id, stage = shared
+def _solve(
+    work: _Work, mission: Mission, solution: InstrumentSolution, criteria: AcceptanceOptions, dof_bug: bool
+) -> tuple[Packed, np.ndarray]:
     solutions = np.empty(0, SOLUTION)
     if work.loaders:
         shard = loaded(list(work.loaders.values()), mission)
         solutions = SecondarySolver(mission, solution, criteria, dof_bug).solve(shard, work.start)
     sizes = [len(work.loaders[shard].sources) if shard in work.loaders else 0 for shard in work.shards]
     by_shard = dict(zip(work.shards, np.split(solutions, np.cumsum(sizes)[:-1]), strict=True))
-    return Packed.of(run_id, stage, by_shard), solutions[work.wanted_back]
+    return Packed.of(work.run_id, work.stage, by_shard), solutions[work.wanted_back]

@@ -106,7 +106,10 @@ class InMemoryRun(Ingestion):
             self.instrument = self.state.instrument
             if provisional:
                 found = find_weights(self.solver, self.state, problem.n_observations)
-                self.mission, self.instrument = found.given_to(self.mission), found.instrument
+                self.mission, self.instrument = (
+                    self.mission.with_noise(found.noise).with_noise_model(found.model),
+                    found.instrument,
+                )
             self.solutions = self.secondary(self.instrument)
 
     @property

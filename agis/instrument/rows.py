@@ -281,7 +281,7 @@ def spin_scratch(layout: Layout) -> np.ndarray:
 
 @inlined
 def fill_spin_rows(spin: Features, at: Setting, scratch: np.ndarray, start: int) -> None:
-    """Features are those at 1 au."""
+    """Write a bundle's spin features, as they are at 1 au from the Sun, into `scratch` from `start` on."""
     phase, width = parabola(at.bundle["spin_phase"], at.place), WIDTH * len(spin.chunks)
     step = math.floor(phase)
     node = fused(math.floor(step * (1 / PHASE_STEPS)), -PHASE_STEPS, step) + spin.first_node[at.bundle["gated_row"]]

@@ -1,4 +1,4 @@
 """Simulated missions and epoch astrometry, with their truth.
 
-No solver imports this. It may import `forecast`, `imported`, and what they may.
+No solver imports this. It may import `forecast`, `kinds`, and what they may.
 """

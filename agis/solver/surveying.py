@@ -42,9 +42,6 @@ class NoiseFound(NamedTuple):
     noise: AttitudeNoise
     model: NoiseModel | None
 
-    def given_to(self, mission: Mission) -> Mission:
-        return mission.with_noise(self.noise).with_noise_model(self.model)
-
 
 class Faults(NamedTuple):
     patterns: list[Pattern]

@@ -22,7 +22,7 @@ from ..schema.bulk import fetch_columns
 from ..schema.steps import SOLVED, Stage, Status, Step
 from ..schema.tables import catalogue_source, source_solution
 
-# As commit 93789aa had it, whatever a region holds now.
+# As commit 93789aa had it, whatever a batch of sources holds now.
 _SOURCES_PER_REGION = 12_000
 
 

@@ -65,7 +65,7 @@ class Pointing(NamedTuple):
         return np.arcsin(self.sin_zeta)
 
 
-class _InKernel(NamedTuple):
+class _Given(NamedTuple):
     motions: Motions
     orbit: Track
     bodies: SolarSystem
@@ -84,7 +84,7 @@ def pointing(mission: Flight, solution: InstrumentSolution, motions: Motions, ob
     partials = np.empty((5, n)), np.empty((5, n_across))
     out = Pointing(bounds, first, bundles, across, np.empty(n), np.empty(n), np.empty(n), np.empty(n), *partials)
     phi_rad, start_ns = np.radians(mission.nominal_phi_deg), timing.middle_ns - timing.reach_ns
-    flight = _InKernel(
+    flight = _Given(
         motions,
         mission.orbit,
         mission.bodies,
@@ -101,7 +101,7 @@ def pointing(mission: Flight, solution: InstrumentSolution, motions: Motions, ob
 
 
 @inlined
-def _observer(flight: _InKernel, timing: Timing, index: int, place: Lanes) -> Observer:
+def _observer(flight: _Given, timing: Timing, index: int, place: Lanes) -> Observer:
     stretch = Stretch(timing.middle_ns[index], timing.reach_ns[index], flight.orbit_nodes[index])
     offset_ns = place * stretch.reach_ns
     x, y, z, _ = four_components(flight.orbit, 0, stretch, offset_ns)
@@ -110,13 +110,13 @@ def _observer(flight: _InKernel, timing: Timing, index: int, place: Lanes) -> Ob
 
 
 @inlined
-def _years(flight: _InKernel, timing: Timing, index: int, place: Lanes) -> Lanes:
+def _years(flight: _Given, timing: Timing, index: int, place: Lanes) -> Lanes:
     since_epoch_ns = timing.middle_ns[index] - flight.motions.epoch_ns
     return fused(place, timing.reach_ns[index], since_epoch_ns) * (1 / NS_PER_YEAR)
 
 
 @inlined
-def _attitude(flight: _InKernel, timing: Timing, index: int, knot: int, place: Lanes) -> Quaternion:
+def _attitude(flight: _Given, timing: Timing, index: int, knot: int, place: Lanes) -> Quaternion:
     stretch = Stretch(timing.middle_ns[index], timing.reach_ns[index], flight.attitude_nodes[index])
     x, y, z, w = four_components(flight.start_attitude, 0, stretch, place * stretch.reach_ns)
     weights = knot_weights_at(fused(place, timing.knot_slope[index], timing.knot_place[index]))
@@ -205,7 +205,7 @@ def _by_zeta(attitude: Quaternion, seen: Vector) -> Vector:
 
 @inlined
 def _keep_derivatives(
-    flight: _InKernel, index: int, observer: Observer, attitude: Quaternion, seen: Vector, out: Pointing
+    flight: _Given, index: int, observer: Observer, attitude: Quaternion, seen: Vector, out: Pointing
 ) -> None:
     """The lanes are those of the anchors."""
     bundle, source, (x, y, z) = out.bundles[index], out.first.source[index], seen
@@ -222,7 +222,7 @@ def _keep_derivatives(
 
 @inlined
 def _put_exact_partials(
-    flight: _InKernel, index: int, observer: Observer, attitude: Quaternion, seen: Vector, out: Pointing
+    flight: _Given, index: int, observer: Observer, attitude: Quaternion, seen: Vector, out: Pointing
 ) -> None:
     """The lanes are those of all CCDs but the last, which lies on an anchor."""
     bundle, source = out.bundles[index], out.first.source[index]
@@ -235,7 +235,7 @@ def _put_exact_partials(
 
 
 @inlined
-def _prefetch_flight(flight: _InKernel, timing: Timing, bundles: np.ndarray, index: int) -> None:
+def _prefetch_flight(flight: _Given, timing: Timing, bundles: np.ndarray, index: int) -> None:
     bodies, later = flight.bodies, min(index + _BUNDLES_AHEAD, len(bundles) - 1)
     prefetch_nodes(flight.start_attitude, flight.attitude_nodes[later], _NODES_OF_A_BUNDLE)
     prefetch_nodes(flight.orbit, flight.orbit_nodes[later], 2)
@@ -247,7 +247,7 @@ def _prefetch_flight(flight: _InKernel, timing: Timing, bundles: np.ndarray, ind
 
 
 @kernel
-def _point(flight: _InKernel, timing: Timing, time_ns: np.ndarray, out: Pointing) -> None:
+def _point(flight: _Given, timing: Timing, time_ns: np.ndarray, out: Pointing) -> None:
     for index in range(len(out.bundles)):
         bundle, middle_ns, reach_ns = out.bundles[index], timing.middle_ns[index], timing.reach_ns[index]
         for i in range(

@@ -1,6 +1,6 @@
 """The choice of primary sources (Lindegren et al. 2018, Sect. 4.2, step 3).
 
-The sky is gone through region by region. A source that is not among the best so far never will be, so only the
+The sky is gone through batch by batch. A source that is not among the best so far never will be, so only the
 best and the possible quasars are held.
 """
 
@@ -86,7 +86,7 @@ def wanted_provisionally(mission: Mission, options: SolutionOptions, transits_pe
 
 def select_primaries(
     mission: Mission,
-    regions: Iterable[Placed],
+    batches: Iterable[Placed],
     quasar_lists: tuple[np.ndarray, np.ndarray],
     options: SolutionOptions,
     wanted: int,
@@ -94,25 +94,25 @@ def select_primaries(
 ) -> Selection:
     """Choose `wanted` sources, and add the quasars of the VLBI and the AGN list.
 
-    The first regions must be a fair sample of the sky. The solutions for a provisional choice are those of `coverage`.
+    The first batches must be a fair sample of the sky. The solutions for a provisional choice are those of `coverage`.
     """
     (vlbi, agn), quasars = quasar_lists, options.quasars
     near_quasars = NearQuasars(quasar_lists, quasars, are_rough=provisional)
     shortlist = _Shortlist(wanted, near_quasars, options)
     n_sources, n_usable, any_colour = 0, 0, False
-    for region in regions:
+    for batch in batches:
         if provisional:
-            sound = region.solutions["visibility_periods_used"] >= options.preliminary.min_visibility_periods
+            sound = batch.solutions["visibility_periods_used"] >= options.preliminary.min_visibility_periods
         else:
-            sound = region.solutions["astrometric_params_solved"] == FIVE_PARAMETERS
+            sound = batch.solutions["astrometric_params_solved"] == FIVE_PARAMETERS
         # Criterion (i). A delivery without chromaticity can do without any colours.
-        has_colour = np.isfinite(region.sources["nu_eff"])
+        has_colour = np.isfinite(batch.sources["nu_eff"])
         if not any_colour and (any_colour := bool(has_colour[sound].any())):
             shortlist.clear()
             n_usable = 0
         usable = sound & (has_colour | (not mission.is_chromatic and not any_colour))
         n_sources, n_usable = n_sources + len(usable), n_usable + int(usable.sum())
-        shortlist.add(region.take(usable))
+        shortlist.add(batch.take(usable))
     if n_usable < options.selection.min_primaries:
         raise SolutionError(
             f"Too few sources for a primary solution: {n_usable} of {n_sources} have a colour "
@@ -143,8 +143,8 @@ class _Shortlist:
         self._parts, self._longest = list[Placed](), max(_SHORTLIST, 2 * self._wanted)
         self._edges: dict[str, np.ndarray] | None = None
 
-    def add(self, region: Placed) -> None:
-        self._parts.append(region)
+    def add(self, batch: Placed) -> None:
+        self._parts.append(batch)
         if sum(len(part.place) for part in self._parts) > self._longest:
             self._longest = max(self._longest, 2 * len(self.cut()[1]))
 

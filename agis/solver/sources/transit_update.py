@@ -158,7 +158,7 @@ def _median_distance(side: _Side, source: int) -> float:
 
 @kernel
 def _start_from_pre_fit_means(side: _Side, source: int) -> None:
-    """No outlier has pulled these."""
+    """Set each transit's first downweight from its mean before any fit, which outliers cannot have biased."""
     first = side.inside.transits.offsets[source]
     for transit in rows_of(side.inside.transits.offsets, source):
         side.distance[signed(transit) - first] = abs(side.fit.mean_mas[transit])

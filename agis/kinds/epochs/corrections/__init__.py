@@ -1,5 +1,4 @@
-"""Which corrections imported epoch astrometry gets: priors that held-out sources have chosen, and a frame that stays
-the archive's unless quasars move it.
+"""Which corrections imported epoch astrometry gets: priors that held-out sources have chosen.
 
-It may import the solver's other folders.
+It may import the rest of `kinds.epochs`, and what that may.
 """
