@@ -13,7 +13,7 @@ _STORED_OF_PACKED, _STORED_OF_PLAIN = 0.9, 0.2
 _CATALOGUE_BYTES_PER_SOURCE = 1900
 # Over the size of the primaries' observations in the store.
 _GATHERED, _EQUATIONS = 1.8, 1.6
-_LEAST_MEMORY_BYTES = 1.6 * 2**30
+_LEAST_MEMORY_BYTES = 1.8 * 2**30
 # A disk is refused only if it would be too small even for an estimate that is too high by this factor.
 _DOUBT = 1.25
 

@@ -30,8 +30,8 @@ class StorageOptions(Options):
     sources_per_shard: Count = 1500
     """The number of sources in a shard."""
     memory_gib: NonNegative = 9.0
-    """The memory for a pass's equations, up to half of what the machine, container or batch job allows. What does
-    not fit is read from disk in each iteration."""
+    """The memory for a pass's equations, up to half of what the machine, container or batch job allows, and leaving
+    it 2.6 GiB. What does not fit is read from disk in each iteration."""
     groups: Whole = 0
     """The number of parts in a pass, and so the most workers that it can use. Zero picks it by `group_size`. It changes
     the last bits of a result."""

@@ -29,6 +29,9 @@ from ...models.records import executions, inputs, runs
 from ...models.records.watch import Watch
 from ...models.schema.steps import Stage
 
+# What a run and its embedded services take besides a pass's equations.
+_OTHER_MEMORY_BYTES = 2.6 * 2**30
+
 
 @dataclass(frozen=True)
 class Resources:
@@ -83,7 +86,10 @@ class Run:
     @property
     def memory_bytes(self) -> float:
         """The memory for a pass's equations. On a cluster, each worker's own limit holds as well."""
-        return min(self.settings.storage.memory_gib * 2**30, usable_memory_bytes() / 2)
+        usable_bytes = usable_memory_bytes()
+        return min(
+            self.settings.storage.memory_gib * 2**30, usable_bytes / 2, max(usable_bytes - _OTHER_MEMORY_BYTES, 0)
+        )
 
     def division_for(self, mission: Mission, n_observations: int) -> Division:
         storage = self.settings.storage

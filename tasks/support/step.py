@@ -15,6 +15,7 @@ from sqlalchemy.exc import DBAPIError
 
 from agis.errors import AgisError, describe
 from agis.kinds.summaries import Summary
+from agis.parallel.allocator import give_back_memory
 
 from ...models.records import executions, runs
 from ...models.schema.steps import AnyStep, Status
@@ -105,6 +106,7 @@ def _attempt(run: Run, which: AnyStep, work: Callable[[Run], Outcome]) -> None:
         with suppress(DBAPIError), run.catalogue.begin() as db:
             end(db, Status.FAILED, error=describe(error))
         raise
+    give_back_memory()
     get_run_logger().info("%s", outcome.summary.in_words())
     artifacts.show_step(run, which, outcome.summary)
     run.progress(which.heading, 1, 1, "")
