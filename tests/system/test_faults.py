@@ -1,5 +1,6 @@
 """Runs that are killed, or lose a service, end with the same bits as an undisturbed one: `make test-faults`."""
 
+import copy
 import os
 import resource
 import shutil
@@ -210,7 +211,10 @@ def test_a_full_disk_under_the_catalogue(trial):
     assert attempts_of(trial.check("full catalogue", Step.POSTPROCESS))[-1] == ["failed"] * 4 + ["completed"]
 
 
-def test_a_write_to_the_store_that_is_cut_short(trial):
+def test_a_write_to_the_store_that_is_cut_short(trial, tmp_path):
+    # In a home that has the delivery's observations already, step 1 would not write them again.
+    trial = copy.copy(trial)
+    trial.agis = Agis(tmp_path / "home")
     home = trial.agis.home
     # The services are started here, so that they do not inherit the limit.
     with Services(home) as services:
