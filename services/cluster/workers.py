@@ -21,6 +21,8 @@ from .parcels import Box, Shelf
 from .roster import Roster
 
 _LOOK_EVERY_S = 2.0
+# Dask merges the fetches of several threads into one, and a timeout in any of them would cancel it for all.
+_FETCHING = threading.Lock()
 # Work that exhausts a worker's memory would otherwise end one after another, for ever.
 _MOST_LOSSES = 3
 
@@ -200,7 +202,9 @@ def _added_in_pairs(client: Client, parts: list[Future]) -> Future:
 
 def _result_within(future: Future, wait_s: float) -> Box | None:
     try:
-        return future.result(timeout=wait_s)
+        future.exception(timeout=wait_s)  # waits for the work, and fetches nothing
+        with _FETCHING:
+            return future.result(timeout=wait_s)
     except CancelledError as error:
         raise ConnectionError(f"Dask lost the work: {error}") from error
     except TimeoutError:
