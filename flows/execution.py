@@ -118,8 +118,8 @@ def show_in_the_ui(storage: Storage, *run_ids: int) -> None:
 def resources_of(storage: Storage, threads: int, progress: Progress) -> Iterator[Resources]:
     keep_freed_memory()
     # The cores belong to the workers, and a threaded BLAS would add up in an order of its own.
-    with threadpool_limits(1), named_cluster(threads) or Threads(threads) as workers:
-        yield Resources(storage.catalogue, storage.store, workers, progress, storage.reports)
+    with threadpool_limits(1), named_cluster(threads) or Threads(threads) as workers, ExitStack() as closing:
+        yield Resources(storage.catalogue, storage.store, workers, progress, storage.reports, closing)
 
 
 @contextmanager

@@ -16,11 +16,11 @@ from agis.solver.problem import PrimaryProblem
 from agis.solver.sources.solutions import ERRORS
 
 from ..models.operations.covariance import save_draws, store_draws
-from ..models.records import instrument, sources
+from ..models.records import instrument
 from ..models.schema.steps import Stage
 from .primary import inputs_of_step_4, posed
 from .support.context import Run
-from .support.source_batches import final_primaries
+from .support.source_batches import copies_of, final_primaries
 from .support.step import UNCACHED
 
 _HEADING = "Covariance between sources"
@@ -40,9 +40,8 @@ def draw_errors(run: Run, n_draws: int) -> None:
             digests.extend(_draws(run, inputs_of_step_4(run, scratch)[0], solution, final, n_draws))
 
     def solved(shard: int) -> tuple[ShardLoader, np.ndarray]:
-        with run.catalogue.connect() as db:
-            records = sources.load_sources(db, run.id, shard)
-            return run.sky.loader(shard, records), sources.load_solutions(db, run.id, Stage.FINAL, shard)
+        copies = copies_of(run, Stage.FINAL, [shard])
+        return run.sky.loader(shard, copies.sources_in(shard)), copies.solutions_in(shard)
 
     @task(name="Sources' shared errors", task_run_name="pass the draws through every source", **UNCACHED)
     def pass_through_sources() -> None:

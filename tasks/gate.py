@@ -1,9 +1,12 @@
 """The evidence on which step 7 publishes a run or withholds it."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from agis.kinds.kind import Judged
 from agis.kinds.summaries import Iterated, PrimarySolved
+from agis.settings.file import Settings
 from agis.solver.decisions import data_checks, gate
 from agis.solver.decisions.frame_checks import bright_frame_check
 from agis.solver.global_solution.quasars import Anchors
@@ -17,29 +20,40 @@ from ..models.schema.steps import Stage, Step
 from .support.context import Run
 
 
+class Observed(NamedTuple):
+    """What the gate needs of one batch of the catalogue."""
+
+    well_observed: np.ndarray  # see `count_well_observed`
+    quasars: Placed  # those of five parameters that fixed the frame
+    compared: Placed  # those in the sample of the published catalogue
+
+    @classmethod
+    def of(cls, batch: Placed, fixes_frame: np.ndarray, compared_ids: np.ndarray, settings: Settings) -> "Observed":
+        """The batch's solutions have the errors that the catalogue states."""
+        solutions = batch.solutions
+        return cls(
+            data_checks.count_well_observed(solutions, batch.sources["phot_g_mean_mag"], settings),
+            batch.take(fixes_frame & (solutions["astrometric_params_solved"] == FIVE_PARAMETERS)),
+            batch.take(np.isin(solutions["source_id"], compared_ids)),
+        )
+
+
 class Evidence:
-    """What the gate needs of the catalogue, gathered batch by batch."""
+    """A run's batches, in `observed`, and a sample of the delivery's published catalogue to compare them with."""
 
     def __init__(self, run: Run) -> None:
-        self._run, self._well_observed = run, np.zeros(2, np.int64)
-        self._quasars, self._compared = list[Placed](), list[Placed]()
+        self._run, self.observed = run, list[Observed]()
         with run.catalogue.connect() as db:
             self._earlier = publication.published_runs(db).get(runs.find_run(db, run.id).delivery_path)
             self._before = publication.sample_of(db, self._earlier) if self._earlier else None
-
-    def add(self, batch: Placed, fixes_frame: np.ndarray) -> None:
-        """Its solutions have the errors that the catalogue states."""
-        solutions, g_mag = batch.solutions, batch.sources["phot_g_mean_mag"]
-        self._well_observed += data_checks.count_well_observed(solutions, g_mag, self._run.settings)
-        self._quasars.append(batch.take(fixes_frame & (solutions["astrometric_params_solved"] == FIVE_PARAMETERS)))
-        if self._before is not None:
-            self._compared.append(batch.take(np.isin(solutions["source_id"], self._before["source_id"])))
+        self.compared_ids = np.empty(0, np.int64) if self._before is None else self._before["source_id"]
 
     def checks(self, selection: StoredSelection) -> list[gate.Check]:
-        quasars, limits = Placed.joined(self._quasars).solutions, self._run.settings.gate
-        checks = _checks_of(self._run, self._well_observed, quasars, selection.marks(quasars["source_id"])[1])
+        well_observed, by_batch, compared = zip(*self.observed, strict=True)
+        quasars, limits = Placed.joined(by_batch).solutions, self._run.settings.gate
+        checks = _checks_of(self._run, np.sum(well_observed, axis=0), quasars, selection.marks(quasars["source_id"])[1])
         if limits.held_out_checks and self._earlier and self._before is not None:
-            now = Placed.joined(self._compared).solutions
+            now = Placed.joined(compared).solutions
             checks.append(data_checks.change_check(now, self._before, self._earlier, limits))
         elif limits.held_out_checks and self._earlier:
             seen = f"The published run {self._earlier} has been altered, so this one cannot be compared with it."

@@ -1,53 +1,63 @@
 """Step 7: resolve duplicates, write the archive's columns, and publish.
 
-It goes through the sky twice: to find what depends on all sources, and to store the catalogue in parts.
-Between the two, each shard's solutions wait in a temporary file, from which a worker makes its rows.
+The workers go through the sky twice: to find what depends on all sources, and to make the catalogue's rows.
 """
 
 import hashlib
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from sqlalchemy import Connection
 
-from agis.formats.records import records_of
 from agis.formats.sorted_runs import SortedRuns
-from agis.formats.store import ArrayStore
-from agis.instrument.observations import SOURCE
 from agis.kinds.summaries import Catalogued, PrimarySolved
 from agis.numerics.search import is_among
 from agis.numerics.statistics import shuffled
 from agis.parallel.workers import Lasting
 from agis.published.gaia_source import archive_rows
+from agis.settings.file import Settings
 from agis.sky.coordinates import astrometry_of
 from agis.solver.decisions.duplicates import RIVAL, find_duplicates, rivals
+from agis.solver.errors.error_model import ErrorModel
 from agis.solver.global_solution.quasars import NOT_A_QUASAR
+from agis.solver.sources.copies import Copies
 from agis.solver.sources.placed import Placed
-from agis.solver.sources.solutions import FIVE_PARAMETERS, REJECTED, SOLUTION
+from agis.solver.sources.solutions import FIVE_PARAMETERS, REJECTED
 
 from ..models.operations import publication
 from ..models.records import runs, sources
 from ..models.records.final_rows import FinalRows
 from ..models.records.sources import Packed, StoredSelection
 from ..models.schema.steps import Stage, Step
-from .gate import Evidence
+from .gate import Evidence, Observed
 from .support.context import Run
-from .support.fan_out import solve_shards
-from .support.source_batches import source_batches
+from .support.fan_out import solve_shards, usually_together
+from .support.source_batches import copies_of, of_batches
 from .support.step import Outcome, step
 
 _SOURCES_PER_BAND = 100_000
-_WAITING = np.dtype([("source", SOURCE), ("solution", SOLUTION)])
-# A part has a cost of its own, so those of a large sky have several shards.
-_USUAL_PARTS, _MOST_SHARDS_IN_A_PART = 100, 8
+
+
+@dataclass(frozen=True)
+class _Known(Lasting):
+    """What the first pass needs of the earlier steps."""
+
+    selection: StoredSelection
+    error_model: ErrorModel
+    compared_ids: np.ndarray
+    settings: Settings
+
+    def with_stated_errors(self, batch: Placed) -> Placed:
+        return batch._replace(solutions=self.error_model.applied(batch.solutions, batch.sources["phot_g_mean_mag"]))
 
 
 @dataclass(frozen=True)
 class _Whole(Lasting):
     """What a part of the catalogue must know of the rest."""
 
-    selection: StoredSelection
+    known: _Known
     dropped_ids: np.ndarray  # sorted, like the next
     flagged_ids: np.ndarray
     first_row: np.ndarray  # of each shard, and after the last
@@ -55,21 +65,27 @@ class _Whole(Lasting):
     n_five_parameters: int
 
 
+class _Surveyed(NamedTuple):
+    """What the first pass finds in a batch."""
+
+    rivals: np.ndarray
+    observed: Observed
+    astrometry: np.ndarray  # of the accepted sources
+    accepted: tuple[np.ndarray, np.ndarray]  # some shards, and how many each has
+    n_five_parameters: int
+
+
 @step(Step.POSTPROCESS)
 def postprocess(run: Run) -> Outcome:
     """Resolve duplicates, store the catalogue in parts, and publish it in one transaction if it passes the gate."""
     evidence = Evidence(run)
-    with run.scratch() as scratch:
-        whole, waiting = _surveyed(run, evidence, scratch)
-        together = min(1 + len(run.sky.shards) // _USUAL_PARTS, _MOST_SHARDS_IN_A_PART)
-        solve_shards(
-            run, Step.POSTPROCESS, Stage.CATALOGUED, partial(_store_part, run, whole, waiting, scratch), together
-        )
+    whole = _whole(run, evidence)
+    solve_shards(run, Step.POSTPROCESS, Stage.CATALOGUED, partial(_store_part, run, whole), usually_together(run))
     summary = Catalogued(
         sources=int(whole.first_row[-1]),
         five_parameters=whole.n_five_parameters,
         duplicates_removed=len(whole.dropped_ids),
-        checks=evidence.checks(whole.selection),
+        checks=evidence.checks(whole.known.selection),
     )
 
     def save(db: Connection) -> None:
@@ -82,61 +98,58 @@ def postprocess(run: Run) -> Outcome:
     return Outcome(summary, save, publish)
 
 
-def _surveyed(run: Run, evidence: Evidence, scratch: ArrayStore) -> tuple[_Whole, dict[int, str]]:
-    """Also returns the name of each shard's temporary file."""
+def _survey(batch: Placed, known: _Known) -> _Surveyed:
+    stated = known.with_stated_errors(batch)
+    solutions, solved = stated.solutions, stated.solutions["astrometric_params_solved"]
+    fixes_frame = known.selection.marks(solutions["source_id"])[1].object_type != NOT_A_QUASAR
+    return _Surveyed(
+        rivals(solutions, fixes_frame, batch.shard),
+        Observed.of(stated, fixes_frame, known.compared_ids, known.settings),
+        astrometry_of(solutions)[solved != REJECTED],
+        np.unique(batch.shard[solved != REJECTED], return_counts=True),
+        int(np.sum(solved == FIVE_PARAMETERS)),
+    )
+
+
+def _whole(run: Run, evidence: Evidence) -> _Whole:
     with run.catalogue.connect() as db:
         selection, primary = sources.load_selection(db, run.id), runs.summary_of(db, run.id, Step.PRIMARY)
     assert isinstance(primary, PrimarySolved)
+    known = _Known(selection, primary.error_model, evidence.compared_ids, run.settings)
     run.progress(Step.POSTPROCESS.heading, 0, None, "duplicates")
     # A solution is named by its content, so that two runs with equal results export equal rows.
     content, n_accepted, n_five = hashlib.sha256(), np.zeros(len(run.sky.shards), np.int64), 0
-    waiting = dict[int, str]()
-    with SortedRuns(RIVAL, scratch.folder, key="dec_mas") as by_declination:
-        for batch in source_batches(run, Stage.FINAL):
-            solutions = primary.error_model.applied(batch.solutions, batch.sources["phot_g_mean_mag"])
-            fixes_frame = selection.marks(solutions["source_id"])[1].object_type != NOT_A_QUASAR
-            by_declination.add(rivals(solutions, fixes_frame, batch.shard))
-            evidence.add(stated := batch._replace(solutions=solutions), fixes_frame)
-            for part in stated.by_shard():
-                waiting[int(part.shard[0])] = _set_aside(part, scratch)
-            solved = solutions["astrometric_params_solved"]
-            content.update(astrometry_of(solutions[solved != REJECTED]).tobytes())
-            np.add.at(n_accepted, batch.shard[solved != REJECTED], 1)
-            n_five += int(np.sum(solved == FIVE_PARAMETERS))
+    with SortedRuns(RIVAL, run.store.folder, key="dec_mas") as by_declination:
+        for found in of_batches(run, Stage.FINAL, _survey, known):
+            by_declination.add(found.rivals)
+            evidence.observed.append(found.observed)
+            content.update(found.astrometry.tobytes())
+            np.add.at(n_accepted, *found.accepted)
+            n_five += found.n_five_parameters
         radius_arcsec = run.settings.acceptance.duplicate_radius_arcsec
         dropped, flagged_ids = find_duplicates(by_declination.chunks(_SOURCES_PER_BAND), radius_arcsec)
     content.update(dropped["source_id"].tobytes())
     first_row = np.r_[0, np.cumsum(n_accepted - np.bincount(dropped["shard"], minlength=len(n_accepted)))]
     n_five -= int(np.sum(dropped["astrometric_params_solved"] == FIVE_PARAMETERS))
     solution_id = int.from_bytes(content.digest()[:8]) >> 1
-    return _Whole(selection, dropped["source_id"].copy(), flagged_ids, first_row, solution_id, n_five), waiting
+    return _Whole(known, dropped["source_id"].copy(), flagged_ids, first_row, solution_id, n_five)
 
 
-def _set_aside(part: Placed, scratch: ArrayStore) -> str:
-    return scratch.put(
-        {"bytes": records_of({"source": part.sources, "solution": part.solutions}, _WAITING).view(np.uint8)}
-    )
-
-
-def _store_part(run: Run, whole: _Whole, waiting: dict[int, str], scratch: ArrayStore, *shards: int) -> None:
+def _store_part(run: Run, whole: _Whole, *shards: int) -> None:
     """No view shows these rows, and no command reads them, until the run has ended."""
     rows, epoch = FinalRows.of(run.record), run.mission.manifest.reference_epoch
-    (part,) = run.workers.fetch(
-        _catalogued, [({each: waiting.get(each) for each in shards}, scratch, rows, epoch)], whole
-    )
+    (part,) = run.workers.fetch(_catalogued, [(copies_of(run, Stage.FINAL, shards), rows, epoch)], whole)
     with run.catalogue.begin() as db:
         rows.save_part(db, part)
 
 
-def _catalogued(item: tuple[dict[int, str | None], ArrayStore, FinalRows, float], whole: _Whole) -> Packed:
-    names, scratch, rows, reference_epoch = item
-    content = [scratch.get(name)["bytes"].view(_WAITING) for name in names.values() if name]
-    waiting = np.concatenate([np.empty(0, _WAITING), *content])
-    records, solutions = waiting["source"], waiting["solution"]
-    row = np.concatenate([np.arange(*whole.first_row[shard : shard + 2]) for shard in names])
+def _catalogued(item: tuple[Copies, FinalRows, float], whole: _Whole) -> Packed:
+    copies, rows, reference_epoch = item
+    records, solutions, *_ = whole.known.with_stated_errors(copies.load())
+    row = np.concatenate([np.arange(*whole.first_row[shard : shard + 2]) for shard in copies.sources])
     keep = (solutions["astrometric_params_solved"] != REJECTED) & ~is_among(records["source_id"], whole.dropped_ids)
     records, solutions = records[keep], solutions[keep]
-    is_primary, anchors = whole.selection.marks(records["source_id"])
+    is_primary, anchors = whole.known.selection.marks(records["source_id"])
     labels = {
         "solution_id": np.full(len(records), whole.solution_id),
         "random_index": shuffled(row, whole.first_row[-1]),
@@ -145,4 +158,4 @@ def _catalogued(item: tuple[dict[int, str | None], ArrayStore, FinalRows, float]
         "frame_rotator_object_type": anchors.object_type,
         "duplicated_source": is_among(records["source_id"], whole.flagged_ids),
     }
-    return rows.packed(list(names), archive_rows(records, solutions, labels))
+    return rows.packed(list(copies.sources), archive_rows(records, solutions, labels))

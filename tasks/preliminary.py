@@ -11,7 +11,6 @@ from agis.settings.file import Settings
 from agis.settings.solution import AcceptanceOptions
 from agis.solver.decisions.gate import convergence_check
 from agis.solver.scrutiny.remedies import stretches_in_words
-from agis.solver.secondary import SecondarySolver
 from agis.solver.sources.placed import Placed
 from agis.solver.surveying import NoiseFound, find_weights
 
@@ -46,9 +45,8 @@ def preliminary_secondary_solutions(run: Run) -> Outcome:
         model if run.settings.weights.uses_noise_model else None
     )
     criteria = AcceptanceOptions(**dict(run.settings.preliminary))
-    solver = SecondarySolver(run.mission, solution, criteria, run.settings.weights.dof_bug)
     summary = PreliminarySolved.of(
-        solve_sources(run, Stage.PRELIMINARY, solver, candidates),
+        solve_sources(run, Stage.PRELIMINARY, solution, criteria, candidates),
         only_candidates=candidates is not None,
         instrument_from=start.origin,
         provisional_iterations=iterations,

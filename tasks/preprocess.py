@@ -19,6 +19,7 @@ from agis.delivery.sorting import Layer, Sorting, can_read
 from agis.errors import InputError
 from agis.kinds.registry import open_delivery
 from agis.parallel.workers import Threads, Workers
+from agis.solver.sources.copies import copied
 
 from ..models.operations import layering
 from ..models.operations.branching import require_unchanged
@@ -147,9 +148,11 @@ def _storing_sources(run: Run, plan: ShardPlan) -> Iterator[None]:
     def store() -> None:
         for first in takewhile(lambda _: not is_over.is_set(), range(0, plan.n_shards, _SHARDS_PER_TRANSACTION)):
             shards = range(first, min(first + _SHARDS_PER_TRANSACTION, plan.n_shards))
-            packed = Packed.of(run.id, None, {shard: plan.sources_in(shard) for shard in shards})
+            by_shard = {shard: plan.sources_in(shard) for shard in shards}
+            packed = Packed.of(run.id, None, by_shard)
             with run.writing() as db:
                 sources.save_packed(db, run.id, None, packed)
+            run.copies[None] |= copied(run.copy_store, by_shard)
 
     with run.writing() as db:
         sources.delete_sources(db, run.id)

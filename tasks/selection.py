@@ -1,6 +1,7 @@
 """Step 3: choose the primary sources. Step 2 chooses provisional ones likewise."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from agis.solver.sources.placed import Placed
 from ..models.records import sources
 from ..models.schema.steps import Step
 from .support.context import Run
-from .support.source_batches import preliminary_batches, shard_batches, source_batches
+from .support.source_batches import of_batches, preliminary_batches, source_batches
 from .support.step import Outcome, step
 
 
@@ -49,14 +50,9 @@ def draw_candidates(run: Run) -> Placed | None:
     if (wanted := wanted_candidates(run.mission, settings, n_sources)) is None:
         return None
     near_quasars = NearQuasars(_quasar_lists(run), settings.quasars, are_rough=True)
-    lot, n_batches = (
-        CandidateLot(wanted, n_sources, near_quasars, settings.selection.held_out_share),
-        len(shard_batches(run)),
-    )
-    for done, batch in enumerate(source_batches(run, None)):
-        run.progress(Step.PRELIMINARY.heading, done, n_batches + 1, "choice of candidates")
-        lot.add(batch)
-    return lot.candidates()
+    run.progress(Step.PRELIMINARY.heading, 0, None, "choice of candidates")
+    lot = CandidateLot(wanted, n_sources, near_quasars, settings.selection.held_out_share)
+    return lot.draw(partial(of_batches, run, None))
 
 
 def choose_provisionally(run: Run, candidates: Placed | None) -> Selection:

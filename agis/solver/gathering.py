@@ -20,12 +20,6 @@ _COLUMN = "column "
 _PARTS_IN_STEPS_OF = 4
 
 
-class StoredShard(NamedTuple):
-    digests: tuple[str, ...]  # of its file in each layer
-    n_sources: int
-    n_observations: int
-
-
 @dataclass(frozen=True)
 class ShardLoader:
     """`sources` are all those of a stored shard, or the ones at `places` in it."""
@@ -39,6 +33,15 @@ class ShardLoader:
         return mission.shard(self.store, self.digests, self.sources, self.places).on_lines(mission.used_lines)
 
 
+class StoredShard(NamedTuple):
+    digests: tuple[str, ...]  # of its file in each layer
+    n_sources: int
+    n_observations: int
+
+    def loader(self, store: ArrayStore, sources: np.ndarray, places: np.ndarray | None = None) -> ShardLoader:
+        return ShardLoader(store, self.digests, sources, None if len(sources) == self.n_sources else places)
+
+
 class StoredSky(NamedTuple):
     """All of a run's observations, as step 1 has stored them."""
 
@@ -50,8 +53,7 @@ class StoredSky(NamedTuple):
         return sum(shard.n_sources for shard in self.shards)
 
     def loader(self, shard: int, sources: np.ndarray, places: np.ndarray | None = None) -> ShardLoader:
-        is_whole = len(sources) == self.shards[shard].n_sources
-        return ShardLoader(self.store, self.shards[shard].digests, sources, None if is_whole else places)
+        return self.shards[shard].loader(self.store, sources, places)
 
     def loaders(self, chosen: Placed) -> list[ShardLoader]:
         """Return one for each shard that has any of these sources."""

@@ -16,7 +16,6 @@ from agis.formats.records import columns_of, records_of
 from agis.instrument.observations import SOURCE
 from agis.solver.decisions.selection import Selection
 from agis.solver.global_solution.quasars import VLBI, Anchors
-from agis.solver.sources.placed import Placed
 from agis.solver.sources.solutions import SOLUTION
 
 from ..schema.bulk import Encoded, PackedQuery, copy_encoded, copy_in, encoded, fetch_columns
@@ -45,7 +44,8 @@ def sealed_as(stage: Stage | None) -> tuple[Step, Table]:
     return (stage.step, source_solution) if stage else (Step.PREPROCESS, source)
 
 
-def _checked(db: Connection, run_id: int, stage: Stage | None, shards: Sequence[int]) -> dict[int, np.ndarray]:
+def load_shards(db: Connection, run_id: int, stage: Stage | None, shards: Sequence[int]) -> dict[int, np.ndarray]:
+    """As `read_shards`, but raise `DamageError` unless each shard agrees with its seal."""
     found = read_shards(db, run_id, stage, shards)
     checksums = {shard: Checksum.of_records(records) for shard, records in found.items()}
     seals.require_none(run_id, seals.broken_shards(db, run_id, *sealed_as(stage), checksums))
@@ -87,7 +87,7 @@ def delete_sources(db: Connection, run_id: int) -> None:
 
 
 def load_sources(db: Connection, run_id: int, *shards: int) -> np.ndarray:
-    return np.concatenate(list(_checked(db, run_id, None, shards).values()))
+    return np.concatenate(list(load_shards(db, run_id, None, shards).values()))
 
 
 def update_statistics(db: Connection) -> None:
@@ -100,19 +100,7 @@ def mark_done(db: Connection, run_id: int, stage: Stage, *shards: int) -> None:
 
 
 def load_solutions(db: Connection, run_id: int, stage: Stage, *shards: int) -> np.ndarray:
-    return np.concatenate(list(_checked(db, run_id, stage, shards).values()))
-
-
-def load_placed(db: Connection, run_id: int, stage: Stage | None, shards: Sequence[int]) -> Placed:
-    """Return the sources of some shards that have a solution of this stage, or for None all with blank ones."""
-    parts = _checked(db, run_id, None, shards)
-    sources, sizes = np.concatenate(list(parts.values())), {shard: len(each) for shard, each in parts.items()}
-    solutions = load_solutions(db, run_id, stage, *shards) if stage else np.zeros(len(sources), SOLUTION)
-    placed = Placed.of_shards(sources, solutions, sizes)
-    if len(solutions) == len(sources):
-        return placed
-    (rows,) = np.nonzero(np.isin(sources["source_id"], solutions["source_id"]))
-    return Placed(sources[rows], solutions, placed.shard[rows], placed.place[rows])
+    return np.concatenate(list(load_shards(db, run_id, stage, shards).values()))
 
 
 def count_solutions(db: Connection, run_id: int, stage: Stage) -> Counter[int]:

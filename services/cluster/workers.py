@@ -158,15 +158,16 @@ class DaskWorkers:
 
         runs = (list(run) for _, run in groupby(enumerate(kept), lambda each: (each[1].thread, each[1].address)))
         calls = [_Call(partial(submit, run[0][0]), [item for _, item in run]) for run in runs]
-        roster, wait_s = self._roster(), _LOOK_EVERY_S
         whole = _added_in_pairs(client, parts := [call.future for call in calls])
-        while not (box := _result_within(whole, wait_s)):
-            wait_s = 2 * wait_s if whole.done() else _LOOK_EVERY_S
-            self._threads = _replace_lost_work(calls, roster)
+
+        def of_present_parts() -> Future:
+            nonlocal whole, parts
             if any(call.future is not part for call, part in zip(calls, parts, strict=True)):
                 whole.release()
                 whole = _added_in_pairs(client, parts := [call.future for call in calls])
-        return box.value
+            return whole
+
+        return self._awaited(of_present_parts, calls, self._roster())
 
     def _submitter(self, function: Callable[..., Any], shared: tuple) -> Callable[..., Future]:
         client = self._connected()
@@ -176,20 +177,23 @@ class DaskWorkers:
 
     def _results(self, calls: Iterator[_Call], ahead: int = 0) -> Iterator[Any]:
         """Start calls as they are needed, and yield their results in order."""
-        roster, wait_s = self._roster(), _LOOK_EVERY_S
-        self._threads = self._threads or self.count
+        roster, self._threads = self._roster(), self._threads or self.count
         pending = deque(islice(calls, ahead or CALLS_AHEAD * self._threads))
         while pending:
-            if box := _result_within(pending[0].future, wait_s):
-                pending.popleft()
-                pending.extend(islice(calls, 1))
-                wait_s = _LOOK_EVERY_S
-                yield box.value
-                del box  # before waiting for the next, which may be as large
-            else:
-                # A result that is ready has taken longer than that to travel.
-                wait_s = 2 * wait_s if pending[0].future.done() else _LOOK_EVERY_S
-                self._threads = _replace_lost_work(pending, roster)
+            result = self._awaited(lambda: pending[0].future, pending, roster)
+            pending.popleft()
+            pending.extend(islice(calls, 1))
+            yield result
+            del result  # before waiting for the next, which may be as large
+
+    def _awaited(self, future: Callable[[], Future], calls: Collection[_Call], roster: Roster) -> Any:
+        """Wait for a result, and meanwhile start again those of `calls` whose worker is lost."""
+        wait_s = _LOOK_EVERY_S
+        while not (box := _result_within(future(), wait_s)):
+            # A result that is ready has taken longer than that to travel.
+            wait_s = 2 * wait_s if future().done() else _LOOK_EVERY_S
+            self._threads = _replace_lost_work(calls, roster)
+        return box.value
 
 
 def _added_in_pairs(client: Client, parts: list[Future]) -> Future:

@@ -3,8 +3,9 @@
 import shutil
 import tempfile
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -23,7 +24,6 @@ from agis.parallel.workers import Workers
 from agis.progress import Progress
 from agis.settings.file import Settings
 from agis.solver.gathering import Gatherer, StoredSky
-from agis.solver.sources.placed import Placed
 
 from ...models.records import executions, inputs, runs
 from ...models.records.watch import Watch
@@ -40,6 +40,7 @@ class Resources:
     workers: Workers
     progress: Progress
     reports: Path
+    closing: ExitStack  # for what lasts as long as these do
 
 
 class Run:
@@ -53,8 +54,9 @@ class Run:
             self.record = runs.find_run(db, run_id)
         self.settings = Settings.stored(self.record.settings)
         self.watch = Watch(run_id)
-        # The solutions of a stage that later steps need, which spare them a pass through the catalogue.
-        self.at_hand: dict[Stage, Placed] = {}
+        # By stage and shard, the files that spare later steps a pass through the catalogue. None is for the sources.
+        self.copies: dict[Stage | None, dict[int, str]] = defaultdict(dict)
+        self.copy_store = resources.closing.enter_context(self.scratch("copies"))
         self.progress_artifact: UUID | None = None
 
     @contextmanager
@@ -101,9 +103,9 @@ class Run:
         return Gatherer(self.sky, self.mission, self.workers, scratch)
 
     @contextmanager
-    def scratch(self) -> Iterator[ScratchStore]:
-        """Lend a step a folder that the workers can see, having cleared away what a killed attempt left."""
-        prefix = f"scratch-{self.id}-"
+    def scratch(self, purpose: str = "scratch") -> Iterator[ScratchStore]:
+        """Lend a folder that the workers can see, having cleared away what a killed attempt left."""
+        prefix = f"{purpose}-{self.id}-"
         make_folder(self.store.folder)
         for stale in self.store.folder.glob(f"{prefix}*"):
             shutil.rmtree(stale, ignore_errors=True)

@@ -15,6 +15,12 @@ from .context import Run
 from .step import UNCACHED
 
 _TASKS_PER_THREAD = 2
+_USUAL_CALLS, _MOST_SHARDS_IN_A_CALL = 100, 8
+
+
+def usually_together(run: Run) -> int:
+    """A call has a cost of its own in this process and in the catalogue, so in a large sky it gets several shards."""
+    return min(1 + len(run.sky.shards) // _USUAL_CALLS, _MOST_SHARDS_IN_A_CALL)
 
 
 def solve_shards(run: Run, during: AnyStep, stage: Stage, solve: Callable[..., None], together: int = 1) -> None:

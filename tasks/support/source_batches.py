@@ -1,13 +1,15 @@
 """Going through all of a run's sources, with only a few shards of them in memory at a time."""
 
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from agis.parallel.workers import Threads
+from agis.numerics.search import is_among
+from agis.parallel.workers import Result
 from agis.solver.decisions.candidates import MOST_HELD_OUT
 from agis.solver.decisions.selection import Selection, is_held_out
+from agis.solver.sources.copies import Copies, copied
 from agis.solver.sources.placed import Placed
 from agis.solver.sources.solutions import FIVE_PARAMETERS
 
@@ -25,28 +27,49 @@ def shard_batches(run: Run) -> list[range]:
     return [range(first, n_shards, count) for first in range(count)]
 
 
+def copies_of(run: Run, stage: Stage | None, shards: Sequence[int]) -> Copies:
+    """Return the files of some shards' sources, and of their solutions of a stage.
+
+    Those that an earlier execution stored are first copied from the catalogue, and checked against their seals.
+    """
+
+    def names(of: Stage | None) -> dict[int, str]:
+        known = run.copies[of]
+        if missing := [shard for shard in shards if shard not in known]:
+            with run.catalogue.connect() as db:
+                known |= copied(run.copy_store, sources.load_shards(db, run.id, of, missing))
+        return {shard: known[shard] for shard in shards}
+
+    return Copies(run.copy_store, names(None), names(stage) if stage else {})
+
+
+def of_batches(run: Run, stage: Stage | None, function: Callable[..., Result], *shared: Any) -> Iterator[Result]:
+    """Have the workers call `function(batch, *shared)` on the sources that have a solution of this stage.
+
+    For None, the batches hold all the sources, with blank solutions.
+    """
+    if any(len(run.copies[each]) < len(run.sky.shards) for each in (None, stage)):
+        with run.catalogue.begin() as db:
+            sources.update_statistics(db)
+    batches = (copies_of(run, stage, shards) for shards in shard_batches(run))
+    return run.workers.fetch(_on_loaded, batches, function, *shared)
+
+
+def _on_loaded(copies: Copies, function: Callable[..., Result], *shared: Any) -> Result:
+    return function(copies.load(), *shared)
+
+
 def source_batches(run: Run, stage: Stage | None) -> Iterator[Placed]:
-    """Yield the sources that have a solution of this stage, or for None all sources with blank solutions."""
-
-    def load(shards: range) -> Placed:
-        with run.catalogue.connect() as db:
-            return sources.load_placed(db, run.id, stage, shards)
-
-    with run.catalogue.begin() as db:
-        sources.update_statistics(db)
-    with Threads(min(run.workers.local_threads, 2)) as pool:
-        yield from pool.fetch(load, shard_batches(run))
+    """Bring the batches themselves to this process."""
+    return of_batches(run, stage, Placed.take, slice(None))
 
 
 def preliminary_batches(run: Run) -> Iterable[Placed]:
     """Return the solutions of step 2. If it solved only candidates, they make one batch."""
     with run.catalogue.connect() as db:
         only_candidates = runs.solved_only_candidates(db, run.id)
-    if not only_candidates:
-        return source_batches(run, Stage.PRELIMINARY)
-    if Stage.PRELIMINARY not in run.at_hand:
-        run.at_hand[Stage.PRELIMINARY] = Placed.joined(source_batches(run, Stage.PRELIMINARY))
-    return [run.at_hand[Stage.PRELIMINARY]]
+    batches = source_batches(run, Stage.PRELIMINARY)
+    return [Placed.joined(batches)] if only_candidates else batches
 
 
 class Chosen(NamedTuple):
@@ -73,5 +96,10 @@ def selected_in(run: Run, batches: Iterable[Placed]) -> Chosen:
 
 def final_primaries(run: Run) -> Placed:
     """Return the primaries with their solutions of step 5."""
-    known = run.at_hand.get(Stage.FINAL)
-    return known or selected_in(run, source_batches(run, Stage.FINAL)).selection.primaries
+    with run.catalogue.connect() as db:
+        source_id = sources.load_selection(db, run.id).source_id
+    return Placed.joined(of_batches(run, Stage.FINAL, _among, source_id))
+
+
+def _among(batch: Placed, sorted_ids: np.ndarray) -> Placed:
+    return batch.take(is_among(batch.sources["source_id"], sorted_ids))

@@ -100,13 +100,15 @@ def _attempt(run: Run, which: AnyStep, work: Callable[[Run], Outcome]) -> None:
                 run.watch.seal(db, which)
                 outcome.conclude(db)
     except Exception as error:
+        run.copies.clear()  # as one of them may be what is damaged
         if not isinstance(error, AgisError):
             get_run_logger().error("%s\n%s", describe(error), own_frames(error))
         # If the catalogue is what failed, the first error is still the one to tell.
         with suppress(DBAPIError), run.catalogue.begin() as db:
             end(db, Status.FAILED, error=describe(error))
         raise
-    give_back_memory()
+    finally:
+        give_back_memory()
     get_run_logger().info("%s", outcome.summary.in_words())
     artifacts.show_step(run, which, outcome.summary)
     run.progress(which.heading, 1, 1, "")

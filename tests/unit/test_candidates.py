@@ -26,9 +26,7 @@ def sky():
 
 def drawn(sky, batches):
     lot = CandidateLot(WANTED, N, NearQuasars((sky.sources[:10], sky.sources[10:50]), QuasarOptions(), True), SHARE)
-    for rows in batches:
-        lot.add(sky.take(rows))
-    return lot.candidates()
+    return lot.draw(lambda function, *shared: [function(sky.take(rows), *shared) for rows in batches])
 
 
 def test_the_order_and_the_size_of_the_batches_change_nothing(sky):
@@ -46,3 +44,13 @@ def test_the_draw_is_even_and_has_the_quasars_and_enough_held_out_stars(sky):
     assert len(stars) == WANTED and np.isfinite(stars["nu_eff"]).all()
     assert np.mean(stars["dec"] > 0) == pytest.approx(0.5, abs=0.12)
     assert np.mean(stars["phot_g_mean_mag"] > 16) == pytest.approx(1 / 3, abs=0.12)
+
+
+def test_sources_without_a_colour_fill_up_what_the_others_leave(sky):
+    sources = sky.sources.copy()
+    sources["nu_eff"][2000:] = np.nan
+    few = sky._replace(sources=sources)
+    found = drawn(few, np.array_split(np.arange(N), 7))
+    stars = found.take(~is_held_out(found.sources["source_id"], SHARE) & (found.place >= 50))
+    with_colour = np.isfinite(sources["nu_eff"]) & ~is_held_out(sources["source_id"], SHARE)
+    assert len(stars.place) == WANTED and set(np.flatnonzero(with_colour)) <= set(found.place.tolist())

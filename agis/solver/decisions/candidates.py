@@ -4,6 +4,10 @@ They are drawn from the table of sources alone, evenly over the sky and over the
 Step 3 then chooses among them by their solutions.
 """
 
+from bisect import bisect_left
+from collections.abc import Callable, Iterable
+from typing import Any
+
 import numpy as np
 
 from agis.instrument.mission import Mission
@@ -32,30 +36,39 @@ def wanted_candidates(mission: Mission, options: SolutionOptions, n_sources: int
 class CandidateLot:
     """Sorts sources into strata by sky cell and magnitude. The strata take turns, and each draws its own by lot.
 
-    The result does not depend on the order in which the sources come, or on the size of their batches.
+    Workers go through the sky twice: to count each stratum, and to shortlist its first few. The result does not depend
+    on the order in which the sources come, or on the size of their batches.
     """
 
     def __init__(self, wanted: int, n_sources: int, near_quasars: NearQuasars, held_out_share: float) -> None:
         self._wanted, self._near_quasars, self._held_out_share = wanted, near_quasars, held_out_share
         self._tested_share = min(held_out_share, 1.2 * MOST_HELD_OUT / n_sources)
         self._n_cells = wanted // ((len(_BAND_EDGES_MAG) + 1) * _CANDIDATES_PER_STRATUM)
-        self._certain, self._drawn = list[Placed](), list[Placed]()
-        # A source whose lot is worse than that of one which was dropped from its stratum will never be drawn.
-        self._worst_lot = np.full(2 * (len(_BAND_EDGES_MAG) + 1) * (2 * self._n_cells + 4), np.inf)
 
-    def add(self, batch: Placed) -> None:
-        source_id = batch.sources["source_id"]
-        is_certain = self._near_quasars(batch.sources) | is_held_out(source_id, self._tested_share)
-        stratum, lot = self._lots(batch.sources)
-        may_be_drawn = ~is_certain & ~is_held_out(source_id, self._held_out_share) & (lot < self._worst_lot[stratum])
-        self._certain.append(batch.take(is_certain))
-        self._drawn.append(batch.take(may_be_drawn))
-        if sum(len(each.place) for each in self._drawn) > 2 * self._wanted:
-            self._cut()
+    def draw(self, of_batches: Callable[..., Iterable[Any]]) -> Placed:
+        """Return the candidates. `of_batches(function, *shared)` gives `function(batch, *shared)` for each batch."""
+        sizes = np.zeros(2 * (len(_BAND_EDGES_MAG) + 1) * (2 * self._n_cells + 4), np.int64)
+        for strata, counts in of_batches(self._count):
+            sizes[strata] += counts
+        turns = _turns(sizes[::2], self._wanted), _turns(sizes[1::2], self._wanted - sizes[::2].sum())
+        certain, listed = map(Placed.joined, zip(*of_batches(self._shortlist, np.array(turns)), strict=True))
+        stratum, lot = self._lots(listed.sources)
+        drawn = np.lexsort((lot, rank_within(stratum, -lot), stratum % 2))[: self._wanted]
+        return Placed.joined([certain, listed.take(drawn)])
 
-    def candidates(self) -> Placed:
-        self._cut()
-        return Placed.joined([*self._certain, *self._drawn])
+    def _count(self, batch: Placed) -> tuple[np.ndarray, np.ndarray]:
+        return np.unique(self._lots(batch.sources[self._standing(batch.sources)[1]])[0], return_counts=True)
+
+    def _shortlist(self, batch: Placed, turns: np.ndarray) -> tuple[Placed, Placed]:
+        """Return the certain candidates, and those that can be drawn in so many turns of the even and odd strata."""
+        is_certain, may_be_drawn = self._standing(batch.sources)
+        (rows,), (stratum, lot) = np.nonzero(may_be_drawn), self._lots(batch.sources[may_be_drawn])
+        return batch.take(is_certain), batch.take(rows[rank_within(stratum, -lot) < turns[stratum % 2]])
+
+    def _standing(self, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Mark the sources that are candidates in any case, and those that take part in the lot."""
+        is_certain = self._near_quasars(sources) | is_held_out(sources["source_id"], self._tested_share)
+        return is_certain, ~is_certain & ~is_held_out(sources["source_id"], self._held_out_share)
 
     def _lots(self, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each source's stratum and lot. Those without a colour have odd strata, and come last."""
@@ -63,9 +76,7 @@ class CandidateLot:
         stratum = sky_cell(sources, self._n_cells) * (len(_BAND_EDGES_MAG) + 1) + band
         return 2 * stratum + np.isnan(sources["nu_eff"]), uniform_hash(sources["source_id"] ^ _OWN_LOT)
 
-    def _cut(self) -> None:
-        held = Placed.joined(self._drawn)
-        stratum, lot = self._lots(held.sources)
-        kept, dropped = np.split(np.lexsort((lot, rank_within(stratum, -lot), stratum % 2)), [self._wanted])
-        np.minimum.at(self._worst_lot, stratum[dropped], lot[dropped])
-        self._drawn = [held.take(kept)]
+
+def _turns(sizes: np.ndarray, wanted: int) -> int:
+    """Return after how many turns strata of these sizes have given `wanted` sources, or all that they have."""
+    return bisect_left(range(sizes.max()), wanted, key=lambda turns: np.minimum(sizes, turns).sum())
