@@ -4,9 +4,10 @@ from argparse import Namespace
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
-from agis.epochs import fitting
 from agis.epochs.fitter import Fitter
-from agis.epochs.reading import epochs_of
+from agis.epochs.job import Job, Tally, every_source
+from agis.epochs.reading import epoch_files
+from agis.epochs.table import epochs_of
 from agis.errors import InputError
 from agis.formats.writing import check_destination, write_tables
 from agis.orbits.fitter import OrbitFitter
@@ -28,11 +29,11 @@ def orbits(arguments: Namespace) -> None:
 def _fit(kind: type[Fitter], arguments: Namespace) -> None:
     tables = [path for path in (arguments.output, arguments.residuals) if path]
     _check_flags(arguments, tables)
-    files = fitting.epoch_files(arguments.files, outputs=tables)
+    files = epoch_files(arguments.files, outputs=tables)
     for path in tables:
         check_destination(path, [*files, *filter(None, [arguments.sources])])
     calibrator = stored_calibrator(arguments.calibration)
-    job = fitting.Job.of(
+    job = Job.of(
         kind,
         files,
         arguments.model,
@@ -69,9 +70,9 @@ def _check_flags(arguments: Namespace, tables: list[Path]) -> None:
         raise InputError(f"{arguments.plot}: the plot must be a .png, .pdf or .svg file in a folder that exists.")
 
 
-def _fit_here(arguments: Namespace, job: fitting.Job) -> None:
-    wanted = fitting.every_source if arguments.residuals else job.marking(arguments.source) if arguments.plot else None
-    tally, threads = fitting.Tally(), worker_count(arguments.workers)
+def _fit_here(arguments: Namespace, job: Job) -> None:
+    wanted = every_source if arguments.residuals else job.marking(arguments.source) if arguments.plot else None
+    tally, threads = Tally(), worker_count(arguments.workers)
     with (
         _cluster(threads) if arguments.cluster else nullcontext() as cluster,
         progress_display() as progress,
@@ -94,7 +95,7 @@ def _cluster(threads: int) -> AbstractContextManager[Workers]:
     return cluster
 
 
-def _fit_recorded(arguments: Namespace, files: list[Path], job: fitting.Job) -> None:
+def _fit_recorded(arguments: Namespace, files: list[Path], job: Job) -> None:
     from ..flows.launch import run_here
     from ..flows.storage import open_storage
     from ..models.exporting.stamping import Export
@@ -113,7 +114,7 @@ def _fit_recorded(arguments: Namespace, files: list[Path], job: fitting.Job) -> 
     show_next_commands(description)
 
 
-def _show_how_it_was_read(job: fitting.Job) -> None:
+def _show_how_it_was_read(job: Job) -> None:
     """The run read the files in a flow of its own. One batch of each tells as much, unless it has names to collect."""
     for file, own in enumerate(job.inputs):
         for batch in own.batches():
@@ -123,7 +124,7 @@ def _show_how_it_was_read(job: fitting.Job) -> None:
     show_notice(job.notice)
 
 
-def _tell(tally: fitting.Tally, model: str, output: Path) -> None:
+def _tell(tally: Tally, model: str, output: Path) -> None:
     say(f"Fitted {tally.reasons['']:,} of {tally.reasons.total():,} sources ({model}) into {output}.")
     reasons = {f"with the `reason`: {reason}": count for reason, count in tally.reasons.items() if reason}
     for words, count in (reasons | +tally.findings).items():

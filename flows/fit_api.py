@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from agis.epochs.fit import Model
 from agis.epochs.fitter import Fitter
-from agis.epochs.fitting import Corrector, Job, Tally, every_source
+from agis.epochs.job import Corrector, Job, Tally, every_source
 from agis.epochs.observations import DR4_REFERENCE_EPOCH
+from agis.epochs.single_star import Model
 from agis.formats.reading import FilePath
 from agis.formats.writing import to_astropy
 from agis.orbits.columns import OrbitModel
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
     from matplotlib.figure import Figure
 
-    from agis.epochs.fitting import Data
+    from agis.epochs.reading import Data
     from agis.formats.dates import Epoch
 
 

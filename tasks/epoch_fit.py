@@ -4,11 +4,13 @@ import numpy as np
 from sqlalchemy import Connection
 
 from agis.delivery.folder import hashed_file
-from agis.epochs.bulk import Input, in_order, in_turn, numbered_batches
-from agis.epochs.fit import FitOptions
+from agis.epochs.bulk import in_turn
+from agis.epochs.checks import in_order
 from agis.epochs.fitter import Fitter, read_known
 from agis.epochs.observations import PIECE, Epochs
-from agis.epochs.reading import epochs_of
+from agis.epochs.reading import Input, numbered_batches
+from agis.epochs.single_star import FitOptions
+from agis.epochs.table import epochs_of
 from agis.errors import InputError
 from agis.formats.durable import make_folder
 from agis.formats.matching.notice import Notice

@@ -6,24 +6,22 @@ source turns out to be in two batches, those batches are read again for it.
 """
 
 from collections import deque
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from enum import IntEnum
-from pathlib import Path
-from typing import Any, NamedTuple, NoReturn, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from agis.epochs.copies import source_with_copies
-from agis.epochs.fit import RESIDUAL
+from agis.epochs.checks import in_order
 from agis.epochs.fitter import Fitter
-from agis.epochs.observations import PIECE, Epochs, Fact
-from agis.epochs.reading import batches_in, epochs_of
+from agis.epochs.observations import PIECE, Epochs
+from agis.epochs.reading import Input, numbered_batches
 from agis.epochs.residuals import labelled, labels_of
-from agis.errors import InputError
+from agis.epochs.single_star import RESIDUAL
+from agis.epochs.table import epochs_of
 from agis.formats.columns import Columns
-from agis.formats.matching.notice import Notice
 from agis.formats.sorted_runs import SortedRuns
 from agis.numerics.groups import run_starts
 from agis.parallel.workers import Workers
@@ -38,21 +36,6 @@ class _Pass(IntEnum):
     EARLY = 0
     LATE = 1
     LABELS = 2
-
-
-class Input(NamedTuple):
-    """A file or a table, which can be read more than once. Its `notice` gets the account of the reading."""
-
-    name: str
-    batches: Callable[[], Iterable[Columns]]
-    notice: Notice | None = None
-    given: Any = None  # the path, or the table as the user passed it
-
-    @classmethod
-    def of_file(
-        cls, path: Path, more: Collection[str] = (), every_column: bool = False, notice: Notice | None = None
-    ) -> "Input":
-        return cls(str(path), lambda: batches_in(path, more, every_column, notice), notice, path)
 
 
 class Results(NamedTuple):
@@ -72,34 +55,6 @@ def in_turn(function: Callable[[Any], Result], items: Iterable[Any], threads: in
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
-
-
-def numbered_batches(
-    inputs: Sequence[Input], progress: Progress, only: Iterable[int] | None = None
-) -> Iterator[tuple[int, int, Columns]]:
-    """Yield the number of each input, that of each batch in it, and the batch."""
-    n_rows = 0
-    for file in range(len(inputs)) if only is None else only:
-        for number, batch in enumerate(inputs[file].batches()):
-            n_rows += len(batch)
-            progress("Reading" if only is None else "Reading again", file, len(inputs), f"{n_rows:,} rows")
-            yield file, number, batch
-    if not n_rows and only is None:
-        raise InputError(f"{inputs[0].name}: the table has no rows.")
-
-
-def in_order(epochs: Epochs, names: Sequence[str]) -> Epochs:
-    """Sort a source's observations in place, and refuse one that is there twice."""
-
-    def refuse(facts: np.void, problem: str) -> NoReturn:
-        first, last = (names[int(facts[end][Fact.FILE])] for end in ("low", "high"))
-        raise InputError(f"{last}: {problem.format(facts['source_id'])} {first}.")
-
-    for facts in epochs.facts[epochs.facts["low"][:, Fact.IS_NAMELESS] < epochs.facts["high"][:, Fact.IS_NAMELESS]]:
-        refuse(facts, "a file without `source_id` is numbered {}, which is also a real identifier. Fit it apart from")
-    if (source := epochs.settle_order()) >= 0 or (source := source_with_copies(epochs)) >= 0:
-        refuse(epochs.facts[source], "an observation of source {} is repeated from")
-    return epochs
 
 
 @contextmanager

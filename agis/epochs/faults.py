@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from agis.epochs.checks import look_like_radians
 from agis.epochs.observations import EARLIEST_YEARS, LARGEST, LATEST_YEARS, Epochs, Fact
-from agis.epochs.plausibility import look_like_radians
 from agis.numerics.groups import rows_of
 from agis.numerics.kernel import kernel
 
@@ -31,14 +31,25 @@ FAULTS = (
 )
 
 
+def has_several_origins(facts: np.ndarray) -> np.ndarray:
+    """Mark the FACTS records of sources whose rows differ in `ra0` or `dec0`."""
+    differs = facts["low"] < facts["high"]
+    return differs[:, Fact.RA0] | differs[:, Fact.DEC0]
+
+
+def is_impossible(facts: np.ndarray, *which: Fact) -> np.ndarray:
+    """Mark the FACTS records in which one of these facts is larger than it can be."""
+    return (np.fmax(-facts["low"], facts["high"])[:, list(which)] > [LARGEST[fact] for fact in which]).any(axis=1)
+
+
 def faults_of(epochs: Epochs, needs_excess_noise: bool) -> np.ndarray:
     """Return the place in FAULTS of each source's first fault, or −1."""
     low, high = epochs.facts["low"], epochs.facts["high"]
     differs, is_huge, noise = low < high, (low <= -_HUGE) | (high >= _HUGE), Fact.AGIS_EXCESS_NOISE
     found = [
-        differs[:, Fact.RA0] | differs[:, Fact.DEC0],
+        has_several_origins(epochs.facts),
         needs_excess_noise & (differs[:, noise] | is_huge[:, noise] | ~(low[:, noise] >= 0)),
-        (np.fmax(-low, high)[:, list(LARGEST)] > list(LARGEST.values())).any(axis=1),
+        is_impossible(epochs.facts, *LARGEST),
     ]
     for field, least, most, _ in _RANGES:
         is_outside = np.empty(len(low), bool)

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, ClassVar, Self, get_args
 import numpy as np
 import pyarrow as pa
 
-from agis.epochs.fit import FITTED, KNOWN, REASONS, RESIDUAL, FitOptions, Model, fit_sources
 from agis.epochs.observations import LARGEST, Epochs, Fact
+from agis.epochs.single_star import FITTED, KNOWN, REASONS, RESIDUAL, FitOptions, Model, fit_sources
 from agis.errors import InputError
 from agis.formats.dates import julian_year
 from agis.formats.matching.identifiers import identified

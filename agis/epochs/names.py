@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pyarrow as pa
 
-from agis.epochs.bulk import Input
+from agis.epochs.reading import Input
 from agis.formats.columns import Columns
 from agis.formats.matching.identifiers import names_in
 

@@ -50,7 +50,7 @@ def fetch_ccds_ahead(ccds: Ccds, at: int) -> None:
 class Fact(IntEnum):
     """What a source's rows say of it. Each is kept as its lowest and highest value, which should be the same.
 
-    The numbers are places in stored shards, where 5 is taken and no longer read.
+    The numbers are places in stored shards. A fit never reads NU_EFF, whose place once held something else.
     """
 
     RA0 = 0
@@ -58,10 +58,13 @@ class Fact(IntEnum):
     AGIS_EXCESS_NOISE = 2
     G_MAG = 3
     RADIAL_VELOCITY = 4
+    NU_EFF = 5
     FILE = 6
     IS_NAMELESS = 7  # 1 if its table has no `source_id`
 
 
+# By their names in a list of sources.
+LISTED_AS = {"ra": Fact.RA0, "dec": Fact.DEC0, "phot_g_mean_mag": Fact.G_MAG, "radial_velocity": Fact.RADIAL_VELOCITY}
 # The most that these can be in size, in degrees, magnitudes and km/s.
 LARGEST = {Fact.RA0: 360, Fact.DEC0: 90, Fact.G_MAG: 40, Fact.RADIAL_VELOCITY: 10_000}
 FACTS = np.dtype([("source_id", np.int64), *((end, np.float64, max(Fact) + 1) for end in ("low", "high"))])
@@ -69,7 +72,22 @@ FACTS = np.dtype([("source_id", np.int64), *((end, np.float64, max(Fact) + 1) fo
 PIECE = np.dtype([*FACTS.descr, ("ccd", CCD)])
 
 
-def _facts_by_source(rows: np.ndarray) -> np.ndarray:
+def facts_of_rows(
+    source_id: np.ndarray, order: np.ndarray, columns: Mapping[Fact, np.ndarray], file: int, is_nameless: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each source's FACTS record, and where its rows begin in `order`, which sorts them by `source_id`."""
+    (starts,) = np.nonzero(run_starts(source_id[order]))
+    facts = np.empty(len(starts), FACTS)
+    facts["source_id"] = source_id[order[starts]]
+    for end, extreme in (("low", np.fmin), ("high", np.fmax)):
+        facts[end] = np.nan
+        facts[end][:, Fact.FILE], facts[end][:, Fact.IS_NAMELESS] = file, is_nameless
+        for fact, values in columns.items():
+            facts[end][:, fact] = extreme.reduceat(values.take(order), starts)
+    return facts, starts
+
+
+def combined_facts(rows: np.ndarray) -> np.ndarray:
     """Combine FACTS records that are sorted by source. NaN is a value that is not known."""
     (starts,) = np.nonzero(run_starts(rows["source_id"]))
     facts = np.empty(len(starts), FACTS)
@@ -88,13 +106,15 @@ class Epochs(NamedTuple):
 
     @classmethod
     def of_pieces(cls, pieces: np.ndarray) -> "Epochs":
+        """Put sources together from PIECE records that are sorted by `source_id`."""
         is_facts, source = np.isnan(pieces["ccd"]["years"]), np.cumsum(run_starts(pieces["source_id"])) - 1
-        facts, ccds, source = _facts_by_source(pieces[is_facts]), pieces["ccd"][~is_facts], source[~is_facts]
+        facts, ccds, source = combined_facts(pieces[is_facts]), pieces["ccd"][~is_facts], source[~is_facts]
         return cls(
             facts, offsets_of(source, len(facts)), Ccds.of_records(ccds.take(np.lexsort((ccds["years"], source))))
         )
 
     def pieces(self) -> np.ndarray:
+        """Return PIECE records, which can be sorted on disk with those of other batches."""
         owner = np.repeat(self.facts, np.diff(self.offsets) + 1)
         pieces, is_observation = np.empty(len(owner), PIECE), ~run_starts(owner["source_id"])
         for name in FACTS.names or ():
@@ -113,6 +133,10 @@ class Epochs(NamedTuple):
         words = np.array(columns["words"])
         _, offsets, facts, ccds = np.split(words, np.cumsum([1, words[0] + 1, words[0] * FACTS.itemsize // 8]))
         return cls(facts.view(FACTS), offsets, Ccds.of_records(ccds.view(CCD)))
+
+    def origins(self) -> np.ndarray:
+        """Return the five parameters from which each source's centroids count: `ra0` and `dec0`, and three zeros."""
+        return np.c_[self.facts["low"][:, [Fact.RA0, Fact.DEC0]], np.zeros((len(self.facts), 3))]
 
     def take(self, keep: np.ndarray) -> "Epochs":
         if keep.all():

@@ -1,44 +1,29 @@
-"""Tables of epoch astrometry: a row per transit with arrays of CCD values, as in Gaia DR4, or a row per CCD."""
+"""Finding the tables of epoch astrometry that a user gives, in files or in memory, and reading them in batches."""
 
-import re
-from collections.abc import Collection, Iterator
+import os
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
+from itertools import starmap
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
-import numpy as np
-import pyarrow as pa
-
-from agis.constants import NS_PER_DAY, NS_PER_YEAR, TIME_ORIGIN_JD, TIME_ORIGIN_YEAR
-from agis.epochs.cells import Arrays, Cells
-from agis.epochs.collecting import SINCE_ORIGIN_YEARS, CcdColumns, Clock, collect
-from agis.epochs.observations import FACTS, LATEST_YEARS, Ccds, Epochs, Fact
-from agis.epochs.plausibility import judge_units, require_one_source
+from agis.epochs.table import COLUMNS
 from agis.errors import InputError
-from agis.formats.columns import Columns, name_key
+from agis.formats.columns import Columns
 from agis.formats.kinds import format_of, is_readable, is_zip
 from agis.formats.matching.identifiers import identified
-from agis.formats.matching.notice import Notice, flag_for
+from agis.formats.matching.notice import Notice
 from agis.formats.matching.request import Request
-from agis.formats.reading import read_any, read_batches
-from agis.formats.units import MJD_ORIGIN_JD, REDUCED_ORIGIN_JD, date_origin_jd, in_words
-from agis.numerics.groups import run_starts
-from agis.numerics.kernel import read_only
-from agis.numerics.lanes import WIDTH
+from agis.formats.packing import expanded_paths
+from agis.formats.readers.memory import tables_of_a_download
+from agis.formats.reading import FilePath, read_any, read_batches
+from agis.progress import Progress
 
-_DAYS = ("epoch", "mjd", "jd", "bjd")
-_PER_CCD = ("scan_pos_angle", "parallax_factor_al", "colour_factor_al", "centroid_pos_al", "centroid_pos_error_al")
-_FACTS = {
-    Fact.RA0: (("ra0",), "deg"),
-    Fact.DEC0: (("dec0",), "deg"),
-    Fact.AGIS_EXCESS_NOISE: (("agis_source_excess_noise",), "mas"),
-    Fact.G_MAG: (("phot_g_mean_mag", "g_mag"), None),
-    Fact.RADIAL_VELOCITY: (("radial_velocity",), "km / s"),
-}
-COLUMNS = (
-    *("source_id", "name", "obs_time_tcb", "obs_time_bary_corr", *_DAYS, *_PER_CCD, "used_by_agis_al", "outlier_flag"),
-    *(name for names, _ in _FACTS.values() for name in names),
-)
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+    Data: TypeAlias = Table | FilePath | Sequence[Table | FilePath]
+
 # The table that was published with Gaia BH3 (Panuzzo et al. 2024) has no header.
 _PLAIN = (
     "transit_id",
@@ -52,19 +37,11 @@ _PLAIN = (
 )
 BATCH_ROWS = 40_000
 # How the names of the archive's files of epoch astrometry begin.
-PRODUCT = "EPOCH_ASTROMETRY"
-_MISSION_ENDS_YEARS = SINCE_ORIGIN_YEARS + LATEST_YEARS
-# Each scale of time, its value in 2010, and its days to the unit. Up to 2030 no two overlap, nor any with nanoseconds.
-_DATES = {
-    "Julian dates": (TIME_ORIGIN_JD, 1.0),
-    "MJD": (TIME_ORIGIN_JD - MJD_ORIGIN_JD, 1.0),
-    "Julian years": (TIME_ORIGIN_YEAR, 365.25),
-}
-_DAYS_RECOGNISED = 7305
-_TIMES_SAMPLED = 200
+_PRODUCT = "EPOCH_ASTROMETRY"
+_OUTPUT_COLUMNS = ("astrometric_params_solved", "residual_al")
 
 
-def is_epoch_file(path: Path) -> bool:
+def _is_epoch_file(path: Path) -> bool:
     """Say whether a file in a folder is to be read. A text file may be a note, so its header decides."""
     if format_of(path) or is_zip(path):
         return True
@@ -82,145 +59,73 @@ def _request(more: Collection[str], every_column: bool, notice: Notice | None) -
     return Request(tuple(dict.fromkeys((*COLUMNS, *more))), every_column, notice, or_every_column=("source_id", "name"))
 
 
-def batches_in(
-    path: Path, more: Collection[str] = (), every_column: bool = False, notice: Notice | None = None
-) -> Iterator[Columns]:
-    """Yield the columns that a fit needs and `more`, or every column. The others keep only their names."""
+class Input(NamedTuple):
+    """A file or a table, which can be read more than once. Its `notice` gets the account of the reading."""
+
+    name: str
+    batches: Callable[[], Iterable[Columns]]
+    notice: Notice | None = None
+    given: Any = None  # the path, or the table as the user passed it
+
+    @classmethod
+    def of_file(
+        cls, path: Path, more: Collection[str] = (), every_column: bool = False, notice: Notice | None = None
+    ) -> "Input":
+        """Return an input whose batches hold the columns that a fit needs and `more`, or every column."""
+        request = _request(more, every_column, notice)
+        return cls(str(path), lambda: _batches_in(path, request), notice, path)
+
+
+def _batches_in(path: Path, request: Request) -> Iterator[Columns]:
     nameless: set[str] = set()
-    request = _request(more, every_column, notice)
-    for batch in map(identified, read_batches(path, request, BATCH_ROWS, PRODUCT, unheaded=_PLAIN)):
+    for batch in map(identified, read_batches(path, request, BATCH_ROWS, _PRODUCT, unheaded=_PLAIN)):
         nameless |= set() if batch.has("source_id") else {batch.origin}
         if len(nameless) > 1:
             raise InputError(f"{path}: several of its tables have no `source_id`. Unpack it, to fit each on its own.")
         yield batch
 
 
-def table_in_memory(
-    table: Any, origin: str, more: Collection[str] = (), every_column: bool = False, notice: Notice | None = None
-) -> Columns:
-    """Return a table's columns as `batches_in` gives a file's."""
-    return identified(read_any(table, _request(more, every_column, notice), origin=origin))
+def epoch_files(given: Iterable[FilePath], outputs: Collection[Path] = ()) -> list[Path]:
+    """Return the files that names, folders and patterns stand for, less any earlier fit's result among `outputs`."""
+
+    def is_earlier_output(path: Path) -> bool:
+        is_output = any(path.resolve() == each.resolve() for each in outputs)
+        return is_output and any(map(next(read_batches(path, _OUTPUT_COLUMNS)).has, _OUTPUT_COLUMNS))
+
+    if not (paths := expanded_paths(map(Path, given), _is_epoch_file, is_earlier_output)):
+        raise InputError("No file was given.")
+    return paths
 
 
-def days_since_origin(elements: Columns, name: str, times: pa.Array) -> np.ndarray | None:
-    """Return days since 2010 if most of `times`, the numbers of the column `name`, are dates that its unit allows."""
-    stated = elements.units.get(name_key(name), "")
-    sample = times.take(np.arange(0, len(times), len(times) // _TIMES_SAMPLED + 1)).drop_null().to_numpy()
-    origin_jd = date_origin_jd(stated)
-    scales = {stated: (TIME_ORIGIN_JD - origin_jd, 1.0)} if origin_jd else _DATES
-    for scale, (first, days) in scales.items():
-        is_allowed = not stated or in_words(stated) == ("d" if days == 1 else "yr")
-        is_inside = (sample > first) & (sample < first + _DAYS_RECOGNISED / days)
-        if origin_jd or (is_allowed and 2 * np.sum(is_inside) > np.sum(~np.isnan(sample))):
-            if scale == "MJD" and _is_called_a_julian_date(elements, name, stated):
-                scale, first = "JD - 2400000", TIME_ORIGIN_JD - REDUCED_ORIGIN_JD
-            elements.account.units[name] = scale
-            return (times.to_numpy(zero_copy_only=False) - first) * days
-    return None
+def inputs_of(
+    data: "Data", more: Collection[str] = (), every_column: bool = False, notice: Notice | None = None
+) -> list[Input]:
+    """Return an input for each file and table, with the columns that a fit needs and `more`, or every column."""
+    given = list(data) if isinstance(data, Sequence) and not isinstance(data, str) else [data]
+    given = [table for each in given for table in tables_of_a_download(each, _PRODUCT) or [each]]
+    paths = [each for each in given if isinstance(each, str | os.PathLike)]
+    tables = [each for each in given if not isinstance(each, str | os.PathLike)]
 
+    def in_memory(number: int, own: "Table") -> Input:
+        origin = f"Table {number} of the list" if len(tables) > 1 else "The table"
+        table = identified(read_any(own, _request(more, every_column, notice), origin=origin))
+        return Input(origin, lambda: table.in_batches(BATCH_ROWS), notice, own)
 
-def _is_called_a_julian_date(elements: Columns, name: str, stated: str) -> bool:
-    """Five digits under such a name are a Julian date less 2,400,000, which is half a day from an MJD."""
-    heading = elements.heading(name)
-    if "mjd" in heading.lower() or not re.search("(?i)jd", f"{heading} {stated}"):
-        return False
-    if "rjd" not in heading.lower():
-        fix = f"--column {flag_for(name, f'{heading}[MJD]')}"
-        elements.account.doubt(f"took `{heading}` for JD - 2400000. If it is an MJD, give {fix} or call it `mjd`.")
-    return True
-
-
-def _times(arrays: Arrays) -> tuple[Clock, str, str]:
-    """Return the times, their column's name, and what it should hold."""
-    table = arrays.table
-    name = next(filter(table.has, ("obs_time_tcb", *_DAYS)), "obs_time_tcb")
-    elements, is_archives = arrays.elements(name), name == "obs_time_tcb"
-    if elements.is_single(name):
-        elements.fail(name, "it has single precision, which is too coarse; write it as 64-bit numbers.")
-    # Only the parallax and proper motion depend on the time, so a float's 32 ns is ample.
-    times = elements.numbers(name)
-    days, delay = days_since_origin(elements, name, times), arrays.zeros()
-    if is_archives and days is None:
-        ticks = arrays.cells(name, times if elements.unit_factor(name, "ns") == 1 else elements.numbers(name, "ns"))
-        clock = Clock(ticks, arrays.floats("obs_time_bary_corr", "ns"), float(NS_PER_YEAR))
-        return clock, name, "nanoseconds since 2010, or in Julian dates"
-    if days is None:
-        values = times.to_numpy(zero_copy_only=False)
-        days = values - np.where(values < MJD_ORIGIN_JD, TIME_ORIGIN_JD - MJD_ORIGIN_JD, TIME_ORIGIN_JD)
-    if is_archives and table.has("obs_time_bary_corr"):
-        delay = arrays.floats("obs_time_bary_corr", "ns")
-        delay = delay._replace(values=read_only(delay.values / NS_PER_DAY))
-    elif is_archives:
-        table.account.do_without("obs_time_bary_corr", "0")
-    return Clock(arrays.cells(name, pa.array(days)), delay, 365.25), name, "a Julian date, an MJD or a Julian year"
-
-
-def _flags(arrays: Arrays) -> Cells:
-    if arrays.table.has("outlier_flag") and not arrays.table.has("used_by_agis_al"):
-        is_plain = arrays.elements("outlier_flag").floats("outlier_flag", nullable=True) == 0
-        return arrays.cells("outlier_flag", pa.array(is_plain))
-    if arrays.table.has("used_by_agis_al") or arrays.has_arrays:
-        return arrays.cells("used_by_agis_al", arrays.elements("used_by_agis_al").flags("used_by_agis_al"))
-    arrays.table.account.do_without("used_by_agis_al", "true")
-    return arrays.all_true()
-
-
-def epochs_of(table: Columns, file: int, for_archive_model: bool, no_colour: Cells | None = None) -> Epochs:
-    """Return what a table holds. If it names no source, it is all one, whose identifier is the file's number.
-
-    The other models read no colour factor, and get `no_colour` or zeros in its place.
-    """
-    arrays = Arrays(table)
-    clock, time_name, time_meaning = _times(arrays)
-    for name in ("colour_factor_al", "agis_source_excess_noise") if for_archive_model else ():
-        if not table.has(name):
-            table.fail(name, "the column is missing, and the model dr4 needs it. The other models do not.")
-    units = dict(zip(_PER_CCD, ("deg", None, None, "mas", "mas"), strict=True))
-    angle, factor, colour, position, error = [
-        arrays.floats(name, unit) if name != "colour_factor_al" or for_archive_model else no_colour or arrays.zeros()
-        for name, unit in units.items()
+    files = [
+        Input.of_file(path, more, every_column, notice) for path in (epoch_files(paths) if paths or not tables else ())
     ]
-    used, counts = _flags(arrays), arrays.ccds_per_row()
-    source_id = (
-        table.integers("source_id") if table.has("source_id") or arrays.has_arrays else np.full(len(table), file + 1)
-    )
-
-    order = _by_source_and_time(source_id, clock.ticks.middles() / clock.ticks_per_year)
-    ccds, ends = Ccds(*np.empty((len(Ccds._fields), counts.sum() + WIDTH))), np.zeros(len(table) + 1, np.int64)
-    collect(CcdColumns(clock, angle, factor, colour, position, error, used, counts), order, ccds, ends[1:])
-    ccds = ccds.rows(slice(ends[-1]))
-    used_rows = order[np.diff(ends) > 0]
-    judge_units(table, ccds, used_rows, time_name, time_meaning)
-    if not table.has("source_id"):
-        table.account.do_without("source_id", "the file's number")
-        require_one_source(table, ccds, used_rows)
-    (starts,) = np.nonzero(run_starts(source_id[order]))
-    facts = _facts(table, file, order, starts)
-    facts["source_id"] = source_id[order[starts]]
-    return Epochs(facts, ends[np.r_[starts, len(table)]], ccds)
+    return [*files, *starmap(in_memory, enumerate(tables, start=1))]
 
 
-def _by_source_and_time(source_id: np.ndarray, years: np.ndarray) -> np.ndarray:
-    """Order the rows on one key, which is far faster than on two. `Epochs.settle_order` mends what it rounds off."""
-    if np.all(source_id[1:] >= source_id[:-1]):
-        rank = np.cumsum(run_starts(source_id))
-    else:
-        rank = np.unique(source_id, return_inverse=True)[1]
-    return np.argsort(rank * (2 * _MISSION_ENDS_YEARS) + np.fmin(np.fmax(years, 0), _MISSION_ENDS_YEARS))
-
-
-def _facts(table: Columns, file: int, order: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """Return FACTS records, without their identifiers. A source's rows begin at each of `starts` in `order`."""
-    facts = np.empty(len(starts), FACTS)
-    for end in ("low", "high"):
-        facts[end] = np.nan
-        facts[end][:, Fact.FILE], facts[end][:, Fact.IS_NAMELESS] = file, not table.has("source_id")
-    for fact, (names, unit) in _FACTS.items():
-        if given := next(filter(table.has, names), None):
-            values = table.numbers(given, unit).to_numpy(zero_copy_only=False).take(order)
-            facts["low"][:, fact], facts["high"][:, fact] = (
-                each.reduceat(values, starts) for each in (np.fmin, np.fmax)
-            )
-        else:
-            table.account.do_without(names[0], "0" if fact == Fact.RADIAL_VELOCITY else None)
-    return facts
+def numbered_batches(
+    inputs: Sequence[Input], progress: Progress, only: Iterable[int] | None = None
+) -> Iterator[tuple[int, int, Columns]]:
+    """Yield the number of each input, that of each batch in it, and the batch."""
+    n_rows = 0
+    for file in range(len(inputs)) if only is None else only:
+        for number, batch in enumerate(inputs[file].batches()):
+            n_rows += len(batch)
+            progress("Reading" if only is None else "Reading again", file, len(inputs), f"{n_rows:,} rows")
+            yield file, number, batch
+    if not n_rows and only is None:
+        raise InputError(f"{inputs[0].name}: the table has no rows.")

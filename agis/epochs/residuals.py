@@ -3,10 +3,9 @@
 import numpy as np
 import pyarrow as pa
 
-from agis.epochs.cells import Arrays
-from agis.epochs.fit import RESIDUAL, UNLABELLED, unfitted_residuals
-from agis.epochs.reading import epochs_of
-from agis.epochs.solving import transit_numbers
+from agis.epochs.equations import transit_numbers
+from agis.epochs.single_star import RESIDUAL, UNLABELLED, unfitted_residuals
+from agis.epochs.table import EpochTable, epochs_of
 from agis.errors import InputError
 from agis.formats.columns import Columns
 from agis.formats.records import columns_of
@@ -23,16 +22,16 @@ _UNITS |= {"epoch": "yr", "scan_pos_angle": "deg", "weight": "1 / mas2"}
 
 def labels_of(table: Columns, file: int) -> np.ndarray:
     """Return a RESIDUAL record with its labels, and without a fit, for each usable observation of a table."""
-    arrays = Arrays(table)
-    lengths = arrays.lengths("centroid_pos_al")
-    first_cell = np.r_[0, np.cumsum(lengths)]
+    given = EpochTable(table)
+    n_cells = len(given.elements("centroid_pos_al"))
+    first_cell = given.offsets.get("centroid_pos_al", np.arange(n_cells + 1))
     # The cells' own numbers go through the reader in place of a colour factor, so they come out in its order.
-    epochs = epochs_of(table, file, False, arrays.cells("centroid_pos_al", pa.array(np.arange(first_cell[-1] + 0.0))))
+    epochs = epochs_of(table, file, False, given.in_place("centroid_pos_al", pa.array(np.arange(n_cells, dtype=float))))
     cell = epochs.ccds.colour_factor.astype(np.int64)
     records, row = unfitted_residuals(epochs), np.searchsorted(first_cell, cell, side="right") - 1
     records["transit_id"] = _label(table, "transit_id")[row]
     strip = next(filter(table.has, STRIP_COLUMNS), "ccd")
-    records["ccd"] = cell - first_cell[row] if arrays.has_arrays else _label(table, strip)[row]
+    records["ccd"] = cell - first_cell[row] if given.has_arrays else _label(table, strip)[row]
     return records
 
 

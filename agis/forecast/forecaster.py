@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.constants import NS_PER_S, NS_PER_YEAR, VISIBILITY_GAP_DAYS, epoch_ns
+from agis.epochs.design import design_of
 from agis.forecast import satellite
 from agis.forecast.transits import Scan, find_transits
 from agis.instrument.gaia.design import ROWS, ungated_eta_arcsec
@@ -109,12 +110,11 @@ class Forecaster:
 
     def _errors(self, used: dict[str, np.ndarray], g_mag: np.ndarray) -> dict[str, np.ndarray]:
         n_sources, source, time_ns = len(g_mag), used["source"], used["obs_time_tcb"]
-        angle_rad, years = np.radians(used["scan_pos_angle"]), (time_ns - self.manifest.epoch_ns) / NS_PER_YEAR
-        sin, cos = np.sin(angle_rad), np.cos(angle_rad)
+        years = (time_ns - self.manifest.epoch_ns) / NS_PER_YEAR
         per_ccd_mas2 = satellite.error_al_mas(g_mag) ** 2 + satellite.unmodelled_noise_mas(g_mag) ** 2
         rows = SourceRows(
             offsets=offsets_of(source, n_sources),
-            design=np.array([sin, cos, used["parallax_factor_al"], years * sin, years * cos]),
+            design=design_of(used["scan_pos_angle"], used["parallax_factor_al"], years),
             residual_mas=np.zeros(len(source)),
             variance_mas2=per_ccd_mas2[source] / satellite.ccds_in_row(used["ccd_row"]),
         )

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from agis.epochs.fit import KNOWN
 from agis.epochs.fitter import Fitter
 from agis.epochs.observations import Epochs
+from agis.epochs.single_star import KNOWN
 from agis.orbits.columns import COLUMNS, MASSES, MOST_CORRELATIONS, RECORD, SIZES, Kind, OrbitModel
 from agis.orbits.solutions import search_sources
 from agis.solver.sources.solutions import REJECTED

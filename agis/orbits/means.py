@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agis.epochs.equations import transits_of
 from agis.epochs.observations import Epochs
-from agis.epochs.solving import transits_of
 from agis.numerics.kernel import kernel
 from agis.numerics.lanes import load, total
 from agis.numerics.trigonometry import sin_cos

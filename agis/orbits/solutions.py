@@ -4,7 +4,8 @@ from typing import NamedTuple, get_args
 
 import numpy as np
 
-from agis.epochs.fit import (
+from agis.epochs.observations import DR4_REFERENCE_EPOCH, Epochs
+from agis.epochs.single_star import (
     CROWDED,
     RESIDUAL,
     SINGULAR,
@@ -14,7 +15,6 @@ from agis.epochs.fit import (
     fit_sources,
     listed_values,
 )
-from agis.epochs.observations import DR4_REFERENCE_EPOCH, Epochs, Fact
 from agis.orbits import elements
 from agis.orbits.choice import Contest
 from agis.orbits.columns import ACCELERATIONS, FROM_SINGLE_FIT, MASSES, RECORD, SIZES, Kind, OrbitModel
@@ -69,8 +69,7 @@ def search_sources(epochs: Epochs, options: FitOptions, with_residuals: bool) ->
             rows[own] = _with_orbits(rows[own], Orbits._make(each[own] for each in orbits), options.known)
         elif own.any():
             rows[own] = _with_polynomials(rows[own], models.states[own], models.covariances[own], kind)
-    origin = np.c_[epochs.facts["low"][:, [Fact.RA0, Fact.DEC0]], np.zeros((len(rows), 3))]
-    rows["ra"], rows["dec"], *_ = corrected(origin, np.column_stack([rows[name] for name in _FIVE])).T
+    rows["ra"], rows["dec"], *_ = corrected(epochs.origins(), np.column_stack([rows[name] for name in _FIVE])).T
     blank_unsolved(rows)
 
     is_good = _of_ccds(average, _of_transits(models, average, kinds)[:, 1]) * average.downweight >= OUTLIER_DOWNWEIGHT

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from agis.epochs.fit import Model
+from agis.epochs.single_star import Model
 from agis.orbits.columns import OrbitModel
 from agis.settings.values import Options
 

@@ -9,8 +9,8 @@ import pytest
 from alembic import command
 from sqlalchemy import MetaData, text
 
-from agis.epochs.fit import FitOptions, fit_sources
 from agis.epochs.observations import Epochs
+from agis.epochs.single_star import FitOptions, fit_sources
 from agis.models.records.instrument import load_checkpoint
 from agis.models.schema.database import alembic_config
 from agis.models.schema.steps import Stage

@@ -5,7 +5,7 @@ import pytest
 from astropy.io import fits, votable
 from astropy.table import Table
 
-from agis.epochs.fitting import inputs_of
+from agis.epochs.reading import inputs_of
 from agis.errors import InputError
 from agis.formats.reading import read_table
 from agis.formats.writing import table_of, to_astropy, write_table

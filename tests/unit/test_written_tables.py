@@ -13,7 +13,7 @@ from astropy.io import fits, votable
 from astropy.io.votable.ucd import check_ucd
 from astropy.table import Table
 
-from agis.epochs.cells import Arrays
+from agis.epochs.table import EpochTable
 from agis.errors import InputError
 from agis.formats.reading import read_table
 from agis.formats.writers.vocabulary import MEANINGS
@@ -52,7 +52,7 @@ def stilts(*arguments):
 @pytest.mark.parametrize("extension", ["parquet", "fits", "vot", "ecsv", "csv", "tsv"])
 def test_lists_and_nulls_come_back_through_our_reader(tmp_path, extension):
     back = read_table(written(tmp_path, extension), TABLE.column_names)
-    arrays = Arrays(back)
+    arrays = EpochTable(back)
     assert back.integers("source_id").tolist() == [2**62 + 1, 2, 3]
     assert back.numbers("gate").to_pylist() == [-(2**15), None, 4]
     assert str(back.floats("ra", nullable=True).tolist()) == str([1 / 3, np.nan, 20.0])

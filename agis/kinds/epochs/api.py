@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
-from agis.epochs.fit import KNOWN
-from agis.epochs.fitting import inputs_of
-from agis.epochs.reading import COLUMNS
+from agis.epochs.reading import inputs_of
+from agis.epochs.single_star import KNOWN
+from agis.epochs.table import COLUMNS
 from agis.formats.matching.notice import Notice, TableWarning
 from agis.formats.reading import FilePath
 from agis.kinds.epochs.importing import Imported, write_delivery
@@ -20,7 +20,7 @@ from agis.solver.global_solution.quasars import VLBI
 if TYPE_CHECKING:
     from astropy.table import Table
 
-    from agis.epochs.fitting import Data
+    from agis.epochs.reading import Data
 
     List: TypeAlias = Table | FilePath | None
 
@@ -48,8 +48,7 @@ def import_epoch_astrometry(
 
 def import_notice(columns: Mapping[str, str] | None) -> Notice:
     return Notice(
-        columns,
-        known=tuple(dict.fromkeys((*COLUMNS, *COLUMNS_READ, *(KNOWN.names or ()), "name", *(VLBI.names or ())))),
+        columns, known=tuple(dict.fromkeys((*COLUMNS, *COLUMNS_READ, *(KNOWN.names or ()), *(VLBI.names or ()))))
     )
 
 

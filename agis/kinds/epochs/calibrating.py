@@ -8,7 +8,8 @@ import numpy as np
 import pyarrow as pa
 from scipy.spatial import KDTree
 
-from agis.epochs.bulk import Input
+from agis.epochs.reading import Input
+from agis.epochs.table import epochs_of
 from agis.errors import InputError
 from agis.formats.columns import Columns
 from agis.formats.kinds import format_of
@@ -16,9 +17,9 @@ from agis.formats.readers.stamps import stamp_in
 from agis.instrument.mission import InstrumentSolution
 from agis.kinds.epochs.equations import corrections
 from agis.kinds.epochs.layout import CCDS, columns_needed, elements_of, numbers_of, per_ccd
-from agis.kinds.epochs.lists import with_known
+from agis.kinds.epochs.lists import source_facts, sources_from, with_known
 from agis.kinds.epochs.mission import EpochMission
-from agis.kinds.epochs.observations import facts_of, shard_of, sources_of, usability
+from agis.kinds.epochs.observations import shard_of, usability
 from agis.kinds.epochs.tidying import COLUMNS_READ, tidied
 from agis.numerics import intervals
 from agis.published.exported import unpacked_sha256
@@ -68,9 +69,8 @@ class Calibrator:
         is_placed, is_usable, _ = usability(rows)
         time_ns = elements_of(rows, "obs_time_tcb").fill_null(0).to_numpy()
         is_covered = intervals.contains(self.mission.span_ns, time_ns).reshape(-1, CCDS)
-        shard, element = shard_of(
-            rows, sources_of(facts_of(rows)), is_placed & is_covered & ~is_left[:, None], self.mission.columns_read
-        )
+        wanted = is_placed & is_covered & ~is_left[:, None]
+        shard, element = shard_of(rows, sources_from(source_facts(rows)), wanted, self.mission.columns_read)
         position_mas = numbers_of(rows, "centroid_pos_al").copy()
         position_mas[element] += np.nan_to_num(corrections(self.mission, self.solution, shard).correction_mas)
         place = rows.column_names.index("centroid_pos_al")
@@ -100,7 +100,10 @@ class Calibrator:
         kept = [effect for i, effect in enumerate(model.effects) if values[:, model.terms["effect"] == i].any()]
 
         def corrected_batch(batch: Columns) -> Columns:
-            rows = with_known(tidied(batch, nameless_id=number + 1), known)
+            rows = with_known(tidied(batch, number), known)
+            if not batch.has("source_id"):
+                # The corrected rows have one, so the fit would no longer ask whether they are several stars'.
+                epochs_of(batch, number, for_archive_model=False)
             ra_deg, dec_deg = (numbers_of(rows, name) for name in ("ra0", "dec0"))
             is_elsewhere = self.footprint.lacks(ra_deg, dec_deg) if self.footprint else np.zeros(len(rows), bool)
             rows, n_outside = self._corrected(rows, is_elsewhere)

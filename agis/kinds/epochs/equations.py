@@ -18,6 +18,7 @@ from agis.constants import (
     RAD_PER_MAS,
     REFERENCE_G_MAG,
 )
+from agis.epochs.design import design_in_lanes
 from agis.instrument.calibration import FACTORS
 from agis.instrument.gaia import nominal_scan
 from agis.instrument.gaia.design import PIXEL_AC_ARCSEC
@@ -30,7 +31,6 @@ from agis.kinds.epochs.layout import class_column
 from agis.numerics.groups import offsets_of, run_starts
 from agis.numerics.kernel import kernel
 from agis.numerics.lanes import WIDTH, fused, load, store
-from agis.numerics.trigonometry import sin_cos
 from agis.sky.coordinates import DEC, PARALLAX, PARAMETERS, astrometry_of, difference
 from agis.solver.equations.bundling import Bundled, bundled
 from agis.solver.equations.column_factors import column_functions
@@ -153,9 +153,8 @@ def _subtract_sources(
         for start in range(rows.offsets[source], stop, WIDTH):
             count = stop - start
             years, factor = load(centroids.years, start, 0, count), load(centroids.parallax_factor, start, 0, count)
-            sin, cos = sin_cos(load(centroids.scan_angle_deg, start, 0, count))
-            nearness = 1 / (1 + growth_per_year[source] * years)
-            partials = sin, cos, nearness * factor, nearness * years * sin, nearness * years * cos
+            angle_deg = load(centroids.scan_angle_deg, start, 0, count)
+            partials = design_in_lanes(angle_deg, factor, years, growth_per_year[source])
             residual_mas = load(rows.residual_mas, start, 0, count)
             for k in range(len(partials)):
                 store(rows.design, k * len(rows.residual_mas) + start, 0, count, partials[k])

@@ -13,22 +13,25 @@ import tomli_w
 from agis.constants import NS_PER_DAY
 from agis.delivery.folder import MANIFEST_NAME
 from agis.delivery.spool import common_schema
-from agis.epochs.bulk import Input, in_turn, numbered_batches
-from agis.epochs.observations import DR4_REFERENCE_EPOCH
-from agis.epochs.reading import epochs_of
+from agis.epochs.bulk import in_turn
+from agis.epochs.checks import require_own_numbers
+from agis.epochs.faults import FAULTS, faults_of, has_several_origins, is_impossible
+from agis.epochs.observations import DR4_REFERENCE_EPOCH, FACTS, Fact, combined_facts
+from agis.epochs.reading import Input, numbered_batches
+from agis.epochs.table import epochs_of
 from agis.errors import InputError
 from agis.formats.columns import Columns, name_key
 from agis.formats.durable import new_folder
-from agis.formats.matching.notice import Notice
+from agis.formats.matching.notice import Account, Notice
 from agis.formats.records import columns_of
 from agis.formats.sorted_runs import SortedRuns
 from agis.formats.writing import table_of, write_tables
 from agis.instrument.gaia.density import TransitCounts
 from agis.instrument.gaia.design import Placement, gaia_instrument
 from agis.instrument.manifest import Manifest, Timeline
-from agis.kinds.epochs.layout import CCDS, columns_needed, conformed, elements_of
-from agis.kinds.epochs.lists import Lists, with_known
-from agis.kinds.epochs.observations import FACTS, SOURCE_COLUMNS, combined, facts_of, sources_of, usability
+from agis.kinds.epochs.layout import CCDS, columns_needed, conformed, elements_of, per_ccd
+from agis.kinds.epochs.lists import Lists, source_facts, sources_from, with_known
+from agis.kinds.epochs.observations import SOURCE_COLUMNS, usability
 from agis.kinds.epochs.tidying import FIT_HINT, OTHER_COLUMNS, tidied
 from agis.numerics.groups import run_starts
 from agis.progress import Progress
@@ -59,6 +62,7 @@ class _Batch(NamedTuple):
     seen_ns: np.ndarray
     usable: int
     faults: dict[str, int]
+    unfit: dict[int, int]  # by place in FAULTS, or −1 for none, a source that has it
     dropped: list[str]
 
 
@@ -91,7 +95,8 @@ def write_delivery(
         progress("Listing the sources", 0, None, "")
         for chunk in transits.chunks(_ROWS_AT_A_TIME):
             _refuse_repeats(chunk, tally.names)
-        n_sources = _write_sources(draft, facts.chunks(_ROWS_AT_A_TIME), lists, inputs[0].name)
+        n_sources = _write_sources(draft, facts.chunks(_ROWS_AT_A_TIME), lists, tally.names)
+        tally.require_a_sound_source()
         notes = lists.write(draft)
         manifest = _manifest(folder.resolve().name, tally.counts)
         (draft / MANIFEST_NAME).write_text(tomli_w.dumps(manifest.model_dump()), encoding="utf-8", errors="replace")
@@ -100,9 +105,9 @@ def write_delivery(
 
 
 def _batch(table: Columns, file: int, known: np.ndarray) -> _Batch:
-    rows = with_known(tidied(table, nameless_id=file + 1), known)
-    epochs_of(table, file, for_archive_model=False)  # a fit's own checks of the units
+    rows = with_known(tidied(table, file), known)
     _, is_usable, faults = usability(rows)
+    unfit = _judged_as_by_a_fit(table, file, rows, is_usable)
     transits = np.empty(len(rows), _TRANSIT)
     transits["source_id"], transits["transit_id"] = rows["source_id"].to_numpy(), rows["transit_id"].to_numpy()
     has_centroid = elements_of(rows, "centroid_pos_al").is_valid().to_numpy(zero_copy_only=False).reshape(-1, CCDS)
@@ -114,7 +119,21 @@ def _batch(table: Columns, file: int, known: np.ndarray) -> _Batch:
         if name_key(name.removesuffix(".mask")) not in kept and column.null_count < len(column)
     ]
     seen_ns = Placement.of(transits["transit_id"][is_usable.any(axis=1)]).time_ns
-    return _Batch(rows, file, transits, facts_of(rows), seen_ns, int(is_usable.sum()), faults, dropped)
+    facts = source_facts(rows, file, is_nameless=not table.has("source_id"))
+    return _Batch(rows, file, transits, facts, seen_ns, int(is_usable.sum()), faults, unfit, dropped)
+
+
+def _judged_as_by_a_fit(table: Columns, file: int, rows: pa.Table, is_usable: np.ndarray) -> dict[int, int]:
+    """Check a batch as `agis fit` does. Returns a source for each of FAULTS that stays in the usable observations."""
+    epochs = epochs_of(table, file, for_archive_model=False)
+    fault = faults_of(epochs, needs_excess_noise=False)
+    if np.any(fault >= 0):
+        # The observations that a run leaves out cost their source nothing more.
+        kept = Columns(table.origin, rows, account=Account(has_notice=True))
+        epochs = epochs_of(kept.with_column("used_by_agis_al", per_ccd(pa.array(is_usable.ravel()))), file, False)
+        fault = faults_of(epochs, needs_excess_noise=False)
+    is_observed = np.diff(epochs.offsets) > 0
+    return dict(zip(fault[is_observed].tolist(), epochs.facts["source_id"][is_observed].tolist(), strict=True))
 
 
 class _Tally:
@@ -123,6 +142,7 @@ class _Tally:
     def __init__(self, names: list[str]) -> None:
         self.names, self.counts, self.usable = names, TransitCounts(), 0
         self._faults, self._dropped = Counter[tuple[int, str]](), dict[str, None]()
+        self._unfit: dict[int, tuple[str, int]] = {}
         self._filled: dict[int, set[str]] = {}
         self._schema = pa.schema([])
 
@@ -130,6 +150,7 @@ class _Tally:
         self.counts.add(batch.seen_ns)
         self.usable += batch.usable
         self._faults.update({(batch.file, name): count for name, count in batch.faults.items()})
+        self._unfit |= {fault: (self.names[batch.file], source_id) for fault, source_id in batch.unfit.items()}
         self._dropped |= dict.fromkeys(batch.dropped)
         self._schema = common_schema([self._schema, batch.rows.schema], self.names[batch.file])
         columns = {name: elements_of(batch.rows, name) for name in batch.rows.column_names}
@@ -146,10 +167,20 @@ class _Tally:
         why = "its times are not those in `transit_id`" if name == "obs_time_tcb" else "its values are impossible"
         raise InputError(f"{self.names[file]}, column `{name}`: {why}, so no observation is left. {FIT_HINT}")
 
+    def require_a_sound_source(self) -> None:
+        if -1 not in self._unfit:
+            for fault, (name, _) in self._unfit.items():
+                raise InputError(f"{name}, {FAULTS[fault]}, for every source.")
+
     def warnings(self) -> list[str]:
         notes = [
             f"{self.names[file]}, column `{name}`: {count:,} observations have an impossible value, and are not used."
             for (file, name), count in self._faults.items()
+        ]
+        notes += [
+            f"{name}, {FAULTS[fault]}. `agis fit` would refuse such a source, for example {source_id}. It is kept."
+            for fault, (name, source_id) in self._unfit.items()
+            if fault >= 0
         ]
         if self._dropped:
             notes.append(f"Not kept, as they hold no numbers for a transit or its CCDs: {', '.join(self._dropped)}.")
@@ -192,13 +223,14 @@ def _refuse_repeats(transits: np.ndarray, names: Sequence[str]) -> None:
         )
 
 
-def _write_sources(folder: Path, chunks: Iterable[np.ndarray], lists: Lists, origin: str) -> int:
+def _write_sources(folder: Path, chunks: Iterable[np.ndarray], lists: Lists, names: Sequence[str]) -> int:
     counts = []
 
     def tables() -> Iterator[pa.Table]:
-        for facts in map(combined, chunks):
-            sources = sources_of(facts)
-            _check_sources(sources, facts, origin)
+        for facts in map(combined_facts, chunks):
+            require_own_numbers(facts, names)
+            sources = sources_from(facts)
+            _check_sources(sources, facts, names[0])
             lists.match(sources)
             counts.append(len(sources))
             yield table_of({name: columns_of(sources)[name] for name in ("source_id", *SOURCE_COLUMNS)})
@@ -212,13 +244,12 @@ def _check_sources(sources: np.ndarray, facts: np.ndarray, origin: str) -> None:
         "has no `ra0` and `dec0`, from which its centroids count. Give its position with --sources. " + FIT_HINT[:-1]: (
             np.isnan(sources["ra"] + sources["dec"])
         ),
-        "has more than one `ra0` and `dec0`": np.any(facts["low"][:, :2] < facts["high"][:, :2], axis=1),
-        "has an `ra0` or `dec0` that is no position in degrees": (np.abs(sources["ra"]) > 360)
-        | (np.abs(sources["dec"]) > 90),
-        "has a `g_mag` that is no magnitude": np.abs(sources["phot_g_mean_mag"]) > 40,
+        "has more than one `ra0` and `dec0`": has_several_origins(facts),
+        "has an `ra0` or `dec0` that is no position in degrees": is_impossible(facts, Fact.RA0, Fact.DEC0),
+        "has a `g_mag` that is no magnitude": is_impossible(facts, Fact.G_MAG),
         "has a `nu_eff_used_in_astrometry` that is no wavenumber in µm⁻¹": (sources["nu_eff"] < 0.5)
         | (sources["nu_eff"] > 4),
-        "has a `radial_velocity` beyond ±10,000 km/s": np.abs(sources["radial_velocity"]) > 10_000,
+        "has a `radial_velocity` beyond ±10,000 km/s": is_impossible(facts, Fact.RADIAL_VELOCITY),
     }
     for problem, is_wrong in problems.items():
         if is_wrong.any():

@@ -1,4 +1,4 @@
-"""The lists that go with an import: what else is known of the sources, which are quasars, and radio positions."""
+"""What an import knows of its sources: from their rows, and from lists of sources, quasars and radio positions."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -7,14 +7,16 @@ import numpy as np
 import pyarrow as pa
 
 from agis.delivery.folder import sky_positions, vlbi_records
-from agis.epochs.fit import KNOWN, listed_values
 from agis.epochs.fitter import read_known
+from agis.epochs.observations import LISTED_AS, Fact, facts_of_rows
+from agis.epochs.single_star import listed_values
 from agis.errors import InputError
 from agis.formats.matching.notice import Notice
 from agis.formats.matching.request import Request
 from agis.formats.reading import FilePath, read_any
 from agis.formats.records import columns_of, records_of
 from agis.formats.writing import table_of, write_table
+from agis.instrument.observations import SOURCE
 from agis.kinds.epochs.layout import ARCHIVE, in_archive_order, numbers_of
 from agis.kinds.epochs.observations import SOURCE_COLUMNS
 from agis.published.icrf import is_icrf_file, read_icrf
@@ -26,12 +28,30 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 
+_FACT_OF = LISTED_AS | {"nu_eff": Fact.NU_EFF}
+
+
+def source_facts(rows: pa.Table, file: int = 0, is_nameless: bool = False) -> np.ndarray:
+    """Return a FACTS record for each source of rows in the archive's layout."""
+    source_id = rows["source_id"].to_numpy()
+    columns = {fact: numbers_of(rows, SOURCE_COLUMNS[field]) for field, fact in _FACT_OF.items()}
+    return facts_of_rows(source_id, np.argsort(source_id, kind="stable"), columns, file, is_nameless)[0]
+
+
+def sources_from(facts: np.ndarray) -> np.ndarray:
+    """Return SOURCE records with the middle of each fact's range. NaN is unknown, but a radial velocity is then 0."""
+    middle = (facts["low"] + facts["high"]) / 2
+    columns = dict.fromkeys(SOURCE.names or (), np.full(len(facts), np.nan)) | {"source_id": facts["source_id"]}
+    columns |= {field: middle[:, fact] for field, fact in _FACT_OF.items()}
+    return records_of(columns | {"radial_velocity": np.nan_to_num(columns["radial_velocity"])}, SOURCE)
+
+
 def with_known(rows: pa.Table, known: np.ndarray) -> pa.Table:
     """Put listed values in the rows. They win over the rows' own, except for the origin of the centroids."""
     if not len(known):
         return rows
     source_id, columns = rows["source_id"].to_numpy(), dict(zip(rows.column_names, rows.columns, strict=True))
-    for field in (KNOWN.names or ())[1:]:
+    for field in LISTED_AS:
         name, listed = SOURCE_COLUMNS[field], listed_values(known, source_id, field)
         if not np.isnan(listed).all():
             first, second = (numbers_of(rows, name), listed)[:: 1 if field in ("ra", "dec") else -1]

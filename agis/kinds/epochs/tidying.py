@@ -9,9 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from agis.constants import NS_PER_DAY, NS_PER_S
-from agis.epochs.cells import Arrays
-from agis.epochs.reading import days_since_origin
 from agis.epochs.residuals import STRIP_COLUMNS
+from agis.epochs.table import DATE_COLUMNS, VALUE_COLUMNS, EpochTable, Times
 from agis.errors import InputError
 from agis.formats.columns import Columns, is_text, name_key
 from agis.instrument.gaia import design
@@ -22,11 +21,10 @@ from agis.kinds.epochs.layout import ARCHIVE, CCDS, Field, in_archive_order, per
 from agis.numerics.groups import run_starts
 
 FIT_HINT = "`agis fit` solves such a file source by source."
-_DAYS = ("epoch", "mjd", "jd", "bjd")
-_NEEDED = ("scan_pos_angle", "parallax_factor_al", "centroid_pos_al", "centroid_pos_error_al")
+_NEEDED = [name for name in VALUE_COLUMNS if name != "colour_factor_al"]
 _STAND_INS = {"g_mag": "phot_g_mean_mag"}
 # The columns that tidying reads besides the archive's, and does not keep.
-OTHER_COLUMNS = (*_DAYS, *STRIP_COLUMNS, *_STAND_INS.values(), "outlier_flag")
+OTHER_COLUMNS = (*DATE_COLUMNS, *STRIP_COLUMNS, *_STAND_INS.values(), "outlier_flag")
 COLUMNS_READ = (*ARCHIVE, *OTHER_COLUMNS)
 # A gate and the clock's drift move a CCD's time by less than this; the light's way to the barycentre by minutes.
 _ON_BOARD_TOLERANCE_S = 15.0
@@ -46,45 +44,44 @@ class _Grid(NamedTuple):
         return values.take(by_nearness[np.arange(len(self.row)), np.argmax(by_nearness >= 0, axis=1)])
 
 
-def tidied(table: Columns, nameless_id: int | None = None) -> pa.Table:
-    """Return a batch in the archive's layout. Without `source_id` it is all one source, `nameless_id`."""
+_Values = tuple[pa.Array, np.ndarray | None]  # a column's elements, and where each cell's end if they are arrays
+
+
+def tidied(table: Columns, file: int | None = None) -> pa.Table:
+    """Return a batch in the archive's layout. `file` is the number of its input, if it may lack `source_id`."""
     for name in _NEEDED:
         table.raw(name)
     if not table.has("transit_id"):
         table.fail("transit_id", f"the column is missing, so no row can be placed on the instrument. {FIT_HINT}")
-    is_nameless = nameless_id is not None and not table.has("source_id")
-    source_id = np.full(len(table), nameless_id) if is_nameless else table.integers("source_id")
-    transit_id, arrays = table.integers("transit_id"), Arrays(table)
+    transit_id = table.integers("transit_id")
     placed = _placement(table, transit_id)
-    time_ns, delay_ns = _times(arrays)
-    if is_flat := arrays.elements("centroid_pos_al").cell_ends is None:
-        strip, time_ns, delay_ns = _strips(table, source_id, transit_id, placed, time_ns, delay_ns)
+    given = EpochTable(table)
+    found = _archive_columns(given)
+    source_id = given.source_ids(file)
+    found |= {"source_id": (pa.array(source_id), None), "transit_id": (pa.array(transit_id), None)}
+    found |= _own_columns(given)
+    if is_flat := "centroid_pos_al" not in given.offsets:
+        for name in (name for name, (_, ends) in found.items() if ends is not None):
+            table.fail(name, "it holds arrays, in a table that has a row per CCD.")
+        strip, found["obs_time_tcb"], found["obs_time_bary_corr"] = _strips(
+            table, source_id, transit_id, placed, found["obs_time_tcb"], found["obs_time_bary_corr"]
+        )
         grid = _grid(table, source_id, transit_id, strip)
 
-    def laid_out(name: str, values: pa.Array, ends: np.ndarray | None, wants_array: bool) -> pa.Array:
-        if is_flat and ends is None:
-            return grid.per_ccd(values) if wants_array else grid.per_transit(values)
+    def laid_out(name: str, values: pa.Array, ends: np.ndarray | None) -> pa.Array:
+        has_one_per_ccd = not is_text(values) and (is_flat or ends is not None)
+        wants_array = ARCHIVE[name].per_ccd if name in ARCHIVE else has_one_per_ccd
         if is_flat:
-            table.fail(name, "it holds arrays, in a table that has a row per CCD.")
+            return grid.per_ccd(values) if wants_array else grid.per_transit(values)
         if ends is None:
             return per_ccd(values.take(np.repeat(np.arange(len(table)), CCDS))) if wants_array else values
         values = _ten_each(table, name, values, ends)
         return per_ccd(values) if wants_array else values.take(np.arange(CCDS // 2, len(values), CCDS))
 
-    given: dict[str, _Values] = {"source_id": (pa.array(source_id), None), "transit_id": (pa.array(transit_id), None)}
-    given |= {"obs_time_tcb": time_ns, "obs_time_bary_corr": delay_ns, "used_by_agis_al": _flags(arrays, is_flat)}
-    for name, field in ARCHIVE.items():
-        if name not in given and (own := next(filter(table.has, (name, _STAND_INS.get(name, name))), None)):
-            given[name] = _typed(elements := arrays.elements(own), own, field), elements.cell_ends
-    columns = {name: laid_out(name, *each, ARCHIVE[name].per_ccd) for name, each in given.items()}
-    for name, (values, ends) in _own_columns(arrays).items():
-        columns[name] = laid_out(name, values, ends, not is_text(values) and (is_flat or ends is not None))
+    columns = {name: laid_out(name, *each) for name, each in found.items()}
     if "mu" not in columns and "zeta" in columns:
         columns["mu"] = _pixel_columns(columns["transit_id"], columns["zeta"])
     return in_archive_order(columns)
-
-
-_Values = tuple[pa.Array, np.ndarray | None]  # a column's elements, and where each cell's end if they are arrays
 
 
 def _placement(table: Columns, transit_id: np.ndarray) -> Placement:
@@ -122,46 +119,38 @@ def _typed(elements: Columns, name: str, field: Field) -> pa.Array:
     return elements.numbers(name, unit).cast(field.kind, safe=False)
 
 
-def _times(arrays: Arrays) -> tuple[_Values, _Values]:
-    """Return `obs_time_tcb` and `obs_time_bary_corr`."""
-    table = arrays.table
-    name = "obs_time_tcb" if table.has("obs_time_tcb") else next(filter(table.has, _DAYS), "obs_time_tcb")
-    elements = arrays.elements(name)
-    if elements.is_single(name):
-        elements.fail(name, "it has single precision, which is too coarse; write it as 64-bit numbers.")
-    times = elements.numbers(name)
-    delay_ns: _Values = pa.array(np.zeros(len(table), np.float32)), None
-    days = days_since_origin(elements, name, times)
-    if name == "obs_time_tcb" and (days is None or table.has("obs_time_bary_corr")):
-        delay = arrays.elements("obs_time_bary_corr")
-        delay_ns = _typed(delay, "obs_time_bary_corr", ARCHIVE["obs_time_bary_corr"]), delay.cell_ends
-    if name == "obs_time_tcb" and days is None:
-        with suppress(InputError):
-            return (_whole_numbers(elements, name, "ns").cast(pa.int64()), elements.cell_ends), delay_ns
-        # Some of ESA's own files hold them as floats, whose 32 ns are ample.
-        time_ns = elements.numbers(name, "ns").to_numpy(zero_copy_only=False)
-    elif days is None and times.null_count < len(times):
-        elements.fail(name, "its values are no Julian dates, MJD or Julian years of Gaia's mission.")
+def _archive_columns(given: EpochTable) -> dict[str, _Values]:
+    """Return those of the archive's columns that a table has or implies, in its types, but for the identifiers."""
+    table, times = given.table, given.times()
+    found = {"obs_time_tcb": (_whole_nanoseconds(times), times.elements.cell_ends)}
+    if times.has_delay:
+        table.raw("obs_time_bary_corr")
     else:
-        time_ns = np.full(len(times), np.nan) if days is None else days * NS_PER_DAY
+        found["obs_time_bary_corr"] = pa.array(np.zeros(len(table), np.float32)), None
+    read_apart = {*found, "source_id", "transit_id", "used_by_agis_al"}
+    for name, field in ARCHIVE.items():
+        if name not in read_apart and (own := next(filter(table.has, (name, _STAND_INS.get(name, name))), None)):
+            found[name] = _typed(elements := given.elements(own), own, field), elements.cell_ends
+    own, flags = given.used()
+    return found | {"used_by_agis_al": (flags, given.offsets[own][1:] if own in given.offsets else None)}
+
+
+def _whole_nanoseconds(times: Times) -> pa.Array:
+    if not times.are_days:
+        # Some of ESA's own files hold them as floats, whose 32 ns are ample.
+        with suppress(InputError):
+            return _whole_numbers(times.elements, times.name, "ns").cast(pa.int64())
+    time_ns = times.values.to_numpy(zero_copy_only=False) * (NS_PER_DAY if times.are_days else 1)
+    if times.are_days and not np.isnan(time_ns).all() and not np.any((time_ns > 0) & (time_ns < 2 * LAW_END_NS)):
+        # Said here, as the rows would otherwise be refused for not telling their CCD.
+        times.elements.fail(times.name, "it holds no time of Gaia's mission, as a Julian date, MJD or Julian year.")
     whole = np.clip(np.nan_to_num(time_ns), -(2.0**62), 2.0**62).astype(np.int64)
-    return (pa.array(whole, mask=np.isnan(time_ns)), elements.cell_ends), delay_ns
+    return pa.array(whole, mask=np.isnan(time_ns))
 
 
-def _flags(arrays: Arrays, is_flat: bool) -> _Values:
-    table = arrays.table
-    if table.has("outlier_flag") and not table.has("used_by_agis_al"):
-        elements = arrays.elements("outlier_flag")
-        return pa.array(elements.floats("outlier_flag", nullable=True) == 0), elements.cell_ends
-    if is_flat and not table.has("used_by_agis_al"):
-        return pa.array(np.ones(len(table), bool)), None
-    elements = arrays.elements("used_by_agis_al")
-    return elements.flags("used_by_agis_al"), elements.cell_ends
-
-
-def _own_columns(arrays: Arrays) -> dict[str, _Values]:
+def _own_columns(given: EpochTable) -> dict[str, _Values]:
     """Return the columns that the archive does not have, if they hold numbers, flags or single texts."""
-    table, known = arrays.table, set(map(name_key, (*ARCHIVE, *OTHER_COLUMNS)))
+    table, known = given.table, set(map(name_key, (*ARCHIVE, *OTHER_COLUMNS)))
     found: dict[str, _Values] = {}
     for name in table.table.column_names:
         if name_key(name) in known or name.endswith(".mask") or not name_key(name):
@@ -171,7 +160,7 @@ def _own_columns(arrays: Arrays) -> dict[str, _Values]:
         if column.null_count == len(column):
             continue
         try:
-            elements = arrays.elements(name)
+            elements = given.elements(name)
             kind = elements.raw(name).type
             if pa.types.is_boolean(kind) or pa.types.is_integer(kind):
                 values = elements.raw(name).cast(kind if pa.types.is_boolean(kind) else pa.int64(), safe=False)

@@ -1,13 +1,13 @@
-"""Source solutions from epoch astrometry: the models, and why a source may get none."""
+"""Single stars' solutions from epoch astrometry: the models, and why a source may get none."""
 
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from agis.constants import AU_PER_YEAR_PER_KM_PER_S, RAD_PER_MAS
+from agis.epochs.equations import Motion, Solved, solve, solve_by_transit
 from agis.epochs.faults import FAULTS, faults_of
-from agis.epochs.observations import DR4_REFERENCE_EPOCH, Epochs, Fact
-from agis.epochs.solving import Motion, Solved, solve, solve_by_transit
+from agis.epochs.observations import DR4_REFERENCE_EPOCH, LISTED_AS, Epochs
 from agis.numerics.groups import take_groups
 from agis.sky.coordinates import PARALLAX, corrected
 from agis.solver.decisions import acceptance
@@ -24,9 +24,7 @@ from agis.solver.sources.source_update import Prior, RowFit, Weighting
 
 Model = Literal["dr4", "robust", "dr2", "transits"]
 # What is known of a source beside its epoch astrometry. NaN is unknown.
-KNOWN = np.dtype(
-    [("source_id", np.int64)] + [(name, np.float64) for name in ("ra", "dec", "phot_g_mean_mag", "radial_velocity")]
-)
+KNOWN = np.dtype([("source_id", np.int64)] + [(name, np.float64) for name in LISTED_AS])
 FITTED = np.dtype(
     [("source_id", np.int64), ("astrometric_params_solved", np.int16), ("reason", np.int8)]
     + [
@@ -139,9 +137,7 @@ def blank_unsolved(solutions: np.ndarray) -> None:
 def _known(epochs: Epochs, listed: np.ndarray) -> np.ndarray:
     """Return KNOWN records from the list where it has a value, and else from the source's own rows."""
     known, middle = np.empty(len(epochs.facts), KNOWN), (epochs.facts["low"] + epochs.facts["high"]) / 2
-    for name, fact in zip(
-        (KNOWN.names or ())[1:], (Fact.RA0, Fact.DEC0, Fact.G_MAG, Fact.RADIAL_VELOCITY), strict=True
-    ):
+    for name, fact in LISTED_AS.items():
         given = listed_values(listed, epochs.facts["source_id"], name)
         known[name] = np.where(np.isnan(given), middle[:, fact], given)
     return known
@@ -158,9 +154,8 @@ def listed_values(listed: np.ndarray, source_ids: np.ndarray, name: str) -> np.n
 def _solutions(epochs: Epochs, solved: Solved, known: np.ndarray, model: str) -> np.ndarray:
     update = solved.update
     solutions, correction, n_obs = np.zeros(len(known), FITTED), update.correction[:, :5], np.diff(epochs.offsets)
-    origin = np.c_[epochs.facts["low"][:, [Fact.RA0, Fact.DEC0]], np.zeros((len(known), 3))]
     columns = fit_columns(update, epochs.offsets)
-    columns["ra"], columns["dec"], *_ = corrected(origin, correction).T
+    columns["ra"], columns["dec"], *_ = corrected(epochs.origins(), correction).T
     columns["parallax_over_error"] = correction[:, PARALLAX] / columns["parallax_error"]
     columns["unit_weight_error"] = unit_weight_error(update.chi2_al, update.n_good_al)
     columns |= dict(zip(("ra_offset", "dec_offset", "parallax", "pmra", "pmdec"), correction.T, strict=True))

@@ -1,29 +1,26 @@
-"""Refitting Gaia's epoch astrometry: from files or a table to archive-style rows."""
+"""One call of `agis fit` or `agis orbits`: from files or tables to archive-style rows, residuals and a plot."""
 
-import os
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from itertools import chain, starmap
-from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias
+from itertools import chain
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
 
-from agis.epochs import reading
-from agis.epochs.bulk import Input, Results, fitted
-from agis.epochs.fit import FIRST_BAD_VALUE, REASONS, RESIDUAL
+from agis.epochs.bulk import Results, fitted
 from agis.epochs.fitter import Fitter
 from agis.epochs.names import SourceNames
+from agis.epochs.reading import Input, inputs_of
 from agis.epochs.residuals import LABEL_COLUMNS, per_transit, residual_table
+from agis.epochs.single_star import FIRST_BAD_VALUE, REASONS, RESIDUAL
+from agis.epochs.table import COLUMNS
 from agis.errors import InputError
 from agis.formats.matching.identifiers import identifier_of
 from agis.formats.matching.notice import Notice
-from agis.formats.packing import expanded_paths
-from agis.formats.readers.memory import tables_of_a_download
-from agis.formats.reading import FilePath, read_batches
+from agis.formats.reading import FilePath
 from agis.formats.writing import with_origin
 from agis.parallel.workers import Workers
 from agis.progress import Progress
@@ -32,11 +29,8 @@ if TYPE_CHECKING:
     from astropy.table import Table
     from matplotlib.figure import Figure
 
+    from agis.epochs.reading import Data
     from agis.formats.dates import Epoch
-
-    Data: TypeAlias = Table | FilePath | Sequence[Table | FilePath]
-
-_OUTPUT_COLUMNS = ("astrometric_params_solved", "residual_al")
 
 
 class Corrector(Protocol):
@@ -77,7 +71,7 @@ class Job(NamedTuple):
         with_labels: bool = False,
     ) -> "Job":
         more = (*(corrector.columns if corrector else ()), *LABEL_COLUMNS * with_labels)
-        notice = Notice(columns, known=tuple(dict.fromkeys((*reading.COLUMNS, *(kind.known.names or ()), *more))))
+        notice = Notice(columns, known=tuple(dict.fromkeys((*COLUMNS, *(kind.known.names or ()), *more))))
         names = SourceNames()
         inputs = names.watching(inputs_of(data, more, notice=notice))
         fitter = kind.of(model, reference_epoch, sources, notice)
@@ -127,57 +121,22 @@ class Job(NamedTuple):
         return every_source if source is None else lambda source_ids: source_ids == self._source_id(source)
 
     def figure(self, results: Results, source: int | str | None) -> "Figure":
-        if isinstance(source, str) and self._source_id(source) < 0 and self.names.source_id_of(source) is None:
-            raise InputError(f"There is no source {source!r} in the input: name the one to plot.")
-        return figure_of(results, None if source is None else self._source_id(source), self.fitter)
+        """Draw one source, given by its identifier or its name, or else the only one."""
+        is_own = self.marking(source)
+
+        def own(chunks: Iterable[np.ndarray]) -> np.ndarray:
+            return np.concatenate([each[is_own(each["source_id"])] for each in chunks])
+
+        solutions = own(results.solutions())
+        if len(solutions) != 1:
+            shown = repr(source) if isinstance(source, str) else source
+            wrong = f"There are {len(solutions):,} sources" if source is None else f"There is no source {shown}"
+            raise InputError(f"{wrong} in the input: name the one to plot.")
+        (solution,) = solutions
+        if not solution["astrometric_params_solved"]:
+            raise InputError(f"Source {solution['source_id']} has no solution to plot: {REASONS[solution['reason']]}.")
+        return self.fitter.figure(solution, own(results.residuals()))
 
 
 def every_source(source_ids: np.ndarray) -> np.ndarray:
     return np.ones(len(source_ids), dtype=bool)
-
-
-def epoch_files(given: Iterable[FilePath], outputs: Collection[Path] = ()) -> list[Path]:
-    """An output of an earlier fit may lie among the inputs. Any other file stays one, and is not overwritten."""
-
-    def is_earlier_output(path: Path) -> bool:
-        is_output = any(path.resolve() == each.resolve() for each in outputs)
-        return is_output and any(map(next(read_batches(path, _OUTPUT_COLUMNS)).has, _OUTPUT_COLUMNS))
-
-    if not (paths := expanded_paths(map(Path, given), reading.is_epoch_file, is_earlier_output)):
-        raise InputError("No file was given.")
-    return paths
-
-
-def inputs_of(
-    data: "Data", more: Collection[str] = (), every_column: bool = False, notice: Notice | None = None
-) -> list[Input]:
-    """The batches hold the columns that a fit needs and `more`, or every column."""
-    given = list(data) if isinstance(data, Sequence) and not isinstance(data, str) else [data]
-    given = [table for each in given for table in tables_of_a_download(each, reading.PRODUCT) or [each]]
-    paths = [each for each in given if isinstance(each, str | os.PathLike)]
-    tables = [each for each in given if not isinstance(each, str | os.PathLike)]
-
-    def in_memory(number: int, own: "Table") -> Input:
-        origin = f"Table {number} of the list" if len(tables) > 1 else "The table"
-        table = reading.table_in_memory(own, origin, more, every_column, notice)
-        return Input(origin, lambda: table.in_batches(reading.BATCH_ROWS), notice, own)
-
-    files = [
-        Input.of_file(path, more, every_column, notice) for path in (epoch_files(paths) if paths or not tables else ())
-    ]
-    return [*files, *starmap(in_memory, enumerate(tables, start=1))]
-
-
-def figure_of(results: Results, source_id: int | None, fitter: Fitter) -> "Figure":
-    def own(chunks: Iterable[np.ndarray]) -> np.ndarray:
-        return np.concatenate([each if source_id is None else each[each["source_id"] == source_id] for each in chunks])
-
-    solutions = own(results.solutions())
-    if len(solutions) != 1:
-        wrong = f"There is no source {source_id}" if source_id is not None else f"There are {len(solutions):,} sources"
-        raise InputError(f"{wrong} in the input: name the one to plot.")
-    if not solutions["astrometric_params_solved"][0]:
-        raise InputError(
-            f"Source {solutions['source_id'][0]} has no solution to plot: {REASONS[solutions['reason'][0]]}."
-        )
-    return fitter.figure(solutions[0], own(results.residuals()))

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.constants import NS_PER_YEAR, S_PER_DAY, VISIBILITY_GAP_DAYS
+from agis.epochs.design import design_in_lanes, design_of
 from agis.epochs.observations import Ccds, Epochs, Fact, fetch_ccds_ahead
 from agis.numerics.kernel import inlined, kernel, unsigned
 from agis.numerics.lanes import WIDTH, load, store
-from agis.numerics.trigonometry import sin_cos
 from agis.solver.decisions.acceptance import visibility_periods
 from agis.solver.sources.source_update import (
     OUTLIER_DOWNWEIGHT,
@@ -43,7 +43,10 @@ class Solved(NamedTuple):
 
 
 def solve(epochs: Epochs, motion: Motion, prior: Prior, weighting: Weighting, keep_rows: bool) -> Solved:
-    """A sixth parameter in `prior` is the colour's. Without `keep_rows`, the update has no residuals or weights."""
+    """Fit each source to its CCD observations, in mas and Julian years from its origin.
+
+    A sixth parameter in `prior` is the colour's. Without `keep_rows`, the update has no residuals or weights.
+    """
     (n_sources, n_parameters), longest = prior.mean.shape, np.diff(epochs.offsets).max(initial=0)
     rows = SourceRows(epochs.offsets.copy(), np.empty((n_parameters, longest)), *np.empty((2, longest)))
     problem = Problem.of(rows, rows.without_rows(), prior, weighting, epochs.facts["low"][:, Fact.AGIS_EXCESS_NOISE])
@@ -59,17 +62,19 @@ def transit_numbers(years: np.ndarray) -> np.ndarray:
 
 
 def transits_of(epochs: Epochs) -> Transits:
+    """Group each source's observations into transits, which a gap of two minutes parts."""
     counts = np.diff(epochs.offsets)
     return Transits.of(np.repeat(np.arange(len(counts)), counts), transit_numbers(epochs.ccds.years), len(counts))
 
 
 def solve_by_transit(epochs: Epochs, motion: Motion, keep_rows: bool) -> Solved:
-    """Each source is judged alone, so that its result does not depend on what else is in the file."""
+    """Fit as `solve` does, with noise that a transit's CCDs share.
+
+    Each source is judged alone, so that its result does not depend on what else is in the file.
+    """
     ccds, n_sources = epochs.ccds, len(epochs.offsets) - 1
     source, years = np.repeat(np.arange(n_sources), np.diff(epochs.offsets)), ccds.years - motion.epoch_years
-    angle_rad, nearness = np.radians(ccds.scan_angle_deg), 1 / (1 + motion.growth_per_year[source] * years)
-    sin, cos = np.sin(angle_rad), np.cos(angle_rad)
-    design = np.array([sin, cos, nearness * ccds.parallax_factor, nearness * years * sin, nearness * years * cos])
+    design = design_of(ccds.scan_angle_deg, ccds.parallax_factor, years, motion.growth_per_year[source])
     rows = SourceRows(
         epochs.offsets.copy(), design, np.array(ccds.position_mas, float), np.square(ccds.error_mas, dtype=float)
     )
@@ -106,10 +111,11 @@ def _fill_rows(ccds: Ccds, first: int, n: int, epoch_years: float, growth_per_ye
         at, count = first + row, n - row
         fetch_ccds_ahead(ccds, at)
         years, error_mas = load(ccds.years, at, 0, count) - epoch_years, load(ccds.error_mas, at, 0, count)
-        sin, cos = sin_cos(load(ccds.scan_angle_deg, at, 0, count))
-        factor, colour = load(ccds.parallax_factor, at, 0, count), load(ccds.colour_factor, at, 0, count)
-        nearness = 1 / (1 + growth_per_year * years)
-        partials = sin, cos, nearness * factor, nearness * years * sin, nearness * years * cos, -colour
+        angle_deg, factor = load(ccds.scan_angle_deg, at, 0, count), load(ccds.parallax_factor, at, 0, count)
+        partials = (
+            *design_in_lanes(angle_deg, factor, years, growth_per_year),
+            -load(ccds.colour_factor, at, 0, count),
+        )
         for parameter in range(len(problem.parameters)):
             store(rows.design, parameter * len(rows.residual_mas) + row, 0, count, partials[parameter])
         store(rows.residual_mas, row, 0, count, load(ccds.position_mas, at, 0, count))

@@ -1,12 +1,16 @@
-"""Checks that a table's values can be what their columns are taken for."""
+"""Signs of damaged input, which stop a command: another unit, several stars taken for one, and repeats."""
 
 import re
+from collections.abc import Sequence
+from typing import NoReturn
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from agis.epochs.observations import EARLIEST_YEARS, LATEST_YEARS, Ccds
+from agis.epochs.design import design_of
+from agis.epochs.observations import EARLIEST_YEARS, LATEST_YEARS, Ccds, Epochs, Fact
+from agis.errors import InputError
 from agis.formats.columns import Columns, is_text, name_key
 from agis.formats.matching.notice import flag_for
 
@@ -18,6 +22,12 @@ _BETTER_APART = 20.0  # in the variance of the residuals
 _OF_THE_INSTRUMENT = re.compile(
     r"ccd|strip|fov|field|gate|row|class|flag|used|transit|time|date|blend|peak|note|comment"
 )
+# Gaia's CCDs follow each other by 4.85 s, and a Julian date with five decimals is good to 0.4 s.
+_SAME_TIME_YEARS = 1.5 / (365.25 * 86_400)
+_SAME_POSITION_IN_ERRORS, _SAME_ERROR_IN_ERRORS = 0.02, 0.006
+_FEWEST_TWINS = 4
+# Where all of a transit's CCDs have one time, about 5% of them have a twin by chance.
+_LEAST_SHARE_OF_TWINS = 0.25
 
 
 def look_like_radians(lowest_deg: np.ndarray, highest_deg: np.ndarray, span_years: np.ndarray) -> np.ndarray:
@@ -30,13 +40,14 @@ def _flag(table: Columns, name: str, unit: str) -> str:
     return f"--column {flag_for(name, f'{table.heading(name)}[{unit}]')}"
 
 
-def judge_units(table: Columns, ccds: Ccds, used_rows: np.ndarray, time_name: str, time_meaning: str) -> None:
+def judge_units(table: Columns, ccds: Ccds, used_rows: np.ndarray, time_name: str, are_days: bool) -> None:
     """One absurd value costs its source. If all are absurd, in all of the input, the column has another unit."""
     if not len(used_rows):
         return
     years, account = ccds.years, table.account
     in_mission = EARLIEST_YEARS < years[0] < LATEST_YEARS or np.any((years > EARLIEST_YEARS) & (years < LATEST_YEARS))
-    problem = f"is not a time of Gaia's mission in {time_meaning}"
+    scales = "a Julian date, an MJD or a Julian year" if are_days else "nanoseconds since 2010, or in Julian dates"
+    problem = f"is not a time of Gaia's mission in {scales}"
     account.judge(
         "time", None if in_mission else table.complaint(time_name, ~np.isin(np.arange(len(table)), used_rows), problem)
     )
@@ -69,8 +80,7 @@ def _variance(ccds: Ccds, groups: list[np.ndarray], n_days: int) -> float:
     """Return χ² per degree of freedom, with five parameters for each group. A day's CCDs count as one."""
     chi2 = 0.0
     for own in map(ccds.rows, groups):
-        sin, cos = np.sin(np.radians(own.scan_angle_deg)), np.cos(np.radians(own.scan_angle_deg))
-        design = np.c_[sin, cos, own.parallax_factor, own.years * sin, own.years * cos] / own.error_mas[:, None]
+        design = (design_of(own.scan_angle_deg, own.parallax_factor, own.years) / own.error_mas).T
         observed = own.position_mas / own.error_mas
         chi2 += np.sum((observed - design @ np.linalg.lstsq(design, observed)[0]) ** 2)
     return max(chi2 / (n_days - 5 * len(groups)), 1.0)
@@ -114,3 +124,49 @@ def require_one_source(table: Columns, ccds: Ccds, used_rows: np.ndarray) -> Non
     restarts = np.cumsum(np.diff(ccds.years[in_file], prepend=-np.inf) < -1)
     if restarts.any() and _fit_far_better_apart(ccds.rows(in_file), restarts):
         table.fail("source_id", "the column is missing, and the rows are those of several stars, one after the other.")
+
+
+def _refuse(facts: np.void, names: Sequence[str], problem: str) -> NoReturn:
+    first, last = (names[int(facts[end][Fact.FILE])] for end in ("low", "high"))
+    raise InputError(f"{last}: {problem.format(facts['source_id'])} {first}.")
+
+
+def require_own_numbers(facts: np.ndarray, names: Sequence[str]) -> None:
+    """Refuse FACTS records that join a table without identifiers to a real source. `names` are the inputs'."""
+    problem = "a file without `source_id` is numbered {}, which is also a real identifier. Keep it apart from"
+    for own in facts[facts["low"][:, Fact.IS_NAMELESS] < facts["high"][:, Fact.IS_NAMELESS]]:
+        _refuse(own, names, problem)
+
+
+def in_order(epochs: Epochs, names: Sequence[str]) -> Epochs:
+    """Sort each source's observations in place, and refuse one that is there twice. `names` are the inputs'."""
+    require_own_numbers(epochs.facts, names)
+    if (source := epochs.settle_order()) >= 0 or (source := _source_with_copies(epochs)) >= 0:
+        _refuse(epochs.facts[source], names, "an observation of source {} is repeated from")
+    return epochs
+
+
+def _source_with_copies(epochs: Epochs) -> int:
+    """Return a source whose sorted observations are there twice but for their last digits, or −1."""
+    years, offsets = epochs.ccds.years, epochs.offsets
+    with np.errstate(invalid="ignore"):
+        (close,) = np.nonzero(np.abs(years[1:] - years[:-1]) < _SAME_TIME_YEARS)
+    suspects, counts = np.unique(np.searchsorted(offsets, close + 1, side="right") - 1, return_counts=True)
+    return next((int(source) for source in suspects[counts >= _FEWEST_TWINS] if _has_copies(epochs, source)), -1)
+
+
+def _has_copies(epochs: Epochs, source: int) -> bool:
+    own, facts = epochs.ccds.rows(slice(*epochs.offsets[source : source + 2])), epochs.facts[source]
+    if not (own.years[0] > EARLIEST_YEARS and own.years[-1] < LATEST_YEARS):
+        return False  # it gets a `reason` for that
+    moment = np.cumsum(np.diff(own.years, prepend=-np.inf) >= _SAME_TIME_YEARS)
+    is_twin, has_own_times = np.diff(moment) == 0, np.bincount(moment).max() <= 2
+    # Where each CCD has a time of its own, two files cannot both have one moment, whatever their values.
+    if not (has_own_times and facts["low"][Fact.FILE] < facts["high"][Fact.FILE]):
+        own = own.rows(np.lexsort((own.position_mas, moment)))
+        with np.errstate(invalid="ignore"):
+            is_twin &= np.abs(np.diff(own.position_mas)) < _SAME_POSITION_IN_ERRORS * own.error_mas[1:]
+            is_twin &= np.abs(np.diff(own.error_mas)) < _SAME_ERROR_IN_ERRORS * own.error_mas[1:]
+    # Three or more alike are the CCDs of a simulation without noise.
+    n_pairs = np.sum(is_twin & ~np.r_[False, is_twin[:-1]] & ~np.r_[is_twin[1:], False])
+    return bool(n_pairs >= max(_FEWEST_TWINS, 0 if has_own_times else _LEAST_SHARE_OF_TWINS * len(moment)))
