@@ -48,10 +48,6 @@ _L2_SHARE_OF_AU = 0.01
 AC_OVER_AL_ERROR = 5.0
 
 
-def dr2_span_ns() -> tuple[int, int]:
-    return DR2.span_ns
-
-
 def flown_manifest(release: Release, more_gaps_ns: Iterable[Iterable[int]] = ()) -> Manifest:
     """Return the real satellite over a release's span, with its known gaps, as one granule."""
     span_ns = release.span_ns
@@ -75,7 +71,7 @@ def manifest(
     name: str, scale: float, more_gaps_ns: Iterable[Iterable[int]] = (), granule_share: float | None = None
 ) -> Manifest:
     """Return DR2's span, with its first month excluded and its two long gaps. Granules thin out with the scale."""
-    start_ns, end_ns = dr2_span_ns()
+    start_ns, end_ns = DR2.span_ns
     change_of_law = (NOMINAL_LAW_START_NS - NS_PER_DAY // 4, NOMINAL_LAW_START_NS + NS_PER_DAY // 4)
     decontaminations = [(ns_of_obmt(a), ns_of_obmt(b)) for a, b in ((1316.49, 1389.11), (2324.90, 2401.56))]
 

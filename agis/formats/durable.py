@@ -62,12 +62,13 @@ def naming_a_full_disk(path: Path) -> Iterator[None]:
 
 @contextmanager
 def drafts_in(folder: Path, destination: Path) -> Iterator[Path]:
-    """Lend a hidden folder for drafts, having removed those that killed commands left beside it.
+    """Lend a hidden folder for drafts in `folder`, having removed those that killed commands left beside it.
 
     It is hidden so that a schedule that watches `folder` passes it over, and locked for as long as it is in use.
     """
     with naming_a_full_disk(destination):
         try:
+            make_folder(folder)
             scratch = tempfile.TemporaryDirectory(prefix=".agis-", dir=folder)
         except OSError as error:
             raise InputError(f"{destination}: cannot write there: {error.strerror}.") from error
@@ -108,10 +109,6 @@ def new_folder(folder: Path) -> Iterator[Path]:
     """Yield a hidden folder to fill, which then becomes `folder`. That may exist only if it is empty."""
     if os.path.lexists(folder) and not (folder.is_dir() and not folder.is_symlink() and not any(folder.iterdir())):
         raise InputError(f"{folder} already exists. Choose another folder, or remove it first.")
-    try:
-        make_folder(folder.absolute().parent)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot write there: {error.strerror}.") from error
     with drafts_in(folder.absolute().parent, folder) as scratch:
         (draft := scratch / "draft").mkdir()
         yield draft

@@ -20,13 +20,12 @@ from agis.instrument.gaia.design import Placement
 from agis.instrument.gaia.releases import DR4
 from agis.instrument.gaia.scanning_law import SPIN_RATE_RAD_PER_S, scan_phases_rad
 from agis.kinds.epochs.layout import ARCHIVE, CCDS, in_archive_order, per_ccd
-from agis.parallel.workers import Threads
 from agis.progress import Progress, silent
 from agis.settings.simulation import SimulationOptions
-from agis.simulation.drafts import drafted
+from agis.simulation.drafts import drafted, written_in_parts
 from agis.simulation.simulate import Simulated
 from agis.simulation.universe import Universe, gather_in_a_patch, make_universe
-from agis.sky.coordinates import DEC, PARAMETERS, astrometry_of, corrected, difference, directions
+from agis.sky.coordinates import DEC, astrometry_of, corrected, difference, directions
 from agis.solver.sources.source_update import Prior, SourceRows, Weighting, update_sources
 
 _SOURCES_PER_FILE = 2500
@@ -97,21 +96,13 @@ def write_epochs(folder: Path, options: SimulationOptions, workers: int, progres
         pq.write_table(rows, draft / "epochs" / f"part-{number:04}.parquet", use_dictionary=False)
         return n_used, limits_mas
 
-    with drafted(folder, ("truth.parquet", *lists, "epochs")) as draft, Threads(workers) as pool:
+    with drafted(folder, ("truth.parquet", *lists, "epochs")) as draft:
         (draft / "epochs").mkdir()
-        counts, limits = [], []
-        progress("Simulating", 0, len(parts), "")
-        for count, limits_mas in pool.fetch(write_part, range(len(parts))):
-            counts.append(count)
-            limits.append(limits_mas)
-            progress("Simulating", len(counts), len(parts), f"{sum(counts):,} observations")
-        sources = universe.sources
-        truth = {name: sources[name] for name in ("source_id", *PARAMETERS, "nu_eff", "phot_g_mean_mag")}
-        truth |= {f"{name}_limit": limit for name, limit in zip(PARAMETERS, np.concatenate(limits).T, strict=True)}
-        write_table(table_of(truth | {"kind": universe.kind}), draft / "truth.parquet")
+        n_observations, limits = written_in_parts(write_part, len(parts), workers, progress)
+        write_table(table_of(universe.true_columns() | limits | {"kind": universe.kind}), draft / "truth.parquet")
         for name, is_listed in lists.items():
-            write_table(table_of({"source_id": sources["source_id"][is_listed]}), draft / name)
-    return Simulated(folder / "epochs", folder / "truth.parquet", options.sources, sum(counts), 1.0)
+            write_table(table_of({"source_id": universe.sources["source_id"][is_listed]}), draft / name)
+    return Simulated(folder / "epochs", folder / "truth.parquet", options.sources, n_observations, 1.0)
 
 
 def _observed(

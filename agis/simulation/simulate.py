@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.parquet as pq
 import tomli_w
 
@@ -14,21 +13,21 @@ from agis.forecast import satellite
 from agis.forecast.flight_files import read_gaps
 from agis.forecast.transits import Scan
 from agis.formats.records import columns_of
+from agis.formats.writing import table_of
 from agis.instrument.focal_plane import LINE_KEY
+from agis.instrument.gaia.releases import DR2
 from agis.instrument.gaia.scanning_law import SPIN_RATE_RAD_PER_S, nominal_attitude
 from agis.instrument.mission import InstrumentSolution
 from agis.kinds.centroids.delivery import ORBIT_UNITS, QUATERNION, Samples
 from agis.kinds.centroids.mission import CentroidMission
 from agis.kinds.centroids.tables import MissionTables
-from agis.parallel.workers import Threads
 from agis.progress import Progress, silent
 from agis.settings.simulation import SimulationOptions
 from agis.settings.solution import SolutionOptions
 from agis.simulation import disturbances, flaws
-from agis.simulation.drafts import drafted
+from agis.simulation.drafts import drafted, written_in_parts
 from agis.simulation.observing import Telescope
 from agis.simulation.universe import Universe, agn_columns, make_universe, start_sources, vlbi_columns
-from agis.sky.coordinates import PARAMETERS
 
 _SOURCES_PER_FILE = 2000
 # Keeps the error of interpolating the attitude under 0.1 µas.
@@ -60,7 +59,7 @@ def _random(options: SimulationOptions, *purpose: int) -> np.random.Generator:
 def true_mission(options: SimulationOptions, model: SolutionOptions) -> TrueMission:
     """Return the mission as it really flies, with every effect that `model` declares."""
     scale, rng = options.mission_scale, _random(options, 0)
-    gaps_ns = disturbances.dead_time_ns(satellite.dr2_span_ns(), options, _random(options, 4)).tolist()
+    gaps_ns = disturbances.dead_time_ns(DR2.span_ns, options, _random(options, 4)).tolist()
     gaps_ns += read_gaps(options.gap_file).tolist() if options.gap_file else []
     manifest = satellite.manifest(f"simulated-{options.seed}", scale, gaps_ns, options.granules)
     step_s = min(
@@ -87,10 +86,9 @@ def write_simulation(
         (draft / "observations").mkdir(parents=True)
         true, universe = true_mission(options, model), make_universe(options, _random(options, 1))
         _write_tables(draft, true, universe, options)
-        n_observations, limits_mas = _write_observations(
-            draft / "observations", true, universe, options, workers, progress
-        )
-        _write(draft.parent / truth.name, _truth_columns(universe, limits_mas))
+        n_observations, limits = _write_observations(draft / "observations", true, universe, options, workers, progress)
+        labels = {"source_id": universe.sources["source_id"], "kind": universe.kind, "twin_id": universe.twin_id}
+        _write(draft.parent / truth.name, labels | universe.true_columns() | limits)
         for name, events in (("clanks", true.mission.corrective.clanks), ("hits", true.mission.corrective.hits)):
             if len(events):
                 _write(draft.parent / f"truth_{name}.parquet", columns_of(events))
@@ -98,8 +96,7 @@ def write_simulation(
 
 
 def _write(path: Path, columns: Mapping[str, np.ndarray]) -> None:
-    arrays = {name: pa.array(np.ascontiguousarray(values), from_pandas=True) for name, values in columns.items()}
-    pq.write_table(pa.table(arrays), path)
+    pq.write_table(table_of(columns), path)
 
 
 def _write_tables(folder: Path, true: TrueMission, universe: Universe, options: SimulationOptions) -> None:
@@ -124,8 +121,8 @@ def _write_tables(folder: Path, true: TrueMission, universe: Universe, options: 
 
 def _write_observations(
     folder: Path, true: TrueMission, universe: Universe, options: SimulationOptions, workers: int, progress: Progress
-) -> tuple[int, np.ndarray]:
-    """Return the number of observations, and each source's photon-noise limits."""
+) -> tuple[int, dict[str, np.ndarray]]:
+    """Return the number of observations, and the columns of photon-noise limits."""
     telescope = Telescope(true.mission, true.instrument, Scan.of(true.mission), options, true.noisy_spells_ns)
     parts = np.array_split(np.arange(options.sources), 2 * -(-options.sources // (2 * _SOURCES_PER_FILE)))
 
@@ -146,21 +143,4 @@ def _write_observations(
         _write(folder / f"part-{number:04}.parquet", columns)
         return len(observations.source), limits_mas
 
-    counts, limits = [], []
-    progress("Simulating", 0, len(parts), "")
-    with Threads(workers) as pool:
-        for count, limits_mas in pool.fetch(write_part, range(len(parts))):
-            counts.append(count)
-            limits.append(limits_mas)
-            progress("Simulating", len(counts), len(parts), f"{sum(counts):,} observations")
-    return sum(counts), np.concatenate(limits)
-
-
-def _truth_columns(universe: Universe, limits_mas: np.ndarray) -> dict[str, np.ndarray]:
-    return {
-        "source_id": universe.sources["source_id"],
-        "kind": universe.kind,
-        "twin_id": universe.twin_id,
-        **{name: universe.sources[name] for name in (*PARAMETERS, "nu_eff", "phot_g_mean_mag")},
-        **{f"{name}_limit": limit for name, limit in zip(PARAMETERS, limits_mas.T, strict=True)},
-    }
+    return written_in_parts(write_part, len(parts), workers, progress)

@@ -39,6 +39,10 @@ class Universe(NamedTuple):
     def take(self, rows: np.ndarray) -> "Universe":
         return Universe(*(column[rows] for column in self))
 
+    def true_columns(self) -> dict[str, np.ndarray]:
+        """Return the identifiers, astrometry, colours and magnitudes, for `truth.parquet`."""
+        return {name: self.sources[name] for name in ("source_id", *PARAMETERS, "nu_eff", "phot_g_mean_mag")}
+
 
 def make_universe(options: SimulationOptions, rng: np.random.Generator) -> Universe:
     n = options.sources

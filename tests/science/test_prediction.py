@@ -9,7 +9,7 @@ import agis
 from agis.cli.main import main
 from agis.constants import NS_PER_DAY, NS_PER_YEAR, TIME_ORIGIN_JD
 from agis.errors import InputError
-from agis.forecast import satellite
+from agis.instrument.gaia.releases import DR2
 from agis.instrument.gaia.scanning_law import ns_of_jd, scan_phases_rad, sun_longitude_rad
 
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.units.UnitsWarning")
@@ -115,7 +115,7 @@ def test_esas_forecasts_are_matched_in_field_row_and_scan_angle(real_data, star)
     gost = Table.read(real_data / "scanning" / f"{star}.csv")
     tcb = Time([text.strip() for text in gost["ObservationTimeAtGaia[UTC]"]], scale="tai").tcb
     time_ns = ((tcb.jd - TIME_ORIGIN_JD) * NS_PER_DAY + 35.5e9).astype(np.int64)  # TAI − UTC was 35 or 36 s
-    inside = time_ns < satellite.dr2_span_ns()[1]
+    inside = time_ns < DR2.span_ns[1]
     gost, time_ns = gost[inside], time_ns[inside]
     transits = agis.predict(Table({name: np.degrees(gost[f"{name}[rad]"][:1]) for name in ("ra", "dec")})).transits
     ours = nearest(transits, time_ns)
@@ -155,7 +155,7 @@ def test_the_command_writes_both_tables(tmp_path):
     transits, sources = Table.read(tmp_path / "out.ecsv"), Table.read(tmp_path / "out_sources.ecsv")
     assert sources["ra"].tolist() == [10.5, 0]
     assert transits["used"].sum() == sources["astrometric_matched_observations"].sum() > 30
-    assert transits["obs_time_tcb"].max() > satellite.dr2_span_ns()[1]
+    assert transits["obs_time_tcb"].max() > DR2.span_ns[1]
 
 
 def test_a_short_span_gives_transits_but_no_errors():
