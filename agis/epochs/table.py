@@ -19,6 +19,7 @@ from agis.formats import limits
 from agis.formats.columns import Columns, is_text, name_key, without_numpys_names
 from agis.formats.matching.notice import flag_for
 from agis.formats.units import MJD_ORIGIN_JD, REDUCED_ORIGIN_JD, date_origin_jd, in_words
+from agis.formats.writers.cells import offsets_and_elements
 from agis.numerics.groups import run_starts
 from agis.numerics.kernel import read_only
 from agis.numerics.lanes import WIDTH
@@ -85,9 +86,10 @@ class EpochTable:
             return table
         if pa.types.is_nested(lists.type.value_type):
             table.fail(name, "it holds arrays of arrays, and the limit is one level.")
-        self.offsets[name] = offsets = _offsets_of(lists)
+        offsets, elements = offsets_and_elements(lists)
+        self.offsets[name] = offsets
         limits.check_array_length(table.origin, name, np.diff(offsets).max(initial=0))
-        return replace(table, table=pa.table({name: pc.list_flatten(lists)}), cell_ends=offsets[1:])
+        return replace(table, table=pa.table({name: elements}), cell_ends=offsets[1:])
 
     def times(self) -> Times:
         """Read the archive's nanoseconds, or Julian dates, MJD or Julian years, which their size tells apart."""
@@ -156,14 +158,6 @@ class EpochTable:
         for name, own in lengths.items():
             self.table.require(name, (own == 0) | (own == counts), "is shorter than the row's other arrays")
         return counts
-
-
-def _offsets_of(lists: pa.Array) -> np.ndarray:
-    """Return the offsets into the flattened elements, which leave out those of a null cell."""
-    if lists.null_count or not (pa.types.is_list(lists.type) or pa.types.is_large_list(lists.type)) or not len(lists):
-        return np.r_[0, np.cumsum(pc.list_value_length(lists).fill_null(0).to_numpy(), dtype=np.int64)]
-    offsets = lists.offsets.to_numpy().astype(np.int64, copy=False)
-    return offsets - offsets[0] if offsets[0] else offsets
 
 
 def _as_lists(table: Columns, name: str) -> pa.Array | None:

@@ -15,6 +15,7 @@ from agis.errors import InputError
 from agis.formats.matching.fill_values import OF_ONE_CCD, fill_values_of
 from agis.formats.matching.notice import Account, flag_for
 from agis.formats.units import unit_factor
+from agis.formats.writers.cells import offsets_and_elements
 
 _NULL_WORDS = pa.array(["", "null", "nan", "none", "na", "n/a", "#n/a", "--", "---", "masked", "<na>", "~", "\\n"])
 _TRUE_WORDS = pa.array(["true", "t", "1", "1.0", "yes"])
@@ -142,9 +143,8 @@ class Columns:
     def _masked(self, column: pa.Array, mask: str) -> pa.Array:
         if not hasattr(column.type, "value_type"):
             return pc.if_else(self.booleans(mask), None, column)
-        ends = np.cumsum(pc.list_value_length(column).fill_null(0).to_numpy())
-        elements = pc.if_else(pc.list_flatten(self.raw(mask)), None, pc.list_flatten(column))
-        return pa.LargeListArray.from_arrays(np.r_[0, ends], elements)
+        offsets, elements = offsets_and_elements(column)
+        return pa.LargeListArray.from_arrays(offsets, pc.if_else(pc.list_flatten(self.raw(mask)), None, elements))
 
     def _cells(self, name: str) -> pa.Array:
         """Return a column, with text trimmed, in lower case and null where it says so."""

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from agis.errors import InputError
 from agis.formats.readers.votable_header import STORED, Declared, Field, Walk
+from agis.formats.writers.cells import offsets_and_elements
 
 _MOST_CHARACTERS = 2**23
 _NULL_WORDS = pa.array(["", "?", "nan", "null", "--"])
@@ -71,8 +72,8 @@ def _column(field: Field, cells: pa.Array) -> pa.Array:
     # Some programs part the elements by commas.
     text = pc.ascii_trim_whitespace(pc.replace_substring(text, ",", " "))
     lists = pc.ascii_split_whitespace(pc.if_else(pc.equal(text, ""), None, text))
-    offsets = np.r_[0, np.cumsum(pc.list_value_length(lists).fill_null(0).to_numpy(), dtype=np.int64)]
-    return pa.LargeListArray.from_arrays(offsets, _values(field, pc.list_flatten(lists)))
+    offsets, words = offsets_and_elements(lists)
+    return pa.LargeListArray.from_arrays(offsets, _values(field, words))
 
 
 def _values(field: Field, words: pa.Array) -> pa.Array:

@@ -27,18 +27,21 @@ def element_type(kind: pa.DataType) -> pa.DataType:
 
 def numpy_type(kind: pa.DataType) -> np.dtype:
     return np.dtype(
-        _NUMPY_NAMES.get(name := str(element_type(kind)), name if _is_number_or_flag(element_type(kind)) else object)
+        _NUMPY_NAMES.get(name := str(element_type(kind)), name if is_number_or_flag(element_type(kind)) else object)
     )
 
 
-def _is_number_or_flag(kind: pa.DataType) -> bool:
+def is_number_or_flag(kind: pa.DataType) -> bool:
     return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)
 
 
 def offsets_and_elements(lists: pa.Array) -> tuple[np.ndarray, pa.Array]:
-    """A null cell counts as an empty one."""
-    lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
-    return np.r_[0, np.cumsum(lengths, dtype=np.int64)], pc.list_flatten(lists)
+    """Return where each cell begins among the flattened elements, and those. A null cell counts as an empty one."""
+    if lists.null_count or not (pa.types.is_list(lists.type) or pa.types.is_large_list(lists.type)) or not len(lists):
+        offsets = np.r_[0, np.cumsum(pc.list_value_length(lists).fill_null(0).to_numpy(), dtype=np.int64)]
+    else:
+        offsets = lists.offsets.to_numpy().astype(np.int64, copy=False)
+    return offsets - offsets[0] if offsets[0] else offsets, pc.list_flatten(lists)
 
 
 def joined(lists: pa.Array, words: pa.Array, brackets: str, separator: str) -> pa.Array:
@@ -51,7 +54,7 @@ def joined(lists: pa.Array, words: pa.Array, brackets: str, separator: str) -> p
 def _plain_column(column: pa.Array) -> pa.Array:
     column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
     kind = element_type(column.type)
-    if _is_number_or_flag(kind):
+    if is_number_or_flag(kind):
         kind = _WIDER.get(kind, kind)
         return column.cast(pa.large_list(kind) if is_list(column.type) else kind)
     if is_list(column.type):

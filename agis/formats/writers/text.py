@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from agis.formats.writers.cells import element_type, is_list, joined, numpy_type
+from agis.formats.writers.cells import element_type, is_list, is_number_or_flag, joined, numpy_type
 from agis.formats.writers.labels import Label, stamped_meta
 
 # What a spreadsheet would run as a formula. A signed number is none.
@@ -36,8 +36,7 @@ def write_ecsv(batches: Iterator[pa.RecordBatch], path: Path) -> None:
 def described(field: pa.Field) -> dict[str, Any]:
     """Return a column's entry in astropy's header."""
     kind, label = element_type(field.type), Label.of(field)
-    is_plain = pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind)
-    datatype = numpy_type(kind).name if is_plain else "string"
+    datatype = numpy_type(kind).name if is_number_or_flag(kind) else "string"
     entry = {
         "name": field.name,
         "unit": label.unit,
