@@ -9,7 +9,7 @@ import pyarrow as pa
 from agis.constants import NS_PER_S
 from agis.delivery.spool import PLACE, common_schema
 from agis.instrument.gaia.design import MISSING_CCD, MU_RANGE, Placement, ungated_focal_plane
-from agis.instrument.observations import SOURCE, Observations, Shard
+from agis.instrument.observations import Observations, Shard
 from agis.kinds.epochs.layout import ARCHIVE, CCDS, conformed, elements_of, numbers_of
 from agis.numerics.groups import run_starts
 
@@ -21,7 +21,6 @@ SOURCE_COLUMNS = {
     "nu_eff": "nu_eff_used_in_astrometry",
     "radial_velocity": "radial_velocity",
 }
-FACTS = np.dtype([("source_id", np.int64), *((end, np.float64, len(SOURCE_COLUMNS)) for end in ("low", "high"))])
 _ALWAYS_READ = ("centroid_pos_al", "scan_pos_angle", "parallax_factor_al", "obs_time_bary_corr", "ac_rate")
 SOLVED_FROM = (
     *_ALWAYS_READ,
@@ -69,33 +68,6 @@ def usability(rows: pa.Table) -> Usability:
             faults[name] = int(np.sum(is_used & ~is_sound & ~np.isnan(values)))
             is_usable &= is_sound
     return Usability(is_placed, is_usable, {name: count for name, count in faults.items() if count})
-
-
-def facts_of(rows: pa.Table) -> np.ndarray:
-    """Return a FACTS record for each source: the lowest and the highest value in its rows."""
-    facts = np.empty(len(rows), FACTS)
-    facts["source_id"] = rows["source_id"].to_numpy()
-    facts["low"] = facts["high"] = np.column_stack([numbers_of(rows, name) for name in SOURCE_COLUMNS.values()])
-    return combined(facts.take(np.argsort(facts["source_id"], kind="stable")))
-
-
-def combined(facts: np.ndarray) -> np.ndarray:
-    """Merge the sorted records of each source into one."""
-    (starts,) = np.nonzero(run_starts(facts["source_id"]))
-    merged = facts[starts]
-    if len(starts):
-        merged["low"], merged["high"] = np.fmin.reduceat(facts["low"], starts), np.fmax.reduceat(facts["high"], starts)
-    return merged
-
-
-def sources_of(facts: np.ndarray) -> np.ndarray:
-    sources = np.zeros(len(facts), SOURCE)
-    for name in SOURCE.names or ():
-        sources[name] = facts[name] if name == "source_id" else np.nan
-    for name, low, high in zip(SOURCE_COLUMNS, facts["low"].T, facts["high"].T, strict=True):
-        sources[name] = (low + high) / 2
-    sources["radial_velocity"] = np.nan_to_num(sources["radial_velocity"])
-    return sources
 
 
 def shard_of(
