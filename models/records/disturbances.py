@@ -1,7 +1,6 @@
 """What disturbs a run: the basic angle, clanks, hits, the excess noise and the noise model."""
 
-import numpy as np
-from sqlalchemy import Connection, Select, Table, select
+from sqlalchemy import Connection, select
 
 from agis.formats.records import columns_of
 from agis.instrument.attitude_noise import NOISE_BIN, AttitudeNoise
@@ -10,6 +9,7 @@ from agis.instrument.noise_model import NOISE_CELL, STRETCH, NoiseModel
 from agis.kinds.kind import Correctors
 
 from ..schema.bulk import copy_in, fetch_records
+from ..schema.database import in_key_order
 from ..schema.steps import Stage
 from ..schema.tables import attitude_noise, basic_angle_segment, clank, hit, noise_cell, set_aside
 from .instrument import load_basic_angle, save_basic_angle
@@ -21,18 +21,11 @@ def save_correctors(db: Connection, run_id: int, correctors: Correctors) -> None
     copy_in(db, hit, columns_of(correctors.hits), run_id=run_id)
 
 
-def in_time_order(table: Table, dtype: np.dtype, run_id: int) -> Select:
-    """Select the fields of a record type, of which the first is a time."""
-    columns = table.c[dtype.names or ()]
-    return select(*columns).where(table.c.run_id == run_id).order_by(columns[0])
-
-
 def load_correctors(db: Connection, run_id: int) -> Correctors | None:
     if not db.execute(select(basic_angle_segment.c.run_id).filter_by(run_id=run_id).limit(1)).first():
         return None
-    clanks, hits = (
-        fetch_records(db, in_time_order(table, dtype, run_id), dtype) for table, dtype in ((clank, CLANK), (hit, HIT))
-    )
+    clanks = fetch_records(db, in_key_order(clank, run_id), CLANK)
+    hits = fetch_records(db, in_key_order(hit, run_id), HIT)
     return Correctors(load_basic_angle(db, run_id), clanks, hits)
 
 
@@ -42,18 +35,13 @@ def save_noise(db: Connection, run_id: int, stage: Stage, noise: AttitudeNoise) 
 
 def load_noise(db: Connection, run_id: int) -> AttitudeNoise:
     """Return the noise that steps 2 to 5 weigh with; there is none until the provisional solution is stored."""
-    query = in_time_order(attitude_noise, NOISE_BIN, run_id).where(attitude_noise.c.stage == Stage.PROVISIONAL)
+    query = in_key_order(attitude_noise, run_id).filter_by(stage=Stage.PROVISIONAL)
     return AttitudeNoise(fetch_records(db, query, NOISE_BIN))
 
 
 def save_noise_model(db: Connection, run_id: int, model: NoiseModel) -> None:
     for table, records in zip((noise_cell, set_aside), model, strict=True):
         copy_in(db, table, columns_of(records), run_id=run_id, stage=str(Stage.PROVISIONAL))
-
-
-def in_key_order(table: Table, run_id: int) -> Select:
-    columns = [column for column in table.c if column.name not in ("run_id", "stage")]
-    return select(*columns).where(table.c.run_id == run_id).order_by(*table.primary_key)
 
 
 def load_noise_model(db: Connection, run_id: int) -> NoiseModel:

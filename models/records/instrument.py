@@ -17,6 +17,7 @@ from agis.sky.frame import Frame
 from agis.solver.global_solution.passes import PassReport
 
 from ..schema.bulk import BinaryQuery, copy_in, fetch_columns, unpacked_floats
+from ..schema.database import in_key_order
 from ..schema.steps import Stage
 from ..schema.tables import (
     attitude_granule,
@@ -102,9 +103,8 @@ def load_instrument(db: Connection, run_id: int, stage: Stage) -> InstrumentSolu
     granules = db.execute(sent.order_by(attitude_granule.c.start_tcb))
     parameters = [np.column_stack(list(map(unpacked_floats, angles))).ravel() for angles in granules]
     for table in (calibration_parameter, global_parameter):
-        parameters.append(
-            fetch_columns(db, select(table.c.value).filter_by(**key).order_by(table.c.parameter))["value"]
-        )
+        values = select(table.c.value).filter_by(**key).order_by(table.c.parameter)
+        parameters.append(fetch_columns(db, values)["value"])
     turn = Frame(np.array(frame.orientation), np.array(frame.spin))
     shift_mas = None if frame.parallax_shift is None else np.array(frame.parallax_shift)
     return InstrumentSolution(np.concatenate(parameters), turn, shift_mas)
@@ -116,26 +116,23 @@ def save_basic_angle(db: Connection, run_id: int, corrector: BasicAngleCorrector
     copy_in(db, basic_angle_harmonic, harmonics | {"harmonic": 1 + np.arange(len(rate) // 2)}, run_id=run_id)
     knots, jumps_mas = corrector.knots, [None, *corrector.jump_mas.tolist()]
     segments = zip(knots.segments_ns.tolist(), jumps_mas, knots.split(corrector.spline_mas), strict=True)
-    db.execute(
-        insert(basic_angle_segment),
-        [
-            {"run_id": run_id, "start_tcb": start_ns, "end_tcb": end_ns, "jump": jump_mas, "spline": spline.tolist()}
-            for (start_ns, end_ns), jump_mas, spline in segments
-        ],
-    )
+    rows = [
+        {"start_tcb": start_ns, "end_tcb": end_ns, "jump": jump_mas, "spline": spline.tolist()}
+        for (start_ns, end_ns), jump_mas, spline in segments
+    ]
+    db.execute(insert(basic_angle_segment).values(run_id=run_id), rows)
 
 
 def load_basic_angle(db: Connection, run_id: int) -> BasicAngleCorrector:
-    waves = db.execute(select(basic_angle_harmonic).filter_by(run_id=run_id).order_by("harmonic")).all()
+    waves = db.execute(in_key_order(basic_angle_harmonic, run_id)).all()
     fourier_mas = np.array([[(w.cos, w.sin) for w in waves], [(w.cos_per_year, w.sin_per_year) for w in waves]])
-    segments = db.execute(select(basic_angle_segment).filter_by(run_id=run_id).order_by("start_tcb")).all()
+    segments = db.execute(in_key_order(basic_angle_segment, run_id)).all()
     knots = Knots(
         np.array([(segment.start_tcb, segment.end_tcb) for segment in segments]),
         np.array([len(segment.spline) - (ORDER - 1) for segment in segments]),
     )
-    return BasicAngleCorrector(
-        fourier_mas.reshape(2, 2 * len(waves)), knots, np.concatenate([s.spline for s in segments])
-    )
+    spline_mas = np.concatenate([segment.spline for segment in segments])
+    return BasicAngleCorrector(fourier_mas.reshape(2, 2 * len(waves)), knots, spline_mas)
 
 
 def _leaves(state: tuple) -> Iterator[np.ndarray]:

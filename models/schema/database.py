@@ -11,7 +11,7 @@ import psycopg
 from alembic import command
 from alembic.config import Config
 from alembic.util import CommandError
-from sqlalchemy import URL, Connection, Engine, create_engine, event, func, select
+from sqlalchemy import URL, Connection, Engine, Select, Table, create_engine, event, func, select
 from sqlalchemy.exc import DBAPIError, OperationalError
 
 from agis.errors import ServiceError
@@ -41,6 +41,12 @@ class Lock(IntEnum):
 def hold(db: Connection, lock: Lock) -> None:
     """Wait for a lock, and hold it until the transaction ends."""
     db.execute(select(func.pg_advisory_xact_lock(int(lock))))
+
+
+def in_key_order(table: Table, run_id: int, *left_out: str) -> Select:
+    """Select a run's rows of a table, sorted by its primary key, without `run_id` and the columns `left_out`."""
+    columns = [column for column in table.c if column.name not in ("run_id", *left_out)]
+    return select(*columns).filter_by(run_id=run_id).order_by(*table.primary_key)
 
 
 def alembic_config(db: Connection) -> Config:

@@ -5,33 +5,23 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
+from agis.kinds import summaries
 from agis.kinds.registry import kind_of_format
-from agis.kinds.summaries import (
-    Catalogued,
-    PreliminarySolved,
-    Regenerated,
-    Selected,
-    Sharded,
-    Skipped,
-    SourcesFitted,
-    SourcesSolved,
-    Summary,
-)
 
 from .steps import AnyStep, FitStep, Step
 
 _OF_STEP: dict[AnyStep, Any] = {
-    Step.PRELIMINARY: PreliminarySolved,
-    Step.SELECT: Selected,
-    Step.SECONDARY: SourcesSolved,
-    Step.REGENERATE: Regenerated | Skipped,
-    Step.POSTPROCESS: Catalogued,
-    FitStep.INGEST: Sharded,
-    FitStep.FIT: SourcesFitted,
+    Step.PRELIMINARY: summaries.PreliminarySolved,
+    Step.SELECT: summaries.Selected,
+    Step.SECONDARY: summaries.SourcesSolved,
+    Step.REGENERATE: summaries.Regenerated | summaries.Skipped,
+    Step.POSTPROCESS: summaries.Catalogued,
+    FitStep.INGEST: summaries.Sharded,
+    FitStep.FIT: summaries.SourcesFitted,
 }
 
 
-def summary_from(step: AnyStep, stored: Mapping[str, Any], manifest: Mapping[str, Any]) -> Summary:
+def summary_from(step: AnyStep, stored: Mapping[str, Any], manifest: Mapping[str, Any]) -> summaries.Summary:
     """`manifest` is the run's. Steps 1 and 4 have a summary for each kind of delivery."""
     if step in _OF_STEP:
         return TypeAdapter(_OF_STEP[step]).validate_python(stored)

@@ -106,15 +106,16 @@ def _moment(name: str) -> Column:
     return Column(name, DateTime(timezone=True), nullable=False, server_default=func.now())
 
 
-def _of_run() -> Column:
-    return Column("run_id", ForeignKey("run.id", ondelete="CASCADE"), primary_key=True)
+def _of_run(name: str, info: dict[str, Any], *parts: Any) -> Table:
+    """Return a table whose key begins with `run_id`, and whose rows are deleted with their run."""
+    run_id: Column = Column("run_id", ForeignKey("run.id", ondelete="CASCADE"), primary_key=True)
+    return Table(name, metadata, run_id, *parts, info=info)
 
 
-def _child_of(parent: Table) -> list[Any]:
-    """Return the parent's key columns, and the constraint that deletes the child with it."""
-    keys = list(parent.primary_key)
-    link = ForeignKeyConstraint([key.name for key in keys], keys, ondelete="CASCADE")
-    return [*(_key(key.name, BigInteger if key.name == "run_id" else key.type) for key in keys), link]
+def _of_instrument(name: str, *parts: Any) -> Table:
+    """Return a table whose key begins with that of `instrument_solution`, and whose rows are deleted with theirs."""
+    parent = ForeignKeyConstraint(["run_id", "stage"], list(instrument_solution.primary_key), ondelete="CASCADE")
+    return Table(name, metadata, _key("run_id", BigInteger), _key("stage", Text), parent, *parts, info=_start(BY_STAGE))
 
 
 def _value_columns(kinds: dict[str, pa.DataType]) -> list[Column]:
@@ -152,10 +153,9 @@ run = Table(
 )
 
 # Each time that a process takes a run in hand: once, and again for every resumption.
-execution = Table(
+execution = _of_run(
     "execution",
-    metadata,
-    _of_run(),
+    HISTORY,
     _key("number", Integer),
     *_required(Text, "host", "process_space"),
     *_required(Integer, "pid"),
@@ -163,13 +163,11 @@ execution = Table(
     Column("flow_run_id", Text),
     _moment("started_at"),
     _moment("heartbeat_at"),
-    info=HISTORY,
 )
 
-step_attempt = Table(
+step_attempt = _of_run(
     "step_attempt",
-    metadata,
-    _of_run(),
+    HISTORY,
     _key("step", Text),
     _key("attempt", Integer),
     *_required(Text, "status", "host"),
@@ -179,21 +177,18 @@ step_attempt = Table(
     *_optional(Text, "error", "flow_run_id"),
     *_optional(BigInteger, "peak_memory_bytes", "reused_from"),
     Index("step_attempt_done_key", "run_id", "step", unique=True, postgresql_where=text("status = 'completed'")),
-    info=HISTORY,
 )
 
 # The checksums of a run's rows, taken as they were written. `shard` is -1 for all of them together.
-seal = Table(
+seal = _of_run(
     "seal",
-    metadata,
-    _of_run(),
+    HISTORY,
     _key("step", Text),
     _key("name", Text),
     _key("shard", Integer),
     *_required(BigInteger, "n_rows"),
     *_required(Text, "checksum"),
     Column("column_names", ARRAY(Text)),  # so that a column added later breaks no seal
-    info=HISTORY,
 )
 
 # A trigger refuses every change but an insert, and each entry's checksum covers the entry before.
@@ -236,7 +231,7 @@ flow_heartbeat = Table("flow_heartbeat", metadata, _key("flow_run_id", Text), _m
 delivery_view = Table(
     "delivery_view",
     metadata,
-    Column("delivery_path", Text, primary_key=True),
+    _key("delivery_path", Text),
     Column("name", Text, unique=True),
     Column("is_demo", Boolean, nullable=False, server_default=false()),
 )
@@ -246,10 +241,9 @@ alert = Table(
     "alert",
     metadata,
     Column("id", BigInteger, Identity(), primary_key=True),
-    Column("event", Text, nullable=False),
-    Column("subject", Text, nullable=False),
-    Column("details", JSONB, nullable=False),
-    Column("raised_at", DateTime(timezone=True), nullable=False, server_default=func.now()),
+    *_required(Text, "event", "subject"),
+    *_required(JSONB, "details"),
+    _moment("raised_at"),
     *_optional(DateTime(timezone=True), "sent_at", "next_call_at", "delivered_at"),
     Column("calls", Integer, nullable=False, server_default="0"),
     Column("last_error", Text),
@@ -271,123 +265,97 @@ inbox_tick = Table(
 # One row: this catalogue's folder in the store. The name also identifies the home in an export.
 store_folder = Table("store_folder", metadata, _key("name", Text))
 
-input_file = Table(
+input_file = _of_run(
     "input_file",
-    metadata,
-    _of_run(),
+    _result(Step.PREPROCESS, outlasts_pruning=True),
     _key("path", Text),
     *_required(Text, "sha256"),
     *_required(BigInteger, "bytes"),
     Column("layer", Integer),  # in the store, for a file of observations
     Column("stamp", Text),  # by which a later run knows that the file is untouched
-    info=_result(Step.PREPROCESS, outlasts_pruning=True),
 )
 
 # Tables too large or too plain for SQL, as files in the store: `attitude`, `orbit` and so on.
-stored_table = Table(
-    "stored_table", metadata, _of_run(), _key("name", Text), *_required(Text, "sha256"), info=_start(Step.PREPROCESS)
-)
+stored_table = _of_run("stored_table", _start(Step.PREPROCESS), _key("name", Text), *_required(Text, "sha256"))
 
 # Step 1
 
-shard = Table(
+shard = _of_run(
     "shard",
-    metadata,
-    _of_run(),
+    _result(Step.PREPROCESS),
     _key("shard", Integer),
     *_required(Text, "sha256"),
     *_required(BigInteger, "n_sources", "n_observations"),
     Column("added_sha256", ARRAY(Text)),  # its files in the layers after the first
-    info=_result(Step.PREPROCESS),
 )
 
-source = Table(
+source = _of_run(
     "source",
-    metadata,
-    _of_run(),
+    _result(Step.PREPROCESS),
     _key("source_id", BigInteger),
     *_required(Integer, "shard", "place"),
     *_record_columns(SOURCE),
     UniqueConstraint("run_id", "shard", "place"),
-    info=_result(Step.PREPROCESS),
 )
 
-basic_angle_harmonic = Table(
+basic_angle_harmonic = _of_run(
     "basic_angle_harmonic",
-    metadata,
-    _of_run(),
+    _start(Step.PREPROCESS),
     _key("harmonic", SmallInteger),
     *_required(Double, "cos", "sin", "cos_per_year", "sin_per_year"),
-    info=_start(Step.PREPROCESS),
 )
 
-basic_angle_segment = Table(
+basic_angle_segment = _of_run(
     "basic_angle_segment",
-    metadata,
-    _of_run(),
+    _start(Step.PREPROCESS),
     _key("start_tcb", BigInteger),
     *_required(BigInteger, "end_tcb"),
     Column("jump", Double),
     *_required(ARRAY(Double), "spline"),
     CheckConstraint("start_tcb < end_tcb", "span"),
-    info=_start(Step.PREPROCESS),
 )
 
-clank = Table(
-    "clank",
-    metadata,
-    _of_run(),
-    _key("time_tcb", BigInteger),
-    *_required(Double, "amplitude", "amplitude_error"),
-    info=_start(Step.PREPROCESS),
+clank = _of_run(
+    "clank", _start(Step.PREPROCESS), _key("time_tcb", BigInteger), *_required(Double, "amplitude", "amplitude_error")
 )
 
-hit = Table(
+hit = _of_run(
     "hit",
-    metadata,
-    _of_run(),
+    _start(Step.PREPROCESS),
     _key("start_tcb", BigInteger),
     *_required(BigInteger, "end_tcb"),
     *_required(Double, "peak_rate"),  # mas per second at scale 1
-    info=_start(Step.PREPROCESS),
 )
 
 # Steps 2 and 5
 
-solved_shard = Table(
-    "solved_shard", metadata, _of_run(), _key("stage", Text), _key("shard", Integer), info=_result(BY_STAGE)
-)
+solved_shard = _of_run("solved_shard", _result(BY_STAGE), _key("stage", Text), _key("shard", Integer))
 
-source_solution = Table(
+source_solution = _of_run(
     "source_solution",
-    metadata,
-    _of_run(),
+    _result(BY_STAGE),
     _key("stage", Text),
     _key("source_id", BigInteger),
     *_required(Integer, "shard", "place"),
     *_record_columns(SOLUTION),
     UniqueConstraint("run_id", "stage", "shard", "place"),
-    info=_result(BY_STAGE),
 )
 
 # Step 3
 
-primary_source = Table(
+primary_source = _of_run(
     "primary_source",
-    metadata,
-    _of_run(),
+    _result(Step.SELECT),
     _key("source_id", BigInteger),
     *_required(SmallInteger, "frame_rotator_object_type"),
     *_optional(Double, "vlbi_ra", "vlbi_dec", "vlbi_ra_error", "vlbi_dec_error"),
-    info=_result(Step.SELECT),
 )
 
 # The provisional solution, and steps 4 and 6
 
-solver_pass = Table(
+solver_pass = _of_run(
     "solver_pass",
-    metadata,
-    _of_run(),
+    _result(BY_STAGE, outlasts_pruning=True),
     _key("stage", Text),
     _key("number", Integer),
     *_required(Text, "method"),
@@ -396,77 +364,58 @@ solver_pass = Table(
     *_required(JSONB, "residuals_by_magnitude"),
     *_required(Boolean, "converged"),
     *_optional(Double, "iterating_s"),
-    info=_result(BY_STAGE, outlasts_pruning=True),
 )
 
 # The solver's state after its last pass, until its solution is stored: one .npz file, cut into pieces.
-checkpoint = Table(
+checkpoint = _of_run(
     "checkpoint",
-    metadata,
-    _of_run(),
+    _result(BY_STAGE) | {"rows_per_piece": 1},  # in a seal's query, as a row may hold many megabytes
     _key("stage", Text),
     *_required(LargeBinary, "arrays"),
     Column("piece", Integer, primary_key=True, server_default="0"),
-    info=_result(BY_STAGE) | {"rows_per_piece": 1},  # in a seal's query, as a row may hold many megabytes
 )
 
-instrument_solution = Table(
+instrument_solution = _of_run(
     "instrument_solution",
-    metadata,
-    _of_run(),
+    _start(BY_STAGE),
     _key("stage", Text),
     *_required(ARRAY(Double), "orientation", "spin"),
     *_optional(Double, "parallax_shift"),  # of imported epoch astrometry
-    info=_start(BY_STAGE),
 )
 
-attitude_granule = Table(
+attitude_granule = _of_instrument(
     "attitude_granule",
-    metadata,
-    *_child_of(instrument_solution),
     _key("start_tcb", BigInteger),
     *_required(BigInteger, "end_tcb"),
     *_required(Boolean, "excluded"),
     *_required(ARRAY(Double), "angle_x", "angle_y", "angle_z"),
     CheckConstraint("start_tcb < end_tcb", "span"),
-    info=_start(BY_STAGE),
 )
 
-attitude_noise = Table(
+attitude_noise = _of_instrument(
     "attitude_noise",
-    metadata,
-    *_child_of(instrument_solution),
     _key("start_tcb", BigInteger),
     *_required(BigInteger, "end_tcb"),
     *_required(Double, "noise_al", "noise_ac"),
     *_required(Boolean, "left_out"),
-    info=_start(BY_STAGE),
 )
 
-noise_cell = Table(
+noise_cell = _of_instrument(
     "noise_cell",
-    metadata,
-    *_child_of(instrument_solution),
     _key("from_g_mag", Double),
     _key("start_tcb", BigInteger),
     *_required(Double, "scale_al", "shared_al", "scale_ac", "shared_ac"),
-    info=_start(BY_STAGE),
 )
 
-set_aside = Table(
+set_aside = _of_instrument(
     "set_aside",
-    metadata,
-    *_child_of(instrument_solution),
     *(_key(name, SmallInteger) for name in ("fov", "ccd_row", "ccd_strip")),
     *(_key(name, BigInteger) for name in ("start_tcb", "end_tcb")),
     *_required(Double, "offset_al"),
-    info=_start(BY_STAGE),
 )
 
-calibration_parameter = Table(
+calibration_parameter = _of_instrument(
     "calibration_parameter",
-    metadata,
-    *_child_of(instrument_solution),
     _key("parameter", Integer),
     *_required(Text, "effect", "direction"),
     *_required(SmallInteger, "fov", "ccd_row", "ccd_strip"),
@@ -477,62 +426,45 @@ calibration_parameter = Table(
     *_required(Double, "value"),
     *_optional(SmallInteger, "column_bin", "factor_term"),
     *_optional(Double, "column_class"),
-    info=_start(BY_STAGE),
 )
 
-global_parameter = Table(
+global_parameter = _of_instrument(
     "global_parameter",
-    metadata,
-    *_child_of(instrument_solution),
     _key("parameter", Integer),
     *_required(SmallInteger, "fov", "eta_degree", "zeta_degree", "time_degree", "harmonic"),
     *_required(Text, "function"),
     *_required(Double, "value"),
     *_optional(Double, "error"),
-    info=_start(BY_STAGE),
 )
 
 # Step 7. The view `gaia_source` shows the rows of the run that was published last.
 
-catalogue_source = Table(
+catalogue_source = _of_run(
     "catalogue_source",
-    metadata,
-    _of_run(),
+    _result(Step.POSTPROCESS),
     _key("source_id", BigInteger),
     *_value_columns({name: kind for name, (kind, _) in gaia_source.COLUMNS.items()}),
     CheckConstraint("(astrometric_params_solved = 31) = (parallax IS NOT NULL)", "parallax"),
-    info=_result(Step.POSTPROCESS),
 )
 
 # The files of `agis covariance`.
-drawn_shard = Table(
-    "drawn_shard",
-    metadata,
-    _of_run(),
-    _key("shard", Integer),
-    *_required(Text, "sha256"),
-    info=_result(Step.POSTPROCESS),
-)
+drawn_shard = _of_run("drawn_shard", _result(Step.POSTPROCESS), _key("shard", Integer), *_required(Text, "sha256"))
 
 # The results of `agis fit --record`.
-fitted_source = Table(
+fitted_source = _of_run(
     "fitted_source",
-    metadata,
-    _of_run(),
+    _result(FitStep.FIT),
     _key("source_id", BigInteger),
     *_value_columns({name: kind for name, (kind, _) in Fitter.columns.items() if name != "reason"}),
     Column("reason", Text),
-    info=_result(FitStep.FIT),
 )
-orbit_source = Table(
+orbit_source = _of_run(
     "orbit_source",
-    metadata,
-    _of_run(),
+    _result(FitStep.FIT),
     _key("source_id", BigInteger),
     *_optional(Text, "nss_solution_type", "reason"),
     *_value_columns({name: kind for name, (kind, _) in ORBIT_COLUMNS.items() if pa.types.is_primitive(kind)}),
     *_required(ARRAY(REAL), "corr_vec"),
-    info=_result(FitStep.FIT),
 )
 
 publication = Table(
