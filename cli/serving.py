@@ -51,10 +51,9 @@ def _announce(ui_url: str, how_to_stop: str) -> None:
 def _detached(arguments: Namespace) -> str:
     """Start the service in the background, and return the UI's address once it is up."""
     home = Home.from_environment()
-    flags = {
-        name: getattr(arguments, name.replace("-", "_")) for name in ("host", "port", "metrics-host", "metrics-port")
-    }
-    command = [sys.executable, "-m", "agis", "serve", *(f"--{name}={value}" for name, value in flags.items() if value)]
+    given = {name: getattr(arguments, name) for name in ("host", "port", "metrics_host", "metrics_port")}
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in given.items() if value]
+    command = [sys.executable, "-m", "agis", "serve", *flags]
     with (home.folder("serve") / "serve.log").open("a+") as log:
         start = log.tell()
         child = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True)
@@ -97,12 +96,9 @@ def metrics(arguments: Namespace) -> None:
 
 def stop(arguments: Namespace) -> None:
     home = Home.from_environment()
-    if home.root.exists() and (host := (postgres := Postgres(home)).other_host()):
+    if home.root.exists() and (host := (postgres := Postgres(home)).claim.other_host()):
         if not arguments.take_over:
-            raise ServiceError(
-                f"This home is in use on the host {host}. Run `agis stop` there, or if it is down for certain, "
-                "`agis stop --take-over` here."
-            )
+            raise postgres.claim.refusal()
         postgres.take_over()
         say(f"The home is no longer held by the host {host}.")
         return

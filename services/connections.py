@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import cached_property
-from typing import Self, TypeVar
+from typing import TypeVar
 
 import httpx
 from sqlalchemy import URL, make_url
@@ -22,23 +22,17 @@ Server = TypeVar("Server", bound=LocalServer)
 _PATIENCE_S = 20
 
 
-class Services:
+class Services(ExitStack):
     """Starts each embedded service when it is first asked for, and lets go of them all on leaving."""
 
     def __init__(self, home: Home, listening: Listening | None = None) -> None:
+        super().__init__()
         self.home, self._listening = home, listening
         self._held: list[LocalServer] = []
         self._prefect: PrefectAddress | None = None
-        self._stack = ExitStack()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._stack.close()
 
     def _hold(self, server: Server, meanwhile: Callable[[], object] = lambda: None) -> Server:
-        self._stack.enter_context(server.in_use(meanwhile))
+        self.enter_context(server.in_use(meanwhile))
         self._held.append(server)
         return server
 
@@ -54,7 +48,7 @@ class Services:
     def catalogue_url(self) -> URL:
         if given := os.environ.get("AGIS_DATABASE_URL"):
             return _checked_url(given)
-        self._stack.enter_context(without_pg_variables())
+        self.enter_context(without_pg_variables())
         return self._postgres.url("agis")
 
     @property

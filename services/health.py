@@ -15,7 +15,7 @@ from sqlalchemy import make_url
 from .home import Home
 from .postgres import Postgres, without_pg_variables
 from .prefect_server import WORK_POOL, PrefectAddress, PrefectWorker
-from .standing import Addresses, Standing, standing_service
+from .standing import Standing, standing_service
 
 TIMEOUT_S = 5
 # A round may have to wait for a service to start again.
@@ -39,11 +39,12 @@ def probe_all(home: Home) -> list[Probe]:
         return [Probe("service", False, "still starting" if standing else "not running; `agis serve` starts it")]
     if (at := standing.addresses) is None:
         return [Probe("service", False, "of an earlier release; restart it")]
+    prefect = PrefectAddress(at.prefect_api_url, at.prefect_credentials)
     probes: dict[str, Callable[[], str]] = {
         "service": lambda: _service(standing),
         "postgres": lambda: _postgres(home, at.database_url),
-        "prefect": lambda: _prefect(at),
-        "worker": lambda: _worker(home, at),
+        "prefect": lambda: _prefect(prefect),
+        "worker": lambda: _worker(home, prefect),
     }
     if scheduler := at.dask_scheduler:
         probes["dask"] = lambda: _dask(scheduler)
@@ -96,14 +97,13 @@ def ask_prefect(at: PrefectAddress, method: str, route: str, timeout_s: float = 
     return httpx.request(method, url, auth=login, timeout=timeout_s, trust_env=not is_local).raise_for_status()
 
 
-def _prefect(at: Addresses) -> str:
+def _prefect(server: PrefectAddress) -> str:
     # Unlike /health, this asks Prefect's database too.
-    ask_prefect(PrefectAddress(at.prefect_api_url, at.prefect_credentials), "GET", "/ready")
+    ask_prefect(server, "GET", "/ready")
     return "answering"
 
 
-def _worker(home: Home, at: Addresses) -> str:
-    server = PrefectAddress(at.prefect_api_url, at.prefect_credentials)
+def _worker(home: Home, server: PrefectAddress) -> str:
     process = _require_awake(PrefectWorker(home, server).running())
     try:
         workers = ask_prefect(server, "POST", f"/work_pools/{WORK_POOL}/workers/filter").json()

@@ -9,7 +9,7 @@ import json
 import socket
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from agis.errors import ServiceError
 from agis.formats.durable import sync
@@ -33,13 +33,19 @@ class Host(NamedTuple):
         return self.process_space == Host.here().process_space
 
 
+def try_lock(file: IO[str], kind: int) -> bool:
+    """Take a lock, `fcntl.LOCK_SH` or `LOCK_EX`, if that needs no wait, and say whether it was taken."""
+    try:
+        fcntl.flock(file, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
 def is_locked(path: Path) -> bool:
     """Say whether any process, on any host that shares its locks with this one, holds a file exclusively."""
     with suppress(FileNotFoundError), path.open() as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return True
+        return not try_lock(file, fcntl.LOCK_SH)
     return False
 
 
@@ -67,7 +73,7 @@ class Claim:
             with self._path.open("x") as file:
                 json.dump(Host.here()._asdict(), file)
         except FileExistsError:
-            raise ServiceError(self._refusal()) from None
+            raise self.refusal() from None
         sync(self._path)
 
     def release(self) -> None:
@@ -75,14 +81,15 @@ class Claim:
 
     def require_no_life(self) -> None:
         if is_locked(self._sign_of_life):
-            raise ServiceError(self._refusal())
+            raise self.refusal()
 
-    def _refusal(self) -> str:
+    def refusal(self) -> ServiceError:
+        """Return the error that says which host has the claim, and what can be done about it."""
         if is_locked(self._sign_of_life):
             remedy = "Its server is alive: work on that host, or run `agis stop` there."
         else:
             remedy = "Work on that host. Only if it is down for certain, `agis stop --take-over` frees the home."
-        return (
+        return ServiceError(
             f"The database in {self._path.parent} is in use on the host {self.other_host()}, and a second server would "
             f"damage it. {remedy} To share a catalogue between hosts, set AGIS_DATABASE_URL and PREFECT_API_URL."
         )

@@ -20,6 +20,7 @@ import psutil
 from agis.errors import ServiceError
 
 from .home import Home, write_privately
+from .hosts import try_lock
 
 LOOPBACK = "127.0.0.1"
 _START_TIMEOUT_S = 180
@@ -178,9 +179,7 @@ class LocalServer(ABC):
 
 
 def _is_unused(users: IO[str]) -> bool:
-    try:
-        fcntl.flock(users, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
+    if not try_lock(users, fcntl.LOCK_EX):
         return False
     fcntl.flock(users, fcntl.LOCK_UN)
     return True

@@ -65,20 +65,16 @@ class Postgres(LocalServer):
 
     def __init__(self, home: Home) -> None:
         super().__init__(home)
-        self._claim = Claim(self.folder / "host.json", sign_of_life=self.log)
-
-    def other_host(self) -> str | None:
-        """Return the name of the other host that has this server, if one does."""
-        return self._claim.other_host()
+        self.claim = Claim(self.folder / "host.json", sign_of_life=self.log)
 
     def take_over(self) -> None:
         """Free the data of a host that has died, unless its server can be seen to be alive."""
         with self._in_control():
-            if self.other_host():
-                self._claim.require_no_life()
+            if self.claim.other_host():
+                self.claim.require_no_life()
                 # The process number in it may be a stranger's on this host.
                 (self.folder / "data" / "postmaster.pid").unlink(missing_ok=True)
-                self._claim.release()
+                self.claim.release()
 
     def url(self, database: str, driver: str = "psycopg") -> URL:
         """Return the address of a database, creating the database on first use."""
@@ -112,7 +108,7 @@ class Postgres(LocalServer):
         return True
 
     def launch_arguments(self, is_revival: bool) -> dict[str, Any]:
-        self._claim.take()
+        self.claim.take()
         if not is_revival:
             self.address = {"port": free_port(self.address.get("port", 0))}
         as_root, data = os.geteuid() == 0, self.folder / "data"
@@ -124,9 +120,8 @@ class Postgres(LocalServer):
             for path in (*data.rglob("*"), data):
                 os.chown(path, *_nobody(), follow_symlinks=False)
         data.chmod(0o700)
-        return _command(
-            binaries / "postgres", data, [f"--{name}={value}" for name, value in (_SETTINGS | self.address).items()]
-        )
+        options = [f"--{name}={value}" for name, value in (_SETTINGS | self.address).items()]
+        return _command(binaries / "postgres", data, options)
 
     def _initialise(self, binaries: Path, data: Path) -> None:
         """Make the cluster under another name, so that an interrupted start leaves no half of one."""
@@ -161,9 +156,9 @@ class Postgres(LocalServer):
         return copy / wheel_binaries().relative_to(package.parent)
 
     def clean_up(self) -> None:
-        if self.other_host():
+        if self.claim.other_host():
             return
-        self._claim.release()
+        self.claim.release()
         link = self.folder / "binaries"
         if link.is_symlink():
             copy = link.readlink()
@@ -185,13 +180,9 @@ def _command(program: Path, data: Path, options: list[str]) -> dict[str, Any]:
     if os.geteuid() != 0:
         return common | {"args": [program, "-D", data, *options]}
     user, group = _nobody()
+    as_nobody = {"user": user, "group": group, "extra_groups": []}
     # The working directory is entered before root is given up, so its parents may stay closed.
-    return common | {
-        "args": [program, "-D", _WORKING_DIRECTORY, *options],
-        "user": user,
-        "group": group,
-        "extra_groups": [],
-    }
+    return common | as_nobody | {"args": [program, "-D", _WORKING_DIRECTORY, *options]}
 
 
 def _public_scratch_folder() -> Path:

@@ -91,15 +91,13 @@ class PrefectServer(LocalServer):
     def __init__(self, home: Home, postgres: Postgres, wanted: Listening | None = None) -> None:
         super().__init__(home)
         self._postgres, self._wanted = postgres, wanted
-        self._claim: socket.socket | None = None
+        self._port_claim: socket.socket | None = None
 
     @property
     def reached_at(self) -> PrefectAddress:
         host = {"0.0.0.0": LOOPBACK, "::": "::1"}.get(self.address["host"], self.address["host"])
-        return PrefectAddress(
-            str(httpx.URL(scheme="http", host=host, port=self.address["port"], path="/api")),
-            self.address["credentials"],
-        )
+        api_url = httpx.URL(scheme="http", host=host, port=self.address["port"], path="/api")
+        return PrefectAddress(str(api_url), self.address["credentials"])
 
     def is_as_wanted(self) -> bool:
         wanted = self._wanted or Listening()
@@ -110,7 +108,7 @@ class PrefectServer(LocalServer):
         if not is_revival:
             host, wanted_port = self._wanted or Listening()
             port = free_port(wanted_port or self.address.get("port", _USUAL_PORT), host)
-            while not self._claims(port):
+            while not self._claim_port(port):
                 port = free_port(0, host)
             if wanted_port not in (None, port):
                 raise ServiceError(f"Port {wanted_port} is taken. Choose another with --port.")
@@ -137,30 +135,33 @@ class PrefectServer(LocalServer):
             "cwd": self.folder,
         }
 
-    def _claims(self, port: int) -> bool:
-        """The server needs seconds to bind its port. A home that chose it meanwhile would use this home's server."""
-        self._release_claim()
-        self._claim = socket.socket(socket.AF_UNIX)
+    def _claim_port(self, port: int) -> bool:
+        """Reserve a port against other homes until the server answers, and say whether it was free.
+
+        The server needs seconds to bind its port. A home that chose it meanwhile would use this home's server.
+        """
+        self.release_port()
+        self._port_claim = socket.socket(socket.AF_UNIX)
         try:
-            self._claim.bind(f"\0agis-port-{port}")
+            self._port_claim.bind(f"\0agis-port-{port}")
         except OSError as error:
             if error.errno != errno.EADDRINUSE:
                 raise
             return False
         return True
 
-    def _release_claim(self) -> None:
-        if self._claim:
-            self._claim.close()
+    def release_port(self) -> None:
+        if self._port_claim:
+            self._port_claim.close()
 
     def clean_up(self) -> None:
-        self._release_claim()
+        self.release_port()
 
     def is_ready(self) -> bool:
         with suppress(httpx.TransportError):
             # Plain HTTP, so there are no certificates to load on every poll.
             if httpx.get(f"{self.reached_at.api_url}/health", trust_env=False, verify=False).is_success:
-                self._release_claim()
+                self.release_port()
                 return True
         return False
 

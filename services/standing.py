@@ -12,7 +12,7 @@ import psutil
 from agis.errors import ServiceError
 
 from .home import Home, write_privately
-from .hosts import Host, is_locked
+from .hosts import Host, is_locked, try_lock
 
 
 class Addresses(NamedTuple):
@@ -37,16 +37,12 @@ def as_the_service(home: Home) -> Iterator[Callable[[str | None, Addresses | Non
     folder = home.folder("serve")
 
     def announce(ui_url: str | None, addresses: Addresses | None) -> None:
-        write_privately(
-            folder / "serve.json",
-            json.dumps({"pid": os.getpid(), "host": Host.here(), "ui_url": ui_url, "addresses": addresses}),
-        )
+        record = {"pid": os.getpid(), "host": Host.here(), "ui_url": ui_url, "addresses": addresses}
+        write_privately(folder / "serve.json", json.dumps(record))
 
     with (folder / "one.lock").open("a") as only_one, (folder / "alive.lock").open("a") as alive:
-        try:
-            fcntl.flock(only_one, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise ServiceError("`agis serve` is already running; `agis status` gives its address.") from None
+        if not try_lock(only_one, fcntl.LOCK_EX):
+            raise ServiceError("`agis serve` is already running; `agis status` gives its address.")
         announce(None, None)
         # Held only once the record is ours, and apart from the first, so that a look never blocks a start.
         fcntl.flock(alive, fcntl.LOCK_EX)

@@ -50,10 +50,10 @@ def test_two_homes_that_start_together_do_not_choose_one_port_for_prefect(fresh,
 
     with postgres.in_use():
         assert choice_of(servers[0]) == port != choice_of(servers[1])
-        servers[0].clean_up()
+        servers[0].release_port()
         assert choice_of(servers[2]) == port
     for server in servers:
-        server.clean_up()
+        server.release_port()
 
 
 def test_the_migrations_build_exactly_the_models_schema(fresh):
