@@ -63,6 +63,15 @@ class Agis:
     def json(self, *arguments):
         return json.loads(self.here(*arguments, "--json"))
 
+    def fail_in_step_5(self, delivery, name):
+        """Leave a run that broke the constraint "no_room" in step 5, and that can be resumed now that this is gone."""
+        config = self.home.root.parent / "no retries.toml"
+        config.write_text("retries.delays_s = []")
+        self("runs")
+        self.sql("ALTER TABLE solved_shard ADD CONSTRAINT no_room CHECK (stage <> 'final')")
+        self("run", delivery, "--name", name, "--config", config, status=1)
+        self.sql("ALTER TABLE solved_shard DROP CONSTRAINT no_room")
+
     def exported(self, run, table="sources"):
         """Return the bytes of an export, without the name of its run."""
         path = self.home.root.parent / "export.parquet"

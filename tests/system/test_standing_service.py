@@ -67,13 +67,8 @@ def test_a_schedule_publishes_unattended_survives_a_restart_and_starts_warm(smal
 @pytest.fixture(scope="module")
 def served(small_delivery, tmp_path_factory):
     """A service that starts after a run from the command line has failed in step 5."""
-    folder = tmp_path_factory.mktemp("served")
-    agis = Agis(folder / "home")
-    (folder / "s.toml").write_text("retries.delays_s = []")
-    agis("runs")
-    agis.sql("ALTER TABLE solved_shard ADD CONSTRAINT fault CHECK (stage <> 'final')")
-    agis("run", small_delivery, "--name", "nightly", "--config", folder / "s.toml", status=1)
-    agis.sql("ALTER TABLE solved_shard DROP CONSTRAINT fault")
+    agis = Agis(tmp_path_factory.mktemp("served") / "home")
+    agis.fail_in_step_5(small_delivery, "nightly")
     with agis.serving() as api:
         yield agis, api
 

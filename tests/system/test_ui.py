@@ -105,13 +105,8 @@ class Operator:
 @pytest.fixture(scope="module")
 def operator(small_delivery, page, tmp_path_factory):
     """Someone logged in to a service with a password, which starts after a run has failed in step 5."""
-    folder = tmp_path_factory.mktemp("ui")
-    agis = Agis(folder / "home")
-    (folder / "s.toml").write_text("retries.delays_s = []")
-    agis("runs")
-    agis.sql("ALTER TABLE solved_shard ADD CONSTRAINT no_room CHECK (stage <> 'final')")
-    agis("run", small_delivery, "--name", "nightly", "--config", folder / "s.toml", status=1)
-    agis.sql("ALTER TABLE solved_shard DROP CONSTRAINT no_room")
+    agis = Agis(tmp_path_factory.mktemp("ui") / "home")
+    agis.fail_in_step_5(small_delivery, "nightly")
     with agis.but(PREFECT_SERVER_API_AUTH_STRING=PASSWORD).serving() as api:
         api.auth = tuple(PASSWORD.split(":"))
         operator = Operator(agis, api, page)
