@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from .common import FORMATS, RUN, Commands, add_workers, command
+from .common import FORMATS, RUN, Commands, add_file, add_workers, command, run_command
 
 
 class _ColumnChoice(argparse.Action):
@@ -25,14 +25,9 @@ def add_columns(one: argparse.ArgumentParser) -> None:
 
 def add_analysis(commands: Commands) -> None:
     predict = command(commands, "predict", "forecasting:predict", "forecast Gaia's transits and errors for positions")
-    predict.add_argument("file", type=Path, metavar="FILE", help="a table with `ra` and `dec`")
-    predict.add_argument("--output", "-o", type=Path, required=True, metavar="FILE", help=f"the transits: {FORMATS}")
-    predict.add_argument(
-        "--summary",
-        type=Path,
-        metavar="FILE",
-        help="the forecast per source (default: the output's name with _sources)",
-    )
+    add_file(predict, "file", help="a table with `ra` and `dec`")
+    add_file(predict, "--output", "-o", required=True, help=f"the transits: {FORMATS}")
+    add_file(predict, "--summary", help="the forecast per source (default: the output's name with _sources)")
     predict.add_argument(
         "--release",
         type=str.lower,
@@ -42,10 +37,8 @@ def add_analysis(commands: Commands) -> None:
     )
     predict.add_argument("--start", metavar="DATE", help="a date or a Julian year (default: 2014-07-25)")
     predict.add_argument("--end", metavar="DATE", help="up to 2025-01-15 (default: the end of the release's data)")
-    predict.add_argument("--orbit", type=Path, metavar="FILE", help="Gaia's real orbit (default: a model near L2)")
-    predict.add_argument(
-        "--gaps", type=Path, metavar="FILE", help="data gaps, with `start` and `end` in OBMT revolutions"
-    )
+    add_file(predict, "--orbit", help="Gaia's real orbit (default: a model near L2)")
+    add_file(predict, "--gaps", help="data gaps, with `start` and `end` in OBMT revolutions")
     add_columns(predict)
 
     validate = command(commands, "validate", "validating:validate", "write a report on a catalogue's systematics")
@@ -53,28 +46,24 @@ def add_analysis(commands: Commands) -> None:
     validate.add_argument(
         "--output", "-o", type=Path, required=True, metavar="DIR", help="gets report.html and report.json"
     )
-    validate.add_argument(
-        "--vlbi", type=Path, metavar="FILE", help="radio positions: a `vlbi` table, or ICRF3's text file"
-    )
-    validate.add_argument("--against", type=Path, metavar="FILE", help="a second catalogue, for the bright frame")
-    validate.add_argument("--truth", type=Path, metavar="FILE", help="the truth of a simulated mission")
+    add_file(validate, "--vlbi", help="radio positions: a `vlbi` table, or ICRF3's text file")
+    add_file(validate, "--against", help="a second catalogue, for the bright frame")
+    add_file(validate, "--truth", help="the truth of a simulated mission")
     validate.add_argument("--all-quasars", action="store_true", help="take every row for a quasar")
     add_columns(validate)
 
-    split = command(commands, "split", "validating:split", "solve a run again from each half of the field, and compare")
-    split.add_argument("run", metavar="RUN", help=RUN)
+    purpose = "solve a run again from each half of the field, and compare"
+    split = run_command(commands, "split", "validating:split", purpose)
     add_workers(split)
 
     purpose = "draw the errors that a run's sources share, for `agis.source_covariance`"
-    covariance = command(commands, "covariance", "validating:covariance", purpose)
-    covariance.add_argument("run", metavar="RUN", help=RUN)
+    covariance = run_command(commands, "covariance", "validating:covariance", purpose)
     covariance.add_argument("--draws", type=int, default=32, metavar="K", help="more are more exact (default: 32)")
     add_workers(covariance)
 
-    mean = command(commands, "mean", "validating:mean", "give a cluster's mean parallax and proper motion")
-    mean.add_argument("run", metavar="RUN", help=RUN)
+    mean = run_command(commands, "mean", "validating:mean", "give a cluster's mean parallax and proper motion")
     mean.add_argument("sources", type=Path, metavar="SOURCES", help="a table with the members' `source_id`")
-    mean.add_argument("--output", "-o", type=Path, metavar="FILE", help=f"gets one row: {FORMATS}")
+    add_file(mean, "--output", "-o", help=f"gets one row: {FORMATS}")
     add_columns(mean)
     add_workers(mean)
 
@@ -97,22 +86,18 @@ def add_fit(commands: Commands) -> None:
 
 
 def _add_fit_flags(fit: argparse.ArgumentParser, listed: str, drawn: str) -> None:
-    fit.add_argument(
-        "files", type=Path, nargs="+", metavar="FILE", help=f"{FORMATS}, also in .gz or .zip; a folder; or a pattern"
-    )
-    fit.add_argument("--output", "-o", type=Path, metavar="FILE", help=FORMATS)
+    add_file(fit, "files", nargs="+", help=f"{FORMATS}, also in .gz or .zip; a folder; or a pattern")
+    add_file(fit, "--output", "-o", help=FORMATS)
     fit.add_argument("--reference-epoch", default="2017.5", metavar="YEAR", help="of the positions (default: 2017.5)")
-    fit.add_argument(
-        "--sources", type=Path, metavar="FILE", help=f"`source_id` with {listed}, `phot_g_mean_mag`, `ra` or `dec`"
-    )
+    add_file(fit, "--sources", help=f"`source_id` with {listed}, `phot_g_mean_mag`, `ra` or `dec`")
     fit.add_argument(
         "--calibration", metavar="RUN", help="first apply the corrections of this run on imported epoch astrometry"
     )
     cluster = "fit on the workers of AGIS_DASK_SCHEDULER or AGIS_SLURM, as --record always does"
     fit.add_argument("--cluster", action="store_true", help=cluster)
-    fit.add_argument("--residuals", type=Path, metavar="FILE", help="write each observation's residual and weight")
+    add_file(fit, "--residuals", help="write each observation's residual and weight")
     fit.add_argument("--per-transit", action="store_true", help="with --residuals: a row for each transit's mean")
-    fit.add_argument("--plot", type=Path, metavar="FILE", help=f"draw one source's {drawn}")
+    add_file(fit, "--plot", help=f"draw one source's {drawn}")
     fit.add_argument(
         "--source", metavar="ID", help="the identifier or name of the source to plot, if there are several"
     )

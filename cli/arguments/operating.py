@@ -2,15 +2,14 @@
 
 from pathlib import Path
 
-from .common import RUN, Commands, add_config, add_json, add_reason, add_workers, command
+from .common import RUN, Commands, add_config, add_file, add_json, add_reason, add_workers, command, run_command
 
 
 def add_history(commands: Commands) -> None:
     add_json(command(commands, "runs", "history:list_runs", "list the runs"))
 
-    show = command(commands, "show", "history:show", "show a run's steps, attempts, settings, inputs and versions")
-    show.add_argument("run", metavar="RUN", help=RUN)
-    show.add_argument("--plot", type=Path, metavar="FILE", help="write the convergence plot, as .png")
+    show = run_command(commands, "show", "history:show", "show a run's steps, attempts, settings, inputs and versions")
+    add_file(show, "--plot", help="write the convergence plot, as .png")
     add_json(show)
 
     compare = command(commands, "compare", "history:compare", "show what differs between two runs")
@@ -18,10 +17,8 @@ def add_history(commands: Commands) -> None:
     compare.add_argument("second", metavar="RUN", help="the run to set against it")
     add_json(compare)
 
-    publish = command(
-        commands, "publish", "catalogue:publish", "publish a finished run, or roll back to an earlier one"
-    )
-    publish.add_argument("run", metavar="RUN", help=RUN)
+    purpose = "publish a finished run, or roll back to an earlier one"
+    publish = run_command(commands, "publish", "catalogue:publish", purpose)
     publish.add_argument("--force", action="store_true", help="even if it failed the publication gate")
     add_reason(publish)
 
@@ -47,10 +44,8 @@ def add_auditing(commands: Commands) -> None:
     verify.add_argument("--repair", action="store_true", help="first make a run's damaged files and rows again")
     add_json(verify)
 
-    replay = command(
-        commands, "replay", "auditing:replay", "compute a run again from its record, and compare every bit"
-    )
-    replay.add_argument("run", metavar="RUN", help=RUN)
+    purpose = "compute a run again from its record, and compare every bit"
+    replay = run_command(commands, "replay", "auditing:replay", purpose)
     first = "the first step to compute (default: 1); from 2 on, the delivery is not needed"
     replay.add_argument("--from", dest="step", default="1", metavar="STEP", help=first)
     for one in (verify, replay):

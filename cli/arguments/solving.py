@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from .analysis import add_columns
-from .common import FORMATS, RUN, Commands, add_config, add_reason, add_workers, command
+from .common import FORMATS, RUN, Commands, add_config, add_file, add_reason, add_workers, command, run_command
 
 
 def add_solving(commands: Commands) -> None:
@@ -34,13 +34,11 @@ def add_solving(commands: Commands) -> None:
     add_config(run)
     add_workers(run)
 
-    resume = command(
-        commands, "resume", "solving:resume", "continue a run that stopped, or redo its later steps as a new run"
-    )
-    resume.add_argument("run", metavar="RUN", help=RUN)
+    purpose = "continue a run that stopped, or redo its later steps as a new run"
+    resume = run_command(commands, "resume", "solving:resume", purpose)
     steps = "1 to 7, or preprocess, preliminary, select, primary, secondary, regenerate, postprocess"
     resume.add_argument("--from", dest="step", metavar="STEP", help=f"make a new run from this step on: {steps}")
-    resume.add_argument("--config", type=Path, metavar="FILE", help="with --from: the settings to change")
+    add_file(resume, "--config", help="with --from: the settings to change")
     resume.add_argument("--name", help="with --from: a name for the new run")
     add_workers(resume)
     for one in (run, resume):
@@ -49,9 +47,8 @@ def add_solving(commands: Commands) -> None:
         )
         add_reason(one)
 
-    export = command(commands, "export", "catalogue:export", "write a table of a run to a file")
-    export.add_argument("run", metavar="RUN", help=RUN)
-    export.add_argument("file", type=Path, metavar="FILE", help=FORMATS)
+    export = run_command(commands, "export", "catalogue:export", "write a table of a run to a file")
+    add_file(export, "file", help=FORMATS)
     export.add_argument(
         "--table",
         default="sources",
@@ -59,8 +56,7 @@ def add_solving(commands: Commands) -> None:
         "noise, set_aside or passes; for imported epoch astrometry also epochs and corrections",
     )
 
-    release = command(commands, "release", "catalogue:release", "write all that an archive needs of a run")
-    release.add_argument("run", metavar="RUN", help=RUN)
+    release = run_command(commands, "release", "catalogue:release", "write all that an archive needs of a run")
     release.add_argument("folder", type=Path, metavar="DIR", help="a new folder, which becomes a HATS dataset")
     rows = "the most sources in one cell of the sky (default: 250000)"
     release.add_argument("--rows-per-file", type=int, default=250_000, metavar="N", help=rows)
@@ -69,7 +65,7 @@ def add_solving(commands: Commands) -> None:
 
 def _add_import(commands: Commands) -> None:
     one = command(commands, "import", "importing:import_files", "make a delivery of Gaia's epoch astrometry")
-    one.add_argument("files", type=Path, nargs="+", metavar="FILE", help="whatever `agis fit` reads, with `transit_id`")
+    add_file(one, "files", nargs="+", help="whatever `agis fit` reads, with `transit_id`")
     one.add_argument("--output", "-o", type=Path, required=True, metavar="DELIVERY", help="a new folder")
     lists = {
         "quasars": "`source_id`, or `ra` and `dec`, of quasars, for the parallax zero point and the frame's spin",
