@@ -31,17 +31,9 @@ def _fit(kind: type[Fitter], arguments: Namespace) -> None:
     files = fitting.epoch_files(arguments.files, outputs=tables)
     for path in tables:
         check_destination(path, [*files, *filter(None, [arguments.sources])])
+    given = arguments.model, arguments.reference_epoch, arguments.sources, arguments.columns
     calibrator = stored_calibrator(arguments.calibration)
-    job = fitting.Job.of(
-        kind,
-        files,
-        arguments.model,
-        arguments.reference_epoch,
-        arguments.sources,
-        arguments.columns,
-        calibrator,
-        with_labels=bool(arguments.residuals),
-    )
+    job = fitting.Job.of(kind, files, *given, calibrator, with_labels=bool(arguments.residuals))
     if arguments.record:
         _fit_recorded(arguments, files, job)
     else:
@@ -63,10 +55,8 @@ def _check_flags(arguments: Namespace, tables: list[Path]) -> None:
         raise InputError("--per-transit needs --residuals FILE.")
     if arguments.source is not None and not arguments.plot:
         raise InputError("--source names the source for --plot.")
-    if arguments.plot and (
-        arguments.plot.suffix.lower() not in (".png", ".pdf", ".svg") or not arguments.plot.parent.is_dir()
-    ):
-        raise InputError(f"{arguments.plot}: the plot must be a .png, .pdf or .svg file in a folder that exists.")
+    if (plot := arguments.plot) and not (plot.suffix.lower() in (".png", ".pdf", ".svg") and plot.parent.is_dir()):
+        raise InputError(f"{plot}: the plot must be a .png, .pdf or .svg file in a folder that exists.")
 
 
 def _fit_here(arguments: Namespace, job: fitting.Job) -> None:
@@ -95,6 +85,7 @@ def _cluster(threads: int) -> AbstractContextManager[Workers]:
 
 
 def _fit_recorded(arguments: Namespace, files: list[Path], job: fitting.Job) -> None:
+    from ..flows.execution import Terminal
     from ..flows.launch import run_here
     from ..flows.storage import open_storage
     from ..models.exporting.stamping import Export
@@ -104,7 +95,7 @@ def _fit_recorded(arguments: Namespace, files: list[Path], job: fitting.Job) -> 
     request = NewFit(files, arguments.sources, job.fitter, arguments.name, arguments.reason)
     with open_storage() as storage:
         with progress_display() as progress:
-            description = run_here(request.create, worker_count(arguments.workers), progress)
+            description = run_here(request.create, Terminal(arguments.workers, progress))
         _show_how_it_was_read(job)
         if arguments.output:
             table = Export.of(storage.catalogue, storage.store, description["id"], "sources")

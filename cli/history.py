@@ -52,9 +52,8 @@ def show(arguments: Namespace) -> None:
 
 def compare(arguments: Namespace) -> None:
     with open_storage() as storage, snapshot(storage.catalogue) as db:
-        changes = compare_runs(
-            db, storage.store, runs.find_run(db, arguments.first), runs.find_run(db, arguments.second)
-        )
+        first, second = runs.find_run(db, arguments.first), runs.find_run(db, arguments.second)
+        changes = compare_runs(db, storage.store, first, second)
     if arguments.json:
         print(json.dumps(changes, indent=2))
         return

@@ -10,7 +10,7 @@ from agis.settings.file import differences
 from ..models.operations import publication
 from ..models.records import audit
 from ..models.schema.step_summaries import summary_from
-from ..models.schema.steps import STEPS, Stage, Step
+from ..models.schema.steps import STEPS, AnyStep, Stage, Step
 from .terminal import duration, heading, say, show_table
 
 Description = Mapping[str, Any]
@@ -32,7 +32,7 @@ def show_outcome(run: Description) -> None:
         say(f"\n{missing.finding}\nThese lines of a settings file add it to the model:\n\n{missing.settings}")
 
 
-def _summary(run: Description, step: Step) -> Summary | None:
+def _summary(run: Description, step: AnyStep) -> Summary | None:
     stored = next((each["summary"] for each in run["steps"] if each["step"] == step), None)
     return summary_from(step, stored, run["manifest"]) if stored else None
 
@@ -42,11 +42,8 @@ def _step_row(run: Description, record: Description) -> tuple[str, str, str]:
     if not attempts:
         return step.heading, "", record["status"]
     last = attempts[-1]
-    result = (
-        summary_from(step, record["summary"], run["manifest"]).in_words()
-        if record["summary"]
-        else ": ".join(filter(None, (last["status"], last["error"])))
-    )
+    summary = _summary(run, step)
+    result = summary.in_words() if summary else ": ".join(filter(None, (last["status"], last["error"])))
     return step.heading, "reused" if last["reused_from"] else duration(last["seconds"]), result
 
 
@@ -139,15 +136,15 @@ def _show_solution(run: Description) -> None:
             _show_rows(table.title, [] if table.notes else table.rows)
         _show_rows("Residuals by magnitude", residual_rows(run["passes"][Stage.PRIMARY][-1]["residuals_by_magnitude"]))
     if isinstance(last := _summary(run, Step.POSTPROCESS), Catalogued):
-        _show_rows(
-            "Publication gate", [{"": "ok" if each.passed else "FAILS", "Check": each.finding} for each in last.checks]
-        )
+        checks = [{"": "ok" if each.passed else "FAILS", "Check": each.finding} for each in last.checks]
+        _show_rows("Publication gate", checks)
 
 
 def _show_provenance(run: Description) -> None:
-    _show_rows(
-        "Inputs", [{"File": f["path"], ">Bytes": f"{f['bytes']:,}", "SHA-256": f["sha256"]} for f in run["inputs"]]
-    )
+    files = [
+        {"File": file["path"], ">Bytes": f"{file['bytes']:,}", "SHA-256": file["sha256"]} for file in run["inputs"]
+    ]
+    _show_rows("Inputs", files)
     changed = run["own_settings"].splitlines()
     heading("Settings")
     say("\n".join([*changed, f"{'The rest' if changed else 'All'} are the defaults; --json lists them."]))

@@ -11,22 +11,14 @@ from .terminal import progress_display, say
 
 
 def simulate(arguments: Namespace) -> None:
-    settings = load_settings(arguments.config)
-    settings = settings.simulating(
-        **{name: getattr(arguments, name) for name in ("kind", "sources", "scale", "seed", "flaws")}
-    )
+    given = {name: getattr(arguments, name) for name in ("kind", "sources", "scale", "seed", "flaws")}
+    settings = load_settings(arguments.config).simulating(**given)
     with progress_display() as progress:
         result = simulation_of(settings, arguments.out, worker_count(arguments.workers), progress)
     say(f"Simulated {result.n_observations:,} observations of {result.n_sources:,} sources at scale {result.scale:g}.")
     if settings.simulation.kind == "epochs":
-        command = [
-            "import",
-            result.delivery,
-            "--quasars",
-            arguments.out / "quasars.csv",
-            "--output",
-            arguments.out / "delivery",
-        ]
+        quasars, delivery = arguments.out / "quasars.csv", arguments.out / "delivery"
+        command = ["import", result.delivery, "--quasars", quasars, "--output", delivery]
     else:
         command = ["run", result.delivery]
     say(f"The truth is in {result.truth}. Next: agis {shlex.join(map(str, command))}")

@@ -16,7 +16,7 @@ from agis.solver.precompiling import compiling_beside
 from agis.validation.inputs import Extras
 from agis.validation.report import HTML_NAME
 
-from ..flows.execution import raise_if_withheld
+from ..flows.execution import Terminal, raise_if_withheld
 from ..flows.launch import run_here
 from ..flows.storage import open_storage
 from ..flows.ui.mirror import tell_prefect
@@ -35,15 +35,14 @@ _DEMO = {"simulation": {"sources": 5000}}
 
 
 def _solve(which_run: Callable[[Connection], int], workers: int | None, who: Who) -> None:
-    threads = worker_count(workers)
     with progress_display() as progress:
-        description = run_here(which_run, threads, progress, who)
+        description = run_here(which_run, Terminal(workers, progress, who))
     _conclude(description)
 
 
 def _conclude(description: Description) -> None:
     show_outcome(description)
-    raise_if_withheld(description["id"], description["status"], description["reason"])
+    raise_if_withheld(description)
     if description["reason"]:
         say(f"\n{description['reason']}")
     show_next_commands(description)
@@ -97,7 +96,7 @@ def demo(arguments: Namespace) -> None:
         request = NewRun.of(folder / "delivery", Who.here(), config=_DEMO)
         with storage.catalogue.begin() as db:
             views.mark_as_demo(db, folder / "delivery")
-        description = run_here(request.create, threads, progress)
+        description = run_here(request.create, Terminal(threads, progress))
         # A run knows no truth, so its report is made again here, with the true errors.
         report = storage.reports / str(description["id"])
         with sealing_report(storage.catalogue, description["id"], report):
@@ -107,34 +106,18 @@ def demo(arguments: Namespace) -> None:
         table = Export.of(storage.catalogue, storage.store, description["id"], "sources").whole()
     show_outcome(description)
     _show_accuracy(accuracy(folder / "truth.parquet", {name: table[name].to_numpy() for name in table.column_names}))
-    raise_if_withheld(description["id"], description["status"], description["reason"])
+    raise_if_withheld(description)
     show_next_commands(description)
 
 
 def _show_accuracy(measured: Accuracy) -> None:
     heading("Accuracy against the simulated truth (robust scatter of single stars and quasars)")
-    headings = (
-        "ra\nµas",
-        "dec\nµas",
-        "parallax\nµas",
-        "pmra\nµas/yr",
-        "pmdec\nµas/yr",
-        "over photon\nnoise",
-        "over stated\nerror",
-    )
-    show_table(
-        ("", ">sources", *(f">{each}" for each in headings)),
-        (
-            (
-                band.band,
-                f"{band.n_sources:,}",
-                *(f"{value:.1f}" for value in band.scatter_uas),
-                f"{band.over_photon_noise:.2f}",
-                f"{band.over_stated_error:.2f}",
-            )
-            for band in measured.bands
-        ),
-    )
+    scatters = (">ra\nµas", ">dec\nµas", ">parallax\nµas", ">pmra\nµas/yr", ">pmdec\nµas/yr")
+    rows = []
+    for band in measured.bands:
+        ratios = f"{band.over_photon_noise:.2f}", f"{band.over_stated_error:.2f}"
+        rows.append((band.band, f"{band.n_sources:,}", *(f"{value:.1f}" for value in band.scatter_uas), *ratios))
+    show_table(("", ">sources", *scatters, ">over photon\nnoise", ">over stated\nerror"), rows)
     orientation, spin = (", ".join(f"{1000 * value:+.0f}" for value in part) for part in measured.frame)
     say(f"\nParallax zero point {1000 * measured.parallax_zero_point_mas:+.1f} µas.")
     say(f"Frame orientation ({orientation}) µas and spin ({spin}) µas/yr, taken out of the table.")

@@ -71,8 +71,8 @@ def run_delivery(
     With `publish=False` the run is kept, but not published. `reason` goes into the audit log.
     """
     request = NewRun.of(Path(delivery), Who.here(reason), name, config, previous, publish)
-    description = run_here(request.create, worker_count(workers), silent)
-    raise_if_withheld(description["id"], description["status"], description["reason"])
+    description = run_here(request.create, Terminal(workers))
+    raise_if_withheld(description)
     return description["id"]
 
 
@@ -111,7 +111,7 @@ def mean_astrometry(
     sources share, and those of the tie. If the run has no draws of its errors yet, they are made and stored first.
     """
     notice = Notice(columns, known=LIST_COLUMNS)
-    table = to_astropy(mean_row(run, sources, notice, Terminal(None, silent)))
+    table = to_astropy(mean_row(run, sources, notice, Terminal()))
     notice.tell_python()
     if not table["n_quasars"][0]:
         warnings.warn(str(table["note"][0]), stacklevel=2)

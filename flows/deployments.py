@@ -19,7 +19,7 @@ from prefect.workers.process import ProcessWorker
 from sqlalchemy import Connection, Row
 
 from agis.errors import InputError
-from agis.settings.file import changed_settings, own_settings
+from agis.settings.file import changed_settings
 
 from ..models.operations.inbox import SETTLE_S, STALLED_S
 from ..models.records import audit, runs
@@ -166,7 +166,7 @@ def _form_of(db: Connection, run: Row) -> dict[str, Any]:
     return form | {
         "delivery": run.delivery_path,
         "config": begun.details["config"] if begun else "",
-        "settings": own_settings(run.settings, runs.default_settings(run)),
+        "settings": runs.own_settings(run),
         "previous": str(run.previous_id or ""),
     }
 
@@ -183,7 +183,7 @@ def add_schedule(
     cron: str,
     config: Path | None,
     settle_s: float,
-    stalled_s: float = STALLED_S,
+    stalled_s: float,
 ) -> None:
     """Schedule an inbox, in place of any schedule that it had."""
     parameters = {"inbox": str(inbox), "config": str(config or ""), "settle_s": settle_s, "stalled_s": stalled_s}

@@ -1,17 +1,16 @@
 """A recorded fit of epoch astrometry."""
 
-from prefect import State, flow
+from prefect import State
 
 from ..models.records import runs
 from ..models.schema.steps import FitStep
 from ..tasks.epoch_fit import fit_epochs, ingest_epochs
-from .execution import final_state, run_in_hand, stating_its_cause
+from .execution import agis_flow, final_state, run_in_hand
 
 FIT_STEPS = {FitStep.INGEST: ingest_epochs, FitStep.FIT: fit_epochs}
 
 
-@flow(name="agis-fit", persist_result=False)
-@stating_its_cause
+@agis_flow("agis-fit")
 def recorded_fit(run: int) -> State:
     """Fit the sources in files of epoch astrometry, and keep the results in the catalogue.
 

@@ -1,12 +1,12 @@
 """Holding a run while its flow is at work: the claim, the heartbeat, the workers, and how it ended."""
 
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, ParamSpec
+from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec
 
 from sqlalchemy import Connection
 from sqlalchemy.exc import DBAPIError
@@ -31,7 +31,7 @@ from .ui.mirror import mirror
 from .ui.states import STOPPED, state_for
 
 if TYPE_CHECKING:
-    from prefect import State
+    from prefect import Flow, State
 
 Parameters = ParamSpec("Parameters")
 
@@ -49,22 +49,27 @@ CLAIMED: ContextVar[Run | None] = ContextVar("claimed", default=None)
 TERMINAL: ContextVar[Terminal] = ContextVar("terminal", default=Terminal())  # noqa: B039
 
 
-def stating_its_cause(work: Callable[Parameters, "State | None"]) -> Callable[Parameters, "State | None"]:
-    """Make a flow that fails end in a state whose message is the cause, in one line."""
+def agis_flow(
+    name: str, run_name: str | None = None
+) -> Callable[[Callable[Parameters, "State | None"]], "Flow[Parameters, Any]"]:
+    """Make a function a flow that stores no result. If it fails, its state's message is the cause, in one line."""
+    from prefect import flow, get_run_logger
+    from prefect.states import Failed
 
-    @wraps(work)
-    def stating(*arguments: Parameters.args, **named: Parameters.kwargs) -> "State | None":
-        from prefect import get_run_logger
-        from prefect.states import Failed
+    def as_flow(work: Callable[Parameters, "State | None"]) -> "Flow[Parameters, Any]":
+        @flow(name=name, flow_run_name=run_name, persist_result=False)
+        @wraps(work)
+        def stating_its_cause(*arguments: Parameters.args, **named: Parameters.kwargs) -> "State | None":
+            try:
+                return work(*arguments, **named)
+            except Exception as error:
+                frames = "" if isinstance(error, AgisError) else f"\n{own_frames(error)}"
+                get_run_logger().error("%s%s", describe(error), frames)
+                return Failed(message=in_one_line(describe(error)), data=error)
 
-        try:
-            return work(*arguments, **named)
-        except Exception as error:
-            frames = "" if isinstance(error, AgisError) else f"\n{own_frames(error)}"
-            get_run_logger().error("%s%s", describe(error), frames)
-            return Failed(message=in_one_line(describe(error)), data=error)
+        return stating_its_cause
 
-    return stating
+    return as_flow
 
 
 def who_asked(operator: str = "", reason: str = "") -> Who:
@@ -115,15 +120,17 @@ def show_in_the_ui(storage: Storage, *run_ids: int) -> None:
 
 
 @contextmanager
-def resources_of(storage: Storage, threads: int, progress: Progress) -> Iterator[Resources]:
+def resources_of(storage: Storage, terminal: Terminal) -> Iterator[Resources]:
+    """Start the workers, on a cluster if the environment names one, and yield all that the steps work with."""
+    threads = worker_count(terminal.threads)
     keep_freed_memory()
     # The cores belong to the workers, and a threaded BLAS would add up in an order of its own.
     with threadpool_limits(1), named_cluster(threads) or Threads(threads) as workers:
-        yield Resources(storage.catalogue, storage.store, workers, progress, storage.reports)
+        yield Resources(storage.catalogue, storage.store, workers, terminal.progress, storage.reports)
 
 
 @contextmanager
-def executing(storage: Storage, run_id: int, number: int, threads: int, progress: Progress) -> Iterator[Run]:
+def executing(storage: Storage, run_id: int, number: int, terminal: Terminal) -> Iterator[Run]:
     """Keep execution `number` of a run alive, and record it if the block fails."""
 
     def beat() -> None:
@@ -134,7 +141,7 @@ def executing(storage: Storage, run_id: int, number: int, threads: int, progress
         with (
             every(executions.HEARTBEAT_S, beat),
             every(executions.HEARTBEAT_S, storage.services.revive),
-            resources_of(storage, threads, progress) as resources,
+            resources_of(storage, terminal) as resources,
         ):
             yield Run(run_id, number, resources)
     except BaseException as error:
@@ -148,17 +155,13 @@ def executing(storage: Storage, run_id: int, number: int, threads: int, progress
 @contextmanager
 def run_in_hand(which_run: Callable[[Connection], int]) -> Iterator[Run]:
     """Yield the run that this flow run stands for. After a Retry that is the same run again."""
-    with ExitStack() as stack:
-        run = CLAIMED.get() or stack.enter_context(_claimed_by_worker(which_run))
-        _require_sound(run)
+    claimed = CLAIMED.get()
+    with nullcontext(claimed) if claimed else _claimed_by_worker(which_run) as run:
+        # Earlier executions, or the run that this one branched from, may have stored something already.
+        with snapshot(run.catalogue) as db:
+            record = runs.find_run(db, run.id)
+            seals.require_none(run.id, [*file_damage(db, run.store, run.id), *row_damage(db, record)])
         yield run
-
-
-def _require_sound(run: Run) -> None:
-    """Check what earlier executions, or the run that this one branched from, have stored."""
-    with snapshot(run.catalogue) as db:
-        record = runs.find_run(db, run.id)
-        seals.require_none(run.id, [*file_damage(db, run.store, run.id), *row_damage(db, record)])
 
 
 def final_state(run: Run) -> "State":
@@ -166,9 +169,9 @@ def final_state(run: Run) -> "State":
         return state_for(db, runs.find_run(db, run.id), run.resources.reports)
 
 
-def raise_if_withheld(run_id: int, status: str, reason: str) -> None:
-    if status == Status.WITHHELD:
-        raise SolutionError(f"Run {run_id} is kept but not published. {reason}")
+def raise_if_withheld(description: Mapping[str, Any]) -> None:
+    if description["status"] == Status.WITHHELD:
+        raise SolutionError("Run {id} is kept but not published. {reason}".format(**description))
 
 
 @contextmanager
@@ -176,7 +179,6 @@ def _claimed_by_worker(which_run: Callable[[Connection], int]) -> Iterator[Run]:
     from prefect import get_client
     from prefect.runtime import flow_run
 
-    threads = worker_count(None)
     with attended() as storage:
         try:
             with storage.catalogue.begin() as db:
@@ -189,7 +191,7 @@ def _claimed_by_worker(which_run: Callable[[Connection], int]) -> Iterator[Run]:
             with storage.catalogue.begin() as db:
                 alerts.note_refusal(db, flow_run.id, describe(error))
             raise
-        with executing(storage, run_id, number, threads, silent) as run:
+        with executing(storage, run_id, number, Terminal()) as run:
             # A form may have been copied from another run's, tags and all.
             others = [tag for tag in flow_run.tags if not tag.startswith(run_tag(""))]
             with get_client(sync_client=True) as client:

@@ -91,9 +91,8 @@ def fit_orbits(
     It takes what `fit_epoch_astrometry` takes. A `model` other than "auto" is fitted whether it is needed or not.
     With a star's `mass` in `sources`, an orbit also gives its companion's.
     """
-    return _solutions(
-        Job.of(OrbitFitter, data, model, reference_epoch, sources, columns, stored_calibrator(calibration))
-    )
+    job = Job.of(OrbitFitter, data, model, reference_epoch, sources, columns, stored_calibrator(calibration))
+    return _solutions(job)
 
 
 def plot_orbit(

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from prefect import flow, get_client, get_run_logger
+from prefect import get_client, get_run_logger
 from prefect.client.orchestration import SyncPrefectClient
 from prefect.states import Completed, State
 from sqlalchemy import Connection, Engine
@@ -21,13 +21,12 @@ from ..models.schema.database import Lock, hold
 from ..models.schema.steps import RESUMABLE, Status
 from ..tasks.support.artifacts import show_table
 from .deployments import INBOX_FLOW, submit
-from .execution import stating_its_cause
+from .execution import agis_flow
 from .prefect_client import CANCELLED, state_of
 from .storage import open_storage
 
 
-@flow(name=INBOX_FLOW, flow_run_name="tick", persist_result=False)
-@stating_its_cause
+@agis_flow(INBOX_FLOW, run_name="tick")
 def watch_inbox(inbox: str, config: str = "", settle_s: float = SETTLE_S, stalled_s: float = STALLED_S) -> State:
     """Reprocess every delivery in an inbox that is new or has changed.
 
@@ -97,7 +96,6 @@ def _act(db: Connection, client: SyncPrefectClient, folder: Path, decision: Deci
         audit.record(db, audit.Action.RESUME, who, record.id)
     else:
         return decision
-    runs.change_run(
-        db, record.id, status=Status.QUEUED, finished_at=None, flow_run_id=str(submit(client, db, record).id)
-    )
+    flow_run = submit(client, db, record)
+    runs.change_run(db, record.id, status=Status.QUEUED, finished_at=None, flow_run_id=str(flow_run.id))
     return decision._replace(why=f"{decision.why}; run {record.id} is queued")

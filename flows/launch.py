@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from uuid import UUID
 
-from sqlalchemy import Connection, Row
+from sqlalchemy import Connection
 
 from agis.errors import AgisError, describe
-from agis.progress import Progress
+from agis.parallel.workers import worker_count
 from agis.solver.precompiling import compiling_beside
 
 from ..models.operations import history
@@ -32,25 +32,24 @@ if TYPE_CHECKING:
 _STARTING = "Starting PostgreSQL and Prefect"
 
 
-def run_here(
-    which_run: Callable[[Connection], int], threads: int, progress: Progress, who: Who | None = None
-) -> dict[str, Any]:
+def run_here(which_run: Callable[[Connection], int], terminal: Terminal) -> dict[str, Any]:
     """Claim the run that `which_run` finds or makes, take it to its end, and return its description.
 
-    A run that had stopped is logged as resumed by `who`. One that the gate withholds is returned like any other.
-    Any other failure is an `AgisError`, or a `KeyboardInterrupt`, with a note on how to go on.
+    A run that had stopped is logged as resumed by `terminal.who`. One that the gate withholds is returned like any
+    other. Any other failure is an `AgisError`, or a `KeyboardInterrupt`, with a note on how to go on.
     """
-    progress(_STARTING, 0, None, "")
+    worker_count(terminal.threads)  # a wrong number must not leave a failed run behind
+    terminal.progress(_STARTING, 0, None, "")
     with open_storage() as storage:
         with storage.catalogue.begin() as db:
             run_id = which_run(db)
-            number = executions.claim(db, run_id, who=who)
+            number = executions.claim(db, run_id, who=terminal.who)
         hint = f"To continue from what is done: agis resume {run_id}"
         try:
-            with _telling_prefect(storage, run_id), executing(storage, run_id, number, threads, progress) as run:
+            with _telling_prefect(storage, run_id), executing(storage, run_id, number, terminal) as run:
                 is_solution = run.record.kind == runs.SOLUTION
-                with compiling_beside(run.settings.weights, progress) if is_solution else nullcontext():
-                    _run_flow(storage, run, number)
+                with compiling_beside(run.settings.weights, run.progress) if is_solution else nullcontext():
+                    _run_flow(storage, run)
         except AgisError:
             raise
         except Exception as error:
@@ -68,13 +67,13 @@ def flow_here(
 
     The flow is given by its module and name, as it can be imported only once Prefect knows its server.
     """
+    terminal = Terminal(worker_count(terminal.threads), terminal.progress, terminal.who or Who.here())
     with open_storage() as storage:
-        with storage.catalogue.connect() as db:
-            run_id = runs.find_run(db, reference, solved, kind=runs.SOLUTION if solved else None).id
+        run_id = storage.find_run(reference, solved, kind=runs.SOLUTION if solved else None).id
         try:
             with connected(storage.services) as client:
                 settle_flow_runs(client, storage.catalogue)
-                TERMINAL.set(terminal._replace(who=terminal.who or Who.here()))
+                TERMINAL.set(terminal)
                 state = getattr(import_module(f".{module}", __package__), name)(str(run_id), **more, return_state=True)
                 if state.state_details.flow_run_id:
                     wait_for_task_records(client, state.state_details.flow_run_id, None)
@@ -90,10 +89,10 @@ def _telling_prefect(storage: Storage, run_id: int) -> Iterator[None]:
         yield
     finally:
         with suppress(Exception):
-            tell_prefect(storage, [run_id], ended=[_record(storage, run_id).flow_run_id])
+            tell_prefect(storage, [run_id], ended=[storage.find_run(run_id).flow_run_id])
 
 
-def _run_flow(storage: Storage, run: Run, number: int) -> None:
+def _run_flow(storage: Storage, run: Run) -> None:
     with connected(storage.services) as client:
         from prefect.flow_engine import run_flow
         from prefect.states import Pending
@@ -104,7 +103,7 @@ def _run_flow(storage: Storage, run: Run, number: int) -> None:
         # As a run of the deployment, so that the UI's Retry works for it too.
         with storage.catalogue.begin() as db:
             flow_run = submit(client, db, run.record, Pending())
-            executions.attach_flow_run(db, run.id, number, str(flow_run.id))
+            executions.attach_flow_run(db, run.id, run.execution, str(flow_run.id))
         mirror(client, storage, [run.id])
         token = CLAIMED.set(run)
         try:
@@ -112,19 +111,12 @@ def _run_flow(storage: Storage, run: Run, number: int) -> None:
                 run_flow(flow_of(run.record), flow_run, flow_run.parameters)
         except Exception:
             # Once the catalogue is stored, neither the gate nor a Prefect server that is down is a failure.
-            if _record(storage, run.id).status not in SOLVED:
+            if storage.find_run(run.id).status not in SOLVED:
                 raise
         finally:
             CLAIMED.reset(token)
             with suppress(Exception), storage.catalogue.connect() as db:
-                last = (
-                    REPORT_TASK
-                    if run.settings.validation.report and run.record.kind == runs.SOLUTION
-                    else runs.steps_of(run.record)[-1].heading
-                )
-                wait_for_task_records(
-                    client, flow_run.id, undone.heading if (undone := runs.next_step(db, run.id)) else last
-                )
+                wait_for_task_records(client, flow_run.id, _last_task(db, run))
 
 
 @contextmanager
@@ -156,6 +148,9 @@ def _heeding_cancel(client: "SyncPrefectClient", storage: Storage, run_id: int, 
         raise
 
 
-def _record(storage: Storage, run_id: int) -> Row:
-    with storage.catalogue.connect() as db:
-        return runs.find_run(db, run_id)
+def _last_task(db: Connection, run: Run) -> str:
+    """Return the name of the last task that a run's flow has begun."""
+    if undone := runs.next_step(db, run.id):
+        return undone.heading
+    has_report = run.settings.validation.report and run.record.kind == runs.SOLUTION
+    return REPORT_TASK if has_report else runs.steps_of(run.record)[-1].heading

@@ -40,9 +40,8 @@ def _prepare_for_import(home: Home) -> None:
     os.environ.update(quiet_environment(home))
     # The log goes to the server; the terminal gets progress bars and a summary instead.
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
-    os.environ["no_proxy"] = ",".join(
-        filter(None, (os.environ.get("no_proxy") or os.environ.get("NO_PROXY"), LOOPBACK))
-    )
+    unproxied = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
+    os.environ["no_proxy"] = f"{unproxied},{LOOPBACK}" if unproxied else LOOPBACK
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from prefect import State, flow
+from prefect import State
 from sqlalchemy import Connection
 
 from ..models.operations.requests import NewRun, Redo
@@ -16,7 +16,7 @@ from ..tasks.secondary import final_secondary_solutions
 from ..tasks.selection import select_primary_sources
 from ..tasks.support.context import Run
 from ..tasks.validation import validation_report
-from .execution import final_state, full_path, run_in_hand, stating_its_cause, who_asked
+from .execution import agis_flow, final_state, full_path, run_in_hand, who_asked
 
 SEVEN_STEPS = {
     Step.PREPROCESS: preprocess,
@@ -40,8 +40,7 @@ def _solve(run: Run) -> State:
     return final_state(run)
 
 
-@flow(name="agis", persist_result=False)
-@stating_its_cause
+@agis_flow("agis")
 def astrometric_solution(
     delivery: str,
     name: str = "",
@@ -67,16 +66,14 @@ def astrometric_solution(
 
     def create(db: Connection) -> int:
         folder, file = full_path("delivery", delivery), full_path("config", config) if config else None
-        return NewRun.of(
-            folder, who_asked(operator, reason), name or None, file, previous or None, publish, settings
-        ).create(db)
+        who = who_asked(operator, reason)
+        return NewRun.of(folder, who, name or None, file, previous or None, publish, settings).create(db)
 
     with run_in_hand(create) as run:
         return _solve(run)
 
 
-@flow(name="agis-redo", persist_result=False)
-@stating_its_cause
+@agis_flow("agis-redo")
 def redo_from_a_step(
     run: str,
     from_step: StepChoice,

@@ -1,11 +1,9 @@
 """Split-field solutions (Lindegren et al. 2018, Sect. 5.5): two runs that share a run's first three steps."""
 
-from prefect import flow
 from prefect.runtime import flow_run
 from sqlalchemy import Connection, Row
 
 from agis.errors import InputError
-from agis.parallel.workers import worker_count
 from agis.settings.file import load_settings
 from agis.validation.sections.split_field import HALVES
 
@@ -13,24 +11,20 @@ from ..models.integrity.soundness import require_sound
 from ..models.operations.branching import branch_run
 from ..models.records import executions, runs
 from ..models.schema.steps import SOLVED, Status, Step
-from ..tasks.postprocess import postprocess
-from ..tasks.primary import primary_solution
-from ..tasks.regeneration import regenerate_attitude_and_calibration
-from ..tasks.secondary import final_secondary_solutions
 from ..tasks.validation import report_on
-from .execution import TERMINAL, attended, executing, resources_of, show_in_the_ui, stating_its_cause, who_asked
+from .execution import TERMINAL, agis_flow, attended, executing, resources_of, show_in_the_ui, who_asked
+from .solution import SEVEN_STEPS
+
+_FIRST_STEP = Step.PRIMARY
 
 
-@flow(name="agis-split-field", flow_run_name="split field of run {run}", persist_result=False)
-@stating_its_cause
+@agis_flow("agis-split-field", run_name="split field of run {run}")
 def split_field_solutions(run: str) -> None:
     """Solve a finished run again from strips AF2–5 and from AF6–9, and add their differences to its report.
 
     Args:
         run: The name or id of the run.
     """
-    wanted, progress, _ = TERMINAL.get()
-    threads = worker_count(wanted)
     with attended() as storage:
         with storage.catalogue.connect() as db:
             require_sound(db, runs.find_run(db, run, solved=True, kind=runs.SOLUTION))
@@ -40,12 +34,10 @@ def split_field_solutions(run: str) -> None:
                 child = _half_of(db, parent, half, strips)
                 number = None if child.status in SOLVED else executions.claim(db, child.id, flow_run.id, who_asked())
             if number:
-                with executing(storage, child.id, number, threads, progress) as own:
-                    primary_solution(own)
-                    final_secondary_solutions(own)
-                    regenerate_attitude_and_calibration(own)
-                    postprocess(own)
-        with resources_of(storage, threads, progress) as resources:
+                with executing(storage, child.id, number, TERMINAL.get()) as own:
+                    for step in list(Step)[_FIRST_STEP.number - 1 :]:
+                        SEVEN_STEPS[step](own)
+        with resources_of(storage, TERMINAL.get()) as resources:
             report_on(parent.id, resources, is_checked=True)
         show_in_the_ui(storage, parent.id)
 
@@ -59,4 +51,4 @@ def _half_of(db: Connection, parent: Row, half: str, strips: tuple[int, ...]) ->
         return earlier
     settings = load_settings({"solver": {"strips": strips}, "validation": {"report": False}}, base=parent.settings)
     name = runs.unused_name(db, f"{parent.name[:150]}-{half}")
-    return runs.find_run(db, branch_run(db, parent, Step.PRIMARY, settings, name, who_asked(), publishes=False))
+    return runs.find_run(db, branch_run(db, parent, _FIRST_STEP, settings, name, who_asked(), publishes=False))

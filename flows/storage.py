@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from sqlalchemy import Engine
+from sqlalchemy import Engine, Row
 
 from agis.formats.store import ArrayStore
 
@@ -25,6 +25,11 @@ class Storage(NamedTuple):
     def reports(self) -> Path:
         """The folder that has a validation report for each run, under its id."""
         return self.services.home.root / "reports" / self.store.folder.name[:8]
+
+    def find_run(self, reference: str | int, solved: bool = False, kind: str | None = None) -> Row:
+        """Do `runs.find_run` on a connection of its own."""
+        with self.catalogue.connect() as db:
+            return runs.find_run(db, reference, solved, kind=kind)
 
 
 @contextmanager

@@ -73,10 +73,8 @@ def make_report(
 
 def _report_on_run(reference: str | int, report_on: Callable[[Subject], Report]) -> Report:
     from ..models.operations.run_reports import subject_of_run
-    from ..models.records import runs
     from .storage import open_storage
 
     with open_storage() as storage, Threads(worker_count(None)) as workers:
-        with storage.catalogue.connect() as db:
-            run_id = runs.find_run(db, reference, solved=True).id
+        run_id = storage.find_run(reference, solved=True).id
         return report_on(subject_of_run(storage.catalogue, storage.store, run_id, workers))

@@ -69,6 +69,10 @@ class Settings(SolutionOptions):
         """Return what a run stores: every value, so that later changes of a default do not reach it."""
         return self.model_dump(mode="json", exclude={"simulation"})
 
+    def changes_from(self, stored: Mapping[str, Any]) -> dict[str, list[Any]]:
+        """Return [stored value, own value] for each dotted key in which a run's stored settings differ from these."""
+        return differences(Settings.stored(stored).of_a_run(), self.of_a_run())
+
     def simulating(self, **given: float | str | None) -> "Settings":
         """Return these settings with some of `simulation` replaced; None leaves one as it is."""
         values = self.simulation.model_dump() | {name: value for name, value in given.items() if value is not None}
@@ -121,14 +125,9 @@ def differences(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str
     return {key: [a.get(key), b.get(key)] for key in sorted(a | b) if a.get(key) != b.get(key)}
 
 
-def own_settings(stored: Mapping[str, Any], defaults: Settings) -> str:
-    """Return, as TOML, those of a run's stored settings that are not the defaults for its kind of delivery."""
-    return changed_settings(defaults.of_a_run(), stored)
-
-
 def changed_settings(before: Mapping[str, Any], after: Mapping[str, Any]) -> str:
     """Return the lines of TOML that turn one run's stored settings into another's."""
-    changed = differences(Settings.stored(before).of_a_run(), Settings.stored(after).of_a_run())
+    changed = Settings.stored(after).changes_from(before)
     return "".join(f"{key} = {_as_toml(value)}\n" for key, (_, value) in changed.items() if value is not None)
 
 

@@ -1,6 +1,6 @@
 """The flows that compute no solution. Each gives its answer as its state's message, and more in an artifact."""
 
-from prefect import State, flow
+from prefect import State
 from prefect.artifacts import create_markdown_artifact
 from prefect.states import Completed, Failed
 
@@ -10,13 +10,12 @@ from ...models.exporting.verifying import Finding
 from ...models.operations import comparison, pruning, publication
 from ...models.records import runs
 from ...models.schema.database import snapshot
-from ..execution import attended, show_in_the_ui, stating_its_cause, who_asked
+from ..execution import agis_flow, attended, show_in_the_ui, who_asked
 from ..ui import pages
 from .subjects import verify_in
 
 
-@flow(name="agis-publish", flow_run_name="publish run {run}", persist_result=False)
-@stating_its_cause
+@agis_flow("agis-publish", run_name="publish run {run}")
 def publish_or_roll_back(run: str, reason: str, force: bool = False, operator: str = "") -> State:
     """Make a finished run the published one of its delivery. Naming an earlier run rolls back to it.
 
@@ -35,8 +34,7 @@ def publish_or_roll_back(run: str, reason: str, force: bool = False, operator: s
     return Completed(message=publication.announcement(record, action))
 
 
-@flow(name="agis-compare", flow_run_name="compare runs {first} and {second}", persist_result=False)
-@stating_its_cause
+@agis_flow("agis-compare", run_name="compare runs {first} and {second}")
 def compare_two_runs(first: str, second: str) -> State:
     """Show what differs between two runs: inputs, settings, code and results.
 
@@ -55,8 +53,7 @@ def compare_two_runs(first: str, second: str) -> State:
     return Completed(message=f"{'. '.join(part.title for part in parts)}. The artifact has the figures.")
 
 
-@flow(name="agis-verify", flow_run_name="verify", persist_result=False)
-@stating_its_cause
+@agis_flow("agis-verify", run_name="verify")
 def verify_one(subject: str) -> State:
     """Check that a run, an exported file or a release is still as it was written.
 
@@ -74,8 +71,7 @@ def _page_of(finding: Finding) -> str:
     return pages.page(f"**{pages.escaped(finding.verdict)}**", *sections)
 
 
-@flow(name="agis-prune", flow_run_name="prune", persist_result=False)
-@stating_its_cause
+@agis_flow("agis-prune", run_name="prune")
 def prune_old_runs(
     run: str = "", keep: int | None = None, dry_run: bool = False, reason: str = "", operator: str = ""
 ) -> State:

@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 
-from prefect import State, flow
+from prefect import State
 from prefect.artifacts import create_markdown_artifact
 from prefect.runtime import flow_run
 from prefect.states import Completed
 from sqlalchemy import Row
 
 from agis.errors import AgisError, DamageError, InputError
-from agis.parallel.workers import worker_count
 
 from ...models.integrity.soundness import row_damage, verify_run
 from ...models.operations import replaying
@@ -23,16 +22,16 @@ from ...tasks.covariance import draw_errors
 from ...tasks.support.context import Run
 from ...tasks.validation import report_on
 from ..epoch_fit import FIT_STEPS
-from ..execution import TERMINAL, attended, executing, resources_of, show_in_the_ui, stating_its_cause, who_asked
+from ..execution import TERMINAL, agis_flow, attended, executing, resources_of, show_in_the_ui, who_asked
 from ..solution import SEVEN_STEPS, StepChoice
 from ..storage import Storage
 from ..ui import pages
 
 _TASKS = SEVEN_STEPS | FIT_STEPS
+_NOTHING_CHANGED = "The code, its libraries and the processor are the same."
 
 
-@flow(name="agis-replay", flow_run_name="replay run {run}", persist_result=False)
-@stating_its_cause
+@agis_flow("agis-replay", run_name="replay run {run}")
 def replay(run: str, from_step: StepChoice = "1 preprocess", reason: str = "", operator: str = "") -> State:
     """Compute a run again from its recorded inputs, settings and warm start, and compare every bit. Nothing is kept.
 
@@ -48,10 +47,8 @@ def replay(run: str, from_step: StepChoice = "1 preprocess", reason: str = "", o
             record = runs.find_run(db, run.strip())
             if not (steps := replaying.finished_steps(db, record)[first - 1 :]):
                 raise InputError(f"Run {record.name!r} has no finished step {first}.")
-            reused = runs.steps_of(record)[: first - 1]
-            seals.require_none(
-                record.id, [each for each in row_damage(db, record) if each.step in reused] if reused else []
-            )
+            if reused := runs.steps_of(record)[: first - 1]:
+                seals.require_none(record.id, [each for each in row_damage(db, record) if each.step in reused])
             changes = replaying.changed_circumstances(db, record, steps)
         span = f"steps {first} to {steps[-1].number}" if len(steps) > 1 else f"step {first}"
         is_same, notes = False, list[str]()
@@ -63,9 +60,7 @@ def replay(run: str, from_step: StepChoice = "1 preprocess", reason: str = "", o
         with storage.catalogue.begin() as db:
             audit.record(db, audit.Action.REPLAY, who, record.id, same_bits=is_same, text=verdict, changes=changes)
         show_in_the_ui(storage)
-    notes += [f"Since the run: {each}." for each in changes] or [
-        "The code, its libraries and the processor are the same."
-    ]
+    notes += [f"Since the run: {each}." for each in changes] or [_NOTHING_CHANGED]
     create_markdown_artifact(pages.page(f"**{pages.escaped(verdict)}**", pages.listed(notes)), "replay", "The outcome")
     if not is_same:
         raise AgisError("\n".join([verdict, *notes]))
@@ -82,9 +77,8 @@ def _compute_again(storage: Storage, record: Row, steps: Sequence[AnyStep], adop
     with storage.catalogue.begin() as db:
         copy_id = replaying.make_copy(db, record, runs.steps_of(record)[: steps[0].number - 1])
         number = executions.claim(db, copy_id, flow_run.id)
-    threads, progress, _ = TERMINAL.get()
     try:
-        with executing(storage, copy_id, number, worker_count(threads), progress) as copy:
+        with executing(storage, copy_id, number, TERMINAL.get()) as copy:
             for step in steps:
                 with copy.writing() as db:
                     # A reused step was computed under an ancestor's settings, and may depend on all of them.
@@ -105,8 +99,7 @@ def _compute_again(storage: Storage, record: Row, steps: Sequence[AnyStep], adop
     return notes
 
 
-@flow(name="agis-repair", flow_run_name="repair run {run}", persist_result=False)
-@stating_its_cause
+@agis_flow("agis-repair", run_name="repair run {run}")
 def repair(run: str, reason: str = "", operator: str = "") -> State:
     """Make a run's damaged files and rows again, and its report if it has none. Only the same bits are accepted.
 
@@ -158,9 +151,8 @@ def _repair_steps(storage: Storage, record: Row, damage: Sequence[Damage]) -> No
 
 
 def _repair_additions(storage: Storage, record: Row, damaged: set[str]) -> None:
-    threads, progress, _ = TERMINAL.get()
     if record.status in SOLVED and damaged & {Besides.DRAWS, Besides.REPORT}:
-        with resources_of(storage, worker_count(threads), progress) as resources:
+        with resources_of(storage, TERMINAL.get()) as resources:
             if Besides.DRAWS in damaged:
                 with storage.catalogue.connect() as db:
                     n_draws = recorded_draws(db, record.id)

@@ -25,19 +25,8 @@ if TYPE_CHECKING:
 PUBLISHED_TAG = "published"
 STOPPED = "It was asked to stop."
 # Every flow but the ticks, which hold nothing of the catalogue's.
-_FLOWS = (
-    "",
-    "-redo",
-    "-fit",
-    "-split-field",
-    "-covariance",
-    "-replay",
-    "-repair",
-    "-publish",
-    "-compare",
-    "-verify",
-    "-prune",
-)
+_FLOWS_ON_RUNS = ("agis", "agis-redo", "agis-fit", "agis-split-field", "agis-covariance", "agis-replay", "agis-repair")
+_QUICK_FLOWS = ("agis-publish", "agis-compare", "agis-verify", "agis-prune")
 _NO_REPORT = "It has its catalogue, but no report. The deployment `repair` makes that."
 
 
@@ -110,7 +99,7 @@ def settle_flow_runs(client: "Client", catalogue: Engine) -> None:
     """End what either side still shows as alive, though the other knows better."""
     from prefect.client.schemas.filters import FlowFilter, FlowRunFilter, TaskRunFilter
 
-    ours = FlowFilter.model_validate({"name": {"any_": [f"agis{each}" for each in _FLOWS]}})
+    ours = FlowFilter.model_validate({"name": {"any_": [*_FLOWS_ON_RUNS, *_QUICK_FLOWS]}})
     unfinished = {"state": {"type": {"any_": UNFINISHED}}}
     read = partial(every_page, client.read_flow_runs, flow_filter=ours)
     suspects = read(flow_run_filter=FlowRunFilter.model_validate(unfinished))

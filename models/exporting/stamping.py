@@ -110,5 +110,4 @@ def gate_outcome(db: Connection, run: Row) -> str:
 
 
 def publication_history(db: Connection, run: Row) -> list[str]:
-    own = [each for each in publication.history_of(db, run.delivery_path) if each["run_id"] == run.id]
-    return list(map(publication.in_words, own)) or ["Never published."]
+    return list(map(publication.in_words, publication.publications_of(db, run))) or ["Never published."]

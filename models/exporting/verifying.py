@@ -104,10 +104,8 @@ def verify_release(home: Home | None, folder: Path) -> Finding:
         return _of_another_home(finding, manifest)
     (record,) = _named_in(home.db, manifest)
     finding = finding._replace(runs=[_identity(home, record)])
-    sealed, released = (
-        FinalRows.of(record).sealed(home.db),
-        select(exported_file).filter_by(run_id=record.id, table_name=RELEASE),
-    )
+    sealed = FinalRows.of(record).sealed(home.db)
+    released = select(exported_file).filter_by(run_id=record.id, table_name=RELEASE)
     if home.db.execute(released.limit(1)).first() or (sealed and sealed.value != manifest.get(CONTENT_CHECKSUM)):
         return finding._replace(problems=[*problems, f"Its {MANIFEST} is not one that this home wrote for that run."])
     return finding._replace(limits=["This home has no record of it, as after a backup was restored."])
@@ -135,16 +133,12 @@ def _by_its_bytes(home: Home, subject: str, sha256: str) -> Finding | None:
 
 def _by_its_rows(home: Home, finding: Finding, found: Inspected, has_header: bool) -> Finding:
     """Judge a file that this home did not write as it is: one that was altered, saved again, or written long ago."""
-    candidates = _named_in(home.db, found.stamp) or list(
-        home.db.execute(runs.LISTED.where(run.c.solution_id.in_(found.solution_ids)))
-    )
+    same_solution = runs.LISTED.where(run.c.solution_id.in_(found.solution_ids))
+    candidates = _named_in(home.db, found.stamp) or list(home.db.execute(same_solution))
     matches = [each for each in candidates if found.content and found.content.value in _contents(home, each, found)]
     problems = list(finding.problems)
-    if (
-        not (matches or problems or found.is_stamped)
-        and candidates
-        and all(_has_left_nothing(home, each) for each in candidates)
-    ):
+    is_unjudged = not (matches or problems or found.is_stamped)
+    if is_unjudged and candidates and all(_has_left_nothing(home, each) for each in candidates):
         raise InputError(
             f"{finding.subject}: it has no checksum, and its run {candidates[0].id} was pruned without seals."
         )

@@ -1,7 +1,6 @@
 """Checking a run against what was recorded of it: its rows, its files, and its entries in the audit log."""
 
 from collections.abc import Iterator
-from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -56,9 +55,10 @@ def require_sound(db: Connection, record: Row) -> None:
 
 
 def row_damage(db: Connection, record: Row) -> list[Damage]:
+    """Return what is wrong with any of a run's rows in the catalogue. It reads them all."""
     damage = small_damage(db, record)
     if record.status != Status.PRUNED:
-        damage += [*chain.from_iterable(shard_damage(db, record, stage) for stage in _BY_SOURCE)]
+        damage += [each for stage in _BY_SOURCE for each in shard_damage(db, record, stage)]
         damage += FinalRows.of(record).damage(db)
     return list(dict.fromkeys(damage))
 
@@ -74,9 +74,8 @@ def small_damage(db: Connection, record: Row) -> list[Damage]:
         if role.made_by is tables.BY_STAGE and table is not tables.source_solution:
             strays = select(table.c.stage).filter_by(run_id=record.id).where(table.c.stage.not_in(list(Stage)))
             if db.execute(strays.limit(1)).first():
-                damage.append(
-                    Damage(BEYOND_REPAIR, table.name, f"The table `{table.name}` has rows of no known stage.")
-                )
+                problem = f"The table `{table.name}` has rows of no known stage."
+                damage.append(Damage(BEYOND_REPAIR, table.name, problem))
     return damage
 
 

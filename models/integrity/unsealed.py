@@ -67,10 +67,8 @@ def unsealed_damage(db: Connection, record: Row) -> list[Damage]:
         *(listed[name] == final[name] for name in ("astrometric_params_solved", *PARAMETERS[:2])),
         *(or_(listed[name] == final[name], ~has_five & listed[name].is_(None)) for name in PARAMETERS[2:]),
     )
-    joined = select(func.count(), func.count().filter(agrees)).select_from(
-        catalogue_source.outerjoin(source_solution, same)
-    )
-    counts = set(db.execute(joined.where(listed.run_id == record.id)).one())
+    counting = select(func.count(), func.count().filter(agrees)).select_from(catalogue_source)
+    counts = set(db.execute(counting.outerjoin(source_solution, same).where(listed.run_id == record.id)).one())
     summary = runs.summary_of(db, record.id, Step.POSTPROCESS)
     assert isinstance(summary, Catalogued)
     if counts == {summary.sources}:

@@ -10,7 +10,7 @@ from agis.delivery.record import Changes
 from agis.errors import InputError
 from agis.instrument.manifest import Manifest
 from agis.kinds.registry import open_delivery
-from agis.settings.file import Settings, differences
+from agis.settings.file import Settings
 
 from ..integrity.unsealed import unsealed_damage
 from ..records import audit, inputs, runs, seals
@@ -36,7 +36,7 @@ def branch_run(
         raise InputError(f"Run {parent.name!r} has been pruned, so none of its steps can be reused.")
     if (undone := runs.next_step(db, parent.id)) in reused and undone:
         raise InputError(f"Run {parent.name!r} has not finished step {undone.heading}. Use --from {undone}.")
-    changed = differences(Settings.stored(parent.settings).of_a_run(), settings.of_a_run())
+    changed = settings.changes_from(parent.settings)
     only_candidates = Step.PRELIMINARY in reused and runs.solved_only_candidates(db, parent.id)
     if stale := [(step, key) for key in changed if (step := first_step_using(key, only_candidates)) in reused]:
         step, key = min(stale, key=lambda pair: pair[0].number)

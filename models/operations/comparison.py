@@ -47,13 +47,8 @@ def _figures(description: Mapping[str, Any]) -> dict[str, Any]:
 
 def _rows(db: Connection, record: Row) -> dict[str, np.ndarray]:
     table = FinalRows.of(record).table
-    names = (
-        "source_id",
-        "astrometric_params_solved",
-        *PARAMETERS,
-        *ERRORS,
-        *("ra_offset", "dec_offset") * (record.kind == FIT),
-    )
+    offsets = ("ra_offset", "dec_offset") if record.kind == FIT else ()
+    names = ("source_id", "astrometric_params_solved", *PARAMETERS, *ERRORS, *offsets)
     columns = fetch_columns(db, select(*table.c[names]).filter_by(run_id=record.id))
     # A fit without an origin has only offsets, which can be compared as if from α = δ = 0.
     for name in ("ra", "dec") if record.kind == FIT else ():
@@ -66,9 +61,8 @@ def _results(db: Connection, first: Row, second: Row) -> dict[str, Any]:
     common, in_a, in_b = np.intersect1d(a["source_id"], b["source_id"], assume_unique=True, return_indices=True)
     solved_a, solved_b = a["astrometric_params_solved"][in_a], b["astrometric_params_solved"][in_b]
     full = (solved_a == FIVE_PARAMETERS) & (solved_b == FIVE_PARAMETERS)
-    before, after = (
-        np.column_stack([each[name][rows[full]] for name in PARAMETERS]) for each, rows in ((a, in_a), (b, in_b))
-    )
+    before = np.column_stack([a[name][in_a[full]] for name in PARAMETERS])
+    after = np.column_stack([b[name][in_b[full]] for name in PARAMETERS])
     # Subtracting a run from itself must give zero, not rounding.
     change_mas = np.where((before == after).all(axis=1, keepdims=True), 0, difference(after, before))
     return {
@@ -112,12 +106,9 @@ def as_parts(changes: Mapping[str, Any]) -> list[Part]:
         "{in_both:,} sources in both, {only_in_first:,} only in the first, {only_in_second:,} only in the second; "
         "{changed_kind_of_solution:,} changed between five parameters and two.".format(**results)
     )
+    keys = ("median_mas", "rms_mas", "largest_mas")
     sizes = [
-        (
-            name,
-            *(f"{1000 * each[key]:.3f}" for key in ("median_mas", "rms_mas", "largest_mas")),
-            f"{each['rms_over_error']:.4f}",
-        )
+        (name, *(f"{1000 * each[key]:.3f}" for key in keys), f"{each['rms_over_error']:.4f}")
         for name, each in results["differences"].items()
     ]
     headings = ("Second − first, µas or µas/yr", ">Median", ">RMS", ">Largest", ">RMS over error")

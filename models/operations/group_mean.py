@@ -38,16 +38,10 @@ class Group(NamedTuple):
     @classmethod
     def of(cls, db: Connection, record: Row, source_ids: np.ndarray, account: Account) -> Self:
         listed, wanted = catalogue_source.c, np.unique(source_ids)
-        rows = fetch_columns(
-            db,
-            select(*listed["source_id", *PARAMETERS, *_QUALITY, "frame_rotator_object_type"])
-            .filter_by(run_id=record.id, astrometric_params_solved=FIVE_PARAMETERS)
-            .where(
-                (listed.source_id == any_(literal(wanted.tolist(), ARRAY(BigInteger))))
-                | (listed.frame_rotator_object_type != NOT_A_QUASAR)
-            )
-            .order_by(listed.source_id),
-        )
+        is_wanted = listed.source_id == any_(literal(wanted.tolist(), ARRAY(BigInteger)))
+        query = select(*listed["source_id", *PARAMETERS, *_QUALITY, "frame_rotator_object_type"])
+        query = query.filter_by(run_id=record.id, astrometric_params_solved=FIVE_PARAMETERS).order_by(listed.source_id)
+        rows = fetch_columns(db, query.where(is_wanted | (listed.frame_rotator_object_type != NOT_A_QUASAR)))
         is_listed = np.isin(rows["source_id"], wanted)
         if not is_listed.any():
             raise InputError(f"{account.origin}: run {record.name!r} has none of its sources with five parameters.")
@@ -63,9 +57,8 @@ class Group(NamedTuple):
         members[members] = ~fits_worse_than_most(*(rows[name][members] for name in _QUALITY))
         quasars &= quasars.sum() >= Settings.stored(self.record.settings).quasars.min_quasars
         astrometry = np.column_stack([rows[name] for name in PARAMETERS])
-        mean = mean_of(
-            astrometry, load_draws(db, store, self.record.id, rows["source_id"]), members, quasars, ties_parallax
-        )
+        drawn = load_draws(db, store, self.record.id, rows["source_id"])
+        mean = mean_of(astrometry, drawn, members, quasars, ties_parallax)
 
         (ra,), (dec,) = middle_of({name: rows[name][mean.members_used] for name in ("ra", "dec")})
         row = {"ref_epoch": self.record.manifest["reference_epoch"], "ra": ra, "dec": dec} | _figures(mean)

@@ -9,7 +9,6 @@ from typing import Any
 from sqlalchemy import Connection, Row, select
 
 from agis.delivery.record import listing_sha256
-from agis.settings.file import own_settings
 
 from ..records import audit
 from ..records.executions import executions_of
@@ -17,10 +16,10 @@ from ..records.final_rows import FinalRows
 from ..records.inputs import input_files
 from ..records.instrument import load_passes
 from ..records.reports import PAGE, sealed_sha256
-from ..records.runs import LISTED, default_settings, find_run, steps_of
+from ..records.runs import LISTED, find_run, own_settings, steps_of
 from ..schema.steps import AnyStep, Stage
 from ..schema.tables import step_attempt
-from .publication import history_of, published_runs
+from .publication import publications_of, published_runs
 
 PENDING = "pending"
 
@@ -70,14 +69,14 @@ def describe_run(db: Connection, row: Row, reports: Path | None = None) -> dict[
         "content_checksum": content and content.value,
         "manifest": row.manifest,
         "settings": row.settings,
-        "own_settings": own_settings(row.settings, default_settings(row)),
+        "own_settings": own_settings(row),
         "versions": executions[-1].versions if executions else {},
         "executions": [
             {"started_at": audit.utc(each.started_at)}
             | {key: getattr(each, key) for key in ("number", "host", "flow_run_id", "versions")}
             for each in executions
         ],
-        "publications": [each for each in history_of(db, row.delivery_path) if each["run_id"] == row.id],
+        "publications": publications_of(db, row),
         "log": list(map(audit.described, audit.entries(db, row.id))),
         "report_sha256": sealed_sha256(db, row.id),
         "report": str(page) if page and page.exists() else None,

@@ -19,6 +19,7 @@ from ..records import inputs
 from ..records.audit import Via, Who
 from ..records.executions import executions_of
 from ..records.runs import LISTED, SOLUTION, kind_of_run
+from ..schema.database import upsert
 from ..schema.invalidation import changes_results
 from ..schema.steps import ACTIVE, Status
 from ..schema.tables import inbox_delivery, inbox_tick, publication, run
@@ -99,8 +100,7 @@ def _named(keys: list[str]) -> str:
 
 def _unlike(last: Row, settings: Settings) -> list[str]:
     """Return the keys, among those that can change a result, in which a run differs from these settings."""
-    settings = kind_of_run(last).settings(settings)
-    return list(filter(changes_results, differences(Settings.stored(last.settings).of_a_run(), settings.of_a_run())))
+    return list(filter(changes_results, kind_of_run(last).settings(settings).changes_from(last.settings)))
 
 
 def _changed_in_file(db: Connection, last: Row, wanted: Wanted) -> list[str]:
@@ -126,11 +126,8 @@ def _change_since(db: Connection, last: Row, delivery: Delivery, stamp: str) -> 
     if (record := inputs.record_of(db, last)) is None:
         return f"has changed since run {last.id}"
     known = known_files(db, last.id, delivery)
-    if not (
-        changes := record.changes(
-            delivery.manifest, (known.get(path) or delivery.hashed(path) for path in delivery.files)
-        )
-    ):
+    files = (known.get(path) or delivery.hashed(path) for path in delivery.files)
+    if not (changes := record.changes(delivery.manifest, files)):
         return None
     return f"has {'changed' if changes.changed or changes.missing else 'grown'} since run {last.id}"
 
@@ -144,9 +141,7 @@ def remember(db: Connection, folder: Path, stamp: str, wanted: Wanted) -> None:
 
 def note_tick(db: Connection, inbox: str, succeeded: bool) -> None:
     times = {"ended_at": func.now()} | ({"succeeded_at": func.now()} if succeeded else {})
-    db.execute(
-        insert(inbox_tick).values(inbox=inbox, **times).on_conflict_do_update(index_elements=["inbox"], set_=times)
-    )
+    upsert(db, inbox_tick, {"inbox": inbox}, **times)
 
 
 def forget_ticks(db: Connection, inbox: str) -> None:

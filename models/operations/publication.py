@@ -139,6 +139,11 @@ def history_of(db: Connection, delivery_path: str) -> list[dict[str, Any]]:
     return history
 
 
+def publications_of(db: Connection, record: Row) -> list[dict[str, Any]]:
+    """Return those items of its delivery's `history_of` that published this run."""
+    return [each for each in history_of(db, record.delivery_path) if each["run_id"] == record.id]
+
+
 def in_words(event: Mapping[str, Any]) -> str:
     """Return one publication of `history_of` as sentences."""
     verbs = {Action.PUBLISH: "Published", Action.FORCE_PUBLISH: "Published by force", Action.ROLLBACK: "Rolled back to"}

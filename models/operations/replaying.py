@@ -110,12 +110,9 @@ def changed_circumstances(db: Connection, record: Row, steps: Collection[AnyStep
 def adopt_rows(db: Connection, record: Row, copy_id: int, step: AnyStep) -> None:
     """Replace the rows of a run's step by those of the copy, which have been found to match the run's seals."""
     is_pruned = runs.find_run(db, record.id, lock=True).status == Status.PRUNED
-    own = [
-        rows
-        for rows in seals.results_of(step)
-        if rows.table not in (tables.solver_pass, tables.input_file)
-        and (rows.table.info["role"].gives_start or not is_pruned)
-    ]
+    own = [rows for rows in seals.results_of(step) if rows.table not in (tables.solver_pass, tables.input_file)]
+    if is_pruned:
+        own = [rows for rows in own if rows.table.info["role"].gives_start]
     for rows in reversed(own):
         db.execute(delete(rows.table).where(rows.table.c.run_id == record.id, *rows.conditions))
     for rows in own:

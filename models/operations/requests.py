@@ -9,7 +9,7 @@ from sqlalchemy import Connection, Row
 from agis.delivery.folder import Delivery
 from agis.errors import InputError
 from agis.kinds.registry import open_delivery
-from agis.settings.file import Config, Settings, differences, load_settings
+from agis.settings.file import Config, Settings, load_settings
 
 from ..records import audit, runs
 from ..schema.steps import Step
@@ -48,8 +48,7 @@ class NewRun(NamedTuple):
             return None
         if (record.kind, record.delivery_path) != (runs.SOLUTION, str(self.delivery.folder.resolve())):
             raise InputError(f"The run {self.name!r} is of {record.delivery_path}. Choose another name.")
-        wanted = runs.kind_of_run(record).settings(self.settings).of_a_run()
-        if changed := differences(Settings.stored(record.settings).of_a_run(), wanted):
+        if changed := runs.kind_of_run(record).settings(self.settings).changes_from(record.settings):
             raise InputError(
                 f"The run {self.name!r} has another `{next(iter(changed))}`. Choose another name, or continue it as it "
                 f"is with `agis resume {record.id}`."

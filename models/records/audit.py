@@ -142,13 +142,12 @@ def starter_of(db: Connection, run_id: int) -> Who:
     return Who.of(entry) if entry else Who(Via.UNKNOWN)
 
 
-def record_cancel(db: Connection, run_id: int, who: Who) -> bool:
+def record_cancel(db: Connection, run_id: int, who: Who) -> None:
     """Log a cancel unless that has been done, as both the run's process and the service may notice it."""
     hold(db, Lock.AUDIT)
     last = latest(db, run_id, *STARTS, Action.CANCEL)
-    if is_new := last is None or last.action != Action.CANCEL:
+    if last is None or last.action != Action.CANCEL:
         record(db, Action.CANCEL, who, run_id)
-    return is_new
 
 
 def began_at(db: Connection) -> datetime:

@@ -9,11 +9,11 @@ from datetime import datetime, timedelta
 from pathlib import Path
 
 import psutil
-from sqlalchemy import Connection, Row, delete, func, select, update
-from sqlalchemy.dialects.postgresql import insert
+from sqlalchemy import Connection, Row, delete, func, insert, select, update
 
 from agis.errors import AgisError, InputError
 
+from ..schema.database import upsert
 from ..schema.steps import ACTIVE, RESUMABLE, Status
 from ..schema.tables import execution, flow_heartbeat, run
 from . import audit, provenance, runs
@@ -67,8 +67,7 @@ def beat(db: Connection, run_id: int, number: int) -> None:
 
 
 def beat_for_flow_run(db: Connection, flow_run_id: str) -> None:
-    statement = insert(flow_heartbeat).values(flow_run_id=flow_run_id)
-    db.execute(statement.on_conflict_do_update(index_elements=["flow_run_id"], set_={"heartbeat_at": func.now()}))
+    upsert(db, flow_heartbeat, {"flow_run_id": flow_run_id}, heartbeat_at=func.now())
     db.execute(delete(flow_heartbeat).where(flow_heartbeat.c.heartbeat_at < func.now() - _SILENCE_LIMIT_IF_SEEN))
 
 
@@ -96,9 +95,8 @@ def executions_of(db: Connection, run_id: int) -> list[Row]:
 
 def run_of_flow_run(db: Connection, flow_run_id: str) -> Row | None:
     earlier = select(execution.c.run_id).filter_by(flow_run_id=flow_run_id)
-    return db.execute(
-        select(run).where((run.c.flow_run_id == flow_run_id) | run.c.id.in_(earlier)).order_by(run.c.id.desc())
-    ).first()
+    is_its_run = (run.c.flow_run_id == flow_run_id) | run.c.id.in_(earlier)
+    return db.execute(select(run).where(is_its_run).order_by(run.c.id.desc())).first()
 
 
 def queued_runs(db: Connection) -> list[Row]:

@@ -15,7 +15,7 @@ from agis.instrument.manifest import Manifest
 from agis.kinds.kind import DeliveryKind
 from agis.kinds.registry import kind_of_format
 from agis.kinds.summaries import Summary
-from agis.settings.file import Settings
+from agis.settings.file import Settings, changed_settings
 
 from ..schema.database import Lock, hold
 from ..schema.fit_manifest import FitManifest
@@ -110,8 +110,10 @@ def kind_of_run(record: Row) -> DeliveryKind:
     return kind_of_format(record.manifest["format"])
 
 
-def default_settings(record: Row) -> Settings:
-    return kind_of_run(record).settings(Settings()) if record.kind == SOLUTION else Settings()
+def own_settings(record: Row) -> str:
+    """Return, as TOML, those of a run's settings that are not the defaults for its kind of delivery."""
+    defaults = kind_of_run(record).settings(Settings()) if record.kind == SOLUTION else Settings()
+    return changed_settings(defaults.of_a_run(), record.settings)
 
 
 def strips_of(record: Row) -> list[int]:
@@ -189,9 +191,8 @@ def maker_of(db: Connection, record: Row, step: AnyStep) -> Row:
 
 def begin_attempt(db: Connection, run_id: int, step: AnyStep, flow_run_id: str | None) -> int:
     _end_open_attempts(db, run_id, Status.FAILED, "The catalogue could not be reached.")
-    attempt = (
-        1 + db.execute(select(func.count(step_attempt.c.attempt)).filter_by(run_id=run_id, step=step)).scalar_one()
-    )
+    earlier = select(func.count(step_attempt.c.attempt)).filter_by(run_id=run_id, step=step)
+    attempt = 1 + db.execute(earlier).scalar_one()
     values = {"status": Status.RUNNING, "host": socket.gethostname(), "flow_run_id": flow_run_id}
     db.execute(insert(step_attempt).values(run_id=run_id, step=step, attempt=attempt, **values))
     return attempt

@@ -145,22 +145,22 @@ def small_rows(step: str) -> dict[str, Rows]:
     return besides.get(step, {})
 
 
-def put(
+def put(db: Connection, run_id: int, step: str, name: str, checksum: Checksum) -> None:
+    """Store the seal of something as a whole, in place of any that it had."""
+    put_shards(db, run_id, step, name, {WHOLE: checksum})
+
+
+def put_shards(
     db: Connection,
     run_id: int,
     step: str,
     name: str,
-    checksum: Checksum,
-    shard: int = WHOLE,
-    column_names: Sequence[str] | None = None,
+    by_shard: Mapping[int, Checksum],
+    columns: list[str] | None = None,
 ) -> None:
-    key = {"run_id": run_id, "step": step, "name": name, "shard": shard}
-    db.execute(_PUT, key | {"n_rows": checksum.n_rows, "checksum": checksum.value, "column_names": column_names})
-
-
-def put_shards(db: Connection, run_id: int, step: str, name: str, checksums: Mapping[int, Checksum]) -> None:
-    key = {"run_id": run_id, "step": step, "name": name, "column_names": None}
-    db.execute(_PUT, [key | {"shard": n, "n_rows": x.n_rows, "checksum": x.value} for n, x in checksums.items()])
+    """Store a seal for each shard. `columns` are those that the seal of a small table covers."""
+    key = {"run_id": run_id, "step": step, "name": name, "column_names": columns}
+    db.execute(_PUT, [key | {"shard": n, "n_rows": x.n_rows, "checksum": x.value} for n, x in by_shard.items()])
 
 
 def forget(db: Connection, run_id: int, step: str, name: str) -> None:
@@ -179,7 +179,7 @@ def recorded(
 def seal_small(db: Connection, run_id: int, step: str, only: Collection[str] | None = None) -> None:
     for name, rows in small_rows(step).items():
         if only is None or name in only:
-            put(db, run_id, step, name, rows.checksum(db, run_id, rows.column_names), WHOLE, rows.column_names)
+            put_shards(db, run_id, step, name, {WHOLE: rows.checksum(db, run_id, rows.column_names)}, rows.column_names)
 
 
 def small_seals(db: Connection, run_id: int, steps: Collection[str] | None = None) -> list[Row]:

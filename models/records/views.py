@@ -7,11 +7,10 @@ from pathlib import Path, PurePath
 
 from psycopg import sql
 from sqlalchemy import Connection, func, select
-from sqlalchemy.dialects.postgresql import insert
 
 from agis.published import gaia_source
 
-from ..schema.database import Lock, hold
+from ..schema.database import Lock, hold, upsert
 from ..schema.tables import delivery_view, publication, run
 
 # PostgreSQL cuts a name at 63 bytes.
@@ -31,16 +30,15 @@ WHERE run_id = (
 
 
 def mark_as_demo(db: Connection, delivery: Path) -> None:
-    _record(db, str(delivery.resolve()), is_demo=True)
+    upsert(db, delivery_view, {"delivery_path": str(delivery.resolve())}, is_demo=True)
 
 
 def add_missing(db: Connection) -> None:
     """Make the view of each published delivery that has none, or whose view was dropped."""
     lacking = (
         select(run.c.delivery_path, delivery_view.c.name, delivery_view.c.is_demo)
-        .select_from(
-            publication.join(run).outerjoin(delivery_view, delivery_view.c.delivery_path == run.c.delivery_path)
-        )
+        .select_from(publication.join(run))
+        .outerjoin(delivery_view, delivery_view.c.delivery_path == run.c.delivery_path)
         .where(func.to_regclass(delivery_view.c.name).is_(None))
         .order_by(publication.c.id)
         .limit(1)
@@ -49,14 +47,9 @@ def add_missing(db: Connection) -> None:
         hold(db, Lock.PUBLICATION)
         while found := db.execute(lacking).first():
             name = found.name or _unused_name(db, "demo" if found.is_demo else _label_of(found.delivery_path))
-            _record(db, found.delivery_path, name=name)
+            upsert(db, delivery_view, {"delivery_path": found.delivery_path}, name=name)
             columns = sql.SQL(", ").join(map(sql.Identifier, gaia_source.COLUMNS))
             db.exec_driver_sql(_VIEW.format(view=sql.Identifier(name), columns=columns, name=name).as_string())
-
-
-def _record(db: Connection, delivery_path: str, **values: object) -> None:
-    statement = insert(delivery_view).values(delivery_path=delivery_path, **values)
-    db.execute(statement.on_conflict_do_update(index_elements=["delivery_path"], set_=values))
 
 
 def _label_of(delivery_path: str) -> str:

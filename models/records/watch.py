@@ -55,11 +55,8 @@ class Watch:
 @cache
 def _tracing(step: str) -> Executable:
     writers = func.sum(literal_column("xmin::text::bigint", BigInteger))
-    return union_all(
-        *(
-            select(literal(name), func.count(), writers).where(
-                rows.table.primary_key.columns[0] == bindparam("run_id"), *rows.conditions
-            )
-            for name, rows in seals.small_rows(step).items()
-        )
-    )
+    traces = []
+    for name, rows in seals.small_rows(step).items():
+        is_of_the_run = rows.table.primary_key.columns[0] == bindparam("run_id")
+        traces.append(select(literal(name), func.count(), writers).where(is_of_the_run, *rows.conditions))
+    return union_all(*traces)

@@ -12,6 +12,7 @@ from alembic import command
 from alembic.config import Config
 from alembic.util import CommandError
 from sqlalchemy import URL, Connection, Engine, Select, Table, create_engine, event, func, select
+from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.exc import DBAPIError, OperationalError
 
 from agis.errors import ServiceError
@@ -47,6 +48,11 @@ def in_key_order(table: Table, run_id: int, *left_out: str) -> Select:
     """Select a run's rows of a table, sorted by its primary key, without `run_id` and the columns `left_out`."""
     columns = [column for column in table.c if column.name not in ("run_id", *left_out)]
     return select(*columns).filter_by(run_id=run_id).order_by(*table.primary_key)
+
+
+def upsert(db: Connection, table: Table, key: dict[str, Any], **values: Any) -> None:
+    """Set values in the row with this primary key, and insert the row if there is none."""
+    db.execute(insert(table).values(**key, **values).on_conflict_do_update(index_elements=list(key), set_=values))
 
 
 def alembic_config(db: Connection) -> Config:

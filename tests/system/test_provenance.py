@@ -25,7 +25,7 @@ from agis.models.operations.requests import NewRun
 from agis.models.records import audit, inputs, runs
 from agis.models.records.audit import Who
 from agis.models.schema.steps import Status
-from agis.settings.file import Settings, load_settings, own_settings
+from agis.settings.file import Settings, changed_settings, load_settings
 
 from ..commands import Agis, flipped, wait_for
 from ..support import copy_of
@@ -117,7 +117,8 @@ def test_the_settings_that_the_ui_shows_give_the_runs_settings_again():
     effect = {"name": "own", "direction": "al", "basis": [[0, 0]], "time_axis": "coarse"}
     settings = load_settings({"solver": {"strips": [2, 3]}, "calibration": {"extra_effects": [effect]}})
     for own in (settings, Settings()):
-        assert load_settings(tomllib.loads(own_settings(own.of_a_run(), Settings()))).of_a_run() == own.of_a_run()
+        typed = changed_settings(Settings().of_a_run(), own.of_a_run())
+        assert load_settings(tomllib.loads(typed)).of_a_run() == own.of_a_run()
 
 
 @pytest.mark.parametrize("extension", ["fits", "parquet", "vot", "ecsv"])
