@@ -20,10 +20,8 @@ _NUMBERS = (
     *PARAMETERS[2:],
     *ERRORS,
     *CORRELATIONS,
-    *(
-        f"astrometric_{name}"
-        for name in ("n_obs_al", "n_good_obs_al", "n_bad_obs_al", "chi2_al", "matched_observations")
-    ),
+    *(f"astrometric_{name}" for name in ("n_obs_al", "n_good_obs_al", "n_bad_obs_al", "chi2_al")),
+    "astrometric_matched_observations",
     *(f"astrometric_{name}" for name in ("excess_noise", "excess_noise_sig", "weight_al")),
     *(f"phot_{band}_mean_mag" for band in ("g", "bp", "rp")),
     *("phot_bp_mean_flux_over_error", "phot_rp_mean_flux_over_error", "phot_bp_rp_excess_factor", "bp_rp"),

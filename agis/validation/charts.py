@@ -1,35 +1,29 @@
 """The report's kinds of plot. They draw on their own canvas, and leave pyplot alone."""
 
-import io
-import threading
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from agis.validation.section import Picture
-
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#777777"
 _MOST_DOTS = 4000
-# Threads may fill figures of their own, but Matplotlib's typesetting is shared.
-_DRAWING = threading.Lock()
 
 
 def panels(rows: int, columns: int, height: float = 3.2) -> tuple[Figure, list[Axes]]:
+    """Return a figure and its panels, row by row. `height` is that of a row, in inches."""
     figure = Figure(figsize=(min(4.6 * columns + 1, 12), height * rows), dpi=90, layout="constrained")
     return figure, list(figure.subplots(rows, columns, squeeze=False).ravel())
 
 
-def picture(key: str, caption: str, figure: Figure) -> Picture:
-    png = io.BytesIO()
-    with _DRAWING:
-        for axes in figure.axes:
-            if axes.get_legend_handles_labels()[0]:
-                axes.legend(fontsize="small", framealpha=0.85)
-        figure.savefig(png, format="png", pil_kwargs={"compress_level": 3})
-    return Picture(key, caption, png.getvalue())
+def panels_for(count: int, most_columns: int, height: float = 3.2) -> tuple[Figure, list[Axes]]:
+    """Return a figure with `count` panels, in as many rows as they need."""
+    figure, axes = panels(-(-count // most_columns), min(count, most_columns), height)
+    for unused in axes[count:]:
+        unused.remove()
+    return figure, axes[:count]
 
 
 def equal_bins(values: np.ndarray, least: int, most_bins: int) -> list[np.ndarray]:
@@ -37,6 +31,12 @@ def equal_bins(values: np.ndarray, least: int, most_bins: int) -> list[np.ndarra
     (known,) = np.nonzero(np.isfinite(values))
     n_bins = min(len(known) // least, most_bins)
     return np.array_split(known[np.argsort(values[known], kind="stable")], n_bins) if n_bins else []
+
+
+def bands_of(g_mag: np.ndarray, bands: Mapping[str, tuple[float, float]], least: int) -> dict[str, np.ndarray]:
+    """Return a mask of the rows in each band (bright, faint) of magnitudes that has at least `least` rows."""
+    masks = {name: (g_mag >= bright) & (g_mag < faint) for name, (bright, faint) in bands.items()}
+    return {name: rows for name, rows in masks.items() if rows.sum() >= least}
 
 
 class Trend(NamedTuple):
@@ -76,7 +76,6 @@ def unit_normal(axes: Axes, values: np.ndarray, name: str) -> None:
     counts, edges = np.histogram(values, int(np.clip(np.sqrt(len(values)), 10, 50)), (-5, 5))
     axes.stairs(counts, edges, fill=True, color=BLUE, alpha=0.7)
     z = np.linspace(-5, 5, 101)
-    axes.plot(
-        z, len(values) * np.diff(edges)[0] * np.exp(-z * z / 2) / np.sqrt(2 * np.pi), color=RED, label="unit normal"
-    )
+    expected = len(values) * np.diff(edges)[0] * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+    axes.plot(z, expected, color=RED, label="unit normal")
     axes.set(xlabel=name, ylabel="Sources per bin")

@@ -20,6 +20,9 @@ from agis.validation.sections.selections import MEANINGS, selected
 if TYPE_CHECKING:
     from astropy.table import Table
 
+_OF_OTHER = ("pmra", "pmdec", "pmra_error", "pmdec_error", "ra_error", "dec_error")
+_OF_TRUTH = ("source_id", "parallax", "pmra", "pmdec")
+
 
 def read_catalogue(data: "Table | FilePath", *needed: str, notice: Notice | None = None) -> Catalogue:
     table = read_any(data, Request(COLUMNS, notice=notice))
@@ -43,14 +46,12 @@ class Extras(NamedTuple):
     all_quasars: bool = False
 
     def added_to(self, subject: Subject, notice: Notice | None = None) -> Subject:
-        motion = ("pmra", "pmdec", "pmra_error", "pmdec_error", "ra_error", "dec_error")
+        """Read the tables that were given, and return the subject with them."""
         return replace(
             subject,
             vlbi=subject.vlbi if self.vlbi is None else _read_vlbi(self.vlbi, notice),
-            other=None if self.against is None else read_catalogue(self.against, *motion, notice=notice),
-            truth=None
-            if self.truth is None
-            else read_catalogue(self.truth, "source_id", "parallax", "pmra", "pmdec", notice=notice),
+            other=None if self.against is None else read_catalogue(self.against, *_OF_OTHER, notice=notice),
+            truth=None if self.truth is None else read_catalogue(self.truth, *_OF_TRUTH, notice=notice),
             all_quasars=self.all_quasars,
         )
 

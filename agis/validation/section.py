@@ -1,13 +1,21 @@
 """What a section of the report is made of."""
 
+import io
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 FEW = 100  # below this many points, a figure comes with a warning
 _SIGNIFICANT_SIGMA = 3.0
+_DETECTED_SIGMA = 4.0
+# Threads may fill figures of their own, but Matplotlib's typesetting is shared.
+_DRAWING = threading.Lock()
 
 
 class LeftOut(Exception):
@@ -46,6 +54,24 @@ class Headline(NamedTuple):
         return cls(figure, text.removeprefix("+") if ideal else text, in_dr2, finding, stands_out)
 
 
+class Estimate(NamedTuple):
+    """A variance, and its error if the sources' errors were independent."""
+
+    value: float
+    error: float
+
+    @property
+    def is_detected(self) -> bool:
+        return bool(self.value > _DETECTED_SIGMA * self.error)
+
+    def as_rms(self, digits: int = 0) -> str:
+        """Return the square root with its error, or a 2σ upper limit if it is not detected."""
+        if self.is_detected:
+            return f"{np.sqrt(self.value):.{digits}f} ± {self.error / 2 / np.sqrt(self.value):.{digits}f}"
+        limit = np.sqrt(max(self.value, 0) + 2 * self.error)
+        return f"under {limit:.{digits}f}" if np.isfinite(self.error) else "no pairs"
+
+
 @dataclass
 class Section:
     text: list[str] = field(default_factory=list)
@@ -55,6 +81,19 @@ class Section:
     pictures: list[Picture] = field(default_factory=list)
     headlines: list[Headline] = field(default_factory=list)
     figures: dict[str, Any] = field(default_factory=dict)  # for report.json
+
+    def add_grid(self, caption: str, headings: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+        self.grids.append(Grid(caption, headings, rows))
+
+    def add_picture(self, key: str, caption: str, figure: "Figure") -> None:
+        """Add a figure as a PNG, with a legend in each panel that has labels."""
+        png = io.BytesIO()
+        with _DRAWING:
+            for axes in figure.axes:
+                if axes.get_legend_handles_labels()[0]:
+                    axes.legend(fontsize="small", framealpha=0.85)
+            figure.savefig(png, format="png", pil_kwargs={"compress_level": 3})
+        self.pictures.append(Picture(key, caption, png.getvalue()))
 
     def warn_if_few(self, count: int, what: str, enough: int = FEW) -> None:
         if count < enough:

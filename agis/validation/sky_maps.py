@@ -40,17 +40,15 @@ def sky_map(
 ) -> np.ndarray:
     """Draw the median in cells of equal area, or with no values the density. Returns the cells' values."""
     wanted_cells = float(np.clip(len(positions["ra"]) / _PER_CELL, 8, _MOST_CELLS))
-    cell, cell_of_pixel, cell_deg2, extent = (_patch if is_patch(positions) else _whole_sky)(
-        axes, positions, wanted_cells
-    )
+    lay_out = _patch if is_patch(positions) else _whole_sky
+    cell, cell_of_pixel, cell_deg2, extent = lay_out(axes, positions, wanted_cells)
     n_cells = max(cell.max(), cell_of_pixel.max()) + 1
     per_cell = np.bincount(cell, minlength=n_cells) / cell_deg2 if values is None else statistic(cell, values, n_cells)
     low, high = np.nanpercentile(per_cell, [1, 99])
     low, high = (-max(-low, high), max(-low, high)) if about_zero else (low, high)
     image, limits = np.r_[per_cell, np.nan][cell_of_pixel], {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
-    shown = axes.imshow(
-        image, "RdBu_r" if about_zero else "viridis", vmin=low, vmax=high, origin="lower", extent=extent
-    )
+    colours = "RdBu_r" if about_zero else "viridis"
+    shown = axes.imshow(image, colours, vmin=low, vmax=high, origin="lower", extent=extent)
     axes.set(**limits)
     bar = axes.figure.colorbar(shown, ax=axes, location="bottom", shrink=0.7, aspect=30, pad=0.02, label=label)
     bar.ax.locator_params(axis="x", nbins=4)
@@ -71,11 +69,9 @@ def _whole_sky(axes: Axes, positions: Positions, wanted_cells: float) -> tuple[n
     axes.set(xlim=(-2.86, 2.86), ylim=(-1.44, 1.44))
 
     x, y = np.meshgrid(np.linspace(-2, 2, 2 * _PIXELS) * _SQRT2, np.linspace(-1, 1, _PIXELS) * _SQRT2)
-    inside, cell_of_pixel, n_cells = (
-        x * x / 8 + y * y / 2 < 1,
-        np.full(x.shape, -1),
-        2 * round(np.sqrt(wanted_cells / 2)) ** 2,
-    )
+    inside = x * x / 8 + y * y / 2 < 1
+    cell_of_pixel = np.full(x.shape, -1)
+    n_cells = 2 * round(np.sqrt(wanted_cells / 2)) ** 2
     x, y = x[inside], y[inside]
     z = np.sqrt(1 - x * x / 16 - y * y / 4)
     pixels = {"ra": np.degrees(-2 * np.arctan2(z * x / 2, 2 * z * z - 1)), "dec": np.degrees(np.arcsin(z * y))}

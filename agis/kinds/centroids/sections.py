@@ -42,7 +42,7 @@ def attitude_section(mission: CentroidMission, solution: InstrumentSolution) -> 
         section.warn_if_few(len(clanks), "clanks are in the histogram", 20)
         axes[-1].hist(clanks["amplitude"], 40, color=charts.BLUE)
         axes[-1].set(xlabel="Clank amplitude [mas]", ylabel="Clanks per bin")
-    section.pictures.append(charts.picture("attitude", "The attitude.", figure))
+    section.add_picture("attitude", "The attitude.", figure)
     return section
 
 

@@ -33,7 +33,7 @@ def corrections_section(findings: Findings) -> Section:
         axes.set_yticks(range(len(drawn)), [each.effect for each in drawn])
         axes.set(xscale="log", xlabel="Weighted RMS over the observations [µas]", ylim=(len(drawn) - 0.5, -0.5))
         axes.grid(axis="y", linewidth=0.3)
-        section.pictures.append(charts.picture("corrections", "The effects that the run looked for.", figure))
+        section.add_picture("corrections", "The effects that the run looked for.", figure)
     return section
 
 
@@ -47,8 +47,9 @@ def wander_section(mission: Mission, solution: InstrumentSolution) -> Section:
     figure.set_figwidth(11)
     axes.plot(mission.manifest.reference_epoch + mission.years(time_ns), values_mas, linewidth=0.4, color=charts.BLUE)
     axes.set(xlabel="Time [Julian year]", ylabel="Added to the centroids [mas]")
-    picture = charts.picture("attitude", "The correction of the along-scan attitude.", figure)
-    return Section(pictures=[picture], figures={"correction_rms": values_mas.std()})
+    section = Section(figures={"correction_rms": values_mas.std()})
+    section.add_picture("attitude", "The correction of the along-scan attitude.", figure)
+    return section
 
 
 def corrected_angle_section(mission: Mission, solution: InstrumentSolution, error_mas: np.ndarray) -> Section:

@@ -10,33 +10,20 @@ from agis.sky.coordinates import PARAMETERS, triad
 from agis.validation import charts
 from agis.validation.catalogue import Catalogue
 from agis.validation.pairs import BIN_DEG, N_BINS, pair_sums
-from agis.validation.section import Grid, Headline, LeftOut, Section, number
+from agis.validation.section import Estimate, Headline, LeftOut, Section, number
 
 _FEWEST, _ENOUGH = 100, 10_000
 _SEPARATION_DEG = (np.arange(N_BINS) + 0.5) * BIN_DEG
 _SCALES_DEG = np.geomspace(2, 60, 120)
 # Where no correlation is found, its amplitude is stated at DR2's scale.
 _DR2_SCALE_DEG = {"parallax": 14.0, "proper_motion": 20.0}
-_DETECTED_SIGMA = 4.0
 _TITLES = {"parallax": ("Parallax", "µas"), "proper_motion": ("Proper motion", "µas/yr")}
 _IN_DR2 = {"parallax": ("−29", "5", "17", "43"), "proper_motion": ("10", "13", "28", "66")}
+_WIDE_SCALES = ("global (zero point; RMS of the spin)", "about 90° (up to degree 2)", "of the exponential")
 _MOST_PREDICTED, _MOST_DRAWS = 5000, 32
 
 # Gives the shared errors of the sources with these identifiers, as (source, parameter, draw).
 Draws = Callable[[np.ndarray], np.ndarray]
-
-
-class Estimate(NamedTuple):
-    """A variance, and its error if the sources' errors were independent."""
-
-    value: float
-    error: float
-
-    @property
-    def as_rms(self) -> str:
-        if self.value > _DETECTED_SIGMA * self.error:
-            return f"{np.sqrt(self.value):.0f} ± {self.error / 2 / np.sqrt(self.value):.0f}"
-        return f"under {np.sqrt(max(self.value, 0) + 2 * self.error):.0f}" if np.isfinite(self.error) else "no pairs"
 
 
 class Covariance(NamedTuple):
@@ -49,17 +36,15 @@ class Covariance(NamedTuple):
     def amplitude(self, shape: np.ndarray) -> Estimate:
         """Fit a multiple of one value per bin."""
         power = float(self.pairs @ shape**2)
-        return (
-            Estimate(float(self.sums @ shape) / power, self.noise / np.sqrt(power))
-            if power
-            else Estimate(np.nan, np.inf)
-        )
+        if not power:
+            return Estimate(np.nan, np.inf)
+        return Estimate(float(self.sums @ shape) / power, self.noise / np.sqrt(power))
 
     def exponential(self, usual_scale_deg: float) -> tuple[Estimate, float, bool]:
         """Return V₀ and the scale of the best V₀ exp(−θ / scale), and whether it is significant."""
         fits = [self.amplitude(np.exp(-_SEPARATION_DEG / scale)) for scale in _SCALES_DEG]
         best = int(np.argmax([value / error for value, error in fits]))
-        if fits[best].value > _DETECTED_SIGMA * fits[best].error:
+        if fits[best].is_detected:
             return fits[best], float(_SCALES_DEG[best]), True
         return self.amplitude(np.exp(-_SEPARATION_DEG / usual_scale_deg)), usual_scale_deg, False
 
@@ -75,9 +60,8 @@ class Covariance(NamedTuple):
         starts = np.arange(0, up_to_deg / BIN_DEG, width_deg / BIN_DEG).astype(int)
         pairs, sums = (np.add.reduceat(each[: round(up_to_deg / BIN_DEG)], starts) for each in (self.pairs, self.sums))
         some = pairs >= 30
-        return charts.Trend(
-            starts[some] * BIN_DEG + width_deg / 2, sums[some] / pairs[some], self.noise / np.sqrt(pairs[some])
-        )
+        middle_deg = starts[some] * BIN_DEG + width_deg / 2
+        return charts.Trend(middle_deg, sums[some] / pairs[some], self.noise / np.sqrt(pairs[some]))
 
 
 def covariances(sample: Catalogue, threads: int) -> dict[str, Covariance]:
@@ -122,16 +106,16 @@ def covariance_section(
     if expected:
         section.text.append("The green line is what the run's draws of the instrument's errors predict for them.")
     figure, axes = charts.panels(len(found), 2)
+    # The width of a bin and the reach, in the wide panel and in the close one.
+    views_deg = ((1, 180), (BIN_DEG, 7)) if len(sample) > 10 * _ENOUGH else ((5, 180), (1, 20))
     small_deg = BIN_DEG if found["parallax"].pairs[0] >= 10_000 else 1.0
     for (name, covariance), wide, close in zip(found.items(), axes[::2], axes[1::2], strict=True):
         amplitude, scale_deg, is_detected = covariance.exponential(_DR2_SCALE_DEG[name])
         (title, unit), offset = _TITLES[name], offsets.get(name)
         # The mean parallax has been taken out. The spin has not, and a glide has a part of degree 0.
         degrees, explained = (range(1, 3), 0.0) if name == "parallax" else (range(3), (1000 * (offset or 0)) ** 2)
-        large, small = (
-            covariance.large_scales(degrees, explained),
-            covariance.amplitude(1.0 * (small_deg > _SEPARATION_DEG)),
-        )
+        large = covariance.large_scales(degrees, explained)
+        small = covariance.amplitude(1.0 * (small_deg > _SEPARATION_DEG))
         section.figures[f"{name}_covariance"] = {
             "amplitude": amplitude.value,
             "amplitude_error": amplitude.error,
@@ -145,18 +129,11 @@ def covariance_section(
         }
         finding = f"correlated over {scale_deg:.0f}°" if is_detected else "none detected"
         in_dr2 = f"{_IN_DR2[name][2]}, over {_DR2_SCALE_DEG[name]:.0f}°"
-        section.headlines.append(
-            Headline(f"{title}: correlated errors, RMS [{unit}]", amplitude.as_rms, in_dr2, finding, is_detected)
-        )
-        columns += [
-            (number(np.nan if offset is None else 1000 * offset, 0), large.as_rms, amplitude.as_rms, small.as_rms),
-            _IN_DR2[name],
-        ]
-        dense = len(sample) > 10 * _ENOUGH
-        for each, width_deg, up_to_deg in (
-            (wide, 1 if dense else 5, 180),
-            (close, BIN_DEG if dense else 1, 7 if dense else 20),
-        ):
+        label = f"{title}: correlated errors, RMS [{unit}]"
+        section.headlines.append(Headline(label, amplitude.as_rms(), in_dr2, finding, is_detected))
+        offset_uas = number(np.nan if offset is None else 1000 * offset, 0)
+        columns += [(offset_uas, large.as_rms(), amplitude.as_rms(), small.as_rms()), _IN_DR2[name]]
+        for each, (width_deg, up_to_deg) in zip((wide, close), views_deg, strict=True):
             _draw(each, covariance.binned(width_deg, up_to_deg), amplitude.value, scale_deg, up_to_deg)
             each.set_ylabel(f"{title} covariance [({unit})²]")
             if name in expected:
@@ -169,23 +146,10 @@ def covariance_section(
                 f"{title}: the draws predict an amplitude of {number(own, 1)} ({unit})² over {scale_deg:.0f}°, and "
                 f"the quasars show {number(amplitude.value, 1)} ± {amplitude.error:.1f}."
             )
-    scales = (
-        "global (zero point; RMS of the spin)",
-        "about 90° (up to degree 2)",
-        "of the exponential",
-        f"under {small_deg:g}°",
-    )
     headings = ["Angular scale", *(each for name in found for each in ("{} [{}]".format(*_TITLES[name]), "DR2"))]
-    section.grids.append(
-        Grid(
-            "Systematics as RMS values, with 2σ limits (the paper's Table 4)",
-            headings,
-            list(zip(scales, *columns, strict=True)),
-        )
-    )
-    section.pictures.append(
-        charts.picture("covariance", "Spatial covariance of the quasars, and its exponential fit.", figure)
-    )
+    rows = list(zip((*_WIDE_SCALES, f"under {small_deg:g}°"), *columns, strict=True))
+    section.add_grid("Systematics as RMS values, with 2σ limits (the paper's Table 4)", headings, rows)
+    section.add_picture("covariance", "Spatial covariance of the quasars, and its exponential fit.", figure)
     return section
 
 

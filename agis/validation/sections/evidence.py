@@ -49,7 +49,7 @@ def search_section(patterns: Sequence[Pattern], missing: MissingEffect | None, m
         for each in patterns
     ]
     caption = f"Chance gives about one χ² a cell, and raises an alarm in at most {FALSE_ALARM_RATE:.0%} of all runs."
-    section.grids.append(Grid(caption, ("Residuals by", "χ²", "Cells", "RMS [µas]", "Alarm"), rows))
+    section.add_grid(caption, ("Residuals by", "χ²", "Cells", "RMS [µas]", "Alarm"), rows)
     return section
 
 
@@ -66,14 +66,12 @@ def errors_section(model: ErrorModel, mission: Mission, catalogue: Catalogue) ->
     section = Section(figures={"from_g_mag": model.from_g_mag, "parallax_error_over_formal": medians})
     section.text.append("The stated errors include the uncertainty of attitude and calibration, but not the frame's.")
     figure, axes = charts.panels(1, 3)
-    axes[0].plot(
-        g_mag[:: len(g_mag) // 3000 + 1], factor[:: len(g_mag) // 3000 + 1], ".", markersize=2, color=charts.BLUE
-    )
+    some = slice(None, None, len(g_mag) // 3000 + 1)
+    axes[0].plot(g_mag[some], factor[some], ".", markersize=2, color=charts.BLUE)
     axes[0].set(xlabel="G [mag]", ylabel="Parallax error over the formal one")
     cells = mission.noise_model.cells if mission.noise_model else ()
-    for panel, column, label in zip(
-        axes[1:], ("scale_al", "shared_al"), ("Scale of the stated errors", "Shared by a transit [mas]"), strict=True
-    ):
+    labels = {"scale_al": "Scale of the stated errors", "shared_al": "Shared by a transit [mas]"}
+    for panel, (column, label) in zip(axes[1:], labels.items(), strict=True):
         panel.set_visible(len(cells) > 0)
         if isinstance(cells, np.ndarray) and len(cells):
             edges = np.unique(cells["from_g_mag"])
@@ -81,5 +79,5 @@ def errors_section(model: ErrorModel, mission: Mission, catalogue: Catalogue) ->
                 panel.stairs(at_one_time, np.r_[edges, max(edges[-1] + 1, 21)], baseline=None, color=charts.BLUE)
             panel.set(xlabel="G [mag]", ylabel=label, ylim=(0, 1.15 * max(cells[column].max(), 0.01)))
     caption = "How far the stated errors exceed the formal ones, and the noise model along scan, a line for each time."
-    section.pictures.append(charts.picture("errors", caption, figure))
+    section.add_picture("errors", caption, figure)
     return section

@@ -1,7 +1,7 @@
 """The reference frame (Sect. 5.1): its orientation and spin, as rotations of the sources."""
 
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,13 +12,20 @@ from agis.sky.coordinates import DEC, PMDEC, PMRA, RA, corrected, difference, is
 from agis.sky.frame import RotationFit, fit_rotation, patch_axes, rotation_design
 from agis.validation import charts
 from agis.validation.catalogue import Catalogue
-from agis.validation.section import Grid, Headline, LeftOut, Section, with_error
+from agis.validation.section import Headline, LeftOut, Section, with_error
 
 MOTION = ("pmra", "pmdec", "pmra_error", "pmdec_error")
 _CLIP_SIGMA = 3.5
 _FEWEST = 10
 _VLBI_RADIUS_ARCSEC, _STAR_RADIUS_ARCSEC = 0.1, 1.0
-_TRENDS = {"phot_g_mean_mag": "G [mag]", "nu_eff": "ν_eff [µm⁻¹]"}
+TRENDS = {"phot_g_mean_mag": "G [mag]", "nu_eff": "ν_eff [µm⁻¹]"}
+# Each rotation's title, its unit, and its size in DR2.
+_ROTATIONS = {
+    "spin": ("Spin against the quasars", "mas/yr", "within ±0.02"),
+    "orientation": ("Orientation against VLBI", "mas", "within ±0.02"),
+    "bright_spin": ("Spin against the second catalogue", "mas/yr", "about 0.15 against TGAS"),
+    "bright_orientation": ("Orientation against the second catalogue", "mas", "within ±0.3"),
+}
 
 
 class Offsets(NamedTuple):
@@ -35,9 +42,8 @@ class Offsets(NamedTuple):
         astrometry, values, covariance = self.sources.astrometry[rows], self.values[rows], self.covariance[rows]
         try:
             first = fit_rotation(astrometry, values, covariance, _CLIP_SIGMA, glide, axes)
-            left = values - rotation_design(astrometry, glide) @ (
-                first.rotation if axes is None else first.rotation @ axes
-            )
+            rotation = first.rotation if axes is None else first.rotation @ axes
+            left = values - rotation_design(astrometry, glide) @ rotation
 
             def surplus(noise: float) -> float:
                 normalised = np.linalg.solve(covariance + noise**2 * np.eye(2), left[:, :, None])[:, :, 0]
@@ -60,10 +66,8 @@ class Offsets(NamedTuple):
 
 def quasar_motions(quasars: Catalogue) -> Offsets:
     moving = quasars.with_values("ra", "dec", *MOTION)
-    return _enough(
-        Offsets(moving, np.c_[moving["pmra"], moving["pmdec"]], moving.covariance("pmra", "pmdec")),
-        "quasars have proper motions",
-    )
+    motions = Offsets(moving, np.c_[moving["pmra"], moving["pmdec"]], moving.covariance("pmra", "pmdec"))
+    return _enough(motions, "quasars have proper motions")
 
 
 def _enough(offsets: Offsets, what: str) -> Offsets:
@@ -86,10 +90,8 @@ def _against_vlbi(catalogue: Catalogue, vlbi: Catalogue | None) -> Offsets:
     match = vlbi_rows(placed, vlbi)
     ours, theirs = placed.take(match >= 0), vlbi.take(match[match >= 0])
     offsets = difference(ours.astrometry, theirs.astrometry)[:, [RA, DEC]]
-    return _enough(
-        Offsets(ours, offsets, ours.covariance("ra", "dec") + theirs.covariance("ra", "dec")),
-        "sources match the radio positions",
-    )
+    covariance = ours.covariance("ra", "dec") + theirs.covariance("ra", "dec")
+    return _enough(Offsets(ours, offsets, covariance), "sources match the radio positions")
 
 
 def _against_stars(catalogue: Catalogue, other: Catalogue) -> tuple[Offsets, Offsets]:
@@ -99,9 +101,8 @@ def _against_stars(catalogue: Catalogue, other: Catalogue) -> tuple[Offsets, Off
     years = np.nan_to_num(theirs.get("ref_epoch", epoch) - epoch)
 
     def moved(astrometry: np.ndarray, by_years: np.ndarray) -> np.ndarray:
-        return corrected(
-            astrometry, np.c_[astrometry[:, [PMRA, PMDEC]] * by_years[:, None], np.zeros((len(by_years), 3))]
-        )
+        shift_mas = astrometry[:, [PMRA, PMDEC]] * by_years[:, None]
+        return corrected(astrometry, np.c_[shift_mas, np.zeros((len(by_years), 3))])
 
     at_our_epoch = dict(zip(("ra", "dec"), moved(theirs.astrometry, -years).T, strict=False))
     match = nearest_within(ours.columns, at_our_epoch, _STAR_RADIUS_ARCSEC)
@@ -117,33 +118,17 @@ def _against_stars(catalogue: Catalogue, other: Catalogue) -> tuple[Offsets, Off
 
 def frame_section(catalogue: Catalogue, quasars: Catalogue, vlbi: Catalogue | None, other: Catalogue | None) -> Section:
     section, rows, drawn = Section(), [], []
-    fits: list[tuple[str, str, str, str, Any]] = [
-        ("spin", "Spin against the quasars", "mas/yr", "within ±0.02", lambda: quasar_motions(quasars)),
-        ("orientation", "Orientation against VLBI", "mas", "within ±0.02", lambda: _against_vlbi(catalogue, vlbi)),
-    ]
+    makers = {"spin": lambda: quasar_motions(quasars), "orientation": lambda: _against_vlbi(catalogue, vlbi)}
     if other is not None:
         if not (catalogue.has("ref_epoch") and other.has("ref_epoch")):
             section.warnings.append(
                 "A catalogue has no ref_epoch, so both are taken to be of one epoch. If they are not, the stars' "
                 "mean motion shows as an orientation."
             )
-        fits += [
-            (
-                "bright_spin",
-                "Spin against the second catalogue",
-                "mas/yr",
-                "about 0.15 against TGAS",
-                lambda: _against_stars(catalogue, other)[0],
-            ),
-            (
-                "bright_orientation",
-                "Orientation against the second catalogue",
-                "mas",
-                "within ±0.3",
-                lambda: _against_stars(catalogue, other)[1],
-            ),
-        ]
-    for key, title, unit, in_dr2, offsets_of in fits:
+        makers["bright_spin"] = lambda: _against_stars(catalogue, other)[0]
+        makers["bright_orientation"] = lambda: _against_stars(catalogue, other)[1]
+    for key, offsets_of in makers.items():
+        title, unit, in_dr2 = _ROTATIONS[key]
         try:
             offsets = offsets_of()
             fit = offsets.fit()
@@ -153,14 +138,11 @@ def frame_section(catalogue: Catalogue, quasars: Catalogue, vlbi: Catalogue | No
         plain = offsets.plain_fit()
         section.figures |= {key: fit.rotation, f"{key}_error": fit.error, f"{key}_plain_fit": plain.rotation}
         section.figures |= {f"{key}_sources": len(fit.used), f"{key}_sources_used": fit.used.sum()}
+        shown, axes = fit, "X Y Z"
         if in_a_patch := is_patch(offsets.sources.columns):
-            own = offsets.fit(axes=patch_axes(offsets.sources.columns)[:2])
-            section.figures |= {f"{key}_in_patch": own.rotation, f"{key}_in_patch_error": own.error}
-            section.headlines.append(
-                Headline.against(f"{title}, east and north [{unit}]", own.rotation, own.error, in_dr2)
-            )
-        else:
-            section.headlines.append(Headline.against(f"{title}, X Y Z [{unit}]", fit.rotation, fit.error, in_dr2))
+            shown, axes = offsets.fit(axes=patch_axes(offsets.sources.columns)[:2]), "east and north"
+            section.figures |= {f"{key}_in_patch": shown.rotation, f"{key}_in_patch_error": shown.error}
+        section.headlines.append(Headline.against(f"{title}, {axes} [{unit}]", shown.rotation, shown.error, in_dr2))
         section.warn_if_few(len(fit.used), f"sources give the {title.lower()}")
         rows += [_row(f"{title} [{unit}]", fit), _row("… by plain weighted least squares", plain)]
         drawn.append((key, f"{title}\n[{unit}]", offsets))
@@ -171,14 +153,10 @@ def frame_section(catalogue: Catalogue, quasars: Catalogue, vlbi: Catalogue | No
             )
         elif key == "spin":
             with suppress(LeftOut):
-                glide = offsets.fit(glide=True)
-                section.figures |= {"acceleration": glide.rotation[3:], "acceleration_error": glide.error[3:]}
-                rows.append(
-                    _row(
-                        "Acceleration, fitted with the spin [mas/yr]",
-                        RotationFit(glide.rotation[3:], glide.error[3:], glide.used),
-                    )
-                )
+                both = offsets.fit(glide=True)
+                glide = RotationFit(both.rotation[3:], both.error[3:], both.used)
+                section.figures |= {"acceleration": glide.rotation, "acceleration_error": glide.error}
+                rows.append(_row("Acceleration, fitted with the spin [mas/yr]", glide))
     if not rows:
         raise LeftOut(" ".join(section.warnings))
 
@@ -186,7 +164,7 @@ def frame_section(catalogue: Catalogue, quasars: Catalogue, vlbi: Catalogue | No
         "A rotation turns the sources, not the axes; Gaia's papers use the opposite sign. The fits leave out sources "
         f"beyond {_CLIP_SIGMA}σ, after adding an excess noise if the scatter exceeds the formal one."
     )
-    section.grids.append(Grid("Rotations about the ICRS axes", ("", "X", "Y", "Z", "Sources used"), rows))
+    section.add_grid("Rotations about the ICRS axes", ("", "X", "Y", "Z", "Sources used"), rows)
     _add_trends(section, drawn)
     return section
 
@@ -198,7 +176,7 @@ def _row(title: str, fit: RotationFit) -> list[str]:
 def _add_trends(section: Section, drawn: list[tuple[str, str, Offsets]]) -> None:
     trends = []
     for key, title, offsets in drawn:
-        for name in filter(offsets.sources.has, _TRENDS):
+        for name in filter(offsets.sources.has, TRENDS):
             x = offsets.sources[name]
             with suppress(LeftOut):
                 bins = [(float(np.median(x[rows])), offsets.fit(rows)) for rows in charts.equal_bins(x, 60, 6)]
@@ -210,15 +188,11 @@ def _add_trends(section: Section, drawn: list[tuple[str, str, Offsets]]) -> None
     if not trends:
         section.warnings.append("There are too few sources with magnitudes or colours to show trends with them.")
         return
-    figure, axes = charts.panels(-(-len(trends) // 2), min(len(trends), 2))
-    for each, (title, name, bins) in zip(axes, trends, strict=False):
+    figure, axes = charts.panels_for(len(trends), 2)
+    for each, (title, name, bins) in zip(axes, trends, strict=True):
         _draw_trend(each, bins)
-        each.set(xlabel=_TRENDS[name], ylabel=title)
-    for unused in axes[len(trends) :]:
-        unused.remove()
-    section.pictures.append(
-        charts.picture("frame", "The rotations in bins of magnitude and colour, of equal counts.", figure)
-    )
+        each.set(xlabel=TRENDS[name], ylabel=title)
+    section.add_picture("frame", "The rotations in bins of magnitude and colour, of equal counts.", figure)
 
 
 def _draw_trend(axes: Axes, bins: list[tuple[float, RotationFit]]) -> None:

@@ -15,7 +15,7 @@ from agis.validation.convergence_plot import solution_figure
 from agis.validation.section import Headline, LeftOut, Picture, Section
 
 TIMES_DRAWN = 1500
-_TIME_LABEL = "Time [Julian year]"
+FIELDS = {1: ("preceding", charts.BLUE), -1: ("following", charts.ORANGE)}  # by `fov`
 
 
 def year_of(mission: Mission, time_ns: np.ndarray) -> np.ndarray:
@@ -25,32 +25,26 @@ def year_of(mission: Mission, time_ns: np.ndarray) -> np.ndarray:
 def even_times(mission: Mission) -> tuple[np.ndarray, np.ndarray]:
     """Return times over the mission, and a factor that is NaN where the primary solution has no data."""
     time_ns = np.linspace(mission.span_ns[0, 0], mission.span_ns[0, 1], TIMES_DRAWN).astype(np.int64)
-    return time_ns, np.where(
-        mission.timeline.is_regular(time_ns) & intervals.contains(mission.knots.segments_ns, time_ns), 1, np.nan
-    )
+    has_data = mission.timeline.is_regular(time_ns) & intervals.contains(mission.knots.segments_ns, time_ns)
+    return time_ns, np.where(has_data, 1, np.nan)
 
 
 def over_time(axes: Axes, label: str) -> None:
-    axes.set(xlabel=_TIME_LABEL, ylabel=label)
+    axes.set(xlabel="Time [Julian year]", ylabel=label)
     axes.ticklabel_format(axis="x", useOffset=False)
     axes.locator_params(axis="x", nbins=4)
 
 
 def convergence_section(passes: Mapping[str, Sequence[Mapping[str, Any]]]) -> Section:
-    last, iterations = (
-        passes["primary"][-1],
-        {stage: sum(len(each["updates_uas"]) for each in own) for stage, own in passes.items()},
-    )
+    last = passes["primary"][-1]
+    iterations = {stage: sum(len(each["updates_uas"]) for each in own) for stage, own in passes.items()}
     verdict = "converged" if last["converged"] else "did not converge"
     change = f"{last['change_uas']:.3f}"
+    caption = "The updates of each iteration, and the primaries' residuals."
     return Section(
         headlines=[Headline("Parallax change in the last pass, RMS [µas]", change, "", verdict, not last["converged"])],
         text=[f"The primary solution {verdict}: its last pass changed the parallaxes by {change} µas RMS."],
-        pictures=[
-            Picture(
-                "convergence", "The updates of each iteration, and the primaries' residuals.", solution_figure(passes)
-            )
-        ],
+        pictures=[Picture("convergence", caption, solution_figure(passes))],
         figures={"converged": last["converged"], "last_change_uas": last["change_uas"], "iterations": iterations},
     )
 
@@ -75,9 +69,8 @@ def calibration_section(mission: Mission, solution: InstrumentSolution) -> Secti
         own = is_offset & (names == effect.name)
         offsets_mas, years = values_mas[:, own], year_of(mission, spans_ns[own])
         limit_mas = np.abs(offsets_mas.mean(axis=1)).max()
-        for each, (fov, field, colour) in zip(
-            axes[3 * row :], ((1, "preceding", charts.BLUE), (-1, "following", charts.ORANGE)), strict=False
-        ):
+        *planes, history = axes[3 * row : 3 * row + 3]
+        for each, (fov, (field, colour)) in zip(planes, FIELDS.items(), strict=True):
             in_field = ccds["fov"] == fov
             plane = np.full((ccds["ccd_row"].max(), ccds["ccd_strip"].max()), np.nan)
             plane[ccds["ccd_row"][in_field] - 1, ccds["ccd_strip"][in_field] - 1] = offsets_mas[in_field].mean(axis=1)
@@ -87,12 +80,11 @@ def calibration_section(mission: Mission, solution: InstrumentSolution) -> Secti
             figure.colorbar(shown, ax=each, label="Mean offset [mas]")
             for ccd in np.flatnonzero(in_field)[:: max(in_field.sum() // 4, 1)][:4]:
                 label = field if ccd == np.argmax(in_field) else None
-                axes[3 * row + 2].plot(
-                    years.ravel(), np.repeat(offsets_mas[ccd], 2), color=colour, linewidth=0.9, label=label
-                )
-        over_time(axes[3 * row + 2], "Offset of four CCDs per field [mas]")
-    caption = "Large-scale offsets of the CCDs, over the focal plane and over time."
-    return Section(pictures=[charts.picture("calibration", caption, figure)], figures={"rms_by_effect": rms_mas})
+                history.plot(years.ravel(), np.repeat(offsets_mas[ccd], 2), color=colour, linewidth=0.9, label=label)
+        over_time(history, "Offset of four CCDs per field [mas]")
+    section = Section(figures={"rms_by_effect": rms_mas})
+    section.add_picture("calibration", "Large-scale offsets of the CCDs, over the focal plane and over time.", figure)
+    return section
 
 
 def basic_angle_section(
@@ -122,14 +114,8 @@ def basic_angle_section(
         for function, colour, shift in (("cos", charts.BLUE, -0.1), ("sin", charts.ORANGE, 0.1)):
             own = [i for i in shown if terms[i].function == function]
             harmonic = np.array([terms[i].harmonic for i in own])
-            axes[-1].errorbar(
-                harmonic + shift,
-                1000 * values_mas[own],
-                1000 * np.nan_to_num(error_mas[own]),
-                fmt="o",
-                color=colour,
-                label=function,
-            )
+            values_uas, errors_uas = 1000 * values_mas[own], 1000 * np.nan_to_num(error_mas[own])
+            axes[-1].errorbar(harmonic + shift, values_uas, errors_uas, fmt="o", color=colour, label=function)
         axes[-1].set(xlabel="Harmonic of the spin phase", ylabel="Solved correction δΓ [µas]")
-    section.pictures.append(charts.picture("basic-angle", "The basic angle.", figure))
+    section.add_picture("basic-angle", "The basic angle.", figure)
     return section

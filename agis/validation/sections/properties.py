@@ -9,12 +9,13 @@ import numpy as np
 from agis.numerics.groups import medians_by
 from agis.validation import charts
 from agis.validation.catalogue import Catalogue
-from agis.validation.section import Grid, Headline, LeftOut, Section, number
+from agis.validation.section import Headline, LeftOut, Section, number
 from agis.validation.sky_maps import map_note, sky_map
 
 _MAGNITUDES = range(12, 22)
 _FEWEST_IN_A_BIN, _FEWEST_FOR_MAPS, _ENOUGH_AT_15 = 5, 100, 5000
 _DR2_PARALLAX_ERROR_MAS = (0.041, 0.029, 0.028, 0.038, 0.057, 0.094, 0.165, 0.317, 0.651, 2.104)
+_Average = Callable[[np.ndarray], np.floating]
 
 
 class _Quantity(NamedTuple):
@@ -22,7 +23,7 @@ class _Quantity(NamedTuple):
     label: str
     digits: int
     values: Callable[[Catalogue], np.ndarray]
-    average: Callable[[np.ndarray], np.floating] = np.median
+    average: _Average = np.median
 
 
 def _column(name: str, label: str, digits: int) -> _Quantity:
@@ -97,14 +98,8 @@ def properties_section(catalogue: Catalogue) -> Section:
         f"{is_full.sum():,} sources have a full solution, and {np.sum(~is_full):,} a position only. Medians are over "
         f"G ± 0.5, and G ≤ 12 in the first column; a dash means fewer than {_FEWEST_IN_A_BIN} sources."
     )
-    _add_table(
-        section,
-        "five_parameters",
-        "Full solutions (the paper's Table B.1)",
-        catalogue,
-        is_full,
-        (*_POSITION, _PARALLAX, *_MOTION, *_NOISE, *_COUNTS),
-    )
+    quantities = (*_POSITION, _PARALLAX, *_MOTION, *_NOISE, *_COUNTS)
+    _add_table(section, "five_parameters", "Full solutions (the paper's Table B.1)", catalogue, is_full, quantities)
     _add_table(section, "position_only", "Fall-back solutions (Table B.2)", catalogue, ~is_full, (*_POSITION, *_COUNTS))
     full = catalogue.take(is_full)
     section.warn_if_few(len(full), "sources have a full solution")
@@ -127,9 +122,7 @@ def _add_table(
     g_mag = catalogue["phot_g_mean_mag"]
     in_bin = [g_mag <= 12 if g == _MAGNITUDES[0] else np.abs(g_mag - g) < 0.5 for g in _MAGNITUDES]
 
-    def per_bin(
-        values: np.ndarray, rows: np.ndarray | bool, average: Callable[[np.ndarray], np.floating]
-    ) -> list[float]:
+    def per_bin(values: np.ndarray, rows: np.ndarray | bool, average: _Average) -> list[float]:
         known = [values[each & rows & np.isfinite(values)] for each in in_bin]
         return [float(average(each)) if len(each) >= _FEWEST_IN_A_BIN else np.nan for each in known]
 
@@ -143,7 +136,7 @@ def _add_table(
             lines.append(("parallax_error_in_dr2", "… in DR2", 3, list(_DR2_PARALLAX_ERROR_MAS)))
     section.figures[key] = {"g_mag": list(_MAGNITUDES)} | {name: values for name, _, _, values in lines}
     rows = [(label, *(number(value, digits) for value in values)) for _, label, digits, values in lines]
-    section.grids.append(Grid(caption, ("G", "≤ 12", *map(str, _MAGNITUDES[1:])), rows))
+    section.add_grid(caption, ("G", "≤ 12", *map(str, _MAGNITUDES[1:])), rows)
 
 
 def _add_errors_by_magnitude(section: Section, catalogue: Catalogue, full: Catalogue) -> None:
@@ -157,9 +150,8 @@ def _add_errors_by_magnitude(section: Section, catalogue: Catalogue, full: Catal
         (quasars, charts.GREEN, "quasars", 1.2),
     ):
         if len(rows):
-            counts.stairs(
-                np.histogram(rows["phot_g_mean_mag"], edges)[0], edges, color=colour, label=label, linewidth=width
-            )
+            per_bin = np.histogram(rows["phot_g_mean_mag"], edges)[0]
+            counts.stairs(per_bin, edges, color=colour, label=label, linewidth=width)
     counts.set(xlabel="G [mag]", ylabel="Sources per 0.5 mag", yscale="log")
     for each, (quantity, values) in zip(axes, ellipses, strict=True):
         charts.dots(each, g_mag, values)
@@ -172,7 +164,7 @@ def _add_errors_by_magnitude(section: Section, catalogue: Catalogue, full: Catal
             each.plot(x, median, color=charts.BLUE, label="median")
             each.fill_between(x, low, high, color=charts.BLUE, alpha=0.25, zorder=3, label="10 to 90%")
         each.set(xlabel="G [mag]", ylabel=quantity.label.replace(", ", ",\n"), yscale="log")
-    section.pictures.append(charts.picture("magnitudes", "The sources and their formal errors by magnitude.", figure))
+    section.add_picture("magnitudes", "The sources and their formal errors by magnitude.", figure)
 
 
 def _means_by(cell: np.ndarray, values: np.ndarray, n_cells: int) -> np.ndarray:
@@ -185,22 +177,16 @@ def _add_maps(section: Section, full: Catalogue) -> None:
     is_large = at_15.sum() >= _ENOUGH_AT_15
     rows = full.take(at_15) if is_large else full
     maps = _available(rows, (*_ELLIPSES, _COUNTS[0], _COUNTS[2], _MEAN_NOISE, *_CORRELATIONS))
-    figure, axes = charts.panels(-(-len(maps) // 3), min(len(maps), 3), 2.7)
-    for each, (quantity, values) in zip(axes, maps, strict=False):
+    figure, axes = charts.panels_for(len(maps), 3, 2.7)
+    for each, (quantity, values) in zip(axes, maps, strict=True):
         label = quantity.label
         if quantity in _ELLIPSES and not is_large:
             known = np.isfinite(values)
             trend = charts.Trend.of(rows["phot_g_mean_mag"][known], np.log(values[known]), min(30, known.sum()), 40)
-            values, label = (
-                values / np.exp(np.interp(rows["phot_g_mean_mag"], trend.x, trend.median)),
-                f"{label.partition(' [')[0]} / usual at its G",
-            )
+            values = values / np.exp(np.interp(rows["phot_g_mean_mag"], trend.x, trend.median))
+            label = f"{label.partition(' [')[0]} / usual at its G"
         statistic = _means_by if quantity is _MEAN_NOISE else medians_by
         sky_map(each, rows.columns, values, label, quantity in _CORRELATIONS, statistic)
-    for unused in axes[len(maps) :]:
-        unused.remove()
     which = "at G = 15 ± 0.5" if is_large else "of all magnitudes, as there are too few at G = 15"
     section.warn_if_few(len(rows), "sources make the sky maps", 1000)
-    section.pictures.append(
-        charts.picture("property-maps", f"Medians for sources {which}. {map_note(rows.columns)}", figure)
-    )
+    section.add_picture("property-maps", f"Medians for sources {which}. {map_note(rows.columns)}", figure)

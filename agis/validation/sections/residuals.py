@@ -13,7 +13,8 @@ from agis.sky.coordinates import astrometry_of
 from agis.solver.equations.linearising import linearise
 from agis.solver.sources.solutions import FIVE_PARAMETERS, fits_worse_than_most
 from agis.validation import charts
-from agis.validation.section import Headline, LeftOut, Section
+from agis.validation.section import Estimate, Headline, LeftOut, Section
+from agis.validation.sections.instrument import FIELDS, over_time, year_of
 
 RESIDUAL = np.dtype(
     [(name, np.float32) for name in ("residual_mas", "error_mas", "g_mag", "mu", "year")]
@@ -24,7 +25,6 @@ _PAPERS_CCD = (4, 7)  # row and strip
 _PER_COLUMN_BIN = 150
 _PER_TIME_BIN, _MOST_TIME_BINS = 2000, 20
 _MANY_BINARIES = 0.05
-_DETECTED_SIGMA = 4.0
 
 
 def post_fit_residuals(
@@ -32,22 +32,15 @@ def post_fit_residuals(
 ) -> np.ndarray:
     """Return RESIDUAL records for the sources with five parameters."""
     solved = solutions["astrometric_params_solved"] == FIVE_PARAMETERS
-    shard, solutions = (
-        shard.with_sources(solved, mission.timeline.is_regular(shard.observations.time_ns)),
-        solutions[solved],
-    )
-    equations, observations = (
-        linearise(mission, instrument, shard, astrometry_of(solutions), solutions["nu_eff_used"]),
-        shard.observations,
-    )
+    shard = shard.with_sources(solved, mission.timeline.is_regular(shard.observations.time_ns))
+    solutions, observations = solutions[solved], shard.observations
+    equations = linearise(mission, instrument, shard, astrometry_of(solutions), solutions["nu_eff_used"])
     bundles, records = equations.instrument.bundles, np.empty(len(observations.mu), RESIDUAL)
     records["residual_mas"], records["error_mas"] = equations.along.residual_mas, observations.error_al_mas
     records["g_mag"], records["mu"] = shard.sources["phot_g_mean_mag"][observations.source], observations.mu
-    records["year"] = mission.manifest.reference_epoch + mission.years(observations.time_ns)
-    records["ccd"], records["window_class"] = (
-        mission.focal_plane.ccd_of_line[observations.line],
-        observations.window_class,
-    )
+    records["year"] = year_of(mission, observations.time_ns)
+    records["ccd"] = mission.focal_plane.ccd_of_line[observations.line]
+    records["window_class"] = observations.window_class
     records["fov"] = mission.focal_plane.lines["fov"][observations.line]
     records["drifts_up"] = np.repeat(bundles["tan_zeta"][:, 1] > 0, bundles["stop_slot"] - bundles["first_slot"])
     return records
@@ -74,7 +67,7 @@ def residual_section(parts: Sequence[np.ndarray], mission: Mission, solutions: n
         f"Top: formal precision and actual scatter, and medians on one CCD. Bottom: medians {which}, "
         "by the sign of the across-scan rate."
     )
-    section.pictures.append(charts.picture("residuals", caption, figure))
+    section.add_picture("residuals", caption, figure)
     return section
 
 
@@ -86,11 +79,8 @@ def _share_of_binaries(solutions: np.ndarray) -> float:
 
 def _by_magnitude(section: Section, axes: Axes, records: np.ndarray, share_of_binaries: float) -> None:
     some = records[:: len(records) // 1_000_000 * 9 + 1]
-    half_mag, residual_mas, error_mas = (
-        np.floor(2 * some["g_mag"]),
-        some["residual_mas"].copy(),
-        some["error_mas"].copy(),
-    )
+    half_mag = np.floor(2 * some["g_mag"])
+    residual_mas, error_mas = some["residual_mas"].copy(), some["error_mas"].copy()
     bins = [
         (g / 2 + 0.25, np.median(error_mas[rows]), robust_scatter(residual_mas[rows]))
         for g in np.unique(half_mag[np.isfinite(half_mag)])
@@ -111,52 +101,41 @@ def _by_magnitude(section: Section, axes: Axes, records: np.ndarray, share_of_bi
             f"{share_of_binaries:.0%} of the sources fit a single star far worse than the others do. If they are "
             "binaries, they may explain the unmodelled noise. `agis orbits` searches epoch astrometry for them."
         )
-    section.headlines.append(
-        Headline(
-            "Residual scatter over formal precision",
-            value,
-            "1.15 (G > 17); 0.3 mas more (G < 12)",
-            finding,
-            ratio >= 1.15,
-        )
-    )
+    in_dr2 = "1.15 (G > 17); 0.3 mas more (G < 12)"
+    section.headlines.append(Headline("Residual scatter over formal precision", value, in_dr2, finding, ratio >= 1.15))
     axes.plot(g_mag, formal_mas, color=charts.RED, label="formal precision (median)")
     axes.plot(g_mag, scatter_mas, "o", markersize=3.5, color=charts.BLUE, label="robust scatter")
     axes.set(yscale="log", xlabel="G [mag]", ylabel="Per CCD observation [mas]")
 
 
-def _pattern(title: str, variance: float, error: float, in_dr2: str) -> Headline:
-    if variance > _DETECTED_SIGMA * error:
-        rms = np.sqrt(variance)
-        return Headline(title, f"{rms:.4f} ± {error / 2 / rms:.4f}", in_dr2, "a pattern", True)
-    return Headline(title, f"under {np.sqrt(max(variance, 0) + 2 * error):.4f}", in_dr2, "none detected", False)
+def _pattern(title: str, variance: Estimate, in_dr2: str) -> Headline:
+    finding = "a pattern" if variance.is_detected else "none detected"
+    return Headline(title, variance.as_rms(4), in_dr2, finding, variance.is_detected)
 
 
 def _by_column(section: Section, axes: Axes, records: np.ndarray, mission: Mission) -> None:
     ccds, (low, high) = mission.focal_plane.ccds, mission.manifest.instrument.mu_range
     n_bins = int(np.clip(len(records) // (len(ccds) * _PER_COLUMN_BIN), 2, 64))
-    cell = records["ccd"].astype(np.int64) * n_bins + np.clip(
-        (records["mu"] - low) / (high - low) * n_bins, 0, n_bins - 1
-    ).astype(np.int64)
+    column_bin = np.clip((records["mu"] - low) / (high - low) * n_bins, 0, n_bins - 1).astype(np.int64)
+    cell = records["ccd"].astype(np.int64) * n_bins + column_bin
     # Two halves of the mission have independent noise, so their product keeps only a lasting pattern.
     late = records["year"] > np.median(records["year"][::97])
     early_mas, late_mas = medians_by(2 * cell + late, records["residual_mas"], 2 * len(ccds) * n_bins).reshape(-1, 2).T
     product = (early_mas * late_mas)[np.isfinite(early_mas * late_mas)]
     variance, error = (product.mean(), product.std() / np.sqrt(len(product))) if len(product) > 1 else (np.nan, np.nan)
     section.figures |= {"pixel_column_variance": variance, "pixel_column_variance_error": error}
-    section.headlines.append(_pattern("Residual pattern by pixel column, RMS [mas]", variance, error, "0.014"))
+    section.headlines.append(
+        _pattern("Residual pattern by pixel column, RMS [mas]", Estimate(variance, error), "0.014")
+    )
 
     shown = np.argmin(np.abs(ccds["ccd_row"] - _PAPERS_CCD[0]) + np.abs(ccds["ccd_strip"] - _PAPERS_CCD[1]))
     row, strip = ccds[shown]["ccd_row"], ccds[shown]["ccd_strip"]
     charts.level(axes)
     for ccd in np.flatnonzero((ccds["ccd_row"] == row) & (ccds["ccd_strip"] == strip)):
-        own, (colour, field) = (
-            records[records["ccd"] == ccd],
-            (charts.BLUE, "preceding") if ccds["fov"][ccd] > 0 else (charts.ORANGE, "following"),
-        )
-        charts.Trend.of(own["mu"], own["residual_mas"], _PER_COLUMN_BIN // 3, n_bins).draw(
-            axes, colour, f"{field} field"
-        )
+        own = records[records["ccd"] == ccd]
+        field, colour = FIELDS[ccds["fov"][ccd]]
+        trend = charts.Trend.of(own["mu"], own["residual_mas"], _PER_COLUMN_BIN // 3, n_bins)
+        trend.draw(axes, colour, f"{field} field")
     axes.set(xlabel=f"Pixel column on row {row}, strip {strip} [pixel]", ylabel="Median residual [mas]")
 
 
@@ -173,9 +152,7 @@ def _by_rate(section: Section, panels: Sequence[Axes], records: np.ndarray) -> N
         charts.level(axes)
         for i, (colour, label) in enumerate(((charts.RED, "rate > 0"), (charts.BLUE, "rate < 0"))):
             charts.Trend(year, medians[i], errors[i]).draw(axes, colour, label)
-        axes.set(xlabel="Time [Julian year]", ylabel=f"{field} field:\nmedian residual [mas]")
-        axes.ticklabel_format(axis="x", useOffset=False)
-        axes.locator_params(axis="x", nbins=4)
+        over_time(axes, f"{field} field:\nmedian residual [mas]")
 
     split_mas, noise_mas2 = median_mas[:, 0] - median_mas[:, 1], np.sum(error_mas**2, axis=1)
     if (seen := np.isfinite(split_mas)).any():
@@ -184,4 +161,4 @@ def _by_rate(section: Section, panels: Sequence[Axes], records: np.ndarray) -> N
         section.figures |= {"ac_rate_split_variance": variance, "ac_rate_split_variance_error": error}
         section.figures["ac_rate_split"] = {"year": year, "preceding": split_mas[0], "following": split_mas[1]}
         title = "Residuals split by the sign of the AC rate, RMS [mas]"
-        section.headlines.append(_pattern(title, variance, error, "seen, not quantified"))
+        section.headlines.append(_pattern(title, Estimate(variance, error), "seen, not quantified"))

@@ -7,7 +7,7 @@ import numpy as np
 
 from agis.validation import charts
 from agis.validation.catalogue import Catalogue
-from agis.validation.section import Grid, LeftOut, Section
+from agis.validation.section import LeftOut, Section
 
 _FEWEST = 20
 _IN_DR2 = {"A": "338,833", "B": "249,793", "C": "242,582", "N": "113,393"}
@@ -21,9 +21,8 @@ def _is_precise(rows: Catalogue) -> np.ndarray:
 
 def _fits_well(rows: Catalogue) -> np.ndarray:
     freedom = np.where(rows["astrometric_n_good_obs_al"] > 5, rows["astrometric_n_good_obs_al"] - 5, np.nan)
-    return np.sqrt(rows["astrometric_chi2_al"] / freedom) < 1.2 * np.maximum(
-        1, np.exp(-0.2 * (rows["phot_g_mean_mag"] - 19.5))
-    )
+    unit_weight_error = np.sqrt(rows["astrometric_chi2_al"] / freedom)
+    return unit_weight_error < 1.2 * np.maximum(1, np.exp(-0.2 * (rows["phot_g_mean_mag"] - 19.5)))
 
 
 def _has_sound_fluxes(rows: Catalogue) -> np.ndarray:
@@ -59,7 +58,7 @@ def selection_section(catalogue: Catalogue) -> Section:
             rows.append((f"{name}: {meaning}", f"{section.figures[name]:,}", _IN_DR2[name]))
         except LeftOut as reason:
             section.warnings.append(f"Selection {name}: left out. {reason}")
-    section.grids.append(Grid("Sources in each selection", ("Selection", "Here", "All of DR2"), rows))
+    section.add_grid("Sources in each selection", ("Selection", "Here", "All of DR2"), rows)
     with suppress(LeftOut):
         _add_diagram(section, catalogue, [name for name in _QUALITY if name in section.figures])
     return section
@@ -90,4 +89,4 @@ def _add_diagram(section: Section, catalogue: Catalogue, names: list[str]) -> No
             charts.dots(each, rows["bp_rp"], absolute_mag, charts.BLUE)
         each.set(title=f"{name}: {len(rows):,} sources", xlabel="BP − RP [mag]", ylabel="Absolute G [mag]")
         each.invert_yaxis()
-    section.pictures.append(charts.picture("hr-diagram", "Hertzsprung–Russell diagram.", figure))
+    section.add_picture("hr-diagram", "Hertzsprung–Russell diagram.", figure)

@@ -7,7 +7,7 @@ from agis.sky.coordinates import PARAMETERS, difference
 from agis.solver.sources.solutions import ERRORS
 from agis.validation import charts
 from agis.validation.catalogue import Catalogue
-from agis.validation.section import Grid, Headline, LeftOut, Section, number, with_error
+from agis.validation.section import Headline, LeftOut, Section, number, with_error
 from agis.validation.sky_maps import map_note, sky_map
 
 HALVES = {"early": (2, 3, 4, 5), "late": (6, 7, 8, 9)}
@@ -36,29 +36,19 @@ def split_field_section(halves: dict[str, Catalogue]) -> Section:
         (name, with_error(each[0], each[1]), f"{each[2]:.2f}")
         for name, *each in zip(PARAMETERS, medians, errors, scatter, strict=True)
     ]
-    section.grids.append(
-        Grid(
-            f"Late less early, for {len(early):,} sources",
-            ("", "Median [mas or mas/yr]", "Scatter over the errors"),
-            lines,
-        )
-    )
+    headings = ("", "Median [mas or mas/yr]", "Scatter over the errors")
+    section.add_grid(f"Late less early, for {len(early):,} sources", headings, lines)
 
     figure, (by_magnitude, quasar_axes) = charts.panels(1, 2)
     charts.dots(by_magnitude, g_mag, change[:, 2])
     charts.Trend.of(g_mag, change[:, 2], most_bins=30).draw(by_magnitude, label="median")
-    by_magnitude.set(
-        xlabel="G [mag]",
-        ylabel="Late less early parallax [mas]",
-        ylim=4 * robust_scatter(change[:, 2]) * np.array([-1, 1]),
-    )
+    reach_mas = 4 * robust_scatter(change[:, 2])
+    by_magnitude.set(xlabel="G [mag]", ylabel="Late less early parallax [mas]", ylim=(-reach_mas, reach_mas))
     is_quasar = early.get("frame_rotator_object_type", 0) > 0
     pair = early["parallax"][is_quasar], late["parallax"][is_quasar]
     correlation = np.corrcoef(*pair)[0, 1]
-    section.figures |= {
-        "quasar_parallax": dict(zip(HALVES, map(np.median, pair), strict=True)),
-        "quasar_correlation": correlation,
-    }
+    section.figures["quasar_parallax"] = dict(zip(HALVES, map(np.median, pair), strict=True))
+    section.figures["quasar_correlation"] = correlation
     section.text.append(
         f"The {is_quasar.sum():,} quasars have median parallaxes of {number(np.median(pair[0]), 4)} mas (early) and "
         f"{number(np.median(pair[1]), 4)} mas (late), with a correlation of {number(correlation, 3)}. DR2 had "
@@ -67,14 +57,9 @@ def split_field_section(halves: dict[str, Catalogue]) -> Section:
     section.warn_if_few(int(is_quasar.sum()), "quasars are in both solutions")
     charts.dots(quasar_axes, *pair, charts.BLUE)
     quasar_axes.set(xlabel="Quasar parallax, early [mas]", ylabel="Quasar parallax, late [mas]")
-    section.pictures.append(charts.picture("split-field", "Parallaxes of the two solutions.", figure))
+    section.add_picture("split-field", "Parallaxes of the two solutions.", figure)
 
-    bands = {
-        name: rows
-        for name, (bright, faint) in _BANDS.items()
-        if np.sum(rows := (g_mag >= bright) & (g_mag < faint)) >= _FEWEST
-    }
-    if bands:
+    if bands := charts.bands_of(g_mag, _BANDS, _FEWEST):
         figure, axes = charts.panels(1, len(bands), 2.8)
         section.figures["map_rms"] = {}
         for each, (name, own) in zip(axes, bands.items(), strict=True):
@@ -82,5 +67,5 @@ def split_field_section(halves: dict[str, Catalogue]) -> Section:
             cells = sky_map(each, early.take(own).columns, centred, f"{name}: late less early [mas]", about_zero=True)
             section.figures["map_rms"][name] = np.nanstd(cells)
         caption = f"Median parallax differences, less their global median. {map_note(early.columns)}"
-        section.pictures.append(charts.picture("split-field-maps", caption, figure))
+        section.add_picture("split-field-maps", caption, figure)
     return section

@@ -11,8 +11,8 @@ from agis.sky.coordinates import directions
 from agis.sky.frame import rotation_design
 from agis.validation import charts
 from agis.validation.catalogue import Catalogue
-from agis.validation.section import Grid, Headline, LeftOut, Section, number
-from agis.validation.sections.frame import MOTION, quasar_motions, vlbi_rows
+from agis.validation.section import Headline, LeftOut, Section, number
+from agis.validation.sections.frame import MOTION, TRENDS, quasar_motions, vlbi_rows
 from agis.validation.sky_maps import map_note, sky_map
 
 _FEWEST = 10
@@ -76,9 +76,7 @@ def zero_point_section(quasars: Catalogue, strict: Catalogue) -> Section:
     sky_map(
         offsets, strict.columns, parallax - zero_point, "Median parallax less the zero point [mas]", about_zero=True
     )
-    section.pictures.append(
-        charts.picture("quasar-maps", f"The quasars on the sky. {map_note(strict.columns)}", figure)
-    )
+    section.add_picture("quasar-maps", f"The quasars on the sky. {map_note(strict.columns)}", figure)
     return section
 
 
@@ -96,22 +94,15 @@ def _add_normalised(section: Section, strict: Catalogue, zero_point: float) -> N
         )
         rows.append((_LABELS[name], f"{scatter:.3f} ± {error:.3f}", str(_IN_DR2[name])))
         charts.unit_normal(each, normalised, _LABELS[name])
-    section.grids.append(Grid("Standard deviations of the normalised values", ("", "Here", "DR2"), rows))
-    section.pictures.append(
-        charts.picture("normalised", "Quasar parallaxes and proper motions over their errors.", figure)
-    )
+    section.add_grid("Standard deviations of the normalised values", ("", "Here", "DR2"), rows)
+    section.add_picture("normalised", "Quasar parallaxes and proper motions over their errors.", figure)
 
 
 def _add_trends(section: Section, strict: Catalogue, zero_point: float) -> None:
-    by = {"ecl_lat": ("Ecliptic latitude [deg]", other_coordinates(strict.columns)["ecl_lat"])}
-    by = {
-        name: (label, strict[name])
-        for name, label in (("phot_g_mean_mag", "G [mag]"), ("nu_eff", "ν_eff [µm⁻¹]"))
-        if strict.has(name)
-    } | by
-    trends = {
-        name: trend for name, (_, x) in by.items() if len((trend := charts.Trend.of(x, strict["parallax"], 100)).x) > 1
-    }
+    labels = TRENDS | {"ecl_lat": "Ecliptic latitude [deg]"}
+    columns = strict.columns | {"ecl_lat": other_coordinates(strict.columns)["ecl_lat"]}
+    trends = {name: charts.Trend.of(columns[name], strict["parallax"], 100) for name in labels if name in columns}
+    trends = {name: trend for name, trend in trends.items() if len(trend.x) > 1}
     if not trends:
         section.warnings.append("There are too few quasars to show trends of the zero point.")
         return
@@ -121,7 +112,5 @@ def _add_trends(section: Section, strict: Catalogue, zero_point: float) -> None:
         charts.level(each)
         charts.level(each, zero_point, "zero point")
         trend.draw(each)
-        each.set(xlabel=by[name][0], ylabel="Median parallax [mas]")
-    section.pictures.append(
-        charts.picture("zero-point", "The quasars' median parallax, in bins of equal counts.", figure)
-    )
+        each.set(xlabel=labels[name], ylabel="Median parallax [mas]")
+    section.add_picture("zero-point", "The quasars' median parallax, in bins of equal counts.", figure)
