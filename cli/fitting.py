@@ -105,7 +105,10 @@ def _fit_recorded(arguments: Namespace, files: list[Path], job: fitting.Job) -> 
 
 
 def _show_how_it_was_read(job: fitting.Job) -> None:
-    """The run read the files in a flow of its own. One batch of each tells as much, unless it has names to collect."""
+    """Print the notices about a recorded fit's input, which its flow read out of this command's sight.
+
+    One batch of each file gives them, unless the file has names to collect.
+    """
     for file, own in enumerate(job.inputs):
         for batch in own.batches():
             epochs_of(batch, file, job.fitter.options.model == "dr4")

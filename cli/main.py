@@ -44,7 +44,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 @cache
 def _imported(module: str) -> ModuleType:
-    """Modules last as long as the process, and searching them for garbage takes a quarter of a short command."""
+    """Import a command's module, and exempt what it loads from garbage collection."""
+    # Modules last as long as the process, and searching them takes a quarter of a short command.
     gc.disable()
     try:
         return import_module(f".{module}", __package__)

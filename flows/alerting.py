@@ -85,7 +85,7 @@ def _webhook(client: "Client") -> "Webhook | None":
 
 
 def _retire_automation(client: "Client") -> None:
-    """It would call the webhook a second time. Any other action that an operator has added to it stays."""
+    """Remove the action by which earlier releases called the webhook, and keep any that an operator added to it."""
     from prefect.events import AutomationCore
 
     for each in client.read_automations_by_name(_WEBHOOK):

@@ -86,7 +86,8 @@ class Schedule(NamedTuple):
 
 
 def _ensure_work_pool(client: SyncPrefectClient) -> None:
-    """A worker makes a deleted pool again, and a deployment its queue, but neither knows of the limit."""
+    """Make the work pool and its queues if they are missing, and limit the solutions to one at a time."""
+    # A worker makes a deleted pool again, and a deployment its queue, but neither knows of the limit.
     try:
         queues = {each.name: each for each in client.read_work_queues(WORK_POOL)}
     except ObjectNotFound:

@@ -83,7 +83,7 @@ def who_asked(operator: str = "", reason: str = "") -> Who:
 
 
 def _who_stopped_it() -> Who:
-    """The worker ends a run that was cancelled in the UI with a signal like any other."""
+    """Tell a Cancel in the UI from any other signal by the flow run's state, as the worker sends the same one."""
     if "prefect" in sys.modules:
         from prefect import get_client
         from prefect.runtime import flow_run

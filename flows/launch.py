@@ -84,7 +84,7 @@ def flow_here(
 
 @contextmanager
 def _telling_prefect(storage: Storage, run_id: int) -> Iterator[None]:
-    """The catalogue learns how a run ended only after its flow run has, so Prefect is told once more."""
+    """Update the UI as the block ends, since the catalogue learns how a run ended only after its flow run has."""
     try:
         yield
     finally:

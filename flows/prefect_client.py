@@ -34,7 +34,7 @@ def import_prefect(home: Home) -> None:
 
 
 def _prepare_for_import(home: Home) -> None:
-    """Prefect reads its environment and sets up logging as it loads. A program that has loaded it keeps its own."""
+    """Set the environment that Prefect reads as it is imported. A program that has imported it keeps its own."""
     if "prefect" in sys.modules:
         return
     os.environ.update(quiet_environment(home))
@@ -46,6 +46,7 @@ def _prepare_for_import(home: Home) -> None:
 
 @contextmanager
 def connected(services: Services) -> Iterator["Client"]:
+    """Start or find the Prefect server, and yield a client. Within the block, flows report to that server."""
     _prepare_for_import(services.home)
     address = services.start_prefect(meanwhile=partial(import_prefect, services.home))
     import_prefect(services.home)

@@ -35,7 +35,7 @@ class MetricsAddress(NamedTuple):
 
 
 class Metrics(Collector):
-    """Measured afresh at each scrape. If PostgreSQL is down, the probes still say so."""
+    """The Prometheus metrics, measured afresh at each scrape. If PostgreSQL is down, only the probes are given."""
 
     def __init__(self, storage: Storage) -> None:
         self._storage = storage

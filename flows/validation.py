@@ -40,7 +40,7 @@ def validate(
 
 
 def names_a_run(subject: object) -> TypeGuard[str | int]:
-    """A name such as `try.txt` is a run's unless the file exists, but one such as `try.csv` never is."""
+    """Say whether a subject is a run. `try.txt` is one unless the file exists, but `try.csv` never is."""
     if not isinstance(subject, str):
         return isinstance(subject, int)
     return not (os.path.isfile(subject) or format_of(Path(subject)) or is_hats(Path(subject)))  # noqa: PTH113

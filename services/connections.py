@@ -56,7 +56,7 @@ class Services(ExitStack):
         return self.start_prefect()
 
     def start_prefect(self, meanwhile: Callable[[], object] = lambda: None) -> PrefectAddress:
-        """`meanwhile` is called only if there is a server to wait for."""
+        """Return the Prefect server's address. If the server must be started, `meanwhile` is called during the wait."""
         self._prefect = self._prefect or self._find_prefect(meanwhile)
         return self._prefect
 

@@ -68,7 +68,7 @@ class Claim:
         return None if holder.is_here or has_restarted else holder.name
 
     def take(self) -> None:
-        """Make the file. Only one host can, even without a lock."""
+        """Claim the server for this host, or raise `ServiceError`. Only one host can make the file, lock or not."""
         try:
             with self._path.open("x") as file:
                 json.dump(Host.here()._asdict(), file)

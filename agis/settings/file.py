@@ -62,7 +62,7 @@ class Settings(SolutionOptions):
 
     @classmethod
     def stored(cls, values: Mapping[str, Any]) -> "Settings":
-        """Return the settings that a run stored."""
+        """Read the settings that a run stored. One that did not exist yet gets the value that held before it did."""
         return cls.model_validate(_as_it_ran(values))
 
     def of_a_run(self) -> dict[str, Any]:
@@ -106,7 +106,7 @@ def load_settings(config: Config, base: Mapping[str, Any] | None = None, typed: 
 
 
 def _with_files_beside(settings: Settings, config: Path) -> Settings:
-    """A relative path in a settings file counts from that file's folder."""
+    """Return the settings with each relative path counted from the folder of the settings file."""
     files = {name: config.parent / path for name, path in settings.simulation if isinstance(path, Path)}
     return settings.model_copy(update={"simulation": settings.simulation.model_copy(update=files)})
 

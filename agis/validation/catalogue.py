@@ -39,7 +39,7 @@ class Catalogue:
 
     @classmethod
     def of(cls, table: Columns, placed: bool = True) -> "Catalogue":
-        """Unless `placed`, rows may lack a position, as fits of epoch astrometry can."""
+        """Read and check a table's columns. Unless `placed`, rows may lack a position, as fitted sources can."""
         if not len(table):
             raise InputError(f"{table.origin}: the table has no rows.")
         columns = {"source_id": table.integers("source_id")} if table.has("source_id") else {}

@@ -40,6 +40,8 @@ def bands_of(g_mag: np.ndarray, bands: Mapping[str, tuple[float, float]], least:
 
 
 class Trend(NamedTuple):
+    """The median of a quantity and its error, in bins of another that have their middle at `x`."""
+
     x: np.ndarray
     median: np.ndarray
     error: np.ndarray
@@ -56,7 +58,7 @@ class Trend(NamedTuple):
 
 
 def median_error(values: np.ndarray) -> float:
-    """Return the error from the values' density about the median, which holds for a mixture of precisions too."""
+    """Return the standard error of the median, from the density about it, so that mixed precisions are allowed."""
     reach = min(2 / np.sqrt(len(values)), 0.4)
     low, high = np.quantile(values, [0.5 - reach, 0.5 + reach])
     return float(high - low) / (4 * reach * np.sqrt(len(values)))

@@ -1,4 +1,4 @@
-"""The pictures of a run. They draw on their own canvas, and leave pyplot alone."""
+"""The plot of a run's convergence and residuals. It draws on its own canvas, and leaves pyplot alone."""
 
 import io
 from collections.abc import Mapping, Sequence

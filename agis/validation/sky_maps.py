@@ -80,7 +80,7 @@ def _whole_sky(axes: Axes, positions: Positions, wanted_cells: float) -> tuple[n
 
 
 def _patch(axes: Axes, positions: Positions, wanted_cells: float) -> tuple[np.ndarray, np.ndarray, float, tuple]:
-    """As `_whole_sky`."""
+    """Draw the axes of a patch's tangent plane, and return what `_whole_sky` does for its square cells."""
     outward, (ra_deg, dec_deg) = directions(positions), middle_of(positions)
     offsets_deg = np.degrees(outward @ np.vstack(triad(ra_deg, dec_deg)[:2]).T)
     reach_deg, side = 1.001 * np.abs(offsets_deg).max() + 1e-6, round(np.sqrt(wanted_cells))

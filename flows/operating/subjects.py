@@ -14,7 +14,7 @@ from ..storage import Storage
 
 
 def is_on_disk(subject: str) -> bool:
-    """A name such as `try.csv` is always a file's. Any other is a run's, unless it is the folder of a release."""
+    """Say whether a subject is a file or a release, and not a run. A name such as `try.csv` is always a file's."""
     return bool(format_of(Path(subject))) or (os.path.isdir(subject) and is_release(Path(subject)))  # noqa: PTH112
 
 

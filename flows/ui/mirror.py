@@ -122,7 +122,7 @@ def _show_pages(client: "Client", db: Connection, storage: Storage, records: Seq
 
 
 def _serves_reports(client: "Client") -> bool:
-    """A Prefect server that agis did not start lacks the route."""
+    """Say whether the Prefect server has the route for reports, which one that agis did not start lacks."""
     with suppress(httpx.HTTPStatusError):
         return client.request("GET", API_ROUTE).is_success  # type: ignore[arg-type]
     return False

@@ -55,7 +55,7 @@ def log_table(entries: Iterable[Values]) -> str:
 
 
 def provenance_page(run: Values, report_link: str | None) -> str:
-    """`run` is a description as `agis show --json` prints it."""
+    """Return the page of what made a run, from its description as `agis show --json` prints it."""
     facts = {
         "Status": run["status"] + (", and published now" if run["published"] else ""),
         "Note": run["reason"],
@@ -91,7 +91,7 @@ def provenance_page(run: Values, report_link: str | None) -> str:
 
 
 def published_page(deliveries: Sequence[Values]) -> str:
-    """Each delivery has its `path`, `view`, published `run`, `report_link` and `history`."""
+    """Return the page of what is published. A delivery has its `path`, `view`, `run`, `report_link` and `history`."""
     blocks = ["# Published now", "" if deliveries else "Nothing has been published."]
     for each in deliveries:
         run, link = each["run"], each["report_link"]

@@ -52,7 +52,7 @@ def state_for(db: Connection, record: Row, report_folders: Path, shown_type: str
 
 
 def align_states(client: "Client", storage: Storage, records: Sequence[Row], ended: Collection[str] = ()) -> None:
-    """Give each run's flow run the run's state and tags, once both have ended. The flow runs in `ended` have."""
+    """Give each run's flow run the run's tags, and its state if both have ended. Those in `ended` count as ended."""
     flow_runs = flow_runs_with_ids(client, [each.flow_run_id for each in records if each.flow_run_id])
     with storage.catalogue.connect() as db:
         published = set(published_runs(db).values())
@@ -86,7 +86,7 @@ def _align(client: "Client", storage: Storage, run_id: int, flow_run: "FlowRun",
 
 
 def _ask_for_the_report(client: "Client", record: Row) -> None:
-    """A cancel that comes after step 7 is too late, as the catalogue stands. It must not cost that its report."""
+    """Queue a repair that makes the report of a run which was cancelled after step 7 had stored its catalogue."""
     from prefect.exceptions import ObjectNotFound
 
     parameters = {"run": str(record.id), "reason": "A cancel came after step 7, and cut the report short."}
@@ -96,7 +96,7 @@ def _ask_for_the_report(client: "Client", record: Row) -> None:
 
 
 def settle_flow_runs(client: "Client", catalogue: Engine) -> None:
-    """End what either side still shows as alive, though the other knows better."""
+    """Mark as ended the runs and flow runs that still show as active, though nobody is at work on them."""
     from prefect.client.schemas.filters import FlowFilter, FlowRunFilter, TaskRunFilter
 
     ours = FlowFilter.model_validate({"name": {"any_": [*_FLOWS_ON_RUNS, *_QUICK_FLOWS]}})
@@ -143,7 +143,7 @@ def _end_stranded_runs(client: "Client", catalogue: Engine) -> None:
 
 
 def _end_flow_run(client: "Client", flow_run: "FlowRun") -> None:
-    """If it has a run, `align_states` then gives it that run's state."""
+    """End an abandoned flow run and its tasks. If it has a run, `align_states` then gives it that run's state."""
     from prefect.states import Cancelled, Crashed
 
     if flow_run.state_type == "CANCELLING":

@@ -27,7 +27,7 @@ _OF_ORIGIN = ("solution_id", "home", "home_id", "code_version", "input_sha256", 
 
 
 class Finding(NamedTuple):
-    """`runs` are those that the subject is, or is of. `limits` say what could not be checked."""
+    """The outcome of `agis verify`. `runs` are those that the subject is or came from; `limits` went unchecked."""
 
     subject: str
     runs: list[dict[str, Any]]
@@ -72,7 +72,7 @@ def verify_run(home: Home, report_folders: Path, reference: str) -> Finding:
 
 
 def verify_file(home: Home | None, path: Path) -> Finding:
-    """Without a home, a file can only be held against its own header."""
+    """Check an exported file against its own header, and against the catalogue if there is a `home`."""
     try:
         sha256 = unpacked_sha256(path)
     except InputError as error:
@@ -112,13 +112,14 @@ def verify_release(home: Home | None, folder: Path) -> Finding:
 
 
 def _is_of(home: Home, stated: Mapping[str, Any]) -> bool:
-    """A home that was restored or copied gives the ids of later runs out again, so the solution must match too."""
+    """Say whether a stamp or a manifest names a run of this home."""
+    # A home that was restored or copied gives the ids of later runs out again, so the solution must match too.
     same = (str(each.solution_id) == str(stated.get("solution_id")) for each in _named_in(home.db, stated))
     return stated.get("home_id") == runs.home_id(home.db) and any(same)
 
 
 def _by_its_bytes(home: Home, subject: str, sha256: str) -> Finding | None:
-    """Runs with equal results give equal CSV files, so there may be several."""
+    """Look a file up by its SHA-256 among those that this home wrote. Equal runs give equal CSV, so may all match."""
     written = select(exported_file).filter_by(sha256=sha256).order_by(exported_file.c.id.desc())
     if not (first_of := {each.run_id: each for each in home.db.execute(written)}):
         return None
@@ -163,7 +164,8 @@ def _has_left_nothing(home: Home, record: Row) -> bool:
 
 
 def _named_in(db: Connection, stamp: Mapping[str, Any]) -> list[Row]:
-    """An earlier release wrote only the run's name, which gains `~` and the id when another run takes it."""
+    """Return the runs that a stamp may mean: by id, or for an earlier release by name."""
+    # A name gains `~` and the id when another run takes it.
     if str(stamp.get("run_id")).isdecimal():
         return [each for each in db.execute(runs.LISTED) if each.id == int(stamp["run_id"])]
     name = stamp.get("run")
@@ -193,7 +195,7 @@ def _of_another_home(finding: Finding, stated: Mapping[str, Any]) -> Finding:
 
 
 def _doubts(db: Connection, records: list[Row]) -> list[str]:
-    """The publication history is only as good as the log."""
+    """Return the faults of the audit log that put these runs' publication history in doubt."""
     return list(dict.fromkeys(each.problem for record in records for each in soundness.log_damage(db, record)))
 
 

@@ -61,7 +61,8 @@ def _shared_ending(a: Path, b: Path) -> int:
 
 
 def _has_left(old: Path, new: Path, home_id: str) -> bool:
-    """Also true if both lie at the same place within two copies of this home, which have a store of one name."""
+    """Say whether a delivery is gone from `old`, or has come to `new` as part of a copy of this home."""
+    # Two copies of a home are known by their stores, which have the same name.
     roots = list(zip(old.parents, new.parents, strict=False))[: _shared_ending(old, new)]
     try:
         is_copied = any(all((root / "store" / home_id).is_dir() for root in pair) for pair in roots)

@@ -65,7 +65,10 @@ class Wanted(NamedTuple):
 def decide(
     db: Connection, folder: Path, settle_s: float, stalled_s: float = STALLED_S, wanted: Wanted | None = None
 ) -> Decision:
-    """Runs that were told not to publish are an operator's trials, and count only once they are published."""
+    """Decide what a tick does about a delivery, by comparing it with its last run.
+
+    Runs that were told not to publish are an operator's trials, and count only once they are published.
+    """
     own = LISTED.filter_by(delivery_path=str(folder), kind=SOLUTION).limit(1)
     own = own.where(run.c.publishes | run.c.id.in_(select(publication.c.run_id)))
     last = db.execute(own).first()
@@ -110,7 +113,7 @@ def _changed_in_file(db: Connection, last: Row, wanted: Wanted) -> list[str]:
 
 
 def _unfinished(folder: Path, state: str, sign: str, stalled_s: float) -> Decision:
-    """Wait for a delivery only while there is hope that its copy goes on."""
+    """Wait for an incomplete delivery, or refuse it once it has not changed for `stalled_s` seconds."""
     changed_s = last_change_s(folder)
     if time.time() - changed_s <= stalled_s:
         return Decision(Action.WAIT, f"{state}: {sign}")
@@ -120,7 +123,7 @@ def _unfinished(folder: Path, state: str, sign: str, stalled_s: float) -> Decisi
 
 
 def _change_since(db: Connection, last: Row, delivery: Delivery, stamp: str) -> str | None:
-    """Compare sizes and times first, and read the files only if those differ."""
+    """Say how a delivery differs from what its last run read, if it does. Files are hashed only if stamps differ."""
     if db.scalar(select(inbox_delivery.c.stamp).filter_by(path=last.delivery_path)) == stamp:
         return None
     if (record := inputs.record_of(db, last)) is None:

@@ -79,7 +79,7 @@ def choose(db: Connection, references: Sequence[str], keep: int | None) -> list[
 
 
 def _delete_results(db: Connection, run_ids: Sequence[int]) -> None:
-    """Also delete the instrument of each run that was pruned earlier, once no run that stays has started from it."""
+    """Mark runs as pruned and delete their rows. A pruned run's instrument goes once no kept run starts from it."""
     for run_id in run_ids:
         runs.change_run(db, run_id, status=Status.PRUNED)
     starts = select(run.c.previous_id).where(run.c.status != Status.PRUNED, run.c.previous_id.is_not(None))

@@ -42,7 +42,7 @@ def note_refusal(db: Connection, flow_run_id: str, reason: str) -> None:
 
 
 def note_failed_tick(db: Connection, inbox: str, reason: str) -> None:
-    """A tick may fail every minute for one reason, which is then told once a day."""
+    """Raise an alert for a failed tick. A tick may fail every minute, so the same reason is told once a day."""
     subject = f"agis.inbox.{inbox}"
     recent = select(alert.c.id).filter_by(subject=subject).where(alert.c.raised_at > func.now() - _REPEAT_AFTER)
     if not db.scalar(recent.where(alert.c.details["reason"].astext == reason)):

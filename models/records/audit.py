@@ -69,7 +69,7 @@ class Who(NamedTuple):
 
     @classmethod
     def in_the_ui(cls, operator: str = "", reason: str = "") -> Self:
-        """Prefect has no accounts, so the name is whatever was typed into the form."""
+        """Return someone in the UI. Prefect has no accounts, so the name is whatever was typed into the form."""
         return cls(Via.UI, _checked("operator's name", operator), None, _checked("reason", reason))
 
     @classmethod

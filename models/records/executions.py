@@ -82,7 +82,10 @@ def release(
 
 
 def require_in_hand(db: Connection, run_id: int, number: int) -> None:
-    """Stop a process that was given up for dead from writing on. Holds until the transaction ends."""
+    """Raise unless this execution still has the run, and lock the run until the transaction ends.
+
+    This stops a process that was taken for crashed from writing on.
+    """
     if runs.find_run(db, run_id, lock=True).status != Status.RUNNING or number != len(executions_of(db, run_id)):
         raise AgisError(
             f"Run {run_id} was taken for crashed while this process was silent. `agis resume` continues it."
@@ -122,7 +125,7 @@ def mark_crashed(db: Connection) -> None:
 
 
 def _is_gone(pid: int, known_for: timedelta) -> bool:
-    """A process that is younger than the claim has only inherited the number."""
+    """Say whether a process has ended. One that is younger than `known_for` has only inherited the number."""
     try:
         process = psutil.Process(pid)
         age_s = time.time() - process.create_time()

@@ -46,7 +46,7 @@ def save_listing(
     shards: Sequence[ShardFile],
     notes: Sequence[Mapping[str, Any]] | None = None,
 ) -> None:
-    """`notes` has the `layer` and the `stamp` of each input."""
+    """Record a run's input files, stored tables and shards. `notes` has the `layer` and the `stamp` of each input."""
     rows = [{**each._asdict(), **note} for each, note in zip(inputs, notes or [{}] * len(inputs), strict=True)]
     db.execute(insert(input_file).values(run_id=run_id), rows)
     db.execute(insert(stored_table).values(run_id=run_id), [{"name": n, "sha256": d} for n, d in tables.items()])

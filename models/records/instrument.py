@@ -142,7 +142,7 @@ def _leaves(state: tuple) -> Iterator[np.ndarray]:
 
 
 def _rebuilt(like: Any, leaves: Iterator[np.ndarray]) -> Any:
-    """A state may gain fields at its end: an older checkpoint leaves them as they are in `like`."""
+    """Fill nested named tuples shaped as `like` with arrays. Fields that an older checkpoint lacks stay as given."""
     if like is None:
         return None
     return type(like)(*[_rebuilt(part, leaves) for part in like]) if isinstance(like, tuple) else next(leaves, like)

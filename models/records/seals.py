@@ -90,7 +90,8 @@ class Rows:
 
 @cache
 def _in_pieces(rows: Rows, column_names: tuple[str, ...]) -> BinaryQuery:
-    """The server joins the rows in the order of their keys. A row at a time is slow, and no value may exceed 1 GB."""
+    """Return a query for the rows' count and bytes in the order of their keys, joined into pieces by the server."""
+    # A row at a time is slow, and no single value may exceed 1 GB.
     run_key, *keys = rows.table.primary_key
     order = [key.collate("C") if isinstance(key.type, Text) else key for key in keys]
     sent = func.record_send(func.row(*rows.table.c[column_names])).label("bytes")

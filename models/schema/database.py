@@ -89,7 +89,8 @@ def open_catalogue(url: URL) -> Iterator[Engine]:
 
 
 def _have_the_server_probe_us(connection: psycopg.Connection, _: object) -> None:
-    """Keepalives cover a quiet connection, and `tcp_user_timeout` one on which the server was sending."""
+    """Have the server drop a connection whose client has fallen silent, and so free its locks."""
+    # Keepalives cover a quiet connection, and `tcp_user_timeout` one on which the server was sending.
     connection.execute(
         f"SET tcp_keepalives_idle = {KEEPALIVE_S}; SET tcp_keepalives_interval = {KEEPALIVE_S}; "
         f"SET tcp_keepalives_count = 3; SET tcp_user_timeout = '{4 * KEEPALIVE_S} s'".encode()
@@ -103,7 +104,7 @@ def snapshot(catalogue: Engine) -> Connection:
 
 
 def _to_jsonb(value: Any) -> str:
-    """JSONB refuses NaN and the infinities, and null would not read back as a number: write {"not_finite": "NaN"}."""
+    """Return JSON with NaN as {"not_finite": "NaN"}, and the infinities alike: JSONB refuses them as numbers."""
     return json.dumps(json.loads(json.dumps(value), parse_constant=lambda name: {_NOT_FINITE: name}))
 
 

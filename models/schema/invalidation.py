@@ -48,7 +48,10 @@ _OF_THE_WORK_ALONE = ("retries", "validation", "storage.memory_gib", "simulation
 
 
 def first_step_using(key: str, only_candidates: bool = False) -> Step:
-    """`only_candidates` says that step 2 solved no more sources than step 3 could want."""
+    """Return the first step whose result a dotted key of the settings can change.
+
+    `only_candidates` says that step 2 solved no more sources than step 3 could want.
+    """
     if only_candidates and key in _OF_CANDIDATES:
         return Step.PRELIMINARY
     return _FIRST_STEP.get(key) or _FIRST_STEP[key.partition(".")[0]]

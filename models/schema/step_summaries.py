@@ -22,7 +22,7 @@ _OF_STEP: dict[AnyStep, Any] = {
 
 
 def summary_from(step: AnyStep, stored: Mapping[str, Any], manifest: Mapping[str, Any]) -> summaries.Summary:
-    """`manifest` is the run's. Steps 1 and 4 have a summary for each kind of delivery."""
+    """Read a step's stored summary. That of step 1 or 4 depends on the kind of delivery in the run's `manifest`."""
     if step in _OF_STEP:
         return TypeAdapter(_OF_STEP[step]).validate_python(stored)
     kind = kind_of_format(manifest["format"])

@@ -27,14 +27,14 @@ Draws = Callable[[np.ndarray], np.ndarray]
 
 
 class Covariance(NamedTuple):
-    """Per bin of separation; `noise` is the standard deviation of one pair's product."""
+    """The number of pairs and the sum of their products, per bin of separation. `noise` is one product's scatter."""
 
     pairs: np.ndarray
     sums: np.ndarray
     noise: float
 
     def amplitude(self, shape: np.ndarray) -> Estimate:
-        """Fit a multiple of one value per bin."""
+        """Fit the covariance as a multiple of `shape`, which has a value per bin, and return the factor."""
         power = float(self.pairs @ shape**2)
         if not power:
             return Estimate(np.nan, np.inf)
@@ -92,7 +92,7 @@ def predicted(sample: Catalogue, draws: Draws, threads: int) -> dict[str, Covari
 def covariance_section(
     strict: Catalogue, offsets: dict[str, float | None], threads: int, draws: Draws | None = None
 ) -> Section:
-    """`offsets` are the global zero point and spin, in mas and mas/yr."""
+    """Make the section from the strict quasars. `offsets` are the global zero point and spin, in mas and mas/yr."""
     sample = strict.take(strict["parallax_error"] < 1)
     if len(sample) < _FEWEST:
         raise LeftOut(f"{len(sample)} quasars have parallax errors under 1 mas, and {_FEWEST} are needed.")

@@ -38,7 +38,8 @@ class Offsets(NamedTuple):
     def fit(
         self, rows: np.ndarray | slice = slice(None), glide: bool = False, axes: np.ndarray | None = None
     ) -> RotationFit:
-        """Fit with an excess noise that makes the scatter the expected one: radio and optical centres do differ."""
+        """Fit a rotation to some rows, with clipping, and with the excess noise that makes the scatter as expected."""
+        # Radio and optical centres do differ by more than their errors.
         astrometry, values, covariance = self.sources.astrometry[rows], self.values[rows], self.covariance[rows]
         try:
             first = fit_rotation(astrometry, values, covariance, _CLIP_SIGMA, glide, axes)

@@ -47,7 +47,7 @@ def post_fit_residuals(
 
 
 def residual_section(parts: Sequence[np.ndarray], mission: Mission, solutions: np.ndarray) -> Section:
-    """`solutions` are the SOLUTION records of the sources whose residuals these are."""
+    """Make the section from parts of RESIDUAL records, and the SOLUTION records of the sources that they are of."""
     records = np.concatenate([np.empty(0, RESIDUAL), *parts])
     if len(records) < _FEWEST:
         raise LeftOut(f"There are {len(records)} residuals, and {_FEWEST:,} are needed.")
@@ -140,7 +140,7 @@ def _by_column(section: Section, axes: Axes, records: np.ndarray, mission: Missi
 
 
 def _by_rate(section: Section, panels: Sequence[Axes], records: np.ndarray) -> None:
-    """The split is the median residual at a positive rate less that at a negative one, per field and time bin."""
+    """Draw and judge the median residual at a positive across-scan rate less that at a negative one, by field."""
     n_bins = int(np.clip(len(records) // (4 * _PER_TIME_BIN), 1, _MOST_TIME_BINS))
     edges = np.quantile(records["year"][:: len(records) // 100_000 + 1], np.linspace(0, 1, n_bins + 1))
     cell = n_bins * (2 * (records["fov"] < 0) + ~records["drifts_up"]) + np.searchsorted(edges[1:-1], records["year"])
