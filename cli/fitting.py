@@ -32,17 +32,9 @@ def _fit(kind: type[Fitter], arguments: Namespace) -> None:
     files = epoch_files(arguments.files, outputs=tables)
     for path in tables:
         check_destination(path, [*files, *filter(None, [arguments.sources])])
+    given = arguments.model, arguments.reference_epoch, arguments.sources, arguments.columns
     calibrator = stored_calibrator(arguments.calibration)
-    job = Job.of(
-        kind,
-        files,
-        arguments.model,
-        arguments.reference_epoch,
-        arguments.sources,
-        arguments.columns,
-        calibrator,
-        with_labels=bool(arguments.residuals),
-    )
+    job = Job.of(kind, files, *given, calibrator, with_labels=bool(arguments.residuals))
     if arguments.record:
         _fit_recorded(arguments, files, job)
     else:
@@ -64,10 +56,8 @@ def _check_flags(arguments: Namespace, tables: list[Path]) -> None:
         raise InputError("--per-transit needs --residuals FILE.")
     if arguments.source is not None and not arguments.plot:
         raise InputError("--source names the source for --plot.")
-    if arguments.plot and (
-        arguments.plot.suffix.lower() not in (".png", ".pdf", ".svg") or not arguments.plot.parent.is_dir()
-    ):
-        raise InputError(f"{arguments.plot}: the plot must be a .png, .pdf or .svg file in a folder that exists.")
+    if (plot := arguments.plot) and not (plot.suffix.lower() in (".png", ".pdf", ".svg") and plot.parent.is_dir()):
+        raise InputError(f"{plot}: the plot must be a .png, .pdf or .svg file in a folder that exists.")
 
 
 def _fit_here(arguments: Namespace, job: Job) -> None:
@@ -96,6 +86,7 @@ def _cluster(threads: int) -> AbstractContextManager[Workers]:
 
 
 def _fit_recorded(arguments: Namespace, files: list[Path], job: Job) -> None:
+    from ..flows.execution import Terminal
     from ..flows.launch import run_here
     from ..flows.storage import open_storage
     from ..models.exporting.stamping import Export
@@ -105,7 +96,7 @@ def _fit_recorded(arguments: Namespace, files: list[Path], job: Job) -> None:
     request = NewFit(files, arguments.sources, job.fitter, arguments.name, arguments.reason)
     with open_storage() as storage:
         with progress_display() as progress:
-            description = run_here(request.create, worker_count(arguments.workers), progress)
+            description = run_here(request.create, Terminal(arguments.workers, progress))
         _show_how_it_was_read(job)
         if arguments.output:
             table = Export.of(storage.catalogue, storage.store, description["id"], "sources")
@@ -115,7 +106,10 @@ def _fit_recorded(arguments: Namespace, files: list[Path], job: Job) -> None:
 
 
 def _show_how_it_was_read(job: Job) -> None:
-    """The run read the files in a flow of its own. One batch of each tells as much, unless it has names to collect."""
+    """Print the notices about a recorded fit's input, which its flow read out of this command's sight.
+
+    One batch of each file gives them, unless the file has names to collect.
+    """
     for file, own in enumerate(job.inputs):
         for batch in own.batches():
             epochs_of(batch, file, job.fitter.options.model == "dr4")

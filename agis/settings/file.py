@@ -62,12 +62,16 @@ class Settings(SolutionOptions):
 
     @classmethod
     def stored(cls, values: Mapping[str, Any]) -> "Settings":
-        """Return the settings that a run stored."""
+        """Read the settings that a run stored. One that did not exist yet gets the value that held before it did."""
         return cls.model_validate(_as_it_ran(values))
 
     def of_a_run(self) -> dict[str, Any]:
         """Return what a run stores: every value, so that later changes of a default do not reach it."""
         return self.model_dump(mode="json", exclude={"simulation"})
+
+    def changes_from(self, stored: Mapping[str, Any]) -> dict[str, list[Any]]:
+        """Return [stored value, own value] for each dotted key in which a run's stored settings differ from these."""
+        return differences(Settings.stored(stored).of_a_run(), self.of_a_run())
 
     def simulating(self, **given: float | str | None) -> "Settings":
         """Return these settings with some of `simulation` replaced; None leaves one as it is."""
@@ -102,7 +106,7 @@ def load_settings(config: Config, base: Mapping[str, Any] | None = None, typed: 
 
 
 def _with_files_beside(settings: Settings, config: Path) -> Settings:
-    """A relative path in a settings file counts from that file's folder."""
+    """Return the settings with each relative path counted from the folder of the settings file."""
     files = {name: config.parent / path for name, path in settings.simulation if isinstance(path, Path)}
     return settings.model_copy(update={"simulation": settings.simulation.model_copy(update=files)})
 
@@ -121,14 +125,9 @@ def differences(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str
     return {key: [a.get(key), b.get(key)] for key in sorted(a | b) if a.get(key) != b.get(key)}
 
 
-def own_settings(stored: Mapping[str, Any], defaults: Settings) -> str:
-    """Return, as TOML, those of a run's stored settings that are not the defaults for its kind of delivery."""
-    return changed_settings(defaults.of_a_run(), stored)
-
-
 def changed_settings(before: Mapping[str, Any], after: Mapping[str, Any]) -> str:
     """Return the lines of TOML that turn one run's stored settings into another's."""
-    changed = differences(Settings.stored(before).of_a_run(), Settings.stored(after).of_a_run())
+    changed = Settings.stored(after).changes_from(before)
     return "".join(f"{key} = {_as_toml(value)}\n" for key, (_, value) in changed.items() if value is not None)
 
 

@@ -25,19 +25,8 @@ if TYPE_CHECKING:
 PUBLISHED_TAG = "published"
 STOPPED = "It was asked to stop."
 # Every flow but the ticks, which hold nothing of the catalogue's.
-_FLOWS = (
-    "",
-    "-redo",
-    "-fit",
-    "-split-field",
-    "-covariance",
-    "-replay",
-    "-repair",
-    "-publish",
-    "-compare",
-    "-verify",
-    "-prune",
-)
+_FLOWS_ON_RUNS = ("agis", "agis-redo", "agis-fit", "agis-split-field", "agis-covariance", "agis-replay", "agis-repair")
+_QUICK_FLOWS = ("agis-publish", "agis-compare", "agis-verify", "agis-prune")
 _NO_REPORT = "It has its catalogue, but no report. The deployment `repair` makes that."
 
 
@@ -63,7 +52,7 @@ def state_for(db: Connection, record: Row, report_folders: Path, shown_type: str
 
 
 def align_states(client: "Client", storage: Storage, records: Sequence[Row], ended: Collection[str] = ()) -> None:
-    """Give each run's flow run the run's state and tags, once both have ended. The flow runs in `ended` have."""
+    """Give each run's flow run the run's tags, and its state if both have ended. Those in `ended` count as ended."""
     flow_runs = flow_runs_with_ids(client, [each.flow_run_id for each in records if each.flow_run_id])
     with storage.catalogue.connect() as db:
         published = set(published_runs(db).values())
@@ -97,7 +86,7 @@ def _align(client: "Client", storage: Storage, run_id: int, flow_run: "FlowRun",
 
 
 def _ask_for_the_report(client: "Client", record: Row) -> None:
-    """A cancel that comes after step 7 is too late, as the catalogue stands. It must not cost that its report."""
+    """Queue a repair that makes the report of a run which was cancelled after step 7 had stored its catalogue."""
     from prefect.exceptions import ObjectNotFound
 
     parameters = {"run": str(record.id), "reason": "A cancel came after step 7, and cut the report short."}
@@ -107,10 +96,10 @@ def _ask_for_the_report(client: "Client", record: Row) -> None:
 
 
 def settle_flow_runs(client: "Client", catalogue: Engine) -> None:
-    """End what either side still shows as alive, though the other knows better."""
+    """Mark as ended the runs and flow runs that still show as active, though nobody is at work on them."""
     from prefect.client.schemas.filters import FlowFilter, FlowRunFilter, TaskRunFilter
 
-    ours = FlowFilter.model_validate({"name": {"any_": [f"agis{each}" for each in _FLOWS]}})
+    ours = FlowFilter.model_validate({"name": {"any_": [*_FLOWS_ON_RUNS, *_QUICK_FLOWS]}})
     unfinished = {"state": {"type": {"any_": UNFINISHED}}}
     read = partial(every_page, client.read_flow_runs, flow_filter=ours)
     suspects = read(flow_run_filter=FlowRunFilter.model_validate(unfinished))
@@ -154,7 +143,7 @@ def _end_stranded_runs(client: "Client", catalogue: Engine) -> None:
 
 
 def _end_flow_run(client: "Client", flow_run: "FlowRun") -> None:
-    """If it has a run, `align_states` then gives it that run's state."""
+    """End an abandoned flow run and its tasks. If it has a run, `align_states` then gives it that run's state."""
     from prefect.states import Cancelled, Crashed
 
     if flow_run.state_type == "CANCELLING":

@@ -19,6 +19,7 @@ from ..records import inputs
 from ..records.audit import Via, Who
 from ..records.executions import executions_of
 from ..records.runs import LISTED, SOLUTION, kind_of_run
+from ..schema.database import upsert
 from ..schema.invalidation import changes_results
 from ..schema.steps import ACTIVE, Status
 from ..schema.tables import inbox_delivery, inbox_tick, publication, run
@@ -64,7 +65,10 @@ class Wanted(NamedTuple):
 def decide(
     db: Connection, folder: Path, settle_s: float, stalled_s: float = STALLED_S, wanted: Wanted | None = None
 ) -> Decision:
-    """Runs that were told not to publish are an operator's trials, and count only once they are published."""
+    """Decide what a tick does about a delivery, by comparing it with its last run.
+
+    Runs that were told not to publish are an operator's trials, and count only once they are published.
+    """
     own = LISTED.filter_by(delivery_path=str(folder), kind=SOLUTION).limit(1)
     own = own.where(run.c.publishes | run.c.id.in_(select(publication.c.run_id)))
     last = db.execute(own).first()
@@ -99,8 +103,7 @@ def _named(keys: list[str]) -> str:
 
 def _unlike(last: Row, settings: Settings) -> list[str]:
     """Return the keys, among those that can change a result, in which a run differs from these settings."""
-    settings = kind_of_run(last).settings(settings)
-    return list(filter(changes_results, differences(Settings.stored(last.settings).of_a_run(), settings.of_a_run())))
+    return list(filter(changes_results, kind_of_run(last).settings(settings).changes_from(last.settings)))
 
 
 def _changed_in_file(db: Connection, last: Row, wanted: Wanted) -> list[str]:
@@ -110,7 +113,7 @@ def _changed_in_file(db: Connection, last: Row, wanted: Wanted) -> list[str]:
 
 
 def _unfinished(folder: Path, state: str, sign: str, stalled_s: float) -> Decision:
-    """Wait for a delivery only while there is hope that its copy goes on."""
+    """Wait for an incomplete delivery, or refuse it once it has not changed for `stalled_s` seconds."""
     changed_s = last_change_s(folder)
     if time.time() - changed_s <= stalled_s:
         return Decision(Action.WAIT, f"{state}: {sign}")
@@ -120,17 +123,14 @@ def _unfinished(folder: Path, state: str, sign: str, stalled_s: float) -> Decisi
 
 
 def _change_since(db: Connection, last: Row, delivery: Delivery, stamp: str) -> str | None:
-    """Compare sizes and times first, and read the files only if those differ."""
+    """Say how a delivery differs from what its last run read, if it does. Files are hashed only if stamps differ."""
     if db.scalar(select(inbox_delivery.c.stamp).filter_by(path=last.delivery_path)) == stamp:
         return None
     if (record := inputs.record_of(db, last)) is None:
         return f"has changed since run {last.id}"
     known = known_files(db, last.id, delivery)
-    if not (
-        changes := record.changes(
-            delivery.manifest, (known.get(path) or delivery.hashed(path) for path in delivery.files)
-        )
-    ):
+    files = (known.get(path) or delivery.hashed(path) for path in delivery.files)
+    if not (changes := record.changes(delivery.manifest, files)):
         return None
     return f"has {'changed' if changes.changed or changes.missing else 'grown'} since run {last.id}"
 
@@ -144,9 +144,7 @@ def remember(db: Connection, folder: Path, stamp: str, wanted: Wanted) -> None:
 
 def note_tick(db: Connection, inbox: str, succeeded: bool) -> None:
     times = {"ended_at": func.now()} | ({"succeeded_at": func.now()} if succeeded else {})
-    db.execute(
-        insert(inbox_tick).values(inbox=inbox, **times).on_conflict_do_update(index_elements=["inbox"], set_=times)
-    )
+    upsert(db, inbox_tick, {"inbox": inbox}, **times)
 
 
 def forget_ticks(db: Connection, inbox: str) -> None:

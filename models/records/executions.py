@@ -9,11 +9,11 @@ from datetime import datetime, timedelta
 from pathlib import Path
 
 import psutil
-from sqlalchemy import Connection, Row, delete, func, select, update
-from sqlalchemy.dialects.postgresql import insert
+from sqlalchemy import Connection, Row, delete, func, insert, select, update
 
 from agis.errors import AgisError, InputError
 
+from ..schema.database import upsert
 from ..schema.steps import ACTIVE, RESUMABLE, Status
 from ..schema.tables import execution, flow_heartbeat, run
 from . import audit, provenance, runs
@@ -67,8 +67,7 @@ def beat(db: Connection, run_id: int, number: int) -> None:
 
 
 def beat_for_flow_run(db: Connection, flow_run_id: str) -> None:
-    statement = insert(flow_heartbeat).values(flow_run_id=flow_run_id)
-    db.execute(statement.on_conflict_do_update(index_elements=["flow_run_id"], set_={"heartbeat_at": func.now()}))
+    upsert(db, flow_heartbeat, {"flow_run_id": flow_run_id}, heartbeat_at=func.now())
     db.execute(delete(flow_heartbeat).where(flow_heartbeat.c.heartbeat_at < func.now() - _SILENCE_LIMIT_IF_SEEN))
 
 
@@ -83,7 +82,10 @@ def release(
 
 
 def require_in_hand(db: Connection, run_id: int, number: int) -> None:
-    """Stop a process that was given up for dead from writing on. Holds until the transaction ends."""
+    """Raise unless this execution still has the run, and lock the run until the transaction ends.
+
+    This stops a process that was taken for crashed from writing on.
+    """
     if runs.find_run(db, run_id, lock=True).status != Status.RUNNING or number != len(executions_of(db, run_id)):
         raise AgisError(
             f"Run {run_id} was taken for crashed while this process was silent. `agis resume` continues it."
@@ -96,9 +98,8 @@ def executions_of(db: Connection, run_id: int) -> list[Row]:
 
 def run_of_flow_run(db: Connection, flow_run_id: str) -> Row | None:
     earlier = select(execution.c.run_id).filter_by(flow_run_id=flow_run_id)
-    return db.execute(
-        select(run).where((run.c.flow_run_id == flow_run_id) | run.c.id.in_(earlier)).order_by(run.c.id.desc())
-    ).first()
+    is_its_run = (run.c.flow_run_id == flow_run_id) | run.c.id.in_(earlier)
+    return db.execute(select(run).where(is_its_run).order_by(run.c.id.desc())).first()
 
 
 def queued_runs(db: Connection) -> list[Row]:
@@ -124,7 +125,7 @@ def mark_crashed(db: Connection) -> None:
 
 
 def _is_gone(pid: int, known_for: timedelta) -> bool:
-    """A process that is younger than the claim has only inherited the number."""
+    """Say whether a process has ended. One that is younger than `known_for` has only inherited the number."""
     try:
         process = psutil.Process(pid)
         age_s = time.time() - process.create_time()

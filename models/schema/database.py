@@ -11,7 +11,8 @@ import psycopg
 from alembic import command
 from alembic.config import Config
 from alembic.util import CommandError
-from sqlalchemy import URL, Connection, Engine, create_engine, event, func, select
+from sqlalchemy import URL, Connection, Engine, Select, Table, create_engine, event, func, select
+from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.exc import DBAPIError, OperationalError
 
 from agis.errors import ServiceError
@@ -41,6 +42,17 @@ class Lock(IntEnum):
 def hold(db: Connection, lock: Lock) -> None:
     """Wait for a lock, and hold it until the transaction ends."""
     db.execute(select(func.pg_advisory_xact_lock(int(lock))))
+
+
+def in_key_order(table: Table, run_id: int, *left_out: str) -> Select:
+    """Select a run's rows of a table, sorted by its primary key, without `run_id` and the columns `left_out`."""
+    columns = [column for column in table.c if column.name not in ("run_id", *left_out)]
+    return select(*columns).filter_by(run_id=run_id).order_by(*table.primary_key)
+
+
+def upsert(db: Connection, table: Table, key: dict[str, Any], **values: Any) -> None:
+    """Set values in the row with this primary key, and insert the row if there is none."""
+    db.execute(insert(table).values(**key, **values).on_conflict_do_update(index_elements=list(key), set_=values))
 
 
 def alembic_config(db: Connection) -> Config:
@@ -77,7 +89,8 @@ def open_catalogue(url: URL) -> Iterator[Engine]:
 
 
 def _have_the_server_probe_us(connection: psycopg.Connection, _: object) -> None:
-    """Keepalives cover a quiet connection, and `tcp_user_timeout` one on which the server was sending."""
+    """Have the server drop a connection whose client has fallen silent, and so free its locks."""
+    # Keepalives cover a quiet connection, and `tcp_user_timeout` one on which the server was sending.
     connection.execute(
         f"SET tcp_keepalives_idle = {KEEPALIVE_S}; SET tcp_keepalives_interval = {KEEPALIVE_S}; "
         f"SET tcp_keepalives_count = 3; SET tcp_user_timeout = '{4 * KEEPALIVE_S} s'".encode()
@@ -91,7 +104,7 @@ def snapshot(catalogue: Engine) -> Connection:
 
 
 def _to_jsonb(value: Any) -> str:
-    """JSONB refuses NaN and the infinities, and null would not read back as a number: write {"not_finite": "NaN"}."""
+    """Return JSON with NaN as {"not_finite": "NaN"}, and the infinities alike: JSONB refuses them as numbers."""
     return json.dumps(json.loads(json.dumps(value), parse_constant=lambda name: {_NOT_FINITE: name}))
 
 
