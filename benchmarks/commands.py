@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pyarrow.parquet as pq
 
+from agis.parallel.workers import Threads
 from agis.simulation.accuracy import accuracy
 from agis.validation.pairs import pair_sums
 
@@ -25,11 +26,10 @@ def pair_counts() -> dict[str, Any]:
     rng = np.random.default_rng(0)
     direction = rng.normal(size=(_QUASARS, 3))
     direction /= np.linalg.norm(direction, axis=1, keepdims=True)
-    pair_sums(direction[:10], direction[:10, 0], direction[:10], 2)
-    return {
-        "quasars": _QUASARS,
-        "seconds": seconds_of(lambda: pair_sums(direction, rng.normal(size=_QUASARS), direction[::-1], 2)),
-    }
+    with Threads(2) as workers:
+        pair_sums(direction[:10], direction[:10, 0], direction[:10], workers)
+        seconds = seconds_of(lambda: pair_sums(direction, rng.normal(size=_QUASARS), direction[::-1], workers))
+    return {"quasars": _QUASARS, "seconds": seconds}
 
 
 def short_commands() -> dict[str, Any]:

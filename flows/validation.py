@@ -1,7 +1,8 @@
 """`agis validate` as a function."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeGuard
 
@@ -9,7 +10,7 @@ from agis.formats.kinds import format_of
 from agis.formats.matching.notice import Notice
 from agis.formats.packing import is_hats
 from agis.formats.reading import FilePath
-from agis.parallel.workers import Threads, worker_count
+from agis.parallel.workers import Threads, Workers, worker_count
 from agis.progress import Progress, silent
 from agis.validation.catalogue import COLUMNS
 from agis.validation.inputs import Extras, read_catalogue
@@ -53,28 +54,27 @@ def make_report(
     progress: Progress,
     notice: Notice | None = None,
 ) -> Report:
-    def report_on(own: Subject) -> Report:
+    if folder:
+        check_folder(folder)
+    with Threads(worker_count(None)) as workers, _opened(subject, workers, notice) as own:
         own = extras.added_to(own, notice)
         if notice:
             notice.conclude()
-        return build_report(own, worker_count(None), progress)
-
-    if folder:
-        check_folder(folder)
-    if names_a_run(subject):
-        report = _report_on_run(subject, report_on)
-    else:
-        title = Path(subject).name if isinstance(subject, str | os.PathLike) else "a table"
-        report = report_on(Subject(title, read_catalogue(subject, notice=notice)))
+        report = build_report(own, workers, progress)
     if folder:
         write_report(report, folder)
     return report
 
 
-def _report_on_run(reference: str | int, report_on: Callable[[Subject], Report]) -> Report:
+@contextmanager
+def _opened(subject: "Table | FilePath | int", workers: Workers, notice: Notice | None) -> Iterator[Subject]:
+    """Yield a table, or a run whose catalogue stays open meanwhile."""
+    if not names_a_run(subject):
+        title = Path(subject).name if isinstance(subject, str | os.PathLike) else "a table"
+        yield Subject(title, read_catalogue(subject, notice=notice))
+        return
     from ..models.operations.run_reports import subject_of_run
     from .storage import open_storage
 
-    with open_storage() as storage, Threads(worker_count(None)) as workers:
-        run_id = storage.find_run(reference, solved=True).id
-        return report_on(subject_of_run(storage.catalogue, storage.store, run_id, workers))
+    with open_storage() as storage:
+        yield subject_of_run(storage.catalogue, storage.store, storage.find_run(subject, solved=True).id, workers)

@@ -35,7 +35,7 @@ def report_on(run_id: int, resources: Resources, most_sources: int | None = None
         subject = subject_of_run(
             resources.catalogue, resources.store, run_id, resources.workers, most_sources, is_checked
         )
-        report = build_report(subject, resources.workers.local_threads, resources.progress)
+        report = build_report(subject, resources.workers, resources.progress)
         with sealing_report(resources.catalogue, run_id, folder := resources.reports / str(run_id)):
             page = write_report(report, folder)
         get_run_logger().info("%s The report is %s", report.verdict, page)

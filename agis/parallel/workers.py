@@ -85,6 +85,8 @@ class Threads:
 
 def side_by_side(function: Callable[[Any], Result], items: Iterable[Any], threads: int) -> list[Result]:
     """Map a function that releases the GIL over items in this process."""
+    if threads == 1:
+        return list(map(function, items))
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(function, items))
 

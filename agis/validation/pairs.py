@@ -11,7 +11,7 @@ import numpy as np
 
 from agis.numerics.kernel import inlined, kernel, signed, unsigned
 from agis.numerics.lanes import WIDTH, Lanes, aligned_zeros, element, fused, load, store_first, total, where
-from agis.parallel.workers import side_by_side
+from agis.parallel.workers import Workers
 
 BIN_DEG = 0.125
 N_BINS = round(180 / BIN_DEG)
@@ -32,18 +32,18 @@ class PairSums(NamedTuple):
     vector_products: np.ndarray
 
 
-def pair_sums(direction: np.ndarray, scalar: np.ndarray, vector: np.ndarray, threads: int) -> PairSums:
+def pair_sums(direction: np.ndarray, scalar: np.ndarray, vector: np.ndarray, workers: Workers) -> PairSums:
     """Sum, over each pair once, the product of two sources' scalars and the dot product of their vectors."""
     # Shuffled, since neighbours in a catalogue would add to one bin in a row, and each wait for the last.
     columns = np.c_[direction, scalar, vector][np.random.default_rng(0).permutation(len(scalar))].T.copy()
-
-    def part(number: int) -> np.ndarray:
-        sums = aligned_zeros((N_BINS + 1, 4), np.float64)
-        _add_pairs(columns, number, sums, aligned_zeros(3 * _TILE, np.float64))
-        return sums[:N_BINS, :3]
-
-    pairs, scalar_products, vector_products = sum(side_by_side(part, range(_PARTS), threads)).T  # type: ignore[union-attr]
+    pairs, scalar_products, vector_products = np.sum(list(workers.fetch(_part, range(_PARTS), columns)), axis=0).T
     return PairSums(pairs.astype(np.int64), scalar_products, vector_products)
+
+
+def _part(number: int, columns: np.ndarray) -> np.ndarray:
+    sums = aligned_zeros((N_BINS + 1, 4), np.float64)
+    _add_pairs(columns, number, sums, aligned_zeros(3 * _TILE, np.float64))
+    return sums[:N_BINS, :3]
 
 
 @inlined

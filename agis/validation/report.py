@@ -14,6 +14,7 @@ import numpy as np
 
 from agis.errors import InputError
 from agis.formats.durable import drafts_in, make_folder, put_in_place
+from agis.parallel.workers import Workers
 from agis.progress import Progress, silent
 from agis.sky.coordinates import is_patch
 from agis.validation.catalogue import Catalogue
@@ -113,7 +114,7 @@ class Report(NamedTuple):
         return _plain(top | {"warnings": self.warnings, "sections": sections, "left_out": self.left_out})
 
 
-def build_report(subject: Subject, threads: int, progress: Progress = silent) -> Report:
+def build_report(subject: Subject, workers: Workers, progress: Progress = silent) -> Report:
     catalogue = subject.catalogue.without_repeats()
     report = Report(subject.title, len(catalogue), {}, {}, [])
     if repeats := len(subject.catalogue) - len(catalogue):
@@ -142,7 +143,7 @@ def build_report(subject: Subject, threads: int, progress: Progress = silent) ->
         # A sample would hold only a few of the radio sources.
         "frame": lambda: frame_section(quasars if subject.whole else catalogue, quasars, subject.vlbi, subject.other),
         "zero_point": lambda: zero_point_section(quasars, strict()),
-        "covariance": lambda: covariance_section(strict(), offsets(), threads, subject.draws),
+        "covariance": lambda: covariance_section(strict(), offsets(), workers, subject.draws),
         "properties": lambda: properties_section(catalogue),
         "selections": lambda: selection_section(catalogue),
         "truth": lambda: truth_section(catalogue, subject.truth),

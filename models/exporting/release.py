@@ -108,7 +108,7 @@ def _write_report(catalogue: Engine, store: ArrayStore, run: Row, own: Path, fol
         return
     with Threads(worker_count(None)) as workers:
         subject = subject_of_run(catalogue, store, run.id, workers, SOURCES_IN_OWN_REPORT, is_checked=True)
-        write_report(build_report(subject, workers.count, progress), folder)
+        write_report(build_report(subject, workers, progress), folder)
 
 
 def _columns_in(folder: Path) -> Iterator[dict[str, str]]:

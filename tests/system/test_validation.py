@@ -126,7 +126,7 @@ def test_pair_sums_equal_a_brute_force_sum(n):
     )
     bins, sums = (
         np.minimum(angle_deg / BIN_DEG, N_BINS - 1).astype(int),
-        pair_sums(direction, scalar, vector, threads=2),
+        pair_sums(direction, scalar, vector, Threads(2)),
     )
     assert np.array_equal(sums.pairs, np.bincount(bins, minlength=N_BINS))
     assert sums.scalar_products == pytest.approx(np.bincount(bins, scalar[i] * scalar[j], N_BINS), abs=1e-9)
@@ -276,7 +276,7 @@ def test_every_run_has_a_report_and_shows_it_in_prefect(agis, first_run):
 def test_a_report_on_a_sample_says_so_and_still_has_all_quasars(agis, first_run):
     with patch.dict(os.environ, agis.variables), open_storage() as storage, Threads(2) as workers:
         subject = subject_of_run(storage.catalogue, storage.store, first_run["id"], workers, most_sources=300)
-        sampled = build_report(subject, 2).figures
+        sampled = build_report(subject, workers).figures
     whole = json.loads(Path(first_run["report"]).with_suffix(".json").read_text())
     assert len(subject.catalogue) == 300
     assert any(f"a random 300 of the {whole['sources']:,} sources" in each for each in sampled["warnings"])

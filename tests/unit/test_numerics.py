@@ -14,6 +14,7 @@ from agis.numerics.groups import sums_of
 from agis.numerics.search import count_edges_up_to
 from agis.numerics.spline import Knots, evaluate
 from agis.numerics.statistics import quantile_in_place
+from agis.solver.global_solution import attitude_inverse
 
 START_NS = 150_000_000_000_000_000
 STEP_NS = 15 * NS_PER_S
@@ -146,3 +147,25 @@ def test_groups_are_summed_in_float64_and_an_empty_one_to_zero():
     assert sums_of(np.array([0, 0, 3, 3, 4, 4]), values).tolist() == [0, 2**24 + 2, 0, 5, 0]
     with pytest.raises(IndexError, match="own 6 rows, and there are 5"):
         sums_of(np.array([0, 6]), values)
+
+
+def test_the_attitudes_segments_are_solved_as_one_matrix_would_be_on_any_number_of_threads(monkeypatch):
+    monkeypatch.setattr(attitude_inverse, "_FEWEST_COEFFICIENTS_PER_THREAD", 1)
+    knots, rng = (
+        Knots(np.array([[0, 10], [20, 30], [30, 90], [95, 99]]), np.array([5, 1, 12, 2])),
+        np.random.default_rng(0),
+    )
+    rows, place = np.zeros((600, knots.size, 3)), knots.locate(rng.choice(np.r_[0:10, 20:90, 95:99], 600))
+    for row, first in zip(rows, place.first, strict=True):
+        row[first : first + 4] = np.outer(rng.random(4), rng.normal(size=3))
+    normal = np.einsum("oia,ojb->iajb", rows, rows)
+    band = np.zeros((knots.size, 4, 6))
+    for i, distance in np.ndindex(knots.size, 4):
+        band[i, distance] = normal[i, :, i - distance][np.tril_indices(3)] * (i >= distance)
+    weight, right_side = rng.uniform(1, 2, (2, knots.size, 3))
+    matrix = normal.reshape(3 * knots.size, -1) + np.diag(weight.ravel())
+    solutions = [right_side.copy() for _ in range(3)]
+    for threads, solution in enumerate(solutions, 1):
+        attitude_inverse.AttitudeInverse(knots, band, weight, threads).solve_in_place(solution)
+    assert solutions[0].ravel() == pytest.approx(np.linalg.solve(matrix, right_side.ravel()), abs=1e-12)
+    assert np.array_equal(solutions[0], solutions[1]) and np.array_equal(solutions[0], solutions[2])

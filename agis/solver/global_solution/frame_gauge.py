@@ -8,8 +8,8 @@ then undo their work.
 import numpy as np
 
 from agis.instrument.mission import ALONG_SCAN_AXIS, Mission
-from agis.numerics.envelope import Envelope, solve_in_place
 from agis.parallel.workers import side_by_side
+from agis.solver.global_solution.attitude_inverse import AttitudeInverse
 
 
 def frame_constraints(mission: Mission, weight: np.ndarray) -> np.ndarray:
@@ -22,13 +22,13 @@ def frame_constraints(mission: Mission, weight: np.ndarray) -> np.ndarray:
 
 
 class FrameGauge:
-    """`factor` is the Cholesky factor of the attitude's band, and `weight` its along-scan diagonal."""
+    """`weight` is the along-scan diagonal of the band that `inverse` solves."""
 
-    def __init__(self, mission: Mission, factor: Envelope, weight: np.ndarray, threads: int) -> None:
+    def __init__(self, mission: Mission, inverse: AttitudeInverse, weight: np.ndarray, threads: int) -> None:
         self.constraints = frame_constraints(mission, weight)
         self._responses = np.zeros((len(self.constraints), len(weight), 3))
         self._responses[:, :, ALONG_SCAN_AXIS] = self.constraints
-        side_by_side(lambda response: solve_in_place(factor, response.reshape(-1)), self._responses, threads)
+        side_by_side(inverse.solve_in_place, self._responses, threads)
         coupling = self.constraints @ self._responses[:, :, ALONG_SCAN_AXIS].T
         self._inverse = np.linalg.pinv(coupling, rcond=1e-10, hermitian=True)
 

@@ -9,15 +9,11 @@ from scipy import linalg
 from agis.instrument.calibration import CalibrationModel
 from agis.instrument.mission import Mission
 from agis.numerics.envelope import Envelope, diagonal_places, factorise, solve_in_place, substitute_forwards
-from agis.numerics.kernel import kernel
-from agis.numerics.spline import ORDER
 from agis.parallel.workers import side_by_side
+from agis.solver.global_solution.attitude_inverse import AttitudeInverse
 from agis.solver.global_solution.diagonal_blocks import ALONG_SCAN_PAIR, DiagonalBlocks
 from agis.solver.global_solution.frame_gauge import FrameGauge
 from agis.solver.global_solution.parameter_prior import ParameterPrior
-
-# Where the product of two axes lies among the six of the band.
-_AXIS_PAIR = np.array([[0, 1, 3], [1, 2, 4], [3, 4, 5]])
 
 
 class CalibrationInverse:
@@ -45,15 +41,14 @@ class Preconditioner:
         along_weight = band[:, 0, ALONG_SCAN_PAIR].copy()
         if prior.smoothness is not None:
             band[:, :, ALONG_SCAN_PAIR] += prior.smoothness
-        self._attitude = _attitude_envelope(band)
+        self._attitude = AttitudeInverse(mission.knots, band, weights.attitude, threads)
         spin = mission.spin.normal_matrix(sums.spin_moments)
         self.global_covariance = np.linalg.inv(spin + np.diag(weights.spin))  # as if all else were known
         self._spin = Envelope.zeros(np.zeros(len(spin), dtype=np.int64))._replace(
             values=spin[np.tril_indices(len(spin))]
         )
-        for matrix, weight in ((self._attitude, weights.attitude), (self._spin, weights.spin)):
-            matrix.values[matrix.diagonal] += weight.ravel()
-            factorise(matrix)
+        self._spin.values[self._spin.diagonal] += weights.spin
+        factorise(self._spin)
         self.gauge = None if fixed_sources else FrameGauge(mission, self._attitude, along_weight, threads)
         self._calibration = CalibrationInverse(mission.calibration, sums.calibration, weights.calibration, threads)
         self._constraints = mission.calibration.constraints()
@@ -88,23 +83,10 @@ class Preconditioner:
             solve_in_place(self._spin, parts.spin)
 
         def solve_attitude() -> None:
-            solve_in_place(self._attitude, parts.attitude.reshape(-1))
+            self._attitude.solve_in_place(parts.attitude)
             if self.gauge:
                 self.gauge.enforce(parts.attitude, self._mission.parts(residual).attitude)
 
         side_by_side(lambda solve: solve(), (solve_calibration, solve_attitude), self._threads)
         step[self._frozen] = 0  # or else the kernels would crawl through denormal numbers
         return step
-
-
-def _attitude_envelope(band: np.ndarray) -> Envelope:
-    matrix = Envelope.zeros(np.repeat(3 * np.maximum(np.arange(len(band)) - (ORDER - 1), 0), 3))
-    _fill_attitude_envelope(band, matrix)
-    return matrix
-
-
-@kernel
-def _fill_attitude_envelope(band: np.ndarray, matrix: Envelope) -> None:
-    for i in range(len(matrix.first)):
-        for j in range(matrix.first[i], i + 1):
-            matrix.values[matrix.diagonal[i] - i + j] = band[i // 3, i // 3 - j // 3, _AXIS_PAIR[i % 3, j % 3]]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
+from agis.parallel.workers import Workers
 from agis.sky.coordinates import PARAMETERS, triad
 from agis.validation import charts
 from agis.validation.catalogue import Catalogue
@@ -64,23 +65,23 @@ class Covariance(NamedTuple):
         return charts.Trend(middle_deg, sums[some] / pairs[some], self.noise / np.sqrt(pairs[some]))
 
 
-def covariances(sample: Catalogue, threads: int) -> dict[str, Covariance]:
+def covariances(sample: Catalogue, workers: Workers) -> dict[str, Covariance]:
     """Return the paper's Eqs. 15 and 17, in µas² and µas²/yr²."""
     east, north, outward = triad(sample["ra"], sample["dec"])
     parallax_uas = 1000 * (sample["parallax"] - sample["parallax"].mean())
     motion_uas = 1000 * (east * sample.get("pmra", 0)[:, None] + north * sample.get("pmdec", 0)[:, None])
-    pairs, scalar, vector = pair_sums(outward, parallax_uas, motion_uas, threads)
+    pairs, scalar, vector = pair_sums(outward, parallax_uas, motion_uas, workers)
     found = {"parallax": Covariance(pairs, scalar, float(np.mean(parallax_uas**2)) + 1e-12)}
     if sample.has("pmra", "pmdec"):
         found["proper_motion"] = Covariance(pairs, vector / 2, 1.5 * float(np.mean(motion_uas**2)) / np.sqrt(2) + 1e-12)
     return found
 
 
-def predicted(sample: Catalogue, draws: Draws, threads: int) -> dict[str, Covariance]:
+def predicted(sample: Catalogue, draws: Draws, workers: Workers) -> dict[str, Covariance]:
     """Return what `covariances` would find on average, if the instrument's errors were all that the quasars share."""
     some = sample.take(np.arange(len(sample)) % (len(sample) // _MOST_PREDICTED + 1) == 0)
     each = [
-        covariances(Catalogue(some.columns | dict(zip(PARAMETERS[2:], one[2:], strict=True))), threads)
+        covariances(Catalogue(some.columns | dict(zip(PARAMETERS[2:], one[2:], strict=True))), workers)
         for one in draws(some["source_id"]).T[:_MOST_DRAWS].astype(np.float64)
     ]
     return {
@@ -90,19 +91,19 @@ def predicted(sample: Catalogue, draws: Draws, threads: int) -> dict[str, Covari
 
 
 def covariance_section(
-    strict: Catalogue, offsets: dict[str, float | None], threads: int, draws: Draws | None = None
+    strict: Catalogue, offsets: dict[str, float | None], workers: Workers, draws: Draws | None = None
 ) -> Section:
     """Make the section from the strict quasars. `offsets` are the global zero point and spin, in mas and mas/yr."""
     sample = strict.take(strict["parallax_error"] < 1)
     if len(sample) < _FEWEST:
         raise LeftOut(f"{len(sample)} quasars have parallax errors under 1 mas, and {_FEWEST} are needed.")
-    section, found, columns = Section(), covariances(sample, threads), []
+    section, found, columns = Section(), covariances(sample, workers), []
     section.warn_if_few(len(sample), "quasars, where DR2 had 492,928", _ENOUGH)
     section.text.append(
         f"Every pair of the {len(sample):,} quasars with parallax errors under 1 mas is counted. Errors are those of "
         "independent sources; they leave out that the sky holds only so many large patterns."
     )
-    expected = predicted(sample, draws, threads) if draws else {}
+    expected = predicted(sample, draws, workers) if draws else {}
     if expected:
         section.text.append("The green line is what the run's draws of the instrument's errors predict for them.")
     figure, axes = charts.panels(len(found), 2)
