@@ -139,8 +139,9 @@ def _spool(
 
 def _by_shard(shards: range, given: _Spooled, form: StoredForm, plan: ShardPlan) -> list[pa.Table]:
     schema, files = given
-    parts = (form.conformed(part, schema) for part in (schema.empty_table(), *spooled(files)))
-    rows = in_order_of_place(pa.concat_tables(parts))
+    blank = form.conformed(schema.empty_table(), schema)
+    parts = (part if part.schema == blank.schema else form.conformed(part, schema) for part in spooled(files))
+    rows = in_order_of_place(pa.concat_tables([blank, *parts]))
     place, firsts = rows[PLACE].to_numpy(), plan.first_source(np.arange(shards.start, shards.stop + 1))
     offsets, column = np.searchsorted(place, firsts), rows.column_names.index(PLACE)
     return [

@@ -149,7 +149,8 @@ def test_groups_are_summed_in_float64_and_an_empty_one_to_zero():
         sums_of(np.array([0, 6]), values)
 
 
-def test_the_attitudes_segments_are_solved_as_one_matrix_would_be_on_any_number_of_threads(monkeypatch):
+@pytest.mark.parametrize("frozen_axes", [[], [0, 1], [0, 1, 2]])
+def test_the_attitudes_segments_are_solved_as_one_matrix_on_any_number_of_threads(monkeypatch, frozen_axes):
     monkeypatch.setattr(attitude_inverse, "_FEWEST_COEFFICIENTS_PER_THREAD", 1)
     knots, rng = (
         Knots(np.array([[0, 10], [20, 30], [30, 90], [95, 99]]), np.array([5, 1, 12, 2])),
@@ -163,6 +164,7 @@ def test_the_attitudes_segments_are_solved_as_one_matrix_would_be_on_any_number_
     for i, distance in np.ndindex(knots.size, 4):
         band[i, distance] = normal[i, :, i - distance][np.tril_indices(3)] * (i >= distance)
     weight, right_side = rng.uniform(1, 2, (2, knots.size, 3))
+    weight[:, frozen_axes] = attitude_inverse.FROZEN_WEIGHT
     matrix = normal.reshape(3 * knots.size, -1) + np.diag(weight.ravel())
     solutions = [right_side.copy() for _ in range(3)]
     for threads, solution in enumerate(solutions, 1):
