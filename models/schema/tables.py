@@ -112,6 +112,11 @@ def _of_run(name: str, info: dict[str, Any], *parts: Any) -> Table:
     return Table(name, metadata, run_id, *parts, info=info)
 
 
+def _of_sources(name: str, info: dict[str, Any], *parts: Any) -> Table:
+    """As `_of_run`, for a row for each source. A foreign key would be slow, so a trigger deletes these rows."""
+    return Table(name, metadata, _key("run_id", BigInteger), *parts, info=info)
+
+
 def _of_instrument(name: str, *parts: Any) -> Table:
     """Return a table whose key begins with that of `instrument_solution`, and whose rows are deleted with theirs."""
     parent = ForeignKeyConstraint(["run_id", "stage"], list(instrument_solution.primary_key), ondelete="CASCADE")
@@ -289,7 +294,7 @@ shard = _of_run(
     Column("added_sha256", ARRAY(Text)),  # its files in the layers after the first
 )
 
-source = _of_run(
+source = _of_sources(
     "source",
     _result(Step.PREPROCESS),
     _key("source_id", BigInteger),
@@ -331,7 +336,7 @@ hit = _of_run(
 
 solved_shard = _of_run("solved_shard", _result(BY_STAGE), _key("stage", Text), _key("shard", Integer))
 
-source_solution = _of_run(
+source_solution = _of_sources(
     "source_solution",
     _result(BY_STAGE),
     _key("stage", Text),
@@ -439,7 +444,7 @@ global_parameter = _of_instrument(
 
 # Step 7. The view `gaia_source` shows the rows of the run that was published last.
 
-catalogue_source = _of_run(
+catalogue_source = _of_sources(
     "catalogue_source",
     _result(Step.POSTPROCESS),
     _key("source_id", BigInteger),
