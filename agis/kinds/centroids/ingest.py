@@ -27,7 +27,6 @@ from agis.kinds.centroids.summaries import CentroidsIngested
 from agis.kinds.centroids.tables import MissionTables, basic_angle_of
 from agis.kinds.centroids.transit_table import by_source_and_time, observations_in, transit_table
 from agis.kinds.kind import Correctors, Ingested, totals_of
-from agis.numerics.groups import run_starts
 from agis.numerics.search import count_edges_up_to
 from agis.numerics.spline import Knots
 from agis.settings.solution import SolutionOptions
@@ -81,8 +80,7 @@ class CentroidForm(StoredForm[_Seen]):
         left_out = Counter(excluded=int(np.sum(~is_regular)) - in_gaps, in_gaps=in_gaps)
 
         node = count_edges_up_to(self.mission.start_attitude.node_ns, time_ns[is_regular] - 1)
-        (starts,) = np.nonzero(run_starts(node))
-        nodes, n_at_nodes = node[starts].astype(np.int32), np.diff(starts, append=len(node)).astype(np.int32)
+        nodes, n_at_nodes = np.unique(node.astype(np.int32), return_counts=True)
         return len(time_ns), _Seen(repeat_in(shard, self.mission), left_out, rate_census(shard), nodes, n_at_nodes)
 
     def _require_covered(self, shard: Shard) -> None:
@@ -112,7 +110,7 @@ def ingest(sorting: Sorting, settings: SolutionOptions, divide: Divide) -> Inges
         shards.append(shard)
         left_out.update(seen.left_out)
         by_magnitude += seen.by_magnitude
-        np.add.at(coverage, seen.nodes, seen.n_at_nodes.astype(np.int64))
+        coverage[seen.nodes] += seen.n_at_nodes
 
     corrective = CorrectiveAttitude.none()
     if settings.corrective.enabled and by_magnitude[-1]:

@@ -43,7 +43,9 @@ def find_duplicates(bands: Iterable[np.ndarray], radius_arcsec: float) -> Duplic
     waiting, dropped, flagged = np.empty(0, RIVAL), [np.empty(0, RIVAL)], [np.empty(0, np.int64)]
     for band in itertools.chain(bands, [None]):
         records = waiting if band is None else np.concatenate([waiting, band])
-        pairs = KDTree(directions(records)).query_pairs(1000 * RAD_PER_MAS * radius_arcsec, output_type="ndarray")
+        # A balanced tree takes longer to build than its one search would gain.
+        tree = KDTree(directions(records), balanced_tree=False, compact_nodes=False)
+        pairs = tree.query_pairs(1000 * RAD_PER_MAS * radius_arcsec, output_type="ndarray")
         edge_mas = np.inf if band is None else band["dec_mas"].max() - 1000 * radius_arcsec - 2
         links = coo_array((np.ones(len(pairs)), pairs.T), shape=(len(records),) * 2)
         chain = csgraph.connected_components(links, directed=False)[1]
