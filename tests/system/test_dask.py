@@ -52,6 +52,13 @@ def test_sums_that_workers_add_among_themselves_have_the_bits_of_one_thread(tmp_
             assert np.array_equal(workers.total(deepcopy, kept), summed(deepcopy(terms)))
 
 
+def warmed_up(address):
+    """The scheduler imports agis for its first task, which on a busy host outlasts a short patience."""
+    with DaskWorkers(address) as workers:
+        assert list(workers.fetch(list, workers.keep(BlockStore, [Budget()] * 2))) == [[], []]
+    return address
+
+
 @pytest.fixture(scope="module")
 def small_cluster(tmp_path_factory):
     # The path lets the cluster find this module's functions.
@@ -59,7 +66,7 @@ def small_cluster(tmp_path_factory):
         patch.dict(os.environ, PYTHONPATH=str(ROOT)),
         dask_cluster(tmp_path_factory.mktemp("dask"), "--memory-limit=900MiB") as (address, _),
     ):
-        yield address
+        yield warmed_up(address)
 
 
 def fill(value, budget):
@@ -75,7 +82,7 @@ def read(store):
 
 @pytest.mark.faults
 def test_equations_beyond_a_workers_memory_limit_go_to_disk_and_stay_there(small_cluster, tmp_path):
-    with DaskWorkers(small_cluster, patience_s=5) as workers:
+    with DaskWorkers(small_cluster) as workers:
         assert workers.memory_limit_bytes == 900 * MIB
         kept = workers.keep(fill, [1, 2], Budget(9 * 2**30, tmp_path, workers.memory_limit_bytes))
         totals, used_bytes = zip(*workers.fetch(read, kept), strict=True)
@@ -165,7 +172,7 @@ def test_a_scheduler_that_hangs_is_given_up(small_cluster):
 def test_work_that_ends_every_worker_it_meets_is_given_up(tmp_path, restarts, message):
     with (
         dask_cluster(tmp_path, *restarts) as (address, _),
-        DaskWorkers(address, patience_s=30 if restarts else 3) as workers,
+        DaskWorkers(warmed_up(address), patience_s=30 if restarts else 3) as workers,
         pytest.raises(ConnectionError, match=message),
     ):
         list(workers.fetch(abs, workers.keep(os._exit, [1])))
