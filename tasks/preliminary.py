@@ -1,4 +1,4 @@
-"""Step 2, and the instrument that it needs: a previous run's, or a provisional solution (Sect. 4.1)."""
+"""Step 2, and the instrument that it needs: the delivery's, a previous run's, or a provisional solution (Sect. 4.1)."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from agis.settings.solution import AcceptanceOptions
 from agis.solver.decisions.gate import convergence_check
 from agis.solver.scrutiny.remedies import stretches_in_words
 from agis.solver.sources.placed import Placed
-from agis.solver.surveying import NoiseFound, find_weights
+from agis.solver.surveying import NoiseFound, as_delivered, find_weights
 
 from ..models.integrity.soundness import start_damage
 from ..models.records import disturbances, inputs, instrument, runs, seals, sources
@@ -77,6 +77,8 @@ def _provisional_solution(run: Run, start: InstrumentSolution, candidates: Place
 
 def _starting_point(run: Run) -> Start:
     nominal = run.mission.nominal_solution()
+    if found := as_delivered(run.mission, run.settings.weights):
+        return Start(nominal, "the delivery, which ESA has calibrated", found)
     if run.record.previous_id is None:
         return Start(nominal)
     with run.catalogue.connect() as db:

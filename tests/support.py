@@ -33,7 +33,7 @@ from agis.solver.problem import PrimaryProblem
 from agis.solver.regeneration import Regenerator
 from agis.solver.secondary import SecondarySolver
 from agis.solver.sources.placed import Placed
-from agis.solver.surveying import find_faults, find_weights
+from agis.solver.surveying import as_delivered, find_faults, find_weights
 
 UNLIMITED = Budget()
 PAPERS_WEIGHTS = {"weights": {"noise_model": False}, "errors": {"draws": 0}}
@@ -96,7 +96,9 @@ class InMemoryRun(Ingestion):
         self.settings, self.truth = settings, read_columns(truth or folder.parent / "truth.parquet")
         self.instrument, gap_days = self.mission.nominal_solution(), settings.preliminary.visibility_gap_days
         self.solutions = np.concatenate([coverage(each, self.mission, gap_days) for each in self.shards])
-        for provisional in (True, False):
+        if is_ready := as_delivered(self.mission, settings.weights):
+            self.solutions = self.secondary(self.instrument)
+        for provisional in (False,) if is_ready else (True, False):
             wanted = wanted_primaries(self.mission, settings)
             self.chosen = select_primaries(self.mission, [self.placed], self.lists, settings, wanted, provisional)
             problem = self.problem(settings, Division(WORKERS), provisional)

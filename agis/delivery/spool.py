@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterable, Iterator
+from itertools import starmap
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +11,13 @@ import pyarrow as pa
 from agis.delivery.shard_plan import ShardPlan
 from agis.errors import InputError
 from agis.formats.store import as_stream, compression_for
+from agis.numerics.groups import run_starts
 
 # The column with the place of a row's source: in the plan while it is spooled, and then in its shard.
 PLACE = "place of the source"
 _HELD_BYTES = 2**25
+# Arrow takes the elements of arrays one by one, so long runs of one source's rows are faster to move as slices.
+_FEWEST_ROWS_PER_SLICE = 16
 # Each bucket is a file that every flush appends to, so there must be few, and each must fit in memory.
 _USUAL_BUCKETS, _MOST_SHARDS_IN_A_BUCKET = 128, 8
 
@@ -75,4 +79,10 @@ def spooled(files: Iterable[Path]) -> Iterator[pa.Table]:
 
 def in_order_of_place(rows: pa.Table) -> pa.Table:
     """Sort rows by PLACE, and keep the order of each source's own."""
-    return rows.take(np.argsort(rows[PLACE].to_numpy(), kind="stable"))
+    place = rows[PLACE].to_numpy()
+    (starts,) = np.nonzero(run_starts(place))
+    if not 0 < _FEWEST_ROWS_PER_SLICE * len(starts) <= len(rows):
+        return rows.take(np.argsort(place, kind="stable"))
+    order = np.argsort(place[starts], kind="stable")
+    runs = zip(starts[order].tolist(), np.diff(starts, append=len(rows))[order].tolist(), strict=True)
+    return pa.concat_tables(starmap(rows.slice, runs)).combine_chunks()

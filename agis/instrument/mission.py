@@ -19,12 +19,13 @@ from agis.instrument.observations import Shard
 from agis.instrument.rows import SPARE_COEFFICIENTS, Layout, Rows, Tables
 from agis.instrument.spin import SpinModel
 from agis.numerics import intervals
+from agis.numerics.kernel import unrolled
 from agis.numerics.lanes import aligned_zeros
 from agis.numerics.spline import Knots
 from agis.settings.solution import SolutionOptions
 from agis.sky.frame import Frame
 
-ALONG_SCAN_AXIS = 2  # of the attitude's three angles
+ALONG_SCAN_AXIS = -1  # the last of the attitude's three angles
 
 
 class Parts(NamedTuple):
@@ -62,6 +63,8 @@ class Mission(ABC):
     is_chromatic: ClassVar[bool] = True
     # The observations come in a frame and with an instrument that are nearly right, so no quasars are needed.
     is_reduced: ClassVar[bool] = False
+    # With 1, the attitude is solved only along scan, and its other two angles stay zero.
+    attitude_axes: ClassVar[int] = 3
 
     manifest: Manifest
     focal_plane: FocalPlane
@@ -118,6 +121,7 @@ class Mission(ABC):
             self.calibration.basis("ac"),
             self.spin.features(self.focal_plane, self.used_lines),
             axes,
+            unrolled(self.attitude_axes),
         )
 
     @property
@@ -146,24 +150,31 @@ class Mission(ABC):
         middle = self.calibration_range
         return Parts(vector[: middle.start].reshape(-1, 3), vector[middle], vector[middle.stop :])
 
+    def solved_angles(self, vector: np.ndarray) -> np.ndarray:
+        """Return a view of the attitude's coefficients, about the axes that are solved."""
+        return self.parts(vector).attitude[:, -self.attitude_axes :]
+
+    def _attitude_table(self) -> np.ndarray:
+        return np.zeros((self.knots.size + SPARE_COEFFICIENTS, self.attitude_axes), np.float32)
+
     def tables(self, vector: np.ndarray) -> Tables:
         """Return a parameter vector as kernels read it."""
-        parts = self.parts(vector)
-        attitude = np.zeros((self.knots.size + SPARE_COEFFICIENTS, 3), np.float32)
-        attitude[: self.knots.size] = parts.attitude
+        parts, attitude = self.parts(vector), self._attitude_table()
+        attitude[: self.knots.size] = self.solved_angles(vector)
         return Tables(attitude, self.calibration.table(parts.calibration, np.float32), self.spin.table(parts.spin))
 
     def empty_sums(self) -> Tables:
         """Return tables to add to. The calibration's are float64: its degenerate terms must get equal sums."""
-        attitude = np.zeros((self.knots.size + SPARE_COEFFICIENTS, 3), np.float32)
-        return Tables(
-            attitude, np.zeros(self.calibration.table_shape), aligned_zeros(self.spin.table_shape, np.float32)
-        )
+        spin = aligned_zeros(self.spin.table_shape, np.float32)
+        return Tables(self._attitude_table(), np.zeros(self.calibration.table_shape), spin)
 
     def vector_of(self, sums: Tables) -> np.ndarray:
         """Return the transpose of `tables`."""
-        attitude = sums.attitude[: self.knots.size].ravel()
-        return np.concatenate([attitude, self.calibration.from_table(sums.calibration), self.spin.gradient(sums.spin)])
+        parts = self.parts(vector := np.zeros(self.n_parameters))
+        self.solved_angles(vector)[:] = sums.attitude[: self.knots.size]
+        parts.calibration[:] = self.calibration.from_table(sums.calibration)
+        parts.spin[:] = self.spin.gradient(sums.spin)
+        return vector
 
     def nominal_solution(self) -> InstrumentSolution:
         return InstrumentSolution(np.zeros(self.n_parameters), Frame.identity())

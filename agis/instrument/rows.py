@@ -16,7 +16,7 @@ from agis.instrument.focal_plane import SLOTS
 from agis.instrument.spin import PHASE_STEPS, Features
 from agis.numerics.compile_time import for_each_row
 from agis.numerics.groups import rows_of
-from agis.numerics.kernel import expanded, inlined, kernel, signed, unsigned
+from agis.numerics.kernel import Unrolled, expanded, inlined, kernel, signed, unsigned
 from agis.numerics.lanes import (
     WIDTH,
     Lanes,
@@ -59,6 +59,7 @@ class Layout(NamedTuple):
     across: Basis
     spin: Features
     line_axes: np.ndarray  # (gated row, 2, lane): cos φ and sin φ
+    attitude_axes: Unrolled  # three, or only the along-scan one
 
 
 class Tables(NamedTuple):
@@ -136,7 +137,12 @@ def _coefficient(table: np.ndarray, at: Setting, j: int) -> Vector:
 
 
 @inlined
-def attitude_angles(at: Setting, weights: tuple, table: np.ndarray) -> Vector:
+def attitude_angles(layout: Layout, at: Setting, weights: tuple, table: np.ndarray) -> Vector:
+    if len(layout.attitude_axes) == 1:
+        along = single(0)
+        for j in range(BUNDLE_COEFFICIENTS):
+            along = fused(weights[j], element(table, signed(at.bundle["knot"]) + j), along)
+        return single(0), single(0), along
     angles = scaled(weights[0], _coefficient(table, at, 0))
     for j in range(1, BUNDLE_COEFFICIENTS):
         angles = moved(angles, weights[j], _coefficient(table, at, j))
@@ -144,8 +150,12 @@ def attitude_angles(at: Setting, weights: tuple, table: np.ndarray) -> Vector:
 
 
 @inlined
-def spread_over_attitude(at: Setting, weights: tuple, torque: Vector, sums: np.ndarray) -> None:
-    start, w = 3 * signed(at.bundle["knot"]), weights
+def spread_over_attitude(layout: Layout, at: Setting, weights: tuple, torque: Vector, sums: np.ndarray) -> None:
+    start, w = len(layout.attitude_axes) * signed(at.bundle["knot"]), weights
+    if len(layout.attitude_axes) == 1:
+        along = totals(scaled(torque[2], w[:3]) + scaled(torque[2], w[3:]))
+        store_first(sums, start, BUNDLE_COEFFICIENTS, load_first(sums, start, BUNDLE_COEFFICIENTS) + along)
+        return
     last = scaled(w[5], torque)
     first = (
         scaled(w[0], torque) + scaled(w[1], torque) + scaled(w[2], torque) + scaled(w[3], torque) + scaled(w[4], torque)

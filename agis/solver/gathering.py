@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from agis.parallel.workers import Workers
 from agis.solver.sources.placed import Placed
 
 IsWanted = Callable[[Timeline, np.ndarray], np.ndarray]
+Load = Callable[[Mission], Shard]
 
 _COLUMN = "column "
 # So many parts can be shared evenly among two or four workers.
@@ -64,27 +66,19 @@ def loaded(loaders: Sequence[ShardLoader], mission: Mission) -> Shard:
     return Shard.joined([each.load(mission) for each in loaders])
 
 
-@dataclass(frozen=True)
-class Gathered:
-    """Sources from any shards, whose observations have been copied into one file."""
+class Gathered(NamedTuple):
+    """Some sources, and the function that loads them with the observations that a solution is to use."""
 
-    scratch: ArrayStore
-    name: str
     sources: np.ndarray
-    n_observations: int
+    n_observations: int  # an estimate, if they are read from the run's own shards
+    load: Load
 
-    def load(self, keep: np.ndarray | None = None) -> Shard:
-        stored = self.scratch.get(self.name)
-        observations = Observations(*map(stored.pop, Observations._fields))
-        shard = Shard(self.sources, observations, {name.removeprefix(_COLUMN): each for name, each in stored.items()})
-        return shard if keep is None else shard.with_sources(keep)
+    def load_only(self, keep: np.ndarray, mission: Mission) -> Shard:
+        return self.load(mission).with_sources(keep)
 
 
 class Gatherer(NamedTuple):
-    """Copies some sources' observations into shards of their own.
-
-    A solution reads them in every pass, and they may be one in a hundred of the sources in the run's shards.
-    """
+    """Makes some sources' observations quick to read in every pass of a solution."""
 
     sky: StoredSky
     mission: Mission
@@ -92,19 +86,41 @@ class Gatherer(NamedTuple):
     scratch: ArrayStore
 
     def gather(self, chosen: Placed, is_wanted: IsWanted, sources_per_shard: int) -> list[Gathered]:
-        """Take the observations at the times that `is_wanted` marks."""
+        """Copy the observations at the times that `is_wanted` marks into shards of their own."""
         n_sources = len(chosen.place)
         step = _PARTS_IN_STEPS_OF if n_sources > 2 * sources_per_shard else 2
         n_parts = min(step * -(-n_sources // (step * sources_per_shard)), n_sources)
         parts = [chosen.take(slice(i * n_sources // n_parts, (i + 1) * n_sources // n_parts)) for i in range(n_parts)]
         stored = self.workers.fetch(_gather, map(self.sky.loaders, parts), self.mission, self.scratch, is_wanted)
-        return [Gathered(self.scratch, name, part.sources, n) for part, (name, n) in zip(parts, stored, strict=True)]
+        return [
+            Gathered(part.sources, n_observations, partial(_from_copy, self.scratch, name, part.sources))
+            for part, (name, n_observations) in zip(parts, stored, strict=True)
+        ]
+
+    def regular(self, chosen: Placed, sources_per_shard: int) -> list[Gathered]:
+        """Take the observations at regular times. Most of a sky is read where it lies, to spare the disk a copy."""
+        if 2 * len(chosen.place) < self.sky.n_sources:
+            return self.gather(chosen, Timeline.is_regular, sources_per_shard)
+        return [self._in_place(part) for part in chosen.by_shard()]
+
+    def _in_place(self, part: Placed) -> Gathered:
+        stored, (loader,) = self.sky.shards[part.shard[0]], self.sky.loaders(part)
+        n_observations = stored.n_observations * len(part.place) // stored.n_sources
+        return Gathered(part.sources, n_observations, partial(_wanted, loader, Timeline.is_regular))
+
+
+def _wanted(loader: ShardLoader, is_wanted: IsWanted, mission: Mission) -> Shard:
+    shard = loader.load(mission)
+    return shard.with_observations(is_wanted(mission.timeline, shard.observations.time_ns))
 
 
 def _gather(loaders: list[ShardLoader], mission: Mission, scratch: ArrayStore, is_wanted: IsWanted) -> tuple[str, int]:
-    shards = (each.load(mission) for each in loaders)
-    _, observations, columns = Shard.joined(
-        [each.with_observations(is_wanted(mission.timeline, each.observations.time_ns)) for each in shards]
-    )
+    _, observations, columns = Shard.joined([_wanted(each, is_wanted, mission) for each in loaders])
     name = scratch.put(observations._asdict() | {_COLUMN + name: values for name, values in columns.items()})
     return name, len(observations.source)
+
+
+def _from_copy(scratch: ArrayStore, name: str, sources: np.ndarray, _: Mission) -> Shard:
+    stored = scratch.get(name)
+    observations = Observations(*map(stored.pop, Observations._fields))
+    return Shard(sources, observations, {name.removeprefix(_COLUMN): each for name, each in stored.items()})

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.instrument.mission import InstrumentSolution, Mission
-from agis.instrument.observations import Shard
 from agis.parallel.division import Division
 from agis.settings.solution import SolutionOptions
 from agis.sky.coordinates import PARALLAX, corrected
 from agis.solver.equations.linearising import linearise
 from agis.solver.equations.weighing import RobustFit, robust_fit
 from agis.solver.errors.error_model import ErrorModel, Solved, error_model, fit_records
+from agis.solver.gathering import Load
 from agis.solver.global_solution.conjugate_gradients import QUIET_ITERATIONS, descend, never
 from agis.solver.global_solution.global_errors import global_errors_mas
 from agis.solver.global_solution.normal_equations import NormalEquations, ShardEquations, weighted
@@ -80,7 +80,7 @@ class PrimarySolver:
     """
 
     mission: Mission
-    shards: Sequence[Callable[[], Shard]]
+    shards: Sequence[Load]
     shard_sizes: Sequence[int]
     anchors: Anchors
     options: SolutionOptions
@@ -143,7 +143,7 @@ class PrimarySolver:
         mission = self.mission.needing(~prior.is_frozen)
         return NormalEquations(mission, self.division, prior, state.instrument.parameters_mas, *shared)
 
-    def items(self, state: PrimaryState) -> list[tuple[Callable[[], Shard], np.ndarray]]:
+    def items(self, state: PrimaryState) -> list[tuple[Load, np.ndarray]]:
         return list(zip(self.shards, np.split(state.astrometry, np.cumsum(self.shard_sizes)[:-1]), strict=True))
 
 
@@ -157,15 +157,11 @@ def _change_sigma(response: np.ndarray, covariance: np.ndarray) -> float:
 
 
 def primary_equations(
-    item: tuple[Callable[[], Shard], np.ndarray],
-    mission: Mission,
-    instrument: InstrumentSolution,
-    weighting: Weighting,
-    dof_bug: bool,
+    item: tuple[Load, np.ndarray], mission: Mission, instrument: InstrumentSolution, weighting: Weighting, dof_bug: bool
 ) -> ShardEquations:
     """Fit each source of a shard, and return what that leaves for the instrument."""
     load, astrometry = item
-    shard = load()
+    shard = load(mission)
     equations = linearise(mission, instrument, shard, astrometry, shard.sources["nu_eff"])
     prior = Prior.none(len(astrometry), N_ASTROMETRIC)
     if weighting == Weighting.ROBUST:

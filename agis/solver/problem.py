@@ -6,7 +6,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from agis.instrument.manifest import Timeline
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.parallel.division import Division
 from agis.settings.file import Settings
@@ -15,13 +14,14 @@ from agis.sky.coordinates import astrometry_of
 from agis.solver.decisions.selection import Selection
 from agis.solver.gathering import Gathered, Gatherer
 from agis.solver.primary import PrimarySolver, PrimaryState
+from agis.solver.sources.placed import Placed
 
 # Gives the division of a pass over so many observations.
 Divide = Callable[[Mission, int], Division]
 
 
 class PrimaryProblem(NamedTuple):
-    """The primaries, gathered into shards of their own, and an instrument to start from."""
+    """The primaries with their observations, and an instrument to start from."""
 
     mission: Mission
     options: SolutionOptions
@@ -30,6 +30,7 @@ class PrimaryProblem(NamedTuple):
     start: InstrumentSolution
     division: Division
     provisional: bool
+    gather: Callable[[Placed], list[Gathered]]
 
     @classmethod
     def of(
@@ -41,9 +42,15 @@ class PrimaryProblem(NamedTuple):
         divide: Divide,
         provisional: bool = False,
     ) -> Self:
-        shards = gatherer.gather(selection.primaries, Timeline.is_regular, settings.storage.sources_per_shard)
+        gather = partial(gatherer.regular, sources_per_shard=settings.storage.sources_per_shard)
+        shards = gather(selection.primaries)
         division = divide(gatherer.mission, sum(shard.n_observations for shard in shards))
-        return cls(gatherer.mission, settings, selection, shards, start, division, provisional)
+        return cls(gatherer.mission, settings, selection, shards, start, division, provisional, gather)
+
+    def of_sample(self, is_drawn: np.ndarray) -> Self:
+        """Return the problem of the primaries that are marked True."""
+        selection = Selection(self.selection.primaries.take(is_drawn), self.selection.anchors.take(is_drawn))
+        return self if is_drawn.all() else self._replace(selection=selection, shards=self.gather(selection.primaries))
 
     @property
     def n_observations(self) -> int:
@@ -56,7 +63,7 @@ class PrimaryProblem(NamedTuple):
         parts = [(shard, keep) for shard, keep in zip(self.shards, keeps, strict=True) if keep.any()]
         solver = PrimarySolver(
             mission=self.mission,
-            shards=[partial(shard.load, keep) for shard, keep in parts],
+            shards=[partial(shard.load_only, keep) for shard, keep in parts],
             shard_sizes=[int(keep.sum()) for _, keep in parts],
             anchors=self.selection.anchors.take(chosen),
             options=self.options,

@@ -1,8 +1,8 @@
 """Attitude and calibration for the excluded and the badly fitted intervals, with the sources held fixed (step 6)."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from agis.parallel.division import Division
 from agis.settings.solution import SolutionOptions
 from agis.sky.coordinates import astrometry_of
 from agis.solver.equations.linearising import Equations, linearise
-from agis.solver.gathering import Gathered
+from agis.solver.gathering import Gathered, Load
 from agis.solver.global_solution.conjugate_gradients import descend
 from agis.solver.global_solution.excess_attitude_noise import Residuals, along_and_across, estimate_noise
 from agis.solver.global_solution.normal_equations import NormalEquations, Product, ShardEquations, weighted
@@ -29,9 +29,9 @@ _OFF_KNOT_NS = 1000
 
 
 class FixedSources(NamedTuple):
-    """A shard's observations in the excluded intervals, and its sources' final SOLUTION records."""
+    """What loads a shard's observations in the excluded intervals, and its sources' final SOLUTION records."""
 
-    shard: Shard
+    load: Load
     solutions: np.ndarray
 
 
@@ -41,7 +41,7 @@ class Regenerator:
 
     mission: Mission
     primary: InstrumentSolution
-    shards: Sequence[Callable[[], FixedSources]]
+    shards: Sequence[FixedSources]
     n_observations: int
     options: SolutionOptions
     division: Division
@@ -58,7 +58,7 @@ class Regenerator:
     ) -> Self:
         """`shards` have the excluded observations of the sources whose SOLUTION records these are."""
         parts = zip(shards, np.split(solutions, np.cumsum([len(shard.sources) for shard in shards])[:-1]), strict=True)
-        observed = [partial(_fixed, shard, own) for shard, own in parts if shard.n_observations]
+        observed = [FixedSources(shard.load, own) for shard, own in parts if shard.n_observations]
         return cls(mission, primary, observed, sum(shard.n_observations for shard in shards), options, division)
 
     @cached_property
@@ -121,32 +121,26 @@ class Regenerator:
         return instrument._replace(parameters_mas=instrument.parameters_mas + step_mas), report
 
 
-def _fixed(shard: Gathered, solutions: np.ndarray) -> FixedSources:
-    return FixedSources(shard.load(), solutions)
-
-
-def _equations(fixed: FixedSources, mission: Mission, instrument: InstrumentSolution) -> Equations:
-    """Return equations whose variances include each source's excess noise."""
-    shard, solutions = fixed
+def _equations(fixed: FixedSources, mission: Mission, instrument: InstrumentSolution) -> tuple[Shard, Equations]:
+    """Return a shard, and equations whose variances include each source's excess noise."""
+    shard, solutions = fixed.load(mission), fixed.solutions
     equations = linearise(mission, instrument, shard, astrometry_of(solutions), solutions["nu_eff_used"])
     for rows in (equations.along, equations.across):
         rows.variance_mas2[:] += np.repeat(solutions["astrometric_excess_noise"] ** 2, np.diff(rows.offsets))
-    return equations
+    return shard, equations
 
 
 def _residuals(
-    loaders: Sequence[Callable[[], FixedSources]], mission: Mission, instrument: InstrumentSolution
+    group: Sequence[FixedSources], mission: Mission, instrument: InstrumentSolution
 ) -> Iterator[tuple[Residuals, Residuals]]:
-    for fixed in (load() for load in loaders):
-        both = _equations(fixed, mission, instrument)[:2]
-        yield along_and_across(fixed.shard, [each.residual_mas for each in both], [each.variance_mas2 for each in both])
+    for shard, (*both, _, _) in (_equations(fixed, mission, instrument) for fixed in group):
+        yield along_and_across(shard, [each.residual_mas for each in both], [each.variance_mas2 for each in both])
 
 
-def _prepare(load: Callable[[], FixedSources], mission: Mission, instrument: InstrumentSolution) -> ShardEquations:
-    fixed, fits = load(), []
-    equations = _equations(fixed, mission, instrument)
+def _prepare(fixed: FixedSources, mission: Mission, instrument: InstrumentSolution) -> ShardEquations:
+    (shard, equations), fits = _equations(fixed, mission, instrument), []
     for rows in (equations.along, equations.across):
         downweight = np.empty_like(rows.residual_mas)
         fill_downweights(rows.residual_mas / np.sqrt(rows.variance_mas2), downweight)
         fits.append(RowFit(rows.residual_mas, downweight, downweight / rows.variance_mas2))
-    return weighted(equations, fits[0], fits[1], fixed_sources=True, findings=ResidualSample.of(fixed.shard, fits[0]))
+    return weighted(equations, fits[0], fits[1], fixed_sources=True, findings=ResidualSample.of(shard, fits[0]))

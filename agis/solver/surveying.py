@@ -12,6 +12,7 @@ from agis.instrument.focal_plane import SLOTS
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.noise_model import NoiseModel
 from agis.instrument.observations import Shard
+from agis.settings.solution import WeightOptions
 from agis.solver.equations.linearising import linearise, variances_mas2
 from agis.solver.equations.weighing import robust_fit, transits_of
 from agis.solver.global_solution.excess_attitude_noise import (
@@ -48,6 +49,13 @@ class Faults(NamedTuple):
     bright_frame: BrightFrame
 
 
+def as_delivered(mission: Mission, options: WeightOptions) -> NoiseFound | None:
+    """Return the delivery's own instrument, if it is nearly right and no weights are to be estimated from a better."""
+    if mission.is_reduced and not (options.uses_noise_model or options.attitude_noise):
+        return NoiseFound(mission.nominal_solution(), AttitudeNoise.none(), None)
+    return None
+
+
 def _primaries(solver: PrimarySolver, state: PrimaryState) -> Primaries:
     return Primaries(solver.mission, solver.division, solver.items(state), state.instrument)
 
@@ -74,7 +82,7 @@ def _by_papers_weights(
 ) -> Surveyed:
     post_fits = []
     for load, astrometry in items:
-        shard = load()
+        shard = load(mission)
         rows = linearise(mission, instrument, shard, astrometry, shard.sources["nu_eff"])[:2]
         post_fits.append(
             PostFit.of(load, robust_fit(mission, shard, rows, Prior.none(len(astrometry), 5), dof_bug).update)
@@ -85,7 +93,7 @@ def _by_papers_weights(
 def _weighed_anew(surveyed: Surveyed, mission: Mission) -> Iterator[tuple[Residuals, Residuals]]:
     """Set a survey's residuals against the variances that it led to. A second fit would barely change them."""
     for load, *residual_mas in surveyed.post_fits:
-        shard = load()
+        shard = load(mission)
         variance_mas2 = variances_mas2(mission, shard, shard.observations.across_rows)
         for own, transits in zip(
             variance_mas2, transits_of(mission, shard) if mission.noise_model else (), strict=False

@@ -82,7 +82,7 @@ def test_the_rows_are_the_derivatives_of_the_residuals(flawed):
         linearise(mission, nominal._replace(parameters_mas=each), shard, astrometry, None).along
         for each in (0 * step, step)
     )
-    block = primary_equations((lambda: shard, astrometry), mission, nominal, Weighting.GIVEN, False).block
+    block = primary_equations((lambda _: shard, astrometry), mission, nominal, Weighting.GIVEN, False).block
     reduced = reduce_block(block, mission.layout, mission.tables(step), NO_VALUES, mission.empty_sums())
     for source in range(10):
         own = slice(*before.offsets[source : source + 2])

@@ -64,13 +64,13 @@ def test_a_spin_of_the_bright_window_class_is_measured(small_run):
     spin, solver, state = np.array([0, 0.3, 0]), small_run.solver, small_run.state
 
     def turned(load, astrometry):
-        shard = load()
+        shard = load(small_run.mission)
         seen, nu_eff = shard.observations, shard.sources["nu_eff"]
         design = linearise(small_run.mission, state.instrument, shard, astrometry, nu_eff).along.design
         motion = (rotation_design(astrometry) @ spin)[seen.source]
         shift_mas = np.sum(design[3:].T * motion, axis=1) * (seen.window_class == 0)
         later_ns = np.round(shift_mas / (60e-6 * small_run.mission.manifest.instrument.scale**0.5)).astype(np.int64)
-        return lambda: shard._replace(observations=seen._replace(time_ns=seen.time_ns + later_ns))
+        return lambda _: shard._replace(observations=seen._replace(time_ns=seen.time_ns + later_ns))
 
     sound = small_run.faults.bright_frame
     spun = find_faults(replace(solver, shards=[turned(*each) for each in solver.items(state)]), state).bright_frame

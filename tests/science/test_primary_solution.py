@@ -179,7 +179,7 @@ def test_step_6_brings_the_excluded_interval_down_to_the_noise(tmp_path):
     config = {"simulation": SMALL["simulation"] | {"sources": 2000, "binary_share": 0}}
     run = simulated_run(tmp_path, config)
     mission, solver = run.mission, run.regenerator()
-    fixed = [load() for load in solver.shards]
+    fixed = [(load(mission), own) for load, own in solver.shards]
     regenerated, _ = converge(solver, run.instrument)
 
     def scatter(instrument, direction):

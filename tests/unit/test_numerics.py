@@ -149,23 +149,22 @@ def test_groups_are_summed_in_float64_and_an_empty_one_to_zero():
         sums_of(np.array([0, 6]), values)
 
 
-@pytest.mark.parametrize("frozen_axes", [[], [0, 1], [0, 1, 2]])
-def test_the_attitudes_segments_are_solved_as_one_matrix_on_any_number_of_threads(monkeypatch, frozen_axes):
+@pytest.mark.parametrize("n_axes", [1, 3])
+def test_the_attitudes_segments_are_solved_as_one_matrix_on_any_number_of_threads(monkeypatch, n_axes):
     monkeypatch.setattr(attitude_inverse, "_FEWEST_COEFFICIENTS_PER_THREAD", 1)
     knots, rng = (
         Knots(np.array([[0, 10], [20, 30], [30, 90], [95, 99]]), np.array([5, 1, 12, 2])),
         np.random.default_rng(0),
     )
-    rows, place = np.zeros((600, knots.size, 3)), knots.locate(rng.choice(np.r_[0:10, 20:90, 95:99], 600))
+    rows, place = np.zeros((600, knots.size, n_axes)), knots.locate(rng.choice(np.r_[0:10, 20:90, 95:99], 600))
     for row, first in zip(rows, place.first, strict=True):
-        row[first : first + 4] = np.outer(rng.random(4), rng.normal(size=3))
+        row[first : first + 4] = np.outer(rng.random(4), rng.normal(size=n_axes))
     normal = np.einsum("oia,ojb->iajb", rows, rows)
-    band = np.zeros((knots.size, 4, 6))
+    band = np.zeros((knots.size, 4, n_axes * (n_axes + 1) // 2))
     for i, distance in np.ndindex(knots.size, 4):
-        band[i, distance] = normal[i, :, i - distance][np.tril_indices(3)] * (i >= distance)
-    weight, right_side = rng.uniform(1, 2, (2, knots.size, 3))
-    weight[:, frozen_axes] = attitude_inverse.FROZEN_WEIGHT
-    matrix = normal.reshape(3 * knots.size, -1) + np.diag(weight.ravel())
+        band[i, distance] = normal[i, :, i - distance][np.tril_indices(n_axes)] * (i >= distance)
+    weight, right_side = rng.uniform(1, 2, (2, knots.size, n_axes))
+    matrix = normal.reshape(n_axes * knots.size, -1) + np.diag(weight.ravel())
     solutions = [right_side.copy() for _ in range(3)]
     for threads, solution in enumerate(solutions, 1):
         attitude_inverse.AttitudeInverse(knots, band, weight, threads).solve_in_place(solution)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from agis.formats.columns import Columns
 from agis.instrument.manifest import Manifest
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.kinds.epochs.corrections.findings import Findings
-from agis.kinds.epochs.corrections.halves import Half, dealt_out
 from agis.kinds.epochs.corrections.held_out import choose_corrections
 from agis.kinds.epochs.defaults import for_epochs
 from agis.kinds.epochs.ingest import ingest, load_census
@@ -71,17 +70,8 @@ class EpochAstrometry(DeliveryKind):
     def posed(self, problem: PrimaryProblem, on_progress: Callable[[str], None]) -> Posed:
         """Choose the corrections to solve for, on held-out sources. A resumed run chooses again, to the same bits."""
         on_progress("corrections: residuals and weights")
-        (sources, solutions, *_), options = problem.selection.primaries, problem.options
-        halved = problem._replace(division=problem.division._replace(budget=problem.division.budget.share(2)))
-        halves = [Half.of(*halved.solver(own)) for own in dealt_out(sources, solutions, options.epochs.sample_sources)]
-        prior, verdicts = choose_corrections(
-            cast(EpochMission, problem.mission),
-            halves,
-            options,
-            not problem.provisional,
-            lambda name: on_progress(f"corrections: solving {name}"),
-        )
-        solver, state = problem.solver()
+        prior, verdicts, start = choose_corrections(problem, lambda name: on_progress(f"corrections: solving {name}"))
+        solver, state = problem._replace(start=start).solver()
         return Posed(replace(solver, prior=prior, fix_frame=_in_the_archives_frame), state, {"verdicts": verdicts})
 
     def solved_figures(self, solved: Posed) -> dict[str, Any]:

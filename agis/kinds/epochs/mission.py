@@ -42,6 +42,7 @@ class EpochMission(Mission):
     # ESA has taken the chromaticity out, which leaves too little of it to measure a colour by.
     is_chromatic = False
     is_reduced = True
+    attitude_axes = 1
 
     columns: frozenset[str]  # those that have numbers
 

@@ -49,8 +49,8 @@ from agis.numerics.spline import ORDER
 from agis.numerics.vectors import Vector
 from agis.solver.global_solution.normal_kernels import Block, shared_of
 
-AXIS_PAIRS = 6  # xx, xy, yy, xz, yz, zz
-ALONG_SCAN_PAIR = 5
+AXIS_PAIRS = 6  # xx, xy, yy, xz, yz, zz; the band of an attitude with one axis has only the last
+ALONG_SCAN_PAIR = -1
 # 319 parameters need no more than a sample of a shard's bundles.
 _SPIN_STRIDE, _SPIN_SAMPLED_FROM = 10, 50_000
 _LEAST_LEFT = 0.01
@@ -67,7 +67,8 @@ class DiagonalBlocks(NamedTuple):
     @classmethod
     def zeros(cls, mission: Mission) -> "DiagonalBlocks":
         nodes, width = mission.spin.table_shape
-        attitude = np.zeros((mission.knots.size + SPARE_COEFFICIENTS, ORDER, AXIS_PAIRS))
+        n_pairs = AXIS_PAIRS if mission.attitude_axes > 1 else 1
+        attitude = np.zeros((mission.knots.size + SPARE_COEFFICIENTS, ORDER, n_pairs))
         moments = np.zeros((nodes, mission.spin.n_features, width))
         return cls(attitude, empty_envelopes(mission.calibration), moments, np.zeros(1))
 
@@ -122,18 +123,21 @@ def _add_overlaps(knots: tuple, weight: Lanes, axes: Lanes, knot: int, band: np.
     for j in range(BUNDLE_COEFFICIENTS):
         weighted = double(weight) * knots[j]
         for distance in range(min(j + 1, ORDER)):
-            overlaps, start = weighted * knots[j - distance], AXIS_PAIRS * (ORDER * (knot + j) + distance)
+            overlaps, start = weighted * knots[j - distance], band.shape[2] * (ORDER * (knot + j) + distance)
             overlap = total(narrowed(overlaps, 0, _LAST_SLOT)) + lane(overlaps, _LAST_SLOT)
-            store_first(band, start, AXIS_PAIRS, fused(axes, overlap, load_first(band, start, AXIS_PAIRS)))
+            if band.shape[2] == 1:
+                band.flat[unsigned(start)] += overlap
+            else:
+                store_first(band, start, AXIS_PAIRS, fused(axes, overlap, load_first(band, start, AXIS_PAIRS)))
 
 
 @kernel
 def _add_attitude(block: Block, layout: Layout, band: np.ndarray) -> None:
     """The axes barely turn during a transit, so a preconditioner can take those of its middle CCD."""
-    rows = block.rows
+    rows, per_knot = block.rows, ORDER * band.shape[2]
     for index in range(len(rows.bundles)):
-        later = AXIS_PAIRS * ORDER * rows.bundles[min(index + _BUNDLES_AHEAD, len(rows.bundles) - 1)]["knot"]
-        for start in range(later, later + AXIS_PAIRS * ORDER * BUNDLE_COEFFICIENTS, 8):
+        later = per_knot * rows.bundles[min(index + _BUNDLES_AHEAD, len(rows.bundles) - 1)]["knot"]
+        for start in range(later, later + per_knot * BUNDLE_COEFFICIENTS, 8):
             prefetch(band, start)
         at = setting_of(rows, 0, index)
         bundle, knots, (by_phi, by_zeta) = at.bundle, knot_weights(at), by_attitude(layout, at)

@@ -26,7 +26,7 @@ class FrameGauge:
 
     def __init__(self, mission: Mission, inverse: AttitudeInverse, weight: np.ndarray, threads: int) -> None:
         self.constraints = frame_constraints(mission, weight)
-        self._responses = np.zeros((len(self.constraints), len(weight), 3))
+        self._responses = np.zeros((len(self.constraints), len(weight), mission.attitude_axes))
         self._responses[:, :, ALONG_SCAN_AXIS] = self.constraints
         side_by_side(inverse.solve_in_place, self._responses, threads)
         coupling = self.constraints @ self._responses[:, :, ALONG_SCAN_AXIS].T

@@ -152,8 +152,8 @@ def _less_source(e: Lanes, record: Bundle, place: Lanes, correction: Lanes) -> L
 @inlined
 def _prefetch_attitude(rows: Rows, index: int, table: np.ndarray) -> None:
     later = rows.bundles[unsigned(min(signed(index) + _ATTITUDE_AHEAD, len(rows.bundles) - 1))]
-    prefetch(table, 3 * later["knot"])
-    prefetch(table, 3 * later["knot"] + WIDTH)
+    prefetch(table, table.shape[1] * later["knot"])
+    prefetch(table, table.shape[1] * later["knot"] + WIDTH)
 
 
 @inlined
@@ -191,7 +191,7 @@ def _gather(work: _Work, source: int, vector: Tables, residuals: PerEquation) ->
         bundle, knots, (by_phi, by_zeta) = at.bundle, knot_weights(at), by_attitude(layout, at)
         for j in range(BUNDLE_COEFFICIENTS):
             store_first(scratch, own + _KNOTS + WIDTH * j, WIDTH, knots[j])
-        angles = attitude_angles(at, knots, vector.attitude)
+        angles = attitude_angles(layout, at, knots, vector.attitude)
 
         fill_spin_rows(layout.spin, at, scratch, own + _SPIN)
         shift = calibration_shift(layout.along, along_cells(rows, layout, at, index), vector.calibration)
@@ -243,7 +243,7 @@ def _scatter(work: _Work, source: int, correction: Lanes, sums: Tables) -> float
             square, torque = fused(amount, left, square), moved(torque, amount, by_zeta)
             spread_over_calibration(layout.across, across_cells(rows, layout, at), -amount, sums.calibration)
         knots = _three_lanes(scratch, own + _KNOTS) + _three_lanes(scratch, own + _KNOTS + 3 * WIDTH)
-        spread_over_attitude(at, knots, torque, sums.attitude)
+        spread_over_attitude(layout, at, knots, torque, sums.attitude)
         own += work.stride
     return total(square)
 

@@ -37,11 +37,11 @@ class Preconditioner:
         self, mission: Mission, sums: DiagonalBlocks, prior: ParameterPrior, threads: int, fixed_sources: bool
     ) -> None:
         self._mission, self._threads, weights = mission, threads, mission.parts(prior.weight)
-        band, self._frozen = sums.attitude[: mission.knots.size], np.flatnonzero(prior.is_frozen)
+        band, self._frozen = sums.attitude[: mission.knots.size], prior.is_frozen
         along_weight = band[:, 0, ALONG_SCAN_PAIR].copy()
         if prior.smoothness is not None:
             band[:, :, ALONG_SCAN_PAIR] += prior.smoothness
-        self._attitude = AttitudeInverse(mission.knots, band, weights.attitude, threads)
+        self._attitude = AttitudeInverse(mission.knots, band, mission.solved_angles(prior.weight), threads)
         spin = mission.spin.normal_matrix(sums.spin_moments)
         self.global_covariance = np.linalg.inv(spin + np.diag(weights.spin))  # as if all else were known
         self._spin = Envelope.zeros(np.zeros(len(spin), dtype=np.int64))._replace(
@@ -77,15 +77,17 @@ class Preconditioner:
         parts, calibration = self._mission.parts(step), self._mission.parts(residual).calibration
 
         def solve_calibration() -> None:
-            violation = self._constraints @ self._calibration.solve(calibration)
-            calibration[:] -= linalg.cho_solve(self._constraint_factor, violation) @ self._constraints
+            if self._constraints.nnz:
+                violation = self._constraints @ self._calibration.solve(calibration)
+                calibration[:] -= linalg.cho_solve(self._constraint_factor, violation) @ self._constraints
             parts.calibration[:] = self._calibration.solve(calibration)
             solve_in_place(self._spin, parts.spin)
 
         def solve_attitude() -> None:
-            self._attitude.solve_in_place(parts.attitude)
+            self._attitude.solve_in_place(angles := np.ascontiguousarray(self._mission.solved_angles(step)))
             if self.gauge:
-                self.gauge.enforce(parts.attitude, self._mission.parts(residual).attitude)
+                self.gauge.enforce(angles, self._mission.parts(residual).attitude)
+            self._mission.solved_angles(step)[:] = angles
 
         side_by_side(lambda solve: solve(), (solve_calibration, solve_attitude), self._threads)
         step[self._frozen] = 0  # or else the kernels would crawl through denormal numbers

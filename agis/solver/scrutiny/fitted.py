@@ -14,10 +14,11 @@ from agis.numerics.groups import sums_of
 from agis.parallel.division import Division
 from agis.solver.equations.linearising import linearise
 from agis.solver.equations.weighing import robust_fit
+from agis.solver.gathering import Load
 from agis.solver.sources.source_update import Prior, SourceUpdate
 from agis.solver.sources.transit_means import PLAIN_SIGMA
 
-Item = tuple[Callable[[], Shard], np.ndarray]
+Item = tuple[Load, np.ndarray]
 
 
 class Pulls(NamedTuple):
@@ -75,12 +76,12 @@ class Fitted:
 class PostFit(NamedTuple):
     """A shard's residuals after a fit of each source, along and across scan."""
 
-    load: Callable[[], Shard]
+    load: Load
     along_mas: np.ndarray
     across_mas: np.ndarray
 
     @classmethod
-    def of(cls, load: Callable[[], Shard], update: SourceUpdate) -> "PostFit":
+    def of(cls, load: Load, update: SourceUpdate) -> "PostFit":
         return cls(load, *(each.residual_mas.astype(np.float32) for each in (update.along, update.across)))
 
 
@@ -122,13 +123,14 @@ def _of_group(
     items: Sequence[Item],
     measures: Sequence[Callable[[Fitted], Any]],
     sample: Callable[[Shard], np.ndarray] | None,
-    *shared: Any,
+    mission: Mission,
+    instrument: InstrumentSolution,
 ) -> Surveyed:
     totals, post_fits = list[Any](), []
     for load, astrometry in items:
-        shard = load()
+        shard = load(mission)
         keep = sample(shard) if sample else np.ones(len(astrometry), dtype=bool)
-        fitted = Fitted(shard.with_sources(keep), astrometry[keep], *shared)
+        fitted = Fitted(shard.with_sources(keep), astrometry[keep], mission, instrument)
         totals = _added([totals, [measure(fitted) for measure in measures]])
         post_fits += [] if sample else [PostFit.of(load, fitted.update)]
     return Surveyed(totals, post_fits)

@@ -1,21 +1,21 @@
 """The normal equations of half of the primaries, which can be solved under any priors and can judge any solution."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from agis.instrument.mission import Mission
+from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.rows import Layout, Tables
 from agis.numerics.groups import sums_of
-from agis.parallel.division import Division
 from agis.solver.decisions.selection import balanced_choice
+from agis.solver.gathering import Load
 from agis.solver.global_solution.conjugate_gradients import descend
 from agis.solver.global_solution.diagonal_blocks import DiagonalBlocks
 from agis.solver.global_solution.normal_equations import Group, NormalEquations, ShardEquations
 from agis.solver.global_solution.normal_kernels import NO_SUMS, reduce_block
 from agis.solver.global_solution.parameter_prior import ParameterPrior
 from agis.solver.primary import PrimarySolver, PrimaryState, primary_equations
+from agis.solver.problem import PrimaryProblem
 from agis.solver.sources.source_update import Weighting
 
 # A half's findings, per source. A transit counts more than once if a class changes within it.
@@ -31,10 +31,19 @@ def in_second_half(source_id: np.ndarray) -> np.ndarray:
     return (mixed ^ mixed >> np.uint64(32)) * _GOLDEN_RATIO_BITS >> np.uint64(63) == 1
 
 
-def dealt_out(sources: np.ndarray, solutions: np.ndarray, most: int) -> list[np.ndarray]:
-    """Mark the primaries of each half that has any. A sample tells an effect's size as well as all sources would."""
-    in_sample, is_second = balanced_choice(sources, solutions, most), in_second_half(sources["source_id"])
-    return [half for half in (in_sample & ~is_second, in_sample & is_second) if half.any()]
+class Halving:
+    """A sample of the primaries, dealt into two halves. It tells an effect's size as well as all of them would."""
+
+    def __init__(self, problem: PrimaryProblem) -> None:
+        (sources, solutions, *_), division = problem.selection.primaries, problem.division
+        sample = problem.of_sample(balanced_choice(sources, solutions, problem.options.epochs.sample_sources))
+        sample = sample._replace(division=division._replace(budget=division.budget.share(2)))
+        is_second = in_second_half(sample.selection.primaries.sources["source_id"])
+        self._solvers = [sample.solver(half) for half in (~is_second, is_second) if half.any()]
+
+    def at(self, instrument: InstrumentSolution) -> list["Half"]:
+        """Return the equations of each half that has any sources, with the weights that this instrument gives."""
+        return [Half(solver, state._replace(instrument=instrument)) for solver, state in self._solvers]
 
 
 class HalfFit(NamedTuple):
@@ -45,31 +54,13 @@ class HalfFit(NamedTuple):
 
 
 class Half(NormalEquations):
-    def __init__(
-        self,
-        mission: Mission,
-        division: Division,
-        parameters_mas: np.ndarray,
-        prepare: Callable[..., ShardEquations],
-        items: Sequence[Any],
-        *shared: Any,
-    ) -> None:
-        """`prepare` gives residuals and weights at `parameters_mas`."""
-        self._origin_mas = parameters_mas
-        frozen = ParameterPrior.frozen(mission)
-        super().__init__(mission, division, frozen, parameters_mas, _with_residuals, items, prepare, *shared)
-
-    @classmethod
-    def of(cls, solver: PrimarySolver, state: PrimaryState) -> "Half":
-        shared = primary_equations, solver.items(state), state.instrument, Weighting.ROBUST, False
-        return cls(solver.mission, solver.division, state.instrument.parameters_mas, *shared)
+    def __init__(self, solver: PrimarySolver, state: PrimaryState) -> None:
+        mission, self._origin_mas = solver.mission, state.instrument.parameters_mas
+        shared = _with_residuals, solver.items(state), state.instrument
+        super().__init__(mission, solver.division, ParameterPrior.frozen(mission), self._origin_mas, *shared)
 
     def _weigh(self, sums: DiagonalBlocks, prior: ParameterPrior, parameters_mas: np.ndarray) -> None:
         self.sums, self._prior, self.total_weight = sums, prior, float(sums.total_weight[0])
-
-    def _pull_at(self, parameters_mas: np.ndarray) -> np.ndarray:
-        step_mas = parameters_mas - self._origin_mas
-        return self.pull - self._pull_of(step_mas) if step_mas.any() else self.pull
 
     def _pull_of(self, error_mas: np.ndarray) -> np.ndarray:
         """Return the pull that an error of the instrument would cause, after the sources have taken their part."""
@@ -83,17 +74,15 @@ class Half(NormalEquations):
             return pull
         return pull - self._pull_of(self._step(HalfFit(np.zeros_like(error_mas), pull), prior, chi2_tolerance))
 
-    def uncorrected(self) -> HalfFit:
-        nothing = np.zeros_like(self._origin_mas)
-        return HalfFit(nothing, self._pull_at(nothing))
+    def fit_at(self, parameters_mas: np.ndarray) -> HalfFit:
+        step_mas = parameters_mas - self._origin_mas
+        return HalfFit(parameters_mas, self.pull - self._pull_of(step_mas) if step_mas.any() else self.pull)
 
     def refit(self, fit: HalfFit, prior: ParameterPrior, chi2_tolerance: float) -> HalfFit:
         """Go on from a fit under new priors. What they freeze goes back to zero."""
         if fit.parameters_mas[prior.is_frozen].any():
-            parameters_mas = np.where(prior.is_frozen, 0.0, fit.parameters_mas)
-            fit = HalfFit(parameters_mas, self._pull_at(parameters_mas))
-        parameters_mas = fit.parameters_mas + self._step(fit, prior, chi2_tolerance)
-        return HalfFit(parameters_mas, self._pull_at(parameters_mas))
+            fit = self.fit_at(np.where(prior.is_frozen, 0.0, fit.parameters_mas))
+        return self.fit_at(fit.parameters_mas + self._step(fit, prior, chi2_tolerance))
 
     def _step(self, fit: HalfFit, prior: ParameterPrior, chi2_tolerance: float) -> np.ndarray:
         mission = self.mission
@@ -112,10 +101,8 @@ class Half(NormalEquations):
         return np.concatenate(list(self._workers.fetch(_misfits, self._groups, *shared)))
 
 
-def _with_residuals(
-    item: Any, mission: Mission, prepare: Callable[..., ShardEquations], *shared: Any
-) -> ShardEquations:
-    block, residual_mas, _ = prepare(item, mission, *shared)
+def _with_residuals(item: tuple[Load, np.ndarray], mission: Mission, instrument: InstrumentSolution) -> ShardEquations:
+    block, residual_mas, _ = primary_equations(item, mission, instrument, Weighting.ROBUST, False)
     rows, coverage = block.rows, np.empty(len(block.covariance), COVERAGE)
     coverage["transits"] = np.diff(rows.offsets)
     per_bundle = sums_of(block.bundle_offsets.along, block.weight.along)

@@ -5,21 +5,24 @@ first: do the corrections that one half gives match the residuals of the other h
 solved together with those kept before it, and the next is tested on what they leave.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from agis.kinds.epochs.corrections.halves import Half, HalfFit
+from agis.instrument.mission import InstrumentSolution
+from agis.kinds.epochs.corrections.halves import Half, HalfFit, Halving
 from agis.kinds.epochs.corrections.shrinkage import Candidate, CellEffect, Proposal, Wander
 from agis.kinds.epochs.corrections.significance import least_detectable_mas, needed_ratio, significance
 from agis.kinds.epochs.corrections.verdicts import Outcome, Verdict
 from agis.kinds.epochs.mission import EpochMission
+from agis.parallel.workers import side_by_side
 from agis.settings.effects import ATTITUDE, BASIC_ANGLE, Effect
 from agis.settings.solution import SolutionOptions
 from agis.solver.global_solution.diagonal_blocks import ALONG_SCAN_PAIR
 from agis.solver.global_solution.parameter_prior import ParameterPrior
+from agis.solver.problem import PrimaryProblem
 
 # An effect is tested if its own blocks promise this share of the significance that it needs.
 _WORTH_A_TEST = 0.6
@@ -30,7 +33,8 @@ _LEADING_SHARE = 0.1
 _MATTERS_FROM = 0.5
 # Iterations stop once they lower χ² by less than this, which no test of an effect can notice.
 _CHI2_TOLERANCE = 1.0
-# Of an effect's gain. If a rough fit of the other effects leaves this much of it, they cannot replace it.
+# Of an effect's gain. If a rough fit of the other effects leaves this much of it, and that is significant, they
+# cannot replace it.
 _ROUGH_SHARE, _IRREPLACEABLE_SHARE = 0.01, 0.3
 # Iterations on an error that has a χ² of one stop once they absorb less than this.
 _PROBE_TOLERANCE = 1e-3
@@ -39,16 +43,12 @@ _PROBE_TOLERANCE = 1e-3
 class Choice(NamedTuple):
     prior: ParameterPrior
     verdicts: list[Verdict]
+    start: InstrumentSolution  # for the solution of all primaries
 
 
-def choose_corrections(
-    mission: EpochMission,
-    halves: Sequence[Half],
-    options: SolutionOptions,
-    is_final: bool,
-    on_effect: Callable[[str], None],
-) -> Choice:
+def choose_corrections(problem: PrimaryProblem, on_effect: Callable[[str], None]) -> Choice:
     """With fewer than two halves nothing can be held out, and so nothing is kept."""
+    mission, start, is_final = cast(EpochMission, problem.mission), problem.start, not problem.provisional
     verdicts = {
         name: Verdict(name, Outcome.UNDETERMINED) for name in (ATTITUDE, BASIC_ANGLE)[: 1 + bool(mission.spin.size)]
     }
@@ -57,13 +57,17 @@ def choose_corrections(
         verdicts[effect.name] = Verdict(
             effect.name, Outcome.LOST if missing else Outcome.UNDETERMINED, missing_columns=missing
         )
-    if len(halves) < 2 or not all(half.total_weight for half in halves):
-        return Choice(ParameterPrior.frozen(mission), list(verdicts.values()))
-    search = _Search(mission, halves, _candidates(mission, halves, options), options.epochs.keep_sigma)
+    search = _Search(problem)
+    if not search.weigh_at(start):
+        return Choice(ParameterPrior.frozen(mission), list(verdicts.values()), start)
     search.add_effects(on_effect)
+    if is_final and not start.parameters_mas.any() and search.mean_fit_mas.any():
+        # Until now the errors that were found had counted as the sources' own noise, and lowered their weights.
+        search.weigh_at(start := start._replace(parameters_mas=search.mean_fit_mas))
+        search.add_effects(on_effect)
     if is_final:
         search.drop_stand_ins()
-    return Choice(search.prior(), list((verdicts | search.verdicts(is_final)).values()))
+    return Choice(search.prior(), list((verdicts | search.verdicts(is_final)).values()), start)
 
 
 def _candidates(mission: EpochMission, halves: Sequence[Half], options: SolutionOptions) -> dict[str, Candidate]:
@@ -97,12 +101,13 @@ def _adds_nothing(effect: Effect, earlier: Sequence[Effect], mission: EpochMissi
 class _Solved:
     """Both halves' fits with some effects kept."""
 
-    def __init__(self, halves: Sequence[Half], fits: Sequence[HalfFit]) -> None:
-        self.halves, self.fits = halves, fits
+    def __init__(self, halves: Sequence[Half], fits: Sequence[HalfFit], threads: int) -> None:
+        self.halves, self.fits, self.threads = halves, fits, threads
 
     def refitted(self, prior: ParameterPrior, chi2_tolerance: float = _CHI2_TOLERANCE) -> "_Solved":
-        pairs = zip(self.halves, self.fits, strict=True)
-        return _Solved(self.halves, [half.refit(fit, prior, chi2_tolerance) for half, fit in pairs])
+        """The halves go side by side, so that the workers have one's product to do while the other's is used."""
+        fits = side_by_side(lambda i: self.halves[i].refit(self.fits[i], prior, chi2_tolerance), (0, 1), self.threads)
+        return _Solved(self.halves, fits, self.threads)
 
     @cached_property
     def _misfits(self) -> list[np.ndarray]:
@@ -119,12 +124,34 @@ class _Solved:
 
 
 class _Search:
-    def __init__(
-        self, mission: EpochMission, halves: Sequence[Half], candidates: Mapping[str, Candidate], keep_sigma: float
-    ) -> None:
-        self._mission, self._halves, self._candidates, self._keep_sigma = mission, halves, candidates, keep_sigma
-        self._solved = _Solved(halves, [half.uncorrected() for half in halves])
+    def __init__(self, problem: PrimaryProblem) -> None:
+        self._mission, self._options = cast(EpochMission, problem.mission), problem.options
+        self._halving, self._keep_sigma = Halving(problem), problem.options.epochs.keep_sigma
         self._kept, self._significance = dict[str, Proposal](), dict[str, float]()
+        nothing = HalfFit(np.zeros(self._mission.n_parameters), np.empty(0))
+        self._solved = _Solved([], [nothing, nothing], problem.division.workers.local_threads)
+
+    @property
+    def _halves(self) -> Sequence[Half]:
+        return self._solved.halves
+
+    @property
+    def mean_fit_mas(self) -> np.ndarray:
+        return np.mean([fit.parameters_mas for fit in self._solved.fits], axis=0)
+
+    def weigh_at(self, instrument: InstrumentSolution) -> bool:
+        """Go on with the weights that an instrument gives, and say whether both halves have any."""
+        self._solved.halves = []  # there may be no room for two sets of equations
+        halves = self._halving.at(instrument)
+        if len(halves) < 2 or not all(half.total_weight for half in halves):
+            return False
+        fits = [half.fit_at(fit.parameters_mas) for half, fit in zip(halves, self._solved.fits, strict=True)]
+        self._solved = _Solved(halves, fits, self._solved.threads)
+        self._candidates = _candidates(self._mission, halves, self._options)
+        if self._kept:
+            self._tune_again()
+            self._solved = self._solved.refitted(self.prior())
+        return True
 
     def prior(self, without: str = "") -> ParameterPrior:
         prior = ParameterPrior.frozen(self._mission)
@@ -146,7 +173,7 @@ class _Search:
                 continue
             candidate, whole_gain, prior = self._candidates[name], self._kept[name].gain, self.prior(without=name)
             others = self._solved.refitted(prior, max(_ROUGH_SHARE * whole_gain, _CHI2_TOLERANCE))
-            if candidate.proposal(others.fits).gain > _IRREPLACEABLE_SHARE * whole_gain > 0:
+            if candidate.proposal(others.fits).gain > _IRREPLACEABLE_SHARE * whole_gain > 2 * self._keep_sigma**2:
                 continue
             others = others.refitted(prior)
             if not self._passes_test(others, name, candidate.proposal(others.fits)):
