@@ -25,7 +25,7 @@ def _against_threads(name: str, rival: Callable[[Path], AbstractContextManager[d
                     if not turn:
                         compile_kernels(name, variables)
                     made.append(solved(folder, "--config", folder / "settings.toml", variables=variables))
-                print(f"  {name}: {side} took {made[-1]['run_s']} s", flush=True)
+                print(f"  {name}, {side}: {made[-1]}", flush=True)
     ratios = (theirs["run_s"] / ours["run_s"] for ours, theirs in zip(*runs.values(), strict=True))
     return runs | {"rival_over_threads": sorted(round(ratio, 2) for ratio in ratios)}
 
@@ -41,7 +41,7 @@ def against_two_dask_workers() -> dict[str, Any]:
 
 def against_release() -> dict[str, Any]:
     released = {"PYTHONPATH": str(released_package(LAST_RELEASE))}
-    return {name: _against_threads(name, lambda _: nullcontext(released)) for name in ("dense", "epochs", "large-sky")}
+    return {name: _against_threads(name, lambda _: nullcontext(released)) for name in ("epochs", "dense", "large-sky")}
 
 
 def growing_sky() -> dict[str, Any]:

@@ -13,6 +13,8 @@ _STORED_OF_PACKED, _STORED_OF_PLAIN = 0.9, 0.2
 _CATALOGUE_BYTES_PER_SOURCE = 1900
 # Over the size of the primaries' observations in the store.
 _GATHERED, _EQUATIONS = 1.8, 1.6
+# If most sources are primaries, only a sample of them is copied.
+_SAMPLED_SHARE = 0.3
 _LEAST_MEMORY_BYTES = 1.8 * 2**30
 # A disk is refused only if it would be too small even for an estimate that is too high by this factor.
 _DOUBT = 1.25
@@ -37,7 +39,8 @@ class Needs(NamedTuple):
         """`new_files` are those of the observations that are not yet stored. The budget is that of the equations."""
         of_primaries = _stored_bytes(files) * min(n_primaries / max(n_sources, 1), 1)
         in_memory = min(_EQUATIONS * of_primaries, budget_bytes)
-        store_bytes = _stored_bytes(new_files) + (_GATHERED + _EQUATIONS) * of_primaries - in_memory
+        copied = of_primaries if 2 * n_primaries < n_sources else _SAMPLED_SHARE * of_primaries
+        store_bytes = _stored_bytes(new_files) + _GATHERED * copied + _EQUATIONS * of_primaries - in_memory
         return cls(store_bytes, _CATALOGUE_BYTES_PER_SOURCE * n_sources, _LEAST_MEMORY_BYTES + in_memory)
 
     def __str__(self) -> str:

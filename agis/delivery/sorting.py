@@ -39,8 +39,8 @@ class StoredForm(ABC, Generic[Seen]):
         """Yield a file's checked rows in parts, with `plan.locate` of their sources in the column PLACE."""
 
     def conformed(self, rows: pa.Table, schema: pa.Schema) -> pa.Table:
-        """Return a part with the columns of all parts, if those can differ."""
-        return rows
+        """Return a part with the columns and types of all parts."""
+        return rows.cast(schema)
 
     @abstractmethod
     def to_store(self, rows: pa.Table) -> pa.Table:

@@ -16,7 +16,6 @@ from agis.numerics.groups import run_starts
 # The column with the place of a row's source: in the plan while it is spooled, and then in its shard.
 PLACE = "place of the source"
 _HELD_BYTES = 2**25
-# Arrow takes the elements of arrays one by one, so long runs of one source's rows are faster to move as slices.
 _FEWEST_ROWS_PER_SLICE = 16
 # Each bucket is a file that every flush appends to, so there must be few, and each must fit in memory.
 _USUAL_BUCKETS, _MOST_SHARDS_IN_A_BUCKET = 128, 8
@@ -79,10 +78,13 @@ def spooled(files: Iterable[Path]) -> Iterator[pa.Table]:
 
 def in_order_of_place(rows: pa.Table) -> pa.Table:
     """Sort rows by PLACE, and keep the order of each source's own."""
-    place = rows[PLACE].to_numpy()
-    (starts,) = np.nonzero(run_starts(place))
+    return taken(rows, np.argsort(rows[PLACE].to_numpy(), kind="stable"))
+
+
+def taken(table: pa.Table, rows: np.ndarray) -> pa.Table:
+    """Return `table.take(rows)`. Arrow takes an array's elements one by one, so long runs of rows go as slices."""
+    (starts,) = np.nonzero(run_starts(rows - np.arange(len(rows))))
     if not 0 < _FEWEST_ROWS_PER_SLICE * len(starts) <= len(rows):
-        return rows.take(np.argsort(place, kind="stable"))
-    order = np.argsort(place[starts], kind="stable")
-    runs = zip(starts[order].tolist(), np.diff(starts, append=len(rows))[order].tolist(), strict=True)
-    return pa.concat_tables(starmap(rows.slice, runs)).combine_chunks()
+        return table.take(rows)
+    runs = zip(rows[starts].tolist(), np.diff(starts, append=len(rows)).tolist(), strict=True)
+    return pa.concat_tables(starmap(table.slice, runs)).combine_chunks()

@@ -232,7 +232,8 @@ class Columns:
         column = self._cells(name) if is_text(column) else column
         if name_key(name) in self.singles:
             column = column.cast(pa.float32(), safe=False)
-        self.require(name, ~_flags(column.is_null(nan_is_null=True), True), "is empty, and needs a whole number")
+        if column.null_count or not pa.types.is_integer(column.type):
+            self.require(name, ~_flags(column.is_null(nan_is_null=True), True), "is empty, and needs a whole number")
         if self.unit_factor(name, unit) != 1:
             self.fail(name, f"the unit must be {unit}, as a conversion would lose digits.")
         rounded = "has been through a float and may have lost digits; write the column as 64-bit integers"

@@ -1,7 +1,7 @@
 """The nominal observation lines of the CCDs."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -22,6 +22,14 @@ def line_key(fov: np.ndarray, ccd_row: np.ndarray, ccd_strip: np.ndarray | int, 
     return (((fov > 0).astype(np.int32) * 128 + ccd_row) * 128 + ccd_strip) * 128 + gate
 
 
+@lru_cache(maxsize=2)
+def _line_after(keys: tuple[int, ...]) -> np.ndarray:
+    """Return 1 + the index of the line at every possible key, or 0. It is too large to travel with a focal plane."""
+    table = np.zeros(2 * 128**3, np.int32)
+    table[list(keys)] = 1 + np.arange(len(keys))
+    return table
+
+
 @dataclass(frozen=True)
 class FocalPlane:
     """Records of type LINE, sorted by `line_key`. A "CCD" here is one detector in one field of view."""
@@ -40,9 +48,7 @@ class FocalPlane:
         self, fov: np.ndarray, ccd_row: np.ndarray, ccd_strip: np.ndarray | int, gate: np.ndarray | int
     ) -> np.ndarray:
         """Return the index of each observation's line, or -1 where there is none."""
-        line_after = np.zeros(2 * 128**3, np.int32)  # only the pages that are touched take memory
-        line_after[self._keys] = 1 + np.arange(len(self._keys))
-        return line_after[line_key(fov, ccd_row, ccd_strip, gate)] - 1
+        return _line_after(tuple(self._keys.tolist())).take(line_key(fov, ccd_row, ccd_strip, gate)) - 1
 
     @cached_property
     def ccd_of_line(self) -> np.ndarray:

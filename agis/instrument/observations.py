@@ -79,13 +79,16 @@ class Shard(NamedTuple):
         observations = Observations(*map(np.concatenate, zip(*parts, strict=True)))
         return cls(np.concatenate([each.sources for each in shards]), observations, columns)
 
-    def with_sources(self, keep: np.ndarray, keep_observation: np.ndarray | bool = True) -> "Shard":
+    def with_sources(self, keep: np.ndarray, keep_observation: np.ndarray | None = None) -> "Shard":
         """Return the sources marked True, with those of their observations that are."""
-        if keep.all() and np.all(keep_observation):
+        if keep.all() and keep_observation is None:
             return self
-        _, observations, columns = self.take(np.flatnonzero(keep[self.observations.source] & keep_observation))
+        is_kept = keep.take(self.observations.source)
+        _, observations, columns = self.with_observations(
+            is_kept if keep_observation is None else is_kept & keep_observation
+        )
         new_row = np.cumsum(keep, dtype=np.int32) - 1
-        return Shard(self.sources[keep], observations._replace(source=new_row[observations.source]), columns)
+        return Shard(self.sources[keep], observations._replace(source=new_row.take(observations.source)), columns)
 
     def with_observations(self, keep: np.ndarray) -> "Shard":
         return self if keep.all() else self.take(np.flatnonzero(keep))

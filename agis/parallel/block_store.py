@@ -22,7 +22,7 @@ class Budget(NamedTuple):
     folder: Path | None = None  # for what does not fit; by default the system's temporary folder
     process_limit_bytes: float = float("inf")  # of the process that holds the store, with all else that it holds
 
-    def share(self, parts: int) -> "Budget":
+    def share(self, parts: float) -> "Budget":
         return self._replace(bytes=self.bytes / parts)
 
     def allows(self, held_bytes: int) -> bool:

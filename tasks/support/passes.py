@@ -5,6 +5,7 @@ from typing import TypeVar
 
 from prefect import get_run_logger, task
 
+from agis.parallel.allocator import give_back_memory
 from agis.solver.global_solution.passes import Convergence, OnIteration, PassReport, until_converged
 
 from ...models.records import instrument
@@ -46,6 +47,7 @@ def iterate(
 
         results: list[tuple[State, PassReport]] = []
         run.progress(during.heading, 0, None, f"{stage} pass {number}: residuals and weights")
+        give_back_memory()
         solver_pass()
         return results[0]
 

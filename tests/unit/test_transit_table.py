@@ -34,12 +34,8 @@ def bits(observations):
 def test_observations_come_back_from_any_layers_and_for_any_sources(seed, n, most_step_ns, places):
     whole, places = observations_of(seed, n, most_step_ns), np.array(sorted(places), int)
     is_late = np.random.default_rng(seed).random(n) < 0.3
-    layers = [transit_table(whole.take(rows), PLANE, narrow=True) for rows in (is_late, ~is_late)]
-    assert (
-        bits(observations_in(layers))
-        == bits(observations_in([transit_table(whole, PLANE, narrow=False)]))
-        == bits(whole)
-    )
+    layers = [transit_table(whole.take(rows), PLANE) for rows in (is_late, ~is_late)]
+    assert bits(observations_in(layers)) == bits(observations_in([transit_table(whole, PLANE)])) == bits(whole)
     wanted = whole.take(np.isin(whole.source, places))
     wanted = wanted._replace(source=np.searchsorted(places, wanted.source).astype(np.int32))
     assert bits(observations_in(layers, places)) == bits(wanted)

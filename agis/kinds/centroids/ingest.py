@@ -56,16 +56,12 @@ class CentroidForm(StoredForm[_Seen]):
     def parsed(self, path: Path, plan: ShardPlan) -> Iterator[pa.Table]:
         for batch in read_batches(path, COLUMNS, _BATCH_ROWS):
             observations = checked(batch, plan.locate(batch, self.delivery), self.delivery, self.mission)
-            rows = transit_table(observations, self.mission.focal_plane, narrow=False)
+            rows = transit_table(observations, self.mission.focal_plane)
             is_scattered = _FEWEST_ROWS_PER_RUN * len(rows) > len(batch)
-            yield (
-                transit_table(by_source_and_time(observations), self.mission.focal_plane, narrow=False)
-                if is_scattered
-                else rows
-            )
+            yield transit_table(by_source_and_time(observations), self.mission.focal_plane) if is_scattered else rows
 
     def to_store(self, rows: pa.Table) -> pa.Table:
-        return transit_table(by_source_and_time(observations_in([rows])), self.mission.focal_plane, narrow=True)
+        return transit_table(by_source_and_time(observations_in([rows])), self.mission.focal_plane)
 
     def as_released(self, stored: pa.Table) -> pa.Table:
         return pa.table(observations_in([stored])._asdict())

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from agis.delivery.spool import PLACE
+from agis.delivery.spool import PLACE, taken
 from agis.instrument.focal_plane import FocalPlane
 from agis.instrument.observations import Observations
 from agis.numerics.groups import rows_of, run_starts, spans
@@ -29,8 +29,8 @@ class _Times(NamedTuple):
     marks: np.ndarray
 
 
-def transit_table(observations: Observations, plane: FocalPlane, narrow: bool) -> pa.Table:
-    """Make a row of each run of one source's transit. With `narrow`, the lags take 32 bits if they fit."""
+def transit_table(observations: Observations, plane: FocalPlane) -> pa.Table:
+    """Make a row of each run of one source's transit. The lags take 32 bits if they fit."""
     source, transit_id, time_ns = observations[:3]
     offsets = np.r_[np.flatnonzero(run_starts(source, transit_id)), len(source)].astype(np.int32)
     first, last = offsets[:-1], offsets[1:] - 1
@@ -42,7 +42,7 @@ def transit_table(observations: Observations, plane: FocalPlane, narrow: bool) -
         offsets, time_ns[first], (time_ns[last] - time_ns[first]) // np.maximum(slot[last] - slot[first], 1), marks
     )
     lag_ns = _with_steps(time_ns, times, -1)
-    if narrow and np.array_equal(short_ns := lag_ns.astype(np.int32), lag_ns):
+    if np.array_equal(short_ns := lag_ns.astype(np.int32), lag_ns):
         lag_ns = short_ns
     of_a_ccd = {
         "lag_ns": lag_ns,
@@ -91,7 +91,7 @@ def _of_layer(table: pa.Table, places: np.ndarray | None) -> Observations:
     source = table[PLACE].to_numpy()
     if places is not None:
         rows, source = spans(source, places)
-        table = table.take(rows)
+        table = taken(table, rows)
     ccds, measured = (
         table[name].chunk(0) if table[name].num_chunks == 1 else table[name].combine_chunks()
         for name in ("ccds", "error_ac_mas")

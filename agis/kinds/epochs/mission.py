@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from agis.delivery.spool import PLACE
+from agis.delivery.spool import PLACE, taken
 from agis.errors import InputError
 from agis.formats.store import ArrayStore
 from agis.instrument.attitude_noise import AttitudeNoise
@@ -83,7 +83,7 @@ class EpochMission(Mission):
     def shard(self, store: ArrayStore, digests: Sequence[str], sources: np.ndarray, places: np.ndarray | None) -> Shard:
         rows = merged([store.get_table(each, (PLACE, *SOLVED_FROM, *self.columns_read)) for each in digests])
         if places is not None:
-            rows = rows.take(np.flatnonzero(np.isin(rows["source_id"].to_numpy(), sources["source_id"])))
+            rows = taken(rows, np.flatnonzero(np.isin(rows["source_id"].to_numpy(), sources["source_id"])))
         return shard_of(rows, sources, usability(rows).is_usable, self.columns_read)[0]
 
     def linearised(

@@ -35,9 +35,8 @@ class Halving:
     """A sample of the primaries, dealt into two halves. It tells an effect's size as well as all of them would."""
 
     def __init__(self, problem: PrimaryProblem) -> None:
-        (sources, solutions, *_), division = problem.selection.primaries, problem.division
+        sources, solutions, *_ = problem.selection.primaries
         sample = problem.of_sample(balanced_choice(sources, solutions, problem.options.epochs.sample_sources))
-        sample = sample._replace(division=division._replace(budget=division.budget.share(2)))
         is_second = in_second_half(sample.selection.primaries.sources["source_id"])
         self._solvers = [sample.solver(half) for half in (~is_second, is_second) if half.any()]
 

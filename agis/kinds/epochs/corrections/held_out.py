@@ -129,7 +129,7 @@ class _Search:
         self._halving, self._keep_sigma = Halving(problem), problem.options.epochs.keep_sigma
         self._kept, self._significance = dict[str, Proposal](), dict[str, float]()
         nothing = HalfFit(np.zeros(self._mission.n_parameters), np.empty(0))
-        self._solved = _Solved([], [nothing, nothing], problem.division.workers.local_threads)
+        self._solved = _Solved([], [nothing, nothing], problem.gatherer.workers.local_threads)
 
     @property
     def _halves(self) -> Sequence[Half]:
