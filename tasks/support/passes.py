@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import psutil
 from prefect import get_run_logger, task
 
 from agis.parallel.allocator import give_back_memory
@@ -47,7 +48,8 @@ def iterate(
 
         results: list[tuple[State, PassReport]] = []
         run.progress(during.heading, 0, None, f"{stage} pass {number}: residuals and weights")
-        give_back_memory()
+        if psutil.Process().memory_info().rss > run.memory_bytes:
+            give_back_memory()  # as new equations fit only in part into the gaps that the last ones left
         solver_pass()
         return results[0]
 
