@@ -31,7 +31,7 @@ _TOLERANCE_UAS = 0.3
 def draw_errors(run: Run, n_draws: int) -> None:
     """The run keeps any earlier draws until the new ones are complete."""
     with run.catalogue.connect() as db:
-        solution, digests = instrument.load_instrument(db, run.id, Stage.PRIMARY), list[str]()
+        solution, digests = instrument.load_instrument(db, run.id, Stage.PRIMARY, run.mission), list[str]()
 
     @task(name="Draws of the instrument's errors", task_run_name=f"{n_draws} draws", **UNCACHED)
     def solve_for_noise() -> None:

@@ -4,7 +4,6 @@ import numpy as np
 from sqlalchemy import Connection
 
 from agis.delivery.folder import hashed_file
-from agis.epochs.bulk import in_turn
 from agis.epochs.checks import in_order
 from agis.epochs.fitter import Fitter, read_known
 from agis.epochs.observations import PIECE, Epochs
@@ -18,6 +17,7 @@ from agis.formats.sorted_runs import SortedRuns
 from agis.formats.store import ArrayStore
 from agis.kinds.summaries import Sharded
 from agis.orbits.fitter import FITTERS
+from agis.parallel.workers import in_turn
 
 from ..models.records import inputs, runs
 from ..models.records import recorded_fits as fits

@@ -38,8 +38,8 @@ def preliminary_secondary_solutions(run: Run) -> Outcome:
             disturbances.save_noise_model(db, run.id, model or NoiseModel())
 
     with run.catalogue.connect() as db:
-        solution, noise = instrument.load_instrument(db, run.id, Stage.PROVISIONAL), disturbances.load_noise(db, run.id)
-        model = disturbances.load_noise_model(db, run.id)
+        solution = instrument.load_instrument(db, run.id, Stage.PROVISIONAL, run.mission)
+        noise, model = disturbances.load_noise(db, run.id), disturbances.load_noise_model(db, run.id)
         iterations = sum(len(each.updates_uas) for each in instrument.load_passes(db, run.id, Stage.PROVISIONAL))
     run.mission = run.mission.with_noise(noise).with_noise_model(
         model if run.settings.weights.uses_noise_model else None
@@ -77,7 +77,7 @@ def _provisional_solution(run: Run, start: InstrumentSolution, candidates: Place
 
 def _starting_point(run: Run) -> Start:
     nominal = run.mission.nominal_solution()
-    if found := as_delivered(run.mission, run.settings.weights):
+    if found := as_delivered(run.mission, run.settings):
         return Start(nominal, "the delivery, which ESA has calibrated", found)
     if run.record.previous_id is None:
         return Start(nominal)
@@ -91,8 +91,8 @@ def _starting_point(run: Run) -> Start:
         earlier = Earlier(
             previous.id,
             inputs.load_kept(db, run.store, previous.id),
-            inputs.load_mission(db, run.store, previous.id),
-            instrument.load_instrument(db, previous.id, Stage.PRIMARY),
+            its_mission := inputs.load_mission(db, run.store, previous.id),
+            instrument.load_instrument(db, previous.id, Stage.PRIMARY, its_mission),
             Settings.stored(previous.settings),
         )
         return run.kind.warm_start(earlier, inputs.load_kept(db, run.store, run.id), run.mission, run.settings)

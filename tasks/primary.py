@@ -62,7 +62,7 @@ def inputs_of_step_4(run: Run, scratch: ArrayStore) -> tuple[PrimaryProblem, Pla
     """Also returns the held-out stars."""
     selection, held_out = selected_in(run, preliminary_batches(run))
     with run.catalogue.connect() as db:
-        start = instrument.load_instrument(db, run.id, Stage.PROVISIONAL)
+        start = instrument.load_instrument(db, run.id, Stage.PROVISIONAL, run.mission)
     return problem_of(run, Stage.PRIMARY, selection, start, scratch), held_out
 
 

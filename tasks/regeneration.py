@@ -27,7 +27,7 @@ def regenerate_attitude_and_calibration(run: Run) -> Outcome:
     primaries = final_primaries(run)
     trusted = primaries.take(primaries.solutions["astrometric_params_solved"] == FIVE_PARAMETERS)
     with run.catalogue.connect() as db:
-        primary = instrument.load_instrument(db, run.id, Stage.PRIMARY)
+        primary = instrument.load_instrument(db, run.id, Stage.PRIMARY, run.mission)
     with run.scratch() as scratch:
         share = intervals.duration_ns(run.mission.timeline.excluded_ns) / intervals.duration_ns(run.mission.span_ns)
         size = round(run.settings.storage.sources_per_shard / float(np.clip(share, _LEAST_SHARE_OF_TIME, 1)))

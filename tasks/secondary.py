@@ -41,7 +41,7 @@ class _Work(NamedTuple):
 def final_secondary_solutions(run: Run) -> Outcome:
     """Solve every source with the final instrument; one that fails the criteria gets a fall-back solution."""
     with run.catalogue.connect() as db:
-        solution = instrument.load_instrument(db, run.id, Stage.PRIMARY)
+        solution = instrument.load_instrument(db, run.id, Stage.PRIMARY, run.mission)
     return Outcome(SourcesSolved.of(solve_sources(run, Stage.FINAL, solution, run.settings.acceptance)))
 
 

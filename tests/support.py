@@ -96,7 +96,7 @@ class InMemoryRun(Ingestion):
         self.settings, self.truth = settings, read_columns(truth or folder.parent / "truth.parquet")
         self.instrument, gap_days = self.mission.nominal_solution(), settings.preliminary.visibility_gap_days
         self.solutions = np.concatenate([coverage(each, self.mission, gap_days) for each in self.shards])
-        if is_ready := as_delivered(self.mission, settings.weights):
+        if is_ready := as_delivered(self.mission, settings):
             self.solutions = self.secondary(self.instrument)
         for provisional in (False,) if is_ready else (True, False):
             wanted = wanted_primaries(self.mission, settings)

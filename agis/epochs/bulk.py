@@ -5,12 +5,10 @@ source of a batch may go on in the next: they are set aside on disk, and fitted 
 source turns out to be in two batches, those batches are read again for it.
 """
 
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from enum import IntEnum
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,10 +22,9 @@ from agis.epochs.table import epochs_of
 from agis.formats.columns import Columns
 from agis.formats.sorted_runs import SortedRuns
 from agis.numerics.groups import run_starts
-from agis.parallel.workers import Workers
+from agis.parallel.workers import Workers, in_turn
 from agis.progress import Progress
 
-Result = TypeVar("Result")
 _APPEARANCE = np.dtype([("source_id", np.int64), ("batch", np.int32), ("file", np.int32), ("set_aside", bool)])
 _ROWS_AT_A_TIME = 100_000
 
@@ -43,18 +40,6 @@ class Results(NamedTuple):
 
     solutions: Callable[[], Iterator[np.ndarray]]
     residuals: Callable[[], Iterator[np.ndarray]]
-
-
-def in_turn(function: Callable[[Any], Result], items: Iterable[Any], threads: int) -> Iterator[Result]:
-    """Map on threads, in order, taking only a few items ahead."""
-    pending: deque[Future[Result]] = deque()
-    with ThreadPoolExecutor(threads) as pool:
-        for item in items:
-            pending.append(pool.submit(function, item))
-            if len(pending) > threads:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
 
 
 @contextmanager

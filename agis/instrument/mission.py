@@ -25,7 +25,7 @@ from agis.numerics.spline import Knots
 from agis.settings.solution import SolutionOptions
 from agis.sky.frame import Frame
 
-ALONG_SCAN_AXIS = -1  # the last of the attitude's three angles
+ALONG_SCAN_AXIS = -1  # the last of the attitude's angles
 
 
 class Parts(NamedTuple):
@@ -63,7 +63,7 @@ class Mission(ABC):
     is_chromatic: ClassVar[bool] = True
     # The observations come in a frame and with an instrument that are nearly right, so no quasars are needed.
     is_reduced: ClassVar[bool] = False
-    # With 1, the attitude is solved only along scan, and its other two angles stay zero.
+    # With 1, the attitude has only its along-scan angle.
     attitude_axes: ClassVar[int] = 3
 
     manifest: Manifest
@@ -140,7 +140,8 @@ class Mission(ABC):
 
     @property
     def calibration_range(self) -> slice:
-        return slice(3 * self.knots.size, 3 * self.knots.size + self.calibration.size)
+        start = self.attitude_axes * self.knots.size
+        return slice(start, start + self.calibration.size)
 
     @property
     def n_parameters(self) -> int:
@@ -148,11 +149,12 @@ class Mission(ABC):
 
     def parts(self, vector: np.ndarray) -> Parts:
         middle = self.calibration_range
-        return Parts(vector[: middle.start].reshape(-1, 3), vector[middle], vector[middle.stop :])
+        return Parts(vector[: middle.start].reshape(-1, self.attitude_axes), vector[middle], vector[middle.stop :])
 
-    def solved_angles(self, vector: np.ndarray) -> np.ndarray:
-        """Return a view of the attitude's coefficients, about the axes that are solved."""
-        return self.parts(vector).attitude[:, -self.attitude_axes :]
+    def on_own_axes(self, stored: np.ndarray) -> np.ndarray:
+        """Return a parameter vector from a stored one, which may have all three angles of the attitude."""
+        angles, rest = np.split(stored, [len(stored) - self.calibration.size - self.spin.size])
+        return np.r_[angles.reshape(self.knots.size, -1)[:, -self.attitude_axes :].ravel(), rest]
 
     def _attitude_table(self) -> np.ndarray:
         return np.zeros((self.knots.size + SPARE_COEFFICIENTS, self.attitude_axes), np.float32)
@@ -160,7 +162,7 @@ class Mission(ABC):
     def tables(self, vector: np.ndarray) -> Tables:
         """Return a parameter vector as kernels read it."""
         parts, attitude = self.parts(vector), self._attitude_table()
-        attitude[: self.knots.size] = self.solved_angles(vector)
+        attitude[: self.knots.size] = parts.attitude
         return Tables(attitude, self.calibration.table(parts.calibration, np.float32), self.spin.table(parts.spin))
 
     def empty_sums(self) -> Tables:
@@ -170,11 +172,8 @@ class Mission(ABC):
 
     def vector_of(self, sums: Tables) -> np.ndarray:
         """Return the transpose of `tables`."""
-        parts = self.parts(vector := np.zeros(self.n_parameters))
-        self.solved_angles(vector)[:] = sums.attitude[: self.knots.size]
-        parts.calibration[:] = self.calibration.from_table(sums.calibration)
-        parts.spin[:] = self.spin.gradient(sums.spin)
-        return vector
+        attitude = sums.attitude[: self.knots.size].ravel()
+        return np.concatenate([attitude, self.calibration.from_table(sums.calibration), self.spin.gradient(sums.spin)])
 
     def nominal_solution(self) -> InstrumentSolution:
         return InstrumentSolution(np.zeros(self.n_parameters), Frame.identity())

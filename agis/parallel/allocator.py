@@ -7,15 +7,19 @@ from functools import cache
 
 import pyarrow as pa
 
+from agis.parallel.quota import usable_cores
+
 # glibc's M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD, in bytes.
 _SETTINGS = {-1: 128 * 2**20, -2: 64 * 2**20, -3: 32 * 2**20}
+# Each arena keeps what was freed in it. By default every passing thread may get one, up to eight for each core.
+_ARENA_MAX = -8
 
 
 @cache
 def keep_freed_memory() -> None:
     """Fresh pages cost as much as the arithmetic on them. Dask's workers start with every large array on such."""
     with suppress(OSError, AttributeError):
-        for parameter, value in _SETTINGS.items():
+        for parameter, value in (_SETTINGS | {_ARENA_MAX: usable_cores()}).items():
             ctypes.CDLL(None).mallopt(parameter, value)
 
 

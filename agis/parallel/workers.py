@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, Protocol, Self, TypeVar
 
 from agis.errors import InputError
@@ -67,20 +67,30 @@ class Threads:
         return list(self.fetch(function, items, *shared))
 
     def fetch(self, function: Callable[..., Result], items: Iterable[Any], *shared: Any) -> Iterator[Result]:
-        pending: deque[Future[Result]] = deque()
-        try:
-            for item in items:
-                pending.append(self._pool.submit(function, item, *shared))
-                if len(pending) >= CALLS_AHEAD * self.count:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        finally:
-            for future in pending:
-                future.cancel()
+        return _in_order(self._pool, lambda item: function(item, *shared), items, CALLS_AHEAD * self.count)
 
     def total(self, function: Callable[..., Sums], kept: Sequence[Any], *shared: Any) -> Sums:
         return summed(self.fetch(function, kept, *shared))
+
+
+def _in_order(pool: Executor, function: Callable[[Any], Result], items: Iterable[Any], ahead: int) -> Iterator[Result]:
+    pending: deque[Future[Result]] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) >= ahead:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def in_turn(function: Callable[[Any], Result], items: Iterable[Any], threads: int) -> Iterator[Result]:
+    """Map on threads of this process, in order, and take only one item more than there are threads."""
+    with ThreadPoolExecutor(threads) as pool:
+        yield from _in_order(pool, function, items, threads + 1)
 
 
 def side_by_side(function: Callable[[Any], Result], items: Iterable[Any], threads: int) -> list[Result]:

@@ -17,7 +17,8 @@ from agis.settings.values import Count, NonNegative, Options, Positive, Switch, 
 _BEFORE: dict[str, dict[str, Any]] = {
     "weights": {"noise_model": False},
     "errors": {"draws": 0},
-    "storage": {"group_size": 8.0},
+    "storage": {"group_size": 8.0, "copied_share": 1.0},
+    "epochs": {"provisional_solution": True},
     "corrective": {"most_rates_per_s": 0.0},
     "selection": {"held_out_share": 0.0, "candidates_per_primary": 0.0},
     "gate": {"held_out_checks": False},
@@ -32,6 +33,9 @@ class StorageOptions(Options):
     memory_gib: NonNegative = 9.0
     """The memory for a pass's equations, up to half of what the machine, container or batch job allows, and leaving
     it 2.6 GiB. What does not fit is read from disk in each iteration."""
+    copied_share: Annotated[float, Field(ge=0, le=1, strict=True)] = 0.5
+    """Primaries that are at most this share of the sources get a temporary copy of their observations, which is faster
+    to read. More are read where they lie, which needs no disk."""
     groups: Whole = 0
     """The number of parts in a pass, and so the most workers that it can use. Zero picks it by `group_size`. It changes
     the last bits of a result."""

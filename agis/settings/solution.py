@@ -220,7 +220,9 @@ class CorrectionOptions(Options):
     transits_per_knot: Positive = 10.0
     """The most transits in a knot interval of the attitude. With few data there are as few as two."""
     sample_sources: Annotated[int, Field(ge=100, strict=True)] = 20_000
-    """The most primaries that judge the effects, make the provisional solution, and have their residuals searched."""
+    """The most primaries that judge the effects, make any provisional solution, and have their residuals searched."""
+    provisional_solution: Switch = False
+    """Whether step 2 makes a provisional solution even if no noise model needs one. Otherwise it keeps ESA's."""
     keep_sigma: Annotated[float, Field(ge=2, le=7, strict=True)] = 4.0
     """How significant an effect must be on held-out sources to be kept."""
     move_sigma: Annotated[float, Field(ge=0, le=7, strict=True)] = 3.0

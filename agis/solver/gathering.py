@@ -12,6 +12,7 @@ from agis.instrument.manifest import Timeline
 from agis.instrument.mission import Mission
 from agis.instrument.observations import Observations, Shard
 from agis.parallel.workers import Workers
+from agis.settings.file import StorageOptions
 from agis.solver.sources.placed import Placed
 
 IsWanted = Callable[[Timeline, np.ndarray], np.ndarray]
@@ -97,10 +98,10 @@ class Gatherer(NamedTuple):
             for part, (name, n_observations) in zip(parts, stored, strict=True)
         ]
 
-    def regular(self, chosen: Placed, sources_per_shard: int) -> list[Gathered]:
+    def regular(self, chosen: Placed, storage: StorageOptions) -> list[Gathered]:
         """Take the observations at regular times. Most of a sky is read where it lies, to spare the disk a copy."""
-        if 2 * len(chosen.place) < self.sky.n_sources:
-            return self.gather(chosen, Timeline.is_regular, sources_per_shard)
+        if len(chosen.place) <= storage.copied_share * self.sky.n_sources:
+            return self.gather(chosen, Timeline.is_regular, storage.sources_per_shard)
         return [self._in_place(part) for part in chosen.by_shard()]
 
     def _in_place(self, part: Placed) -> Gathered:

@@ -39,7 +39,7 @@ class PrimaryProblem(NamedTuple):
         divide: Divide,
         provisional: bool = False,
     ) -> Self:
-        shards = gatherer.regular(selection.primaries, settings.storage.sources_per_shard)
+        shards = gatherer.regular(selection.primaries, settings.storage)
         return cls(gatherer, settings, selection, start, divide, provisional, shards)
 
     def of_sample(self, is_drawn: np.ndarray) -> Self:

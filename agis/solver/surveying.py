@@ -12,7 +12,7 @@ from agis.instrument.focal_plane import SLOTS
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.noise_model import NoiseModel
 from agis.instrument.observations import Shard
-from agis.settings.solution import WeightOptions
+from agis.settings.solution import SolutionOptions
 from agis.solver.equations.linearising import linearise, variances_mas2
 from agis.solver.equations.weighing import robust_fit, transits_of
 from agis.solver.global_solution.excess_attitude_noise import (
@@ -49,9 +49,10 @@ class Faults(NamedTuple):
     bright_frame: BrightFrame
 
 
-def as_delivered(mission: Mission, options: WeightOptions) -> NoiseFound | None:
+def as_delivered(mission: Mission, options: SolutionOptions) -> NoiseFound | None:
     """Return the delivery's own instrument, if it is nearly right and no weights are to be estimated from a better."""
-    if mission.is_reduced and not (options.uses_noise_model or options.attitude_noise):
+    estimates_weights = options.weights.uses_noise_model or options.weights.attitude_noise
+    if mission.is_reduced and not (estimates_weights or options.epochs.provisional_solution):
         return NoiseFound(mission.nominal_solution(), AttitudeNoise.none(), None)
     return None
 

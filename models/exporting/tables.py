@@ -50,7 +50,8 @@ def _formal_errors(db: Connection, store: ArrayStore, run: Row) -> pa.Table:
 
 def _attitude(db: Connection, store: ArrayStore, run: Row) -> pa.Table:
     stage = Stage.REGENERATED if has_instrument(db, run.id, Stage.REGENERATED) else Stage.PRIMARY
-    return table_of(load_mission(db, store, run.id).attitude_columns(load_instrument(db, run.id, stage)))
+    mission = load_mission(db, store, run.id)
+    return table_of(mission.attitude_columns(load_instrument(db, run.id, stage, mission)))
 
 
 def _calibration(db: Connection, store: ArrayStore, run: Row) -> pa.Table:

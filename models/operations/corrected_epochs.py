@@ -6,7 +6,6 @@ from typing import cast
 import pyarrow as pa
 from sqlalchemy import Connection, Double, Row, func, select
 
-from agis.epochs.bulk import in_turn
 from agis.errors import InputError
 from agis.formats.store import ArrayStore
 from agis.kinds.epochs.calibrating import GRID_DEG, Calibrator, Footprint
@@ -16,7 +15,7 @@ from agis.kinds.epochs.mission import EpochMission
 from agis.kinds.epochs.observations import merged
 from agis.kinds.epochs.summaries import EpochsSolved
 from agis.kinds.kind import CORRECTIONS
-from agis.parallel.workers import worker_count
+from agis.parallel.workers import in_turn, worker_count
 
 from ..records import inputs, instrument, runs
 from ..schema.bulk import fetch_columns
@@ -42,7 +41,7 @@ def calibrator_of(db: Connection, store: ArrayStore, run_id: int) -> Calibrator:
     listed = catalogue_source.c
     rounded = ((func.round(each / GRID_DEG, type_=Double) * GRID_DEG).label(each.name) for each in listed["ra", "dec"])
     places = select(*rounded).where(listed.run_id == run_id).distinct()
-    solution, positions = instrument.load_instrument(db, run_id, Stage.PRIMARY), fetch_columns(db, places)
+    solution, positions = instrument.load_instrument(db, run_id, Stage.PRIMARY, mission), fetch_columns(db, places)
     return Calibrator(mission, solution, stamp, exported, Footprint(positions) if len(positions["ra"]) else None)
 
 

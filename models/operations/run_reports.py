@@ -99,8 +99,9 @@ class _StoredRun:
 
     @cached_property
     def solution(self) -> InstrumentSolution:
+        mission = self.mission  # which takes a connection of its own
         with self._connect() as db:
-            return instrument.load_instrument(db, self._id, Stage.PRIMARY)
+            return instrument.load_instrument(db, self._id, Stage.PRIMARY, mission)
 
     def rows(self, run_id: int, *conditions: ColumnElement) -> Catalogue:
         columns = [column for column in catalogue_source.c if column.name in COLUMNS]

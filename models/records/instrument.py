@@ -58,7 +58,8 @@ def save_instrument(
 
     parts, knots = mission.parts(solution.parameters_mas), mission.knots
     (start_ns, end_ns), offsets = knots.segments_ns.T, knots.offsets.astype(np.int32)
-    angles = (pa.ListArray.from_arrays(offsets, each) for each in parts.attitude.T)
+    unsolved = np.zeros((len(_AXES) - mission.attitude_axes, knots.size))
+    angles = (pa.ListArray.from_arrays(offsets, each) for each in (*unsolved, *parts.attitude.T))
     granules = {"start_tcb": start_ns, "end_tcb": end_ns, "excluded": mission.is_excluded_segment}
     copy_in(db, attitude_granule, pa.table(granules | dict(zip(_AXES, angles, strict=True))), **key)
 
@@ -96,7 +97,7 @@ def has_instrument(db: Connection, run_id: int, stage: Stage) -> bool:
     return db.execute(select(instrument_solution).filter_by(run_id=run_id, stage=stage)).first() is not None
 
 
-def load_instrument(db: Connection, run_id: int, stage: Stage) -> InstrumentSolution:
+def load_instrument(db: Connection, run_id: int, stage: Stage, mission: Mission) -> InstrumentSolution:
     key = {"run_id": run_id, "stage": stage}
     frame = db.execute(select(instrument_solution).filter_by(**key)).one()
     sent = select(*map(func.array_send, attitude_granule.c[_AXES])).filter_by(**key)
@@ -107,7 +108,7 @@ def load_instrument(db: Connection, run_id: int, stage: Stage) -> InstrumentSolu
         parameters.append(fetch_columns(db, values)["value"])
     turn = Frame(np.array(frame.orientation), np.array(frame.spin))
     shift_mas = None if frame.parallax_shift is None else np.array(frame.parallax_shift)
-    return InstrumentSolution(np.concatenate(parameters), turn, shift_mas)
+    return InstrumentSolution(mission.on_own_axes(np.concatenate(parameters)), turn, shift_mas)
 
 
 def save_basic_angle(db: Connection, run_id: int, corrector: BasicAngleCorrector) -> None:
@@ -141,11 +142,14 @@ def _leaves(state: tuple) -> Iterator[np.ndarray]:
             yield from _leaves(part) if isinstance(part, tuple) else (part,)
 
 
-def _rebuilt(like: Any, leaves: Iterator[np.ndarray]) -> Any:
+def _rebuilt(like: Any, leaves: Iterator[np.ndarray], mission: Mission) -> Any:
     """Fill nested named tuples shaped as `like` with arrays. Fields that an older checkpoint lacks stay as given."""
-    if like is None:
-        return None
-    return type(like)(*[_rebuilt(part, leaves) for part in like]) if isinstance(like, tuple) else next(leaves, like)
+    if not isinstance(like, tuple):
+        return None if like is None else next(leaves, like)
+    parts = [_rebuilt(part, leaves, mission) for part in like]
+    if isinstance(like, InstrumentSolution):
+        return InstrumentSolution(mission.on_own_axes(parts[0]), *parts[1:])
+    return type(like)(*parts)
 
 
 def save_pass(db: Connection, run_id: int, stage: Stage, report: PassReport, state: tuple) -> None:
@@ -164,14 +168,14 @@ def forget_passes(db: Connection, run_id: int, stage: Stage) -> None:
         db.execute(delete(table).filter_by(run_id=run_id, stage=stage))
 
 
-def load_checkpoint(db: Connection, run_id: int, stage: Stage, like: State) -> State:
+def load_checkpoint(db: Connection, run_id: int, stage: Stage, mission: Mission, like: State) -> State:
     packed, key = io.BytesIO(), {"run_id": run_id, "stage": str(stage)}
     for number in db.scalars(select(checkpoint.c.piece).filter_by(**key).order_by("piece")).all():
         ((piece,),) = _PIECE.rows(db, piece=number, **key)
         packed.write(piece)
     packed.seek(0)
     with np.load(packed) as arrays:
-        return _rebuilt(like, iter(arrays.values()))
+        return _rebuilt(like, iter(arrays.values()), mission)
 
 
 def load_passes(db: Connection, run_id: int, stage: Stage) -> list[PassReport]:

@@ -25,6 +25,7 @@ _FIRST_STEP = {
     "gate.held_out_checks": Step.PRIMARY,
     "quasars.clip_sigma": Step.PRIMARY,
     "quasars.acceleration": Step.PRIMARY,
+    "storage.copied_share": Step.PRIMARY,
     "storage.groups": Step.PRIMARY,
     "storage.group_size": Step.PRIMARY,
     "attitude.prior_mas": Step.PRIMARY,

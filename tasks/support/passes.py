@@ -29,7 +29,7 @@ def iterate(
         done = instrument.load_passes(db, run.id, stage)
         if done:
             run.watch.check(db, during)
-            start = instrument.load_checkpoint(db, run.id, stage, like=start)
+            start = instrument.load_checkpoint(db, run.id, stage, run.mission, like=start)
             get_run_logger().info("Continuing the %s solution after pass %d.", stage, len(done))
 
     def recorded_pass(state: State, number: int) -> tuple[State, PassReport]:

@@ -77,7 +77,6 @@ def test_the_rows_are_the_derivatives_of_the_residuals(flawed):
     mission, shard, rng = flawed.mission, flawed.shards[0], np.random.default_rng(1)
     nominal, astrometry = mission.nominal_solution(), astrometry_of(shard.sources)
     step = rng.normal(0, 0.1, mission.n_parameters)
-    mission.parts(step).attitude[:, :2] = 0
     before, after = (
         linearise(mission, nominal._replace(parameters_mas=each), shard, astrometry, None).along
         for each in (0 * step, step)
@@ -117,7 +116,7 @@ def test_flaws_are_found_by_name_and_taken_out(flawed):
 
 
 def test_the_attitudes_correction_stays_small_where_there_are_no_data(flawed):
-    coefficients = flawed.mission.parts(flawed.state.instrument.parameters_mas).attitude[:, 2]
+    coefficients = flawed.mission.parts(flawed.state.instrument.parameters_mas).attitude[:, 0]
     segment = flawed.mission.knots.segment_of_coefficient
     angle_mas = np.convolve(coefficients, [1 / 6, 4 / 6, 1 / 6], "valid")[segment[2:] == segment[:-2]]  # at each knot
     assert np.abs(angle_mas).max() < 0.6  # six times the wander's size

@@ -5,6 +5,8 @@ import pytest
 from scipy import linalg, sparse
 
 import agis
+from agis.formats.store import ScratchStore
+from agis.instrument.observations import Shard
 from agis.kinds.centroids.carry_over import carried_over
 from agis.kinds.centroids.tables import MissionTables
 from agis.numerics.statistics import robust_scatter
@@ -204,3 +206,17 @@ def test_what_is_compiled_beside_a_first_run_is_what_the_run_uses(small_run):
     used = [set(each.signatures) for each in kernels]
     compile_fits(by_transit=True)
     assert [set(each.signatures) for each in kernels] == used
+
+
+@pytest.mark.parametrize(("stride", "is_copied"), [(1, False), (3, True)])
+def test_primaries_are_copied_only_if_they_are_few_and_have_their_regular_observations(
+    small_run, tmp_path, stride, is_copied
+):
+    chosen, mission = small_run.placed.take(slice(1, None, stride)), small_run.mission
+    parts = small_run.gatherer._replace(scratch=ScratchStore(tmp_path)).regular(chosen, small_run.settings.storage)
+    assert any(tmp_path.iterdir()) == is_copied
+    whole = Shard.joined(small_run.shards)
+    is_chosen = np.isin(whole.sources["source_id"], chosen.sources["source_id"])
+    expected = whole.with_sources(is_chosen, mission.timeline.is_regular(whole.observations.time_ns))
+    np.testing.assert_equal(Shard.joined([each.load(mission) for each in parts]).observations, expected.observations)
+    assert sum(each.n_observations for each in parts) == pytest.approx(len(expected.observations.mu), rel=0.06)

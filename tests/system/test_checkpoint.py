@@ -20,7 +20,7 @@ def test_a_checkpoint_is_kept_in_pieces(agis, first_run, n_primaries):
     report = PassReport(99, "simple", [1.0], 1.0, 1.0, 0.0, [], False)
     with agis.database() as engine, engine.connect() as db:
         save_pass(db, first_run["id"], Stage.PRIMARY, report, state)
-        loaded = load_checkpoint(db, first_run["id"], Stage.PRIMARY, like=state)
+        loaded = load_checkpoint(db, first_run["id"], Stage.PRIMARY, None, like=state)
         assert db.exec_driver_sql("SELECT max(length(arrays)) FROM checkpoint").scalar() == 32 * 2**20
         db.rollback()
     assert np.array_equal(loaded.astrometry, state.astrometry)

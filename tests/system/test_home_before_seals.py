@@ -131,3 +131,28 @@ def test_its_webhook_is_called_once_for_a_new_alert(today, folder, received):
     wait_for(lambda: received[1])
     assert today.sql("SELECT count(*) FROM automation", "prefect") == [(0,)]
     assert [body["run"] for body in received[1] if body["run"] != "half"] == ["strict again"]
+
+
+def test_its_run_on_epoch_astrometry_is_exported_resumed_and_redone(folder, flawed_epochs):
+    """That release kept three angles of the attitude in its checkpoints, and always made a provisional solution."""
+    if not has_release(LAST_RELEASE):
+        pytest.skip(f"needs the git history, with commit {LAST_RELEASE}")
+    old, tables = Agis(folder / "epochs home"), ("sources", "attitude", "epochs")
+    released = old.but(PYTHONPATH=str(released_package(LAST_RELEASE)))
+    (folder / "brief.toml").write_text("retries.delays_s = []\nvalidation.report = false")
+    released("import", flawed_epochs, "--quasars", flawed_epochs.parent / "quasars.csv", "-o", folder / "epochs")
+    with old.running():
+        released("run", folder / "epochs", "--name", "whole", "--config", folder / "brief.toml")
+        old.sql("ALTER TABLE solver_pass ADD CONSTRAINT fault CHECK (stage <> 'primary' OR number < 2) NOT VALID")
+        released("resume", "whole", "--from", 4, "--name", "stopped", status=1)
+        old.sql("ALTER TABLE solver_pass DROP CONSTRAINT fault")
+        for table in tables:
+            released("export", "whole", folder / f"whole-{table}.parquet", "--table", table)
+        for table in tables:
+            then = pq.read_table(folder / f"whole-{table}.parquet")
+            assert pq.read_table(io.BytesIO(old.exported("whole", table))).equals(then), table
+        old("resume", "stopped")
+        old("resume", "whole", "--from", 2, "--name", "redone")
+        assert old.json("show", "redone")["passes"]["provisional"]
+        for name in ("stopped", "redone"):
+            assert old.json("compare", "whole", name)["results"]["differences"]["parallax"]["rms_over_error"] < 0.01

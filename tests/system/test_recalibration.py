@@ -55,6 +55,7 @@ def test_the_run_says_what_it_kept_and_how_far_the_quasars_moved_the_zero_point(
     assert "The parallax zero point moved by +" in output
     assert "The frame's orientation stays the archive's, as there are no radio sources." in output
     assert [step["status"] for step in run["steps"]] == ["completed"] * 7
+    assert run["passes"]["provisional"] == []
     assert "All are the defaults" in home.here("show", "three")
     section = json.loads(Path(run["report"]).with_suffix(".json").read_text())["sections"]["corrections"]
     assert {"geometry", "attitude"} < {each["effect"] for each in section["corrections"] if each["outcome"] == "kept"}

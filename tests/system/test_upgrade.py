@@ -97,7 +97,8 @@ def test_an_old_checkpoint_continues(old, first_run, small_run):
             text("INSERT INTO checkpoint VALUES (:run, 'primary', :arrays)"),
             {"run": first_run["id"], "arrays": arrays.getvalue()},
         )
-        loaded = load_checkpoint(db, first_run["id"], Stage.PRIMARY, like=PrimaryState(state.instrument, np.empty(0)))
+        like = PrimaryState(state.instrument, np.empty(0))
+        loaded = load_checkpoint(db, first_run["id"], Stage.PRIMARY, small_run.mission, like)
     assert np.array_equal(loaded.astrometry, state.astrometry)
     assert np.array_equal(loaded.alignment.spin.used, state.alignment.spin.used)
 

@@ -1,11 +1,13 @@
 """The stored form of centroids loses no bit, whatever the transits look like."""
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from agis.delivery.needs import Needs
+from agis.delivery.spool import taken
 from agis.errors import InputError
 from agis.instrument.gaia.design import ungated_focal_plane
 from agis.instrument.observations import OBSERVATION, Observations
@@ -47,3 +49,13 @@ def test_a_run_that_the_disk_cannot_hold_is_refused_with_both_sizes(tmp_path):
     Needs.of([huge], [], 1000, 0, 2**30).require_room(tmp_path, holds_catalogue=True)
     with pytest.raises(InputError, match=r"needs about [\d,.]{6,} GB of disk in the store.* has .* free"):
         Needs.of([huge], [huge], 1000, 0, 2**30).require_room(tmp_path, holds_catalogue=True)
+
+
+@pytest.mark.parametrize("run_length", [1, 15, 16, 500])
+def test_rows_taken_as_slices_are_those_that_arrow_takes(run_length):
+    table = pa.table({"n": np.arange(2000), "cells": [[None, n] if n % 7 else None for n in range(2000)]})
+    table = pa.concat_tables([table[:777], table[777:]])
+    starts = run_length * np.random.default_rng(0).permutation(2000 // run_length)[:-1]
+    rows = (starts[:, None] + np.arange(run_length)).ravel()
+    assert taken(table, rows).equals(table.take(rows))
+    assert taken(table, rows[:0]).equals(table[:0])

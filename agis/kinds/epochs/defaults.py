@@ -17,7 +17,7 @@ _FOR_EPOCHS: dict[str, dict[str, Any]] = {
     "quasars": {"min_sin_galactic_latitude": 0.0},  # most clusters lie in the plane, and the list is the user's own
     "solver": {"simple_iterations": 0},
     "errors": {"draws": 1},
-    "storage": {"sources_per_shard": 500, "memory_gib": 2.0},
+    "storage": {"sources_per_shard": 500, "memory_gib": 1.75, "group_size": 4.0},
 }
 
 

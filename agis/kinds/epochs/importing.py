@@ -13,7 +13,6 @@ import tomli_w
 from agis.constants import NS_PER_DAY
 from agis.delivery.folder import MANIFEST_NAME
 from agis.delivery.spool import common_schema
-from agis.epochs.bulk import in_turn
 from agis.epochs.checks import require_own_numbers
 from agis.epochs.faults import FAULTS, faults_of, has_several_origins, is_impossible
 from agis.epochs.observations import DR4_REFERENCE_EPOCH, FACTS, Fact, combined_facts
@@ -34,6 +33,7 @@ from agis.kinds.epochs.lists import Lists, source_facts, sources_from, with_know
 from agis.kinds.epochs.observations import SOURCE_COLUMNS, usability
 from agis.kinds.epochs.tidying import FIT_HINT, OTHER_COLUMNS, tidied
 from agis.numerics.groups import run_starts
+from agis.parallel.workers import in_turn
 from agis.progress import Progress
 from agis.settings.effects import EDR3
 

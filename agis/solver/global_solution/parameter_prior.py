@@ -21,13 +21,12 @@ class ParameterPrior(NamedTuple):
     @classmethod
     def weak(cls, mission: Mission, options: SolutionOptions) -> "ParameterPrior":
         """Return priors about the nominal instrument, which carry thin knots and degenerate terms."""
-        sigma_mas = np.zeros(mission.n_parameters)
+        sigma_mas = np.empty(mission.n_parameters)
         parts = mission.parts(sigma_mas)
-        mission.solved_angles(sigma_mas)[:] = options.attitude.prior_mas
+        parts.attitude[:] = options.attitude.prior_mas
         parts.calibration[:] = mission.calibration.per_parameter([e.prior_mas for e in mission.calibration.effects])
         parts.spin[:] = options.spin.prior_mas
-        with np.errstate(divide="ignore"):
-            return cls(np.zeros(mission.n_parameters), np.minimum(sigma_mas**-2, FROZEN_WEIGHT))
+        return cls(np.zeros(mission.n_parameters), sigma_mas**-2)
 
     @classmethod
     def frozen(cls, mission: Mission) -> "ParameterPrior":

@@ -41,7 +41,7 @@ class Preconditioner:
         along_weight = band[:, 0, ALONG_SCAN_PAIR].copy()
         if prior.smoothness is not None:
             band[:, :, ALONG_SCAN_PAIR] += prior.smoothness
-        self._attitude = AttitudeInverse(mission.knots, band, mission.solved_angles(prior.weight), threads)
+        self._attitude = AttitudeInverse(mission.knots, band, weights.attitude, threads)
         spin = mission.spin.normal_matrix(sums.spin_moments)
         self.global_covariance = np.linalg.inv(spin + np.diag(weights.spin))  # as if all else were known
         self._spin = Envelope.zeros(np.zeros(len(spin), dtype=np.int64))._replace(
@@ -84,10 +84,9 @@ class Preconditioner:
             solve_in_place(self._spin, parts.spin)
 
         def solve_attitude() -> None:
-            self._attitude.solve_in_place(angles := np.ascontiguousarray(self._mission.solved_angles(step)))
+            self._attitude.solve_in_place(parts.attitude)
             if self.gauge:
-                self.gauge.enforce(angles, self._mission.parts(residual).attitude)
-            self._mission.solved_angles(step)[:] = angles
+                self.gauge.enforce(parts.attitude, self._mission.parts(residual).attitude)
 
         side_by_side(lambda solve: solve(), (solve_calibration, solve_attitude), self._threads)
         step[self._frozen] = 0  # or else the kernels would crawl through denormal numbers
