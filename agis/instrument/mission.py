@@ -1,7 +1,7 @@
 """What the solver needs of any mission: the layout of the instrument's parameters, and the times to use."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
@@ -181,3 +181,7 @@ class Mission(ABC):
     def years(self, time_ns: np.ndarray) -> np.ndarray:
         """Return Julian years from the reference epoch."""
         return (time_ns - self.manifest.epoch_ns) / NS_PER_YEAR
+
+
+# Reads some sources with their observations, on whichever worker calls it.
+Load = Callable[[Mission], Shard]

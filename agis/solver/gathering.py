@@ -9,14 +9,13 @@ import numpy as np
 
 from agis.formats.store import ArrayStore
 from agis.instrument.manifest import Timeline
-from agis.instrument.mission import Mission
+from agis.instrument.mission import Load, Mission
 from agis.instrument.observations import Observations, Shard
 from agis.parallel.workers import Workers
 from agis.settings.file import StorageOptions
 from agis.solver.sources.placed import Placed
 
 IsWanted = Callable[[Timeline, np.ndarray], np.ndarray]
-Load = Callable[[Mission], Shard]
 
 _COLUMN = "column "
 # So many parts can be shared evenly among two or four workers.

@@ -11,14 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agis.instrument.mission import InstrumentSolution, Mission
+from agis.instrument.mission import InstrumentSolution, Load, Mission
 from agis.parallel.division import Division
 from agis.settings.solution import SolutionOptions
 from agis.sky.coordinates import PARALLAX, corrected
 from agis.solver.equations.linearising import linearise
 from agis.solver.equations.weighing import RobustFit, robust_fit
 from agis.solver.errors.error_model import ErrorModel, Solved, error_model, fit_records
-from agis.solver.gathering import Load
 from agis.solver.global_solution.conjugate_gradients import QUIET_ITERATIONS, descend, never
 from agis.solver.global_solution.global_errors import global_errors_mas
 from agis.solver.global_solution.normal_equations import NormalEquations, ShardEquations, weighted

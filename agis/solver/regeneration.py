@@ -8,14 +8,14 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from agis.instrument.attitude_noise import AttitudeNoise
-from agis.instrument.mission import InstrumentSolution, Mission
+from agis.instrument.mission import InstrumentSolution, Load, Mission
 from agis.instrument.observations import Shard
 from agis.numerics import intervals
 from agis.parallel.division import Division
 from agis.settings.solution import SolutionOptions
 from agis.sky.coordinates import astrometry_of
 from agis.solver.equations.linearising import Equations, linearise
-from agis.solver.gathering import Gathered, Load
+from agis.solver.gathering import Gathered
 from agis.solver.global_solution.conjugate_gradients import descend
 from agis.solver.global_solution.excess_attitude_noise import Residuals, along_and_across, estimate_noise
 from agis.solver.global_solution.normal_equations import NormalEquations, Product, ShardEquations, weighted

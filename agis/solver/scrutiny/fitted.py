@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agis.instrument.mission import InstrumentSolution, Mission
+from agis.instrument.mission import InstrumentSolution, Load, Mission
 from agis.instrument.noise_model import NoiseModel
 from agis.instrument.observations import Observations, Shard
 from agis.numerics.groups import sums_of
 from agis.parallel.division import Division
 from agis.solver.equations.linearising import linearise
 from agis.solver.equations.weighing import robust_fit
-from agis.solver.gathering import Load
 from agis.solver.sources.source_update import Prior, SourceUpdate
 from agis.solver.sources.transit_means import PLAIN_SIGMA
 

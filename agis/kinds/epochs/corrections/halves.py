@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agis.instrument.mission import InstrumentSolution, Mission
+from agis.instrument.mission import InstrumentSolution, Load, Mission
 from agis.instrument.rows import Layout, Tables
 from agis.numerics.groups import sums_of
 from agis.solver.decisions.selection import balanced_choice
-from agis.solver.gathering import Load
 from agis.solver.global_solution.conjugate_gradients import descend
 from agis.solver.global_solution.diagonal_blocks import DiagonalBlocks
 from agis.solver.global_solution.normal_equations import Group, NormalEquations, ShardEquations
