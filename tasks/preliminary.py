@@ -78,7 +78,7 @@ def _provisional_solution(run: Run, start: InstrumentSolution, candidates: Place
 def _starting_point(run: Run) -> Start:
     nominal = run.mission.nominal_solution()
     if found := as_delivered(run.mission, run.settings):
-        return Start(nominal, "the delivery, which ESA has calibrated", found)
+        return Start(nominal, "the delivery, which is calibrated already", found)
     if run.record.previous_id is None:
         return Start(nominal)
     with run.catalogue.connect() as db:
