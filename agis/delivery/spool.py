@@ -16,7 +16,7 @@ from agis.numerics.groups import run_starts
 # The column with the place of a row's source: in the plan while it is spooled, and then in its shard.
 PLACE = "place of the source"
 _HELD_BYTES = 2**25
-_FEWEST_ROWS_PER_SLICE = 16
+_FEWEST_ROWS_PER_SLICE = 64  # with half as many, slices take three times as long
 # Each bucket is a file that every flush appends to, so there must be few, and each must fit in memory.
 _USUAL_BUCKETS, _MOST_SHARDS_IN_A_BUCKET = 128, 8
 

@@ -51,7 +51,7 @@ def test_a_run_that_the_disk_cannot_hold_is_refused_with_both_sizes(tmp_path):
         Needs.of([huge], [huge], 1000, 0, 2**30).require_room(tmp_path, holds_catalogue=True)
 
 
-@pytest.mark.parametrize("run_length", [1, 15, 16, 500])
+@pytest.mark.parametrize("run_length", [1, 63, 64, 500])
 def test_rows_taken_as_slices_are_those_that_arrow_takes(run_length):
     table = pa.table({"n": np.arange(2000), "cells": [[None, n] if n % 7 else None for n in range(2000)]})
     table = pa.concat_tables([table[:777], table[777:]])
