@@ -58,7 +58,7 @@ class Half(NormalEquations):
         super().__init__(mission, solver.division, ParameterPrior.frozen(mission), self._origin_mas, *shared)
 
     def _weigh(self, sums: DiagonalBlocks, prior: ParameterPrior, parameters_mas: np.ndarray) -> None:
-        self.sums, self._prior, self.total_weight = sums, prior, float(sums.total_weight[0])
+        self.sums, self.total_weight = sums, float(sums.total_weight[0])
 
     def _pull_of(self, error_mas: np.ndarray) -> np.ndarray:
         """Return the pull that an error of the instrument would cause, after the sources have taken their part."""
