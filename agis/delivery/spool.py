@@ -2,7 +2,6 @@
 
 import tempfile
 from collections.abc import Iterable, Iterator
-from itertools import starmap
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,7 @@ import pyarrow as pa
 from agis.delivery.shard_plan import ShardPlan
 from agis.errors import InputError
 from agis.formats.store import as_stream, compression_for
-from agis.numerics.groups import run_starts
+from agis.numerics.runs import Runs
 
 # The column with the place of a row's source: in the plan while it is spooled, and then in its shard.
 PLACE = "place of the source"
@@ -82,9 +81,25 @@ def in_order_of_place(rows: pa.Table) -> pa.Table:
 
 
 def taken(table: pa.Table, rows: np.ndarray) -> pa.Table:
-    """Return `table.take(rows)`. Arrow takes an array's elements one by one, so long runs of rows go as slices."""
-    (starts,) = np.nonzero(run_starts(rows - np.arange(len(rows))))
-    if not 0 < _FEWEST_ROWS_PER_SLICE * len(starts) <= len(rows):
-        return table.take(rows)
-    runs = zip(rows[starts].tolist(), np.diff(starts, append=len(rows)).tolist(), strict=True)
-    return pa.concat_tables(starmap(table.slice, runs)).combine_chunks()
+    """Return `table.take(rows)`. Arrow takes an array's elements one by one, which is several times as slow."""
+    runs = Runs.of_rows(rows)
+    if 0 < _FEWEST_ROWS_PER_SLICE * len(runs.starts) <= len(rows):
+        return pa.concat_tables(table[start:stop] for start, stop in np.transpose(runs).tolist()).combine_chunks()
+    return pa.table([_in_runs(in_one_piece(column), runs) for column in table.columns], schema=table.schema)
+
+
+def in_one_piece(column: pa.ChunkedArray) -> pa.Array:
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def _in_runs(array: pa.Array, runs: Runs) -> pa.Array:
+    kind, is_full = array.type, len(array) and not array.null_count
+    if is_full and (pa.types.is_integer(kind) or pa.types.is_floating(kind)):
+        return pa.array(runs.taken_from(array.to_numpy()))
+    if is_full and pa.types.is_struct(kind) and kind.num_fields:
+        return pa.StructArray.from_arrays([_in_runs(each, runs) for each in array.flatten()], fields=list(kind))
+    if is_full and pa.types.is_list(kind):
+        offsets = array.offsets.to_numpy()
+        elements = _in_runs(array.values, Runs(offsets[runs.starts], offsets[runs.stops]))
+        return pa.ListArray.from_arrays(np.r_[0, np.cumsum(runs.taken_from(np.diff(offsets)))], elements, kind)
+    return array.take(runs.rows)

@@ -259,6 +259,11 @@ class Columns:
             )
         return whole
 
+    def small_integers(self, name: str) -> np.ndarray:
+        """Return `integers`, but leave 8-bit ones as they are, since widening them takes longer than reading them."""
+        column = self.raw(name)
+        return column.to_numpy() if column.type == pa.int8() and not column.null_count else self.integers(name)
+
     def nullable_integers(self, name: str) -> pa.Array:
         """Return `integers`, with null for an empty cell."""
         column = self.raw(name)

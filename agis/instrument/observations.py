@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.numerics.groups import spans
+from agis.numerics.runs import Runs
 
 # NaN marks what is unknown, except that an unknown radial velocity is zero.
 SOURCE = np.dtype(
@@ -91,11 +92,11 @@ class Shard(NamedTuple):
         return Shard(self.sources[keep], observations._replace(source=new_row.take(observations.source)), columns)
 
     def with_observations(self, keep: np.ndarray) -> "Shard":
-        return self if keep.all() else self.take(np.flatnonzero(keep))
-
-    def take(self, rows: np.ndarray) -> "Shard":
-        columns = {name: values.take(rows) for name, values in self.columns.items()}
-        return Shard(self.sources, self.observations.take(rows), columns)
+        if keep.all():
+            return self
+        kept = Runs.marked(keep).taken_from
+        columns = {name: kept(values) for name, values in self.columns.items()}
+        return Shard(self.sources, Observations(*map(kept, self.observations)), columns)
 
     def on_lines(self, used_lines: np.ndarray) -> "Shard":
         return self if used_lines.all() else self.with_observations(used_lines[self.observations.line])

@@ -35,7 +35,9 @@ def spans(group: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray
 def run_starts(*keys: np.ndarray) -> np.ndarray:
     """Return which rows differ from the row before in any key."""
     starts = np.ones(len(keys[0]), dtype=bool)
-    starts[1:] = np.logical_or.reduce([key[1:] != key[:-1] for key in keys])
+    starts[1:] = keys[0][1:] != keys[0][:-1]
+    for key in keys[1:]:
+        starts[1:] |= key[1:] != key[:-1]
     return starts
 
 

@@ -1,7 +1,6 @@
 """Time intervals, held as an int64 array of sorted, disjoint [start, end] rows in nanoseconds."""
 
 from collections.abc import Iterable
-from itertools import pairwise
 
 import numpy as np
 
@@ -28,11 +27,10 @@ def contains(intervals: np.ndarray, time_ns: np.ndarray) -> np.ndarray:
 
 def cut(intervals: np.ndarray, at_ns: np.ndarray) -> np.ndarray:
     """Split the intervals at the given times."""
-    pieces: list[tuple[int, int]] = []
-    for start, end in intervals:
-        edges = np.unique(np.r_[start, at_ns[(at_ns > start) & (at_ns < end)], end])
-        pieces.extend(pairwise(edges))
-    return np.array(pieces, dtype=np.int64).reshape(-1, 2)
+    at_ns, (start_ns, end_ns) = np.unique(at_ns), intervals.T
+    inner_ns = at_ns[np.searchsorted(start_ns, at_ns) > np.searchsorted(end_ns, at_ns, side="right")]
+    pieces = np.column_stack([np.sort(np.r_[each, inner_ns]) for each in (start_ns, end_ns)]).astype(np.int64)
+    return pieces[pieces[:, 0] < pieces[:, 1]]
 
 
 def midpoints(intervals: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from agis.numerics import intervals
 from agis.numerics.cholesky import invert_in_place
 from agis.numerics.envelope import Envelope, factorise, solve_in_place
 from agis.numerics.groups import sums_of
+from agis.numerics.runs import Runs
 from agis.numerics.search import count_edges_up_to
 from agis.numerics.spline import Knots, evaluate
 from agis.numerics.statistics import quantile_in_place
@@ -170,3 +171,25 @@ def test_the_attitudes_segments_are_solved_as_one_matrix_on_any_number_of_thread
         attitude_inverse.AttitudeInverse(knots, band, weight, threads).solve_in_place(solution)
     assert solutions[0].ravel() == pytest.approx(np.linalg.solve(matrix, right_side.ravel()), abs=1e-12)
     assert np.array_equal(solutions[0], solutions[1]) and np.array_equal(solutions[0], solutions[2])
+
+
+@pytest.mark.parametrize("share", [0.0, 0.1, 0.9, 1.0])
+@pytest.mark.parametrize("dtype", [bool, np.int8, np.float32, np.int64])
+def test_runs_give_the_rows_that_a_mask_marks(share, dtype):
+    rng = np.random.default_rng(0)
+    values, keep = rng.integers(0, 100, 1000).astype(dtype)[::2], rng.random(500) < share
+    taken = Runs.marked(keep).taken_from(values)
+    assert taken.dtype == dtype
+    assert np.array_equal(taken, values[keep])
+
+
+def test_runs_beyond_a_column_are_refused():
+    with pytest.raises(IndexError, match="beyond the 3 rows"):
+        Runs.marked(np.ones(4, bool)).taken_from(np.arange(3))
+
+
+def test_intervals_are_cut_only_at_times_strictly_inside_them():
+    spans = np.array([[0, 10], [10, 20], [25, 25], [30, 40]])
+    pieces = intervals.cut(spans, np.array([35, -5, 0, 5, 10, 5, 22, 25, 40, 50]))
+    assert pieces.tolist() == [[0, 5], [5, 10], [10, 20], [30, 35], [35, 40]]
+    assert intervals.cut(spans[:0], np.array([5])).shape == (0, 2)

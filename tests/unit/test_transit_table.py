@@ -52,10 +52,22 @@ def test_a_run_that_the_disk_cannot_hold_is_refused_with_both_sizes(tmp_path):
 
 
 @pytest.mark.parametrize("run_length", [1, 63, 64, 500])
-def test_rows_taken_as_slices_are_those_that_arrow_takes(run_length):
-    table = pa.table({"n": np.arange(2000), "cells": [[None, n] if n % 7 else None for n in range(2000)]})
+def test_rows_taken_in_runs_are_those_that_arrow_takes(run_length):
+    numbers = range(2000)
+    columns = {
+        "n": np.arange(2000, dtype=np.int16),
+        "x": np.where(np.arange(2000) % 5, 0.5, np.nan),
+        "name": [str(n) for n in numbers],
+        "with nulls": [[None, n] if n % 7 else None for n in numbers],
+        "ccds": [[{"mu": n / 3, "line": k, "flag": k > 1} for k in range(n % 4)] for n in numbers],
+    }
+    table = pa.table(columns)
     table = pa.concat_tables([table[:777], table[777:]])
     starts = run_length * np.random.default_rng(0).permutation(2000 // run_length)[:-1]
     rows = (starts[:, None] + np.arange(run_length)).ravel()
-    assert taken(table, rows).equals(table.take(rows))
-    assert taken(table, rows[:0]).equals(table[:0])
+    for part, own in ((table, rows), (table[900:], rows[rows < 1100]), (table, rows[:0])):
+        ours, arrows = taken(part, own), part.take(own)
+        assert ours.schema == part.schema
+        assert ours.drop_columns("x").equals(arrows.drop_columns("x"))
+        assert ours["x"].null_count == 0
+        np.testing.assert_array_equal(ours["x"].to_numpy(), arrows["x"].to_numpy())

@@ -117,8 +117,9 @@ def repeat_in(shard: Shard, mission: CentroidMission) -> Repeat | None:
 def _may_repeat(observations: Observations, strip: np.ndarray) -> bool:
     """Clear the usual case quickly: times rise, each transit is one run of rows, and its strips rise."""
     starts = run_starts(observations.source, observations.transit_id)
-    source, transit_id = observations.source[starts], observations.transit_id[starts]
-    order = np.lexsort((transit_id, source))
+    source, transit_id = observations.source.compress(starts), observations.transit_id.compress(starts)
+    is_rising = np.all((source[1:] > source[:-1]) | (transit_id[1:] > transit_id[:-1]))
+    order = slice(None) if is_rising else np.lexsort((transit_id, source))
     return not (
         run_starts(observations.source, observations.time_ns).all()
         and np.all(starts[1:] | (np.diff(strip) > 0))

@@ -90,13 +90,13 @@ def require_barycentric(table: Columns, position_au: np.ndarray) -> None:
 
 def line_indices(table: Columns) -> list[np.ndarray]:
     """Return the columns of LINE_KEY."""
-    fov = table.integers("fov")
+    fov = table.small_integers("fov")
     table.require("fov", np.abs(fov) == 1, "must be +1 or -1")
     return [fov, *(within(table, name, low, 127) for name, low in (("ccd_row", 1), ("ccd_strip", 1), ("gate", 0)))]
 
 
 def within(table: Columns, name: str, low: int, high: int) -> np.ndarray:
-    values = table.integers(name)
+    values = table.small_integers(name)
     table.require(name, (values >= low) & (values <= high), f"must be from {low} to {high}")
     return values
 

@@ -27,6 +27,7 @@ from agis.kinds.centroids.summaries import CentroidsIngested
 from agis.kinds.centroids.tables import MissionTables, basic_angle_of
 from agis.kinds.centroids.transit_table import by_source_and_time, observations_in, transit_table
 from agis.kinds.kind import Correctors, Ingested, totals_of
+from agis.numerics.groups import run_starts
 from agis.numerics.search import count_edges_up_to
 from agis.numerics.spline import Knots
 from agis.settings.solution import SolutionOptions
@@ -68,7 +69,7 @@ class CentroidForm(StoredForm[_Seen]):
 
     def surveyed(self, layers: Sequence[pa.Table], sources: np.ndarray, is_reused: bool) -> tuple[int, _Seen]:
         shard, timeline = Shard(sources, observations_in(layers)), self.mission.timeline
-        time_ns = shard.observations.time_ns
+        time_ns = np.sort(shard.observations.time_ns)  # so that each search starts beside its answer
         if is_reused:
             self._require_covered(shard)
         is_regular = timeline.is_regular(time_ns)
@@ -76,7 +77,8 @@ class CentroidForm(StoredForm[_Seen]):
         left_out = Counter(excluded=int(np.sum(~is_regular)) - in_gaps, in_gaps=in_gaps)
 
         node = count_edges_up_to(self.mission.start_attitude.node_ns, time_ns[is_regular] - 1)
-        nodes, n_at_nodes = np.unique(node.astype(np.int32), return_counts=True)
+        (first,) = np.nonzero(run_starts(node))
+        nodes, n_at_nodes = node[first].astype(np.int32), np.diff(first, append=len(node))
         return len(time_ns), _Seen(repeat_in(shard, self.mission), left_out, rate_census(shard), nodes, n_at_nodes)
 
     def _require_covered(self, shard: Shard) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from agis.delivery.spool import PLACE, taken
+from agis.delivery.spool import PLACE, in_one_piece, taken
 from agis.instrument.focal_plane import FocalPlane
 from agis.instrument.observations import Observations
 from agis.numerics.groups import rows_of, run_starts, spans
@@ -92,10 +92,7 @@ def _of_layer(table: pa.Table, places: np.ndarray | None) -> Observations:
     if places is not None:
         rows, source = spans(source, places)
         table = taken(table, rows)
-    ccds, measured = (
-        table[name].chunk(0) if table[name].num_chunks == 1 else table[name].combine_chunks()
-        for name in ("ccds", "error_ac_mas")
-    )
+    ccds, measured = in_one_piece(table["ccds"]), in_one_piece(table["error_ac_mas"])
     offsets = ccds.offsets.to_numpy() - ccds.offsets[0].as_py()
     lag_ns, line, marks, mu, error_al_mas = (each.to_numpy() for each in ccds.flatten().flatten())
     times = _Times(offsets, table["first_ns"].to_numpy(), table["step_ns"].to_numpy(), marks)
