@@ -9,7 +9,7 @@ from agis.constants import NS_PER_YEAR, REFERENCE_NU_EFF_PER_UM, WINDOW_CLASSES
 from agis.instrument.mission import InstrumentSolution, Mission
 from agis.instrument.observations import Observations, Shard
 from agis.numerics import intervals
-from agis.numerics.groups import run_starts, sums_of
+from agis.numerics.groups import offsets_of, run_starts, sums_of
 from agis.settings.solution import AcceptanceOptions
 from agis.sky.coordinates import DEC, PARALLAX, PARAMETERS, RA, astrometry_of, corrected
 from agis.solver.decisions import acceptance
@@ -161,6 +161,5 @@ def coverage_years(mission: Mission) -> float:
 
 def _count_transits(observations: Observations, n_sources: int) -> np.ndarray:
     # A source's transits never overlap in time, so each is one run of rows.
-    return np.bincount(
-        observations.source[run_starts(observations.source, observations.transit_id)], minlength=n_sources
-    )
+    starts = run_starts(observations.source, observations.transit_id)
+    return np.diff(offsets_of(observations.source.compress(starts), n_sources))

@@ -12,7 +12,7 @@ import numpy as np
 
 from agis.numerics.cholesky import invert_in_place
 from agis.numerics.groups import rows_of, sums_of
-from agis.numerics.kernel import inlined, kernel, signed
+from agis.numerics.kernel import Unrolled, inlined, kernel, signed
 from agis.numerics.lanes import lane_numbers, load, store, total, where
 from agis.numerics.statistics import MEDIAN_OF_HALF_NORMAL, quantile_in_place
 from agis.solver.sources.source_update import (
@@ -122,8 +122,14 @@ def _describe(update: SourceUpdate, rows: SourceRows, transits: Transits, fit: T
     update.excess_noise_sig[:] = np.maximum(update.chi2_al - nu, 0) / np.sqrt(2 * nu)
 
 
+@inlined
+def _is_empty(side: _Side, source: int) -> bool:
+    """Most sources have no equation across scan."""
+    return side.rows.offsets[source] == side.rows.offsets[source + 1]
+
+
 @kernel
-def _take_means(side: _Side, source: int, correction: np.ndarray, n: int) -> None:
+def _take_means(side: _Side, source: int, correction: np.ndarray, parameters: Unrolled) -> None:
     starts, first_transit = side.inside.transits.starts, side.inside.transits.offsets[source]
     rows, origin = side.rows, side.rows.offsets[source]
     for transit in rows_of(side.inside.transits.offsets, source):
@@ -135,10 +141,11 @@ def _take_means(side: _Side, source: int, correction: np.ndarray, n: int) -> Non
         weight = load(side.inside.downweight, first - origin, 0, count) / load(rows.variance_mas2, first, 0, count)
         weight = where(count > lane_numbers(), weight, 0.0)
         weight = weight * (1 / max(total(weight), 1e-300))
-        side.prefit_mas[t] = side.fit.mean_mas[transit]
-        for k in range(n):
-            side.design[t, k] = total(weight * load(rows.design, k * len(rows.residual_mas) + first, 0, count))
-            side.prefit_mas[t] += side.design[t, k] * correction[k]
+        prefit_mas = side.fit.mean_mas[transit]
+        for k in range(len(parameters)):
+            side.design[t, k] = mean = total(weight * load(rows.design, k * len(rows.residual_mas) + first, 0, count))
+            prefit_mas += mean * correction[k]
+        side.prefit_mas[t] = prefit_mas
 
 
 @inlined
@@ -283,9 +290,12 @@ def _look_inside(work: _Work, source: int, is_first: bool) -> None:
             work.fixed[j, k] = prior.weight[source, j] * (j == k)
         work.fixed[n, j] = prior.weight[source, j] * prior.mean[source, j]
     for side in work.sides:
+        if _is_empty(side, source):
+            side.fit.inflation[source], side.fit.scatter_ratio[source] = 1.0, math.nan
+            continue
         inflation, ratio = judge_observations(side.inside, source, work.doubt_sigma)
         side.fit.inflation[source], side.fit.scatter_ratio[source] = inflation, ratio
-        _take_means(side, source, work.problem.update.correction[source], n)
+        _take_means(side, source, work.problem.update.correction[source], work.problem.parameters)
         if is_first:
             _start_from_pre_fit_means(side, source)
         _spread_downweights(side, source)
@@ -297,7 +307,9 @@ def _fit_means(work: _Work, source: int) -> bool:
     for _ in range(_ROUNDS_ON_MEANS):
         if not _solve(work, source):
             return False
-        if max(_reweigh(work, work.sides[0], source), _reweigh(work, work.sides[1], source)) < _SETTLED_WEIGHT:
+        along = _reweigh(work, work.sides[0], source)
+        across = 0.0 if _is_empty(work.sides[1], source) else _reweigh(work, work.sides[1], source)
+        if max(along, across) < _SETTLED_WEIGHT:
             break
     return _solve(work, source)
 
@@ -315,8 +327,9 @@ def _update_all(work: _Work) -> None:
             if not update.solved[source]:
                 break
             for side in work.sides:
-                change = max(change, _spread_downweights(side, source))
-                post_fit(side.rows, side.row_fit, source, correction, 0.0)
+                if not _is_empty(side, source):
+                    change = max(change, _spread_downweights(side, source))
+                    post_fit(side.rows, side.row_fit, source, correction, 0.0)
             # The inside of a transit feels little of a change of the five, and all of one of the colour.
             for j in range(n):
                 sigma = math.sqrt(update.covariance[source, j, j]) * (10 if j < 5 else 1)
