@@ -15,6 +15,7 @@ from agis.instrument.gaia.releases import DR4
 from agis.kinds.epochs.corrections.halves import in_second_half
 from agis.kinds.epochs.corrections.shrinkage import smoothness_band
 from agis.kinds.epochs.corrections.significance import significance
+from agis.kinds.epochs.equations import corrections
 from agis.kinds.epochs.layout import ARCHIVE, numbers_of
 from agis.kinds.epochs.tidying import tidied
 from agis.numerics.spline import Knots, band_times
@@ -90,6 +91,20 @@ def test_the_rows_are_the_derivatives_of_the_residuals(flawed):
         correction, (square,), *_ = np.linalg.lstsq(design, change)
         assert reduced.correction[source] == pytest.approx(correction, abs=2e-5)
         assert reduced.square[source] == pytest.approx(square, rel=1e-4)
+
+
+def test_the_basic_angle_moves_the_centroids_by_its_fourier_series(flawed):
+    mission, shard, solution = flawed.mission, flawed.shards[0], flawed.mission.nominal_solution()
+    amplitudes_mas = mission.parts(solution.parameters_mas).spin
+    amplitudes_mas[:] = np.random.default_rng(2).normal(0, 0.1, mission.spin.size)
+    time_ns, fov = shard.observations.time_ns, mission.focal_plane.lines["fov"][shard.observations.line]
+    sun, years = nominal_scan.sun_geometry(time_ns), mission.years(time_ns)
+    widening_mas = sum(
+        amplitude * years**term.time_degree * getattr(np, term.function)(term.harmonic * sun.phase_rad)
+        for term, amplitude in zip(mission.spin.terms, amplitudes_mas, strict=True)
+    )
+    found_mas = corrections(mission, solution, shard).correction_mas
+    assert np.abs(found_mas - fov / 2 * sun.irradiance * widening_mas).max() < 1e-3 < 0.1 < found_mas.std()
 
 
 def test_a_turn_and_a_shift_move_the_centroids_as_they_move_the_sources(flawed):
