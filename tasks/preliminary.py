@@ -66,7 +66,7 @@ def _provisional_solution(run: Run, start: InstrumentSolution, candidates: Place
             sources.delete_solutions(db, run.id, Stage.INITIAL)
             instrument.forget_passes(db, run.id, Stage.PROVISIONAL)
     with run.scratch() as scratch:
-        problem = problem_of(run, Stage.PROVISIONAL, choose_provisionally(run, candidates), start, scratch)
+        problem = problem_of(run, Stage.PROVISIONAL, choose_provisionally(run, candidates, scratch), start, scratch)
         (solver, state, _), ending = solved(run, problem)
         if not ending.converged:
             # The later steps would build on it, and fail for reasons that hide this one.

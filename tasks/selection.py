@@ -6,20 +6,12 @@ from functools import partial
 import numpy as np
 
 from agis.constants import WINDOW_CLASSES
-from agis.instrument.focal_plane import SLOTS
-from agis.instrument.mission import Mission
+from agis.formats.store import ArrayStore
 from agis.kinds.summaries import Selected
 from agis.solver.decisions.candidates import CandidateLot, wanted_candidates
-from agis.solver.decisions.selection import (
-    NearQuasars,
-    Selection,
-    coverage,
-    select_primaries,
-    wanted_primaries,
-    wanted_provisionally,
-)
-from agis.solver.gathering import ShardLoader, loaded
+from agis.solver.decisions.selection import NearQuasars, Selection, select_primaries, wanted_primaries
 from agis.solver.global_solution.quasars import AGN, VLBI
+from agis.solver.provisional import select_provisionally
 from agis.solver.sources.placed import Placed
 
 from ..models.records import sources
@@ -55,29 +47,20 @@ def draw_candidates(run: Run) -> Placed | None:
     return lot.draw(partial(of_batches, run, None))
 
 
-def choose_provisionally(run: Run, candidates: Placed | None) -> Selection:
-    """There is no instrument yet to fit a source with. A resumed run chooses again, and chooses the same."""
-    sky, mission, settings = run.sky, run.mission, run.settings
-    n_transits = sum(each.n_observations for each in sky.shards) / SLOTS
-    wanted = wanted_provisionally(mission, settings, n_transits / max(sky.n_sources, 1))
+def choose_provisionally(run: Run, candidates: Placed | None, scratch: ArrayStore) -> Selection:
+    """A resumed run chooses again, and chooses the same."""
 
-    def parts() -> Iterator[tuple[Placed, list[ShardLoader]]]:
+    def parts() -> Iterator[Placed]:
         if candidates:
-            size = settings.storage.sources_per_shard
+            size = run.settings.storage.sources_per_shard
             each_part = (candidates.take(slice(first, first + size)) for first in range(0, len(candidates.place), size))
         else:
             each_part = (part for batch in source_batches(run, None) for part in batch.by_shard())
         for done, part in enumerate(each_part):
-            run.progress(Step.PRELIMINARY.heading, done, len(sky.shards) + 1, "choice of provisional primaries")
-            yield part._replace(solutions=part.solutions[:0]), sky.loaders(part)
+            run.progress(Step.PRELIMINARY.heading, done, len(run.sky.shards) + 1, "choice of provisional primaries")
+            yield part
 
-    covered = run.workers.fetch(_covered, parts(), mission, settings.preliminary.visibility_gap_days)
-    return select_primaries(mission, covered, _quasar_lists(run), settings, wanted, provisional=True)
-
-
-def _covered(item: tuple[Placed, list[ShardLoader]], mission: Mission, gap_days: float) -> Placed:
-    part, loaders = item
-    return part._replace(solutions=coverage(loaded(loaders, mission), mission, gap_days))
+    return select_provisionally(run.gatherer(scratch), parts(), _quasar_lists(run), run.settings)
 
 
 def _quasar_lists(run: Run) -> tuple[np.ndarray, np.ndarray]:

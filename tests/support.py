@@ -18,21 +18,23 @@ from agis.kinds.kind import Kept
 from agis.kinds.registry import kind_of_format, open_delivery
 from agis.numerics.statistics import robust_scatter
 from agis.parallel.block_store import Budget
-from agis.parallel.division import Division
+from agis.parallel.division import Division, usual_groups
 from agis.parallel.workers import Threads
 from agis.settings.file import StorageOptions, load_settings
-from agis.settings.solution import CorrectiveOptions
+from agis.settings.solution import AcceptanceOptions, CorrectiveOptions
 from agis.simulation.accuracy import accuracy
 from agis.sky.coordinates import PARAMETERS, astrometry_of, difference
 from agis.sky.frame import rotation_design
-from agis.solver.decisions.selection import coverage, select_primaries, wanted_primaries
+from agis.solver.decisions.selection import select_primaries, wanted_primaries
 from agis.solver.gathering import Gatherer, StoredSky
 from agis.solver.global_solution.passes import until_converged
 from agis.solver.global_solution.quasars import Anchors
 from agis.solver.problem import PrimaryProblem
+from agis.solver.provisional import select_provisionally
 from agis.solver.regeneration import Regenerator
 from agis.solver.secondary import SecondarySolver
 from agis.solver.sources.placed import Placed
+from agis.solver.sources.solutions import SOLUTION
 from agis.solver.surveying import as_delivered, find_faults, find_weights
 
 UNLIMITED = Budget()
@@ -87,32 +89,37 @@ def converge(solver, state):
 
 
 class InMemoryRun(Ingestion):
-    """Steps 1 to 5 on a delivery of any kind, by the functions that the tasks call."""
+    """Steps 1 to 5 on a delivery of any kind, by the functions that the tasks call, and with their bits."""
 
     workers = WORKERS
 
     def __init__(self, folder, settings, truth=None, sources_per_shard=1500):
         super().__init__(folder, settings, sources_per_shard)
         self.settings, self.truth = settings, read_columns(truth or folder.parent / "truth.parquet")
-        self.instrument, gap_days = self.mission.nominal_solution(), settings.preliminary.visibility_gap_days
-        self.solutions = np.concatenate([coverage(each, self.mission, gap_days) for each in self.shards])
-        if is_ready := as_delivered(self.mission, settings):
-            self.solutions = self.secondary(self.instrument)
-        for provisional in (False,) if is_ready else (True, False):
-            wanted = wanted_primaries(self.mission, settings)
-            self.chosen = select_primaries(self.mission, [self.placed], self.lists, settings, wanted, provisional)
-            problem = self.problem(settings, Division(WORKERS), provisional)
-            self.posed = self.kind.posed(problem, quietly)
-            self.solver = self.posed.solver
-            self.state, self.reports = converge(self.solver, self.posed.state)
-            self.instrument = self.state.instrument
-            if provisional:
-                found = find_weights(self.solver, self.state, problem.n_observations)
-                self.mission, self.instrument = (
-                    self.mission.with_noise(found.noise).with_noise_model(found.model),
-                    found.instrument,
-                )
-            self.solutions = self.secondary(self.instrument)
+        self._storage = StorageOptions(sources_per_shard=sources_per_shard)
+        self.instrument, self.solutions = self.mission.nominal_solution(), np.zeros(len(self.sources), SOLUTION)
+        if not as_delivered(self.mission, settings):
+            self.chosen = select_provisionally(self.gatherer, self.placed.by_shard(), self.lists, settings)
+            n_observations = self._solve_primaries(provisional=True)
+            self.instrument, noise, model = find_weights(self.solver, self.state, n_observations)
+            self.mission = self.mission.with_noise(noise).with_noise_model(model)
+        criteria = AcceptanceOptions(**dict(settings.preliminary))
+        self.solutions = self.preliminary = self.secondary(self.instrument, criteria)
+        wanted = wanted_primaries(self.mission, settings)
+        self.chosen = select_primaries(self.mission, [self.placed], self.lists, settings, wanted, provisional=False)
+        self._solve_primaries(provisional=False)
+        self.solutions = self.secondary(self.instrument, start=self.preliminary)
+
+    def _solve_primaries(self, provisional):
+        def divide(mission, n_observations):
+            return Division(WORKERS, usual_groups(n_observations, mission.n_parameters, self._storage.group_size))
+
+        problem = self.problem(self.settings, divide, provisional)
+        self.posed = self.kind.posed(problem, quietly)
+        self.solver = self.posed.solver
+        self.state, self.reports = converge(self.solver, self.posed.state)
+        self.instrument = self.state.instrument
+        return problem.n_observations
 
     @property
     def placed(self):
@@ -133,12 +140,9 @@ class InMemoryRun(Ingestion):
     def gatherer(self):
         return Gatherer(self.sky, self.mission, WORKERS, self.scratch)
 
-    def problem(self, settings, division, provisional=False):
-        # Parts as large as the shards, however small a test's settings make those of a real run.
-        settings = settings.model_copy(update={"storage": StorageOptions()})
-        return PrimaryProblem.of(
-            self.gatherer, settings, self.chosen, self.instrument, lambda *_: division, provisional
-        )
+    def problem(self, settings, divide, provisional=False):
+        settings = settings.model_copy(update={"storage": self._storage})
+        return PrimaryProblem.of(self.gatherer, settings, self.chosen, self.instrument, divide, provisional)
 
     @cached_property
     def faults(self):
@@ -156,15 +160,18 @@ class InMemoryRun(Ingestion):
             self.mission, self.instrument, shards, primaries.solutions, self.settings, Division(WORKERS)
         )
 
-    def secondary(self, instrument):
-        solver = SecondarySolver(self.mission, instrument, self.settings.acceptance, self.settings.weights.dof_bug)
-        return np.concatenate(list(WORKERS.fetch(solver.solve, self.shards)))
+    def secondary(self, instrument, criteria=None, start=None):
+        criteria = criteria or self.settings.acceptance
+        solver = SecondarySolver(self.mission, instrument, criteria, self.settings.weights.dof_bug)
+        starts = [None] * len(self.shards) if start is None else self.by_shard(start)
+        pairs = zip(self.shards, starts, strict=True)
+        return np.concatenate(list(WORKERS.fetch(lambda pair: solver.solve(*pair), pairs)))
 
     def by_shard(self, values):
         return np.split(values, np.cumsum([len(shard.sources) for shard in self.shards])[:-1])
 
     def primary_solver(self, settings, workers, budget=UNLIMITED):
-        return self.problem(settings, Division(workers, budget=budget)).solver()[0]
+        return self.problem(settings, lambda *_: Division(workers, budget=budget)).solver()[0]
 
     def true(self, name):
         """Return a column of the truth, in the order of `sources`."""

@@ -22,7 +22,7 @@ from agis.simulation.simulate import true_mission
 
 from ..commands import Agis
 from ..release import ROOT
-from ..support import SMALL, copy_of, read_columns, rewrite, with_cell
+from ..support import SMALL, InMemoryRun, copy_of, read_columns, rewrite, with_cell
 from ..unit.test_written_tables import needs_stilts, stilts
 
 pytestmark = pytest.mark.usefixtures("first_run")
@@ -39,7 +39,7 @@ def catalogue(agis, first_run, tmp_path_factory):
     return path
 
 
-def test_a_run_equals_the_science_on_its_own_and_matches_the_truth(catalogue, small_delivery, small_run):
+def test_a_run_equals_the_science_on_its_own_and_matches_the_truth(catalogue, small_delivery):
     found = read_columns(catalogue)
     measured = accuracy(small_delivery.parent / "truth.parquet", found)
     assert np.all([band.over_photon_noise for band in measured.bands] < np.array([1.4, 1.15, 1.12]))
@@ -47,9 +47,11 @@ def test_a_run_equals_the_science_on_its_own_and_matches_the_truth(catalogue, sm
     assert np.abs(measured.frame).max() < 0.1
     assert abs(measured.parallax_zero_point_mas) < 0.015
 
-    _, rows, own = np.intersect1d(found["source_id"], small_run.solutions["source_id"], return_indices=True)
-    miss = (found["parallax"][rows] - small_run.solutions["parallax"][own]) / found["parallax_error"][rows]
-    assert np.nanpercentile(np.abs(miss), 95) < 0.05
+    in_memory = InMemoryRun(small_delivery, load_settings(SMALL), sources_per_shard=300).published
+    _, rows, own = np.intersect1d(found["source_id"], in_memory["source_id"], return_indices=True)
+    assert len(rows) == len(found["source_id"])
+    for name in ("ra", "dec", "ra_error", "dec_error"):
+        assert np.array_equal(found[name][rows], in_memory[name][own]), name
 
 
 def test_the_catalogue_has_the_archives_types_units_and_nulls(catalogue, small_run):

@@ -24,7 +24,7 @@ ORDERS = {
     "agis": SCIENCE + MAPPED,
     "agis.solver": [
         *("sources", "equations", "global_solution", "scrutiny", "errors", "decisions"),
-        *("precompiling", "gathering", "secondary", "primary", "problem", "surveying", "regeneration"),
+        *("precompiling", "gathering", "provisional", "secondary", "primary", "problem", "surveying", "regeneration"),
     ],
     "agis.models": ["schema", "records", "integrity", "operations", "exporting"],
 }
