@@ -27,7 +27,6 @@ from agis.numerics.lanes import (
     load_first,
     single,
     store_first,
-    total,
     totals,
     where,
 )
@@ -341,55 +340,15 @@ def _three_spin_terms(spin: Features, scratch: np.ndarray, start: int, slot: int
 
 
 @inlined
-def _is_basic_angle_only(layout: Layout) -> bool:
-    """Then a bundle's observations share their two features, and it is quicker to go node by node, as below.
-
-    That rounds differently. Missions with three axes keep to the general way, so that their old runs replay.
-    """
-    return len(layout.spin.degree) == 0 and len(layout.attitude_axes) == 1
-
-
-@inlined
-def _nodes_reached(bundle: Bundle) -> range:
-    phase = bundle["spin_phase"]
-    reach = abs(phase[1]) + abs(phase[2])
-    return range(math.floor(phase[0] - reach), math.floor(phase[0] + reach) + 2)
-
-
-@inlined
-def _at_node(spin: Features, at: Setting, node: int) -> tuple[int, Lanes]:
-    """Return where a node's row of the table starts, and the factor of its first feature for each observation."""
-    phase, first = parabola(at.bundle["spin_phase"], at.place), spin.first_node[unsigned(at.bundle["gated_row"])]
-    half_fov = np.float32(0.5 if first else -0.5)
-    share = max(1 - abs(phase - np.float32(node)), 0)
-    return WIDTH * (first + node % PHASE_STEPS), share * (half_fov * at.bundle["irradiance"])
-
-
-@inlined
-def spin_shift(layout: Layout, at: Setting, scratch: np.ndarray, start: int, table: np.ndarray) -> Lanes:
-    """Return the distortion along scan. It leaves in `scratch` what `spread_over_spin` needs."""
-    spin, shift = layout.spin, single(0)
-    if _is_basic_angle_only(layout):
-        for node in _nodes_reached(at.bundle):
-            row, factor = _at_node(spin, at, node)
-            shift = fused(factor, element(table, row) + np.float32(at.bundle["years"]) * element(table, row + 1), shift)
-        return shift
-    fill_spin_rows(spin, at, scratch, start)
+def spin_shift(spin: Features, at: Setting, scratch: np.ndarray, start: int, table: np.ndarray) -> Lanes:
     terms = _three_spin_terms(spin, scratch, start, 0, table) + _three_spin_terms(spin, scratch, start, 3, table)
     return at.bundle["irradiance"] * totals(terms + _three_spin_terms(spin, scratch, start, 6, table))
 
 
 @inlined
 def spread_over_spin(
-    layout: Layout, at: Setting, scratch: np.ndarray, start: int, amount: Lanes, sums: np.ndarray
+    spin: Features, at: Setting, scratch: np.ndarray, start: int, amount: Lanes, sums: np.ndarray
 ) -> None:
-    spin = layout.spin
-    if _is_basic_angle_only(layout):
-        features = where(lane_numbers() > 0, at.bundle["years"], 1.0)
-        for node in _nodes_reached(at.bundle):
-            row, factor = _at_node(spin, at, node)
-            store_first(sums, row, 2, fused(single(features), total(factor * amount), load_first(sums, row, 2)))
-        return
     width, amount = WIDTH * len(spin.chunks), amount * at.bundle["irradiance"]
     late = amount * load_first(scratch, start + WIDTH, WIDTH)
     early = amount - late
@@ -424,7 +383,8 @@ def _add_offsets(
             bundle = at.bundle
             shift = calibration_shift(layout.along, along_cells(rows, layout, at, index), tables.calibration)
             if len(tables.spin):
-                shift += spin_shift(layout, at, scratch, 0, tables.spin)
+                fill_spin_rows(layout.spin, at, scratch, 0)
+                shift += spin_shift(layout.spin, at, scratch, 0, tables.spin)
             put_values(bundle, along, bundle["start"], values_of(bundle, along, bundle["start"]) + shift)
             if bundle["across"] >= 0:
                 start = rows.across[bundle["across"]]["start"]

@@ -23,6 +23,7 @@ from agis.instrument.rows import (
     attitude_angles,
     by_attitude,
     calibration_shift,
+    fill_spin_rows,
     knot_weights,
     setting_of,
     spin_scratch,
@@ -192,8 +193,9 @@ def _gather(work: _Work, source: int, vector: Tables, residuals: PerEquation) ->
             store_first(scratch, own + _KNOTS + WIDTH * j, WIDTH, knots[j])
         angles = attitude_angles(layout, at, knots, vector.attitude)
 
+        fill_spin_rows(layout.spin, at, scratch, own + _SPIN)
         shift = calibration_shift(layout.along, along_cells(rows, layout, at, index), vector.calibration)
-        e = dot(by_phi, angles) - shift - spin_shift(layout, at, scratch, own + _SPIN, vector.spin)
+        e = dot(by_phi, angles) - shift - spin_shift(layout.spin, at, scratch, own + _SPIN, vector.spin)
         if len(residuals.along):
             e = values_of(bundle, residuals.along, bundle["start"]) - e
         store_first(scratch, own + _ALONG, WIDTH, e)
@@ -231,7 +233,7 @@ def _scatter(work: _Work, source: int, correction: Lanes, sums: Tables) -> float
             own += work.stride
             continue
         spread_over_calibration(layout.along, along_cells(rows, layout, at, index), -amount, sums.calibration)
-        spread_over_spin(layout, at, scratch, own + _SPIN, -amount, sums.spin)
+        spread_over_spin(layout.spin, at, scratch, own + _SPIN, -amount, sums.spin)
 
         if bundle["across"] >= 0:
             record = rows.across[unsigned(bundle["across"])]
