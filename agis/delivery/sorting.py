@@ -5,15 +5,12 @@ keeps its layers and gets one more, so its earlier files are not read again.
 """
 
 import operator
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
-import psutil
 import pyarrow as pa
 
 from agis.delivery.folder import Delivery, InputFile
@@ -27,8 +24,6 @@ from agis.solver.gathering import StoredShard
 Seen = TypeVar("Seen")
 # Each task that reads files writes one for every bucket, so these tasks must be few.
 _FEWEST_READING_TASKS, _READING_TASKS_PER_WORKER = 8, 2
-# Of the host's memory. With a smaller delivery, its spool and its store fit in the cache beside it.
-_CACHED_SHARE = 0.25
 
 
 class Layer(NamedTuple):
@@ -133,22 +128,13 @@ def _spool(
 ) -> tuple[Spool, dict[Path, InputFile]]:
     """A file is hashed just before it is parsed, so that it comes from the disk only once."""
     (files, to_hash), spool, hashed = item, Spool(plan), {}
-    is_large = sum(path.stat().st_size for path in delivery.files) > _CACHED_SHARE * psutil.virtual_memory().total
     for path in files:
         if path in to_hash:
             hashed[path] = delivery.hashed(path)
         for rows in form.parsed(path, plan):
             spool.add(rows)
-        if is_large:
-            _drop_from_cache(path)
     spool.flush()
     return spool, hashed
-
-
-def _drop_from_cache(path: Path) -> None:
-    """The system cannot know that this file is done with, and would push out the spool, which is read next."""
-    with suppress(OSError, AttributeError), path.open("rb") as file:
-        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def _by_shard(shards: range, given: _Spooled, form: StoredForm, plan: ShardPlan) -> list[pa.Table]:

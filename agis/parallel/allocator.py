@@ -21,8 +21,6 @@ def keep_freed_memory() -> None:
     with suppress(OSError, AttributeError):
         for parameter, value in (_SETTINGS | {_ARENA_MAX: usable_cores()}).items():
             ctypes.CDLL(None).mallopt(parameter, value)
-        # Arrow's own allocator gives pages back within milliseconds.
-        pa.set_memory_pool(pa.system_memory_pool())
 
 
 def give_back_memory() -> None:
