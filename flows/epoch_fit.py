@@ -3,11 +3,13 @@
 from prefect import State
 
 from ..models.records import runs
-from ..models.schema.steps import FitStep
 from ..tasks.epoch_fit import fit_epochs, ingest_epochs
+from ..tasks.support.context import Run
 from .execution import agis_flow, final_state, run_in_hand
 
-FIT_STEPS = {FitStep.INGEST: ingest_epochs, FitStep.FIT: fit_epochs}
+
+def two_steps(run: Run) -> None:
+    fit_epochs(run, ingest_epochs(run))
 
 
 @agis_flow("agis-fit")
@@ -18,6 +20,5 @@ def recorded_fit(run: int) -> State:
         run: The id of a run that `agis fit --record` has made.
     """
     with run_in_hand(lambda db: runs.find_run(db, run, kind=runs.FIT).id) as own:
-        for step in FIT_STEPS.values():
-            step(own)
+        two_steps(own)
         return final_state(own)

@@ -18,24 +18,25 @@ from ..tasks.support.context import Run
 from ..tasks.validation import validation_report
 from .execution import agis_flow, final_state, full_path, run_in_hand, who_asked
 
-SEVEN_STEPS = {
-    Step.PREPROCESS: preprocess,
-    Step.PRELIMINARY: preliminary_secondary_solutions,
-    Step.SELECT: select_primary_sources,
-    Step.PRIMARY: primary_solution,
-    Step.SECONDARY: final_secondary_solutions,
-    Step.REGENERATE: regenerate_attitude_and_calibration,
-    Step.POSTPROCESS: postprocess,
-}
 # As a form offers them.
 StepChoice = Literal[
     "1 preprocess", "2 preliminary", "3 select", "4 primary", "5 secondary", "6 regenerate", "7 postprocess"
 ]
 
 
+def seven_steps(run: Run) -> None:
+    """Do the steps that are not yet done. Each takes the products that it needs, and returns its own."""
+    delivery = preprocess(run)
+    preliminary = preliminary_secondary_solutions(run, delivery)
+    primaries = select_primary_sources(run, delivery, preliminary)
+    instrument = primary_solution(run, preliminary, primaries)
+    final = final_secondary_solutions(run, preliminary, instrument)
+    regenerate_attitude_and_calibration(run, preliminary, primaries, instrument, final)
+    postprocess(run, preliminary, primaries, instrument, final)
+
+
 def _solve(run: Run) -> State:
-    for step in SEVEN_STEPS.values():
-        step(run)
+    seven_steps(run)
     validation_report(run)
     return final_state(run)
 

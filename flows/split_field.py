@@ -13,9 +13,7 @@ from ..models.records import executions, runs
 from ..models.schema.steps import SOLVED, Status, Step
 from ..tasks.validation import report_on
 from .execution import TERMINAL, agis_flow, attended, executing, resources_of, show_in_the_ui, who_asked
-from .solution import SEVEN_STEPS
-
-_FIRST_STEP = Step.PRIMARY
+from .solution import seven_steps
 
 
 @agis_flow("agis-split-field", run_name="split field of run {run}")
@@ -35,8 +33,7 @@ def split_field_solutions(run: str) -> None:
                 number = None if child.status in SOLVED else executions.claim(db, child.id, flow_run.id, who_asked())
             if number:
                 with executing(storage, child.id, number, TERMINAL.get()) as own:
-                    for step in list(Step)[_FIRST_STEP.number - 1 :]:
-                        SEVEN_STEPS[step](own)
+                    seven_steps(own)
         with resources_of(storage, TERMINAL.get()) as resources:
             report_on(parent.id, resources, is_checked=True)
         show_in_the_ui(storage, parent.id)
@@ -51,4 +48,4 @@ def _half_of(db: Connection, parent: Row, half: str, strips: tuple[int, ...]) ->
         return earlier
     settings = load_settings({"solver": {"strips": strips}, "validation": {"report": False}}, base=parent.settings)
     name = runs.unused_name(db, f"{parent.name[:150]}-{half}")
-    return runs.find_run(db, branch_run(db, parent, _FIRST_STEP, settings, name, who_asked(), publishes=False))
+    return runs.find_run(db, branch_run(db, parent, Step.PRIMARY, settings, name, who_asked(), publishes=False))

@@ -11,16 +11,15 @@ from agis.sky.frame import Frame
 from agis.solver.errors.draws import common_turn, draw
 from agis.solver.errors.joint import responses_mas
 from agis.solver.gathering import ShardLoader
-from agis.solver.primary import PrimaryState
-from agis.solver.problem import PrimaryProblem
+from agis.solver.primary import PrimarySolver, PrimaryState
 from agis.solver.sources.solutions import ERRORS
+from agis.steps.primary import posed, problem_of
 
 from ..models.operations.covariance import save_draws, store_draws
-from ..models.records import instrument
 from ..models.schema.steps import Stage
-from .primary import inputs_of_step_4, posed
+from .products import Final, Instrument, Preliminary, Primaries
+from .support.bench import bench_for
 from .support.context import Run
-from .support.source_batches import copies_of, final_primaries
 from .support.step import UNCACHED
 
 _HEADING = "Covariance between sources"
@@ -30,23 +29,24 @@ _TOLERANCE_UAS = 0.3
 
 def draw_errors(run: Run, n_draws: int) -> None:
     """The run keeps any earlier draws until the new ones are complete."""
-    with run.catalogue.connect() as db:
-        solution, digests = instrument.load_instrument(db, run.id, Stage.PRIMARY, run.mission), list[str]()
+    preliminary, primaries, final = Preliminary(run), Primaries(run), Final(run).solutions
+    mission, solution, digests = preliminary.mission, Instrument(run).solution, list[str]()
 
     @task(name="Draws of the instrument's errors", task_run_name=f"{n_draws} draws", **UNCACHED)
     def solve_for_noise() -> None:
-        final = final_primaries(run).solutions
-        with run.scratch() as scratch:
-            digests.extend(_draws(run, inputs_of_step_4(run, scratch)[0], solution, final, n_draws))
+        selection, _ = primaries.with_held_out(preliminary.batches())
+        with bench_for(run, Stage.PRIMARY, mission) as bench:
+            solver = posed(bench, problem_of(bench, selection, preliminary.instrument)).solver
+            digests.extend(_draws(run, solver, solution, final.among(primaries.chosen.source_id).solutions, n_draws))
 
     def solved(shard: int) -> tuple[ShardLoader, np.ndarray]:
-        copies = copies_of(run, Stage.FINAL, [shard])
+        copies = final.copies([shard])
         return run.sky.loader(shard, copies.sources_in(shard)), copies.solutions_in(shard)
 
     @task(name="Sources' shared errors", task_run_name="pass the draws through every source", **UNCACHED)
     def pass_through_sources() -> None:
         items, stored = map(solved, range(len(run.sky.shards))), list[str]()
-        for digest in run.workers.fetch(_responses, items, run.store, run.mission, solution, digests):
+        for digest in run.workers.fetch(_responses, items, run.store, mission, solution, digests):
             stored.append(digest)
             run.progress(_HEADING, len(stored), len(run.sky.shards), "sources")
         for digest in stored:
@@ -62,9 +62,9 @@ def draw_errors(run: Run, n_draws: int) -> None:
 
 
 def _draws(
-    run: Run, problem: PrimaryProblem, solution: InstrumentSolution, primaries: np.ndarray, n_draws: int
+    run: Run, solver: PrimarySolver, solution: InstrumentSolution, primaries: np.ndarray, n_draws: int
 ) -> list[str]:
-    solver, state = posed(run, problem).solver, PrimaryState(solution, astrometry_of(primaries))
+    state = PrimaryState(solution, astrometry_of(primaries))
     variance = np.column_stack([primaries[name] for name in ERRORS]) ** 2
     run.progress(_HEADING, 0, None, "residuals and weights")
     equations, limit, digests = solver.equations(state), run.settings.solver.max_iterations_per_pass, []

@@ -27,12 +27,12 @@ from ..models.schema.fit_manifest import FitManifest
 from ..models.schema.steps import FitStep, Stage, Status
 from .support.context import Run
 from .support.fan_out import solve_shards
-from .support.step import Outcome, step
+from .support.step import Outcome, Product, step
 
 _OBSERVATIONS_PER_SHARD = 500_000
 
 
-@step(FitStep.INGEST)
+@step(FitStep.INGEST, Product)
 def ingest_epochs(run: Run) -> Outcome:
     """Check the files, and sort their observations by source into shards."""
     manifest, threads = FitManifest.model_validate(run.record.manifest), run.workers.local_threads
@@ -66,12 +66,12 @@ def ingest_epochs(run: Run) -> Outcome:
     return Outcome(summary, lambda db: inputs.save_listing(db, run.id, files, stored, shards))
 
 
-@step(FitStep.FIT)
-def fit_epochs(run: Run) -> Outcome:
+@step(FitStep.FIT, Product)
+def fit_epochs(run: Run, ingested: Product) -> Outcome:
     """Fit every source, a shard at a time."""
     manifest = FitManifest.model_validate(run.record.manifest)
     fitter = FITTERS[manifest.name](FitOptions(manifest.model, manifest.reference_epoch))
-    known, rows = run.stored_tables["known"], FinalRows.of(run.record)
+    known, rows = ingested.read(inputs.stored_tables)["known"], FinalRows.of(run.record)
 
     def solve(shard: int) -> None:
         (solutions,) = run.workers.fetch(_fit, run.sky.shards[shard].digests, run.store, known, fitter)

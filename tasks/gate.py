@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agis.instrument.mission import Mission
 from agis.kinds.kind import Judged
 from agis.kinds.summaries import Iterated, PrimarySolved
 from agis.settings.file import Settings
 from agis.solver.decisions import data_checks, gate
 from agis.solver.decisions.frame_checks import bright_frame_check
-from agis.solver.global_solution.quasars import Anchors
 from agis.solver.sources.placed import Placed
 from agis.solver.sources.solutions import FIVE_PARAMETERS
 
@@ -48,10 +48,13 @@ class Evidence:
             self._before = publication.sample_of(db, self._earlier) if self._earlier else None
         self.compared_ids = np.empty(0, np.int64) if self._before is None else self._before["source_id"]
 
-    def checks(self, selection: StoredSelection) -> list[gate.Check]:
+    def checks(self, mission: Mission, primary: PrimarySolved, selection: StoredSelection) -> list[gate.Check]:
         well_observed, by_batch, compared = zip(*self.observed, strict=True)
         quasars, limits = Placed.joined(by_batch).solutions, self._run.settings.gate
-        checks = _checks_of(self._run, np.sum(well_observed, axis=0), quasars, selection.marks(quasars["source_id"])[1])
+        with self._run.catalogue.connect() as db:
+            ingested = runs.summary_of(db, self._run.id, Step.PREPROCESS)
+        judged = Judged(ingested, primary, quasars, selection.marks(quasars["source_id"])[1])
+        checks = _checks_of(self._run, mission, judged, np.sum(well_observed, axis=0))
         if limits.held_out_checks and self._earlier and self._before is not None:
             now = Placed.joined(compared).solutions
             checks.append(data_checks.change_check(now, self._before, self._earlier, limits))
@@ -62,29 +65,26 @@ class Evidence:
         return checks
 
 
-def _checks_of(run: Run, well_observed: np.ndarray, quasars: np.ndarray, anchors: Anchors) -> list[gate.Check]:
-    """`quasars` are the SOLUTION records, of five parameters, that fixed the frame."""
+def _checks_of(run: Run, mission: Mission, judged: Judged, well_observed: np.ndarray) -> list[gate.Check]:
     with run.catalogue.connect() as db:
-        ingested, primary, regenerated = (
-            runs.summary_of(db, run.id, step) for step in (Step.PREPROCESS, Step.PRIMARY, Step.REGENERATE)
-        )
-    assert isinstance(primary, PrimarySolved)
+        regenerated = runs.summary_of(db, run.id, Step.REGENERATE)
+    _, primary, quasars, _ = judged
     settings, limits = run.settings, run.settings.gate
     checks = [gate.convergence_check(Stage.PRIMARY, primary.convergence)]
     if isinstance(regenerated, Iterated):
         checks.append(gate.convergence_check(Stage.REGENERATED, regenerated.convergence))
     checks.append(gate.residual_check(primary.residual_scatter, limits))
     # Without quasars, a reduced mission keeps the frame that it came in, which the run does not answer for.
-    if not (run.mission.is_reduced and len(quasars) < settings.quasars.min_quasars):
+    if not (mission.is_reduced and len(quasars) < settings.quasars.min_quasars):
         checks += gate.quasar_checks(quasars, limits, settings.quasars.acceleration)
     if not limits.held_out_checks:
         return checks
 
-    checks += run.kind.checks(Judged(ingested, primary, quasars, anchors), settings)
+    checks += run.kind.checks(judged, settings)
     if primary.patterns:
         checks.append(bright_frame_check(primary.bright_frame, primary.drawn_bright_spin_mas_per_year, limits))
         checks.append(data_checks.missing_effect_check(primary.patterns, primary.missing_effect, limits))
     checks.append(data_checks.outlier_check(primary.outlier_share, limits))
     checks.append(data_checks.five_parameter_check(well_observed, settings))
-    checks.append(data_checks.lost_time_check(run.mission, limits))
+    checks.append(data_checks.lost_time_check(mission, limits))
     return checks

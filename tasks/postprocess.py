@@ -12,7 +12,7 @@ import numpy as np
 from sqlalchemy import Connection
 
 from agis.formats.sorted_runs import SortedRuns
-from agis.kinds.summaries import Catalogued, PrimarySolved
+from agis.kinds.summaries import Catalogued
 from agis.numerics.search import is_among
 from agis.numerics.statistics import shuffled
 from agis.parallel.workers import Lasting
@@ -27,15 +27,16 @@ from agis.solver.sources.placed import Placed
 from agis.solver.sources.solutions import FIVE_PARAMETERS, REJECTED
 
 from ..models.operations import publication
-from ..models.records import runs, sources
+from ..models.records import runs
 from ..models.records.final_rows import FinalRows
 from ..models.records.sources import Packed, StoredSelection
 from ..models.schema.steps import Stage, Step
 from .gate import Evidence, Observed
+from .products import Final, Instrument, Preliminary, Primaries
 from .support.context import Run
 from .support.fan_out import solve_shards, usually_together
-from .support.source_batches import copies_of, of_batches
-from .support.step import Outcome, step
+from .support.source_table import SourceTable
+from .support.step import Outcome, Product, step
 
 _SOURCES_PER_BAND = 100_000
 
@@ -75,17 +76,21 @@ class _Surveyed(NamedTuple):
     n_five_parameters: int
 
 
-@step(Step.POSTPROCESS)
-def postprocess(run: Run) -> Outcome:
+@step(Step.POSTPROCESS, Product)
+def postprocess(
+    run: Run, preliminary: Preliminary, primaries: Primaries, instrument: Instrument, final: Final
+) -> Outcome:
     """Resolve duplicates, store the catalogue in parts, and publish it in one transaction if it passes the gate."""
-    evidence = Evidence(run)
-    whole = _whole(run, evidence)
-    solve_shards(run, Step.POSTPROCESS, Stage.CATALOGUED, partial(_store_part, run, whole), usually_together(run))
+    evidence, primary = Evidence(run), instrument.summary
+    known = _Known(primaries.chosen, primary.error_model, evidence.compared_ids, run.settings)
+    whole = _whole(final.solutions, known, evidence)
+    store_part = partial(_store_part, final.solutions, whole, preliminary.mission.manifest.reference_epoch)
+    solve_shards(run, Step.POSTPROCESS, Stage.CATALOGUED, store_part, usually_together(run))
     summary = Catalogued(
         sources=int(whole.first_row[-1]),
         five_parameters=whole.n_five_parameters,
         duplicates_removed=len(whole.dropped_ids),
-        checks=evidence.checks(whole.known.selection),
+        checks=evidence.checks(preliminary.mission, primary, known.selection),
     )
 
     def save(db: Connection) -> None:
@@ -111,16 +116,13 @@ def _survey(batch: Placed, known: _Known) -> _Surveyed:
     )
 
 
-def _whole(run: Run, evidence: Evidence) -> _Whole:
-    with run.catalogue.connect() as db:
-        selection, primary = sources.load_selection(db, run.id), runs.summary_of(db, run.id, Step.PRIMARY)
-    assert isinstance(primary, PrimarySolved)
-    known = _Known(selection, primary.error_model, evidence.compared_ids, run.settings)
+def _whole(final: SourceTable, known: _Known, evidence: Evidence) -> _Whole:
+    run = final.run
     run.progress(Step.POSTPROCESS.heading, 0, None, "duplicates")
     # A solution is named by its content, so that two runs with equal results export equal rows.
     content, n_accepted, n_five = hashlib.sha256(), np.zeros(len(run.sky.shards), np.int64), 0
     with SortedRuns(RIVAL, run.store.folder, key="dec_mas") as by_declination:
-        for found in of_batches(run, Stage.FINAL, _survey, known):
+        for found in final.of_batches(_survey, known):
             by_declination.add(found.rivals)
             evidence.observed.append(found.observed)
             content.update(found.astrometry.tobytes())
@@ -135,10 +137,10 @@ def _whole(run: Run, evidence: Evidence) -> _Whole:
     return _Whole(known, dropped["source_id"].copy(), flagged_ids, first_row, solution_id, n_five)
 
 
-def _store_part(run: Run, whole: _Whole, *shards: int) -> None:
+def _store_part(final: SourceTable, whole: _Whole, reference_epoch: float, *shards: int) -> None:
     """No view shows these rows, and no command reads them, until the run has ended."""
-    rows, epoch = FinalRows.of(run.record), run.mission.manifest.reference_epoch
-    (part,) = run.workers.fetch(_catalogued, [(copies_of(run, Stage.FINAL, shards), rows, epoch)], whole)
+    run, rows = final.run, FinalRows.of(final.run.record)
+    (part,) = run.workers.fetch(_catalogued, [(final.copies(shards), rows, reference_epoch)], whole)
     with run.catalogue.begin() as db:
         rows.save_part(db, part)
 

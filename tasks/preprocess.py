@@ -27,13 +27,14 @@ from ..models.records import disturbances, inputs, runs, seals, sources
 from ..models.records.inputs import ShardFile
 from ..models.records.sources import Packed
 from ..models.schema.steps import Step
+from .products import Preprocessed
 from .support.context import Run
 from .support.step import Outcome, step
 
 _SHARDS_PER_TRANSACTION = 16
 
 
-@step(Step.PREPROCESS)
+@step(Step.PREPROCESS, Preprocessed)
 def preprocess(run: Run) -> Outcome:
     """Check and ingest the delivery; derive wavenumbers, the basic-angle corrector and the corrective attitude."""
     with run.catalogue.connect() as db:
@@ -54,7 +55,7 @@ def preprocess(run: Run) -> Outcome:
         )
     stamp, vlbi, agn = delivery.stamp(), delivery.vlbi(), delivery.agn()
     stamps = {path: layering.lasting_stamp(delivery, path) for path in delivery.files}
-    with run.scratch() as scratch, _readers(run, delivery) as readers:
+    with run.scratch() as scratch, run.workers_for_the_disk() as workers, _readers(workers, delivery) as readers:
         hashed, layers = _layered(run, delivery, readers)
         if recorded:
             _hash(delivery.files, delivery, readers, hashed)
@@ -62,7 +63,7 @@ def preprocess(run: Run) -> Outcome:
         plan = ShardPlan.of(delivery, run.settings.storage.sources_per_shard, scratch.folder)
         _state_needs(run, delivery, layers, plan)
         on_progress = partial(run.progress, Step.PREPROCESS.heading)
-        sorting = Sorting(delivery, plan, layers, hashed, run.store, readers, run.workers, on_progress)
+        sorting = Sorting(delivery, plan, layers, hashed, run.store, readers, workers, on_progress)
         if not layers:
             sorting = sorting._replace(layers=[Layer(delivery.observation_files)], is_as_released=True)
         with _storing_sources(run, plan):
@@ -131,12 +132,12 @@ def _state_needs(run: Run, delivery: Delivery, layers: list[Layer], plan: ShardP
 
 
 @contextmanager
-def _readers(run: Run, delivery: Delivery) -> Iterator[Workers]:
-    if can_read(run.workers, delivery):
-        yield run.workers
+def _readers(workers: Workers, delivery: Delivery) -> Iterator[Workers]:
+    if can_read(workers, delivery):
+        yield workers
         return
     get_run_logger().warning("Not every worker can read %s, so this host reads it alone.", delivery.folder)
-    with Threads(run.workers.local_threads) as threads:
+    with Threads(workers.local_threads) as threads:
         yield threads
 
 

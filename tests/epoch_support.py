@@ -64,7 +64,7 @@ class EpochRun(InMemoryRun):
         self._truth = epochs.parent / "truth.parquet"
         super().__init__(delivery, for_epochs(load_settings(config)), self._truth, 500)
         self.initial = self.secondary(self.mission.nominal_solution(), start=self.preliminary)
-        self.findings = Findings.of_figures(self.kind.solved_figures(self.posed._replace(state=self.state)))
+        self.findings = Findings.of_figures(self.kind.solved_figures(self.solved))
         self.kept = {each.effect: each for each in self.findings.verdicts if each.outcome == "kept"}
 
     def scatter(self, solutions):

@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -13,7 +14,6 @@ from agis import simulate
 from agis.delivery.shard_plan import ShardPlan
 from agis.delivery.sorting import Layer, Sorting
 from agis.formats.store import ScratchStore
-from agis.instrument.manifest import Timeline
 from agis.kinds.kind import Kept
 from agis.kinds.registry import kind_of_format, open_delivery
 from agis.numerics.statistics import robust_scatter
@@ -26,16 +26,17 @@ from agis.simulation.accuracy import accuracy
 from agis.sky.coordinates import PARAMETERS, astrometry_of, difference
 from agis.sky.frame import rotation_design
 from agis.solver.decisions.selection import select_primaries, wanted_primaries
-from agis.solver.gathering import Gatherer, StoredSky
+from agis.solver.gathering import StoredSky
 from agis.solver.global_solution.passes import until_converged
 from agis.solver.global_solution.quasars import Anchors
-from agis.solver.problem import PrimaryProblem
-from agis.solver.provisional import select_provisionally
-from agis.solver.regeneration import Regenerator
 from agis.solver.secondary import SecondarySolver
 from agis.solver.sources.placed import Placed
 from agis.solver.sources.solutions import SOLUTION
-from agis.solver.surveying import as_delivered, find_faults, find_weights
+from agis.solver.surveying import as_delivered, find_faults
+from agis.steps.bench import Bench
+from agis.steps.primary import problem_of, solve_primaries
+from agis.steps.provisional import provisional_solution
+from agis.steps.regeneration import regenerate
 
 UNLIMITED = Budget()
 PAPERS_WEIGHTS = {"weights": {"noise_model": False}, "errors": {"draws": 0}}
@@ -97,29 +98,27 @@ class InMemoryRun(Ingestion):
         super().__init__(folder, settings, sources_per_shard)
         self.settings, self.truth = settings, read_columns(truth or folder.parent / "truth.parquet")
         self._storage = StorageOptions(sources_per_shard=sources_per_shard)
-        self.instrument, self.solutions = self.mission.nominal_solution(), np.zeros(len(self.sources), SOLUTION)
-        if not as_delivered(self.mission, settings):
-            self.chosen = select_provisionally(self.gatherer, self.placed.by_shard(), self.lists, settings)
-            n_observations = self._solve_primaries(provisional=True)
-            self.instrument, noise, model = find_weights(self.solver, self.state, n_observations)
-            self.mission = self.mission.with_noise(noise).with_noise_model(model)
-        criteria = AcceptanceOptions(**dict(settings.preliminary))
-        self.solutions = self.preliminary = self.secondary(self.instrument, criteria)
+        self.solutions, nominal = np.zeros(len(self.sources), SOLUTION), self.mission.nominal_solution()
+        first, noise, model = as_delivered(self.mission, settings) or provisional_solution(
+            self.bench, self.placed.by_shard(), self.lists, nominal
+        )
+        self.mission = self.mission.with_noise(noise).with_noise_model(model)
+        self.solutions = self.preliminary = self.secondary(first, AcceptanceOptions(**dict(settings.preliminary)))
         wanted = wanted_primaries(self.mission, settings)
         self.chosen = select_primaries(self.mission, [self.placed], self.lists, settings, wanted, provisional=False)
-        self._solve_primaries(provisional=False)
+        self.solved, ending, _ = solve_primaries(self.bench, self.chosen, first)
+        assert ending.converged
+        self.solver, self.state, _ = self.solved
+        self.instrument = self.state.instrument
         self.solutions = self.secondary(self.instrument, start=self.preliminary)
 
-    def _solve_primaries(self, provisional):
+    @property
+    def bench(self):
         def divide(mission, n_observations):
             return Division(WORKERS, usual_groups(n_observations, mission.n_parameters, self._storage.group_size))
 
-        problem = self.problem(self.settings, divide, provisional)
-        self.posed = self.kind.posed(problem, quietly)
-        self.solver = self.posed.solver
-        self.state, self.reports = converge(self.solver, self.posed.state)
-        self.instrument = self.state.instrument
-        return problem.n_observations
+        settings = self.settings.model_copy(update={"storage": self._storage})
+        return Bench(self.kind, settings, self.sky, self.mission, WORKERS, divide, self.scratch)
 
     @property
     def placed(self):
@@ -136,14 +135,6 @@ class InMemoryRun(Ingestion):
         anchors.object_type[self.is_primary], anchors.vlbi[self.is_primary] = self.chosen.anchors
         return anchors
 
-    @property
-    def gatherer(self):
-        return Gatherer(self.sky, self.mission, WORKERS, self.scratch)
-
-    def problem(self, settings, divide, provisional=False):
-        settings = settings.model_copy(update={"storage": self._storage})
-        return PrimaryProblem.of(self.gatherer, settings, self.chosen, self.instrument, divide, provisional)
-
     @cached_property
     def faults(self):
         return find_faults(self.solver, self.state)
@@ -153,12 +144,11 @@ class InMemoryRun(Ingestion):
         """The solutions with the errors that the catalogue states."""
         return self.state.errors.applied(self.solutions, self.sources["phot_g_mean_mag"])
 
-    def regenerator(self):
-        primaries = self.placed.take(self.is_primary)
-        shards = self.gatherer.gather(primaries, Timeline.is_excluded, 1500)
-        return Regenerator.of(
-            self.mission, self.instrument, shards, primaries.solutions, self.settings, Division(WORKERS)
-        )
+    def regenerated(self):
+        """Do step 6."""
+        made = regenerate(self.bench, self.placed.take(self.is_primary), self.instrument)
+        assert made.summary.converged
+        return made
 
     def secondary(self, instrument, criteria=None, start=None):
         criteria = criteria or self.settings.acceptance
@@ -171,7 +161,9 @@ class InMemoryRun(Ingestion):
         return np.split(values, np.cumsum([len(shard.sources) for shard in self.shards])[:-1])
 
     def primary_solver(self, settings, workers, budget=UNLIMITED):
-        return self.problem(settings, lambda *_: Division(workers, budget=budget)).solver()[0]
+        settings = settings.model_copy(update={"storage": self._storage})
+        bench = replace(self.bench, settings=settings, divide=lambda *_: Division(workers, budget=budget))
+        return problem_of(bench, self.chosen, self.instrument).solver()[0]
 
     def true(self, name):
         """Return a column of the truth, in the order of `sources`."""

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from agis.delivery.shard_plan import ShardPlan
 from agis.errors import InputError
+from agis.formats.records import in_one_piece
 from agis.formats.store import as_stream, compression_for
 from agis.numerics.runs import Runs
 
@@ -86,10 +87,6 @@ def taken(table: pa.Table, rows: np.ndarray) -> pa.Table:
     if 0 < _FEWEST_ROWS_PER_SLICE * len(runs.starts) <= len(rows):
         return pa.concat_tables(table[start:stop] for start, stop in np.transpose(runs).tolist()).combine_chunks()
     return pa.table([_in_runs(in_one_piece(column), runs) for column in table.columns], schema=table.schema)
-
-
-def in_one_piece(column: pa.ChunkedArray) -> pa.Array:
-    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
 def _in_runs(array: pa.Array, runs: Runs) -> pa.Array:

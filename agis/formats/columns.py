@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from agis.errors import InputError
 from agis.formats.matching.fill_values import OF_ONE_CCD, fill_values_of
 from agis.formats.matching.notice import Account, flag_for
+from agis.formats.records import in_one_piece
 from agis.formats.units import unit_factor
 from agis.formats.writers.cells import offsets_and_elements
 
@@ -135,7 +136,7 @@ class Columns:
         first, *repeats = map(self.table.column, places)
         if not all(first.equals(repeat) for repeat in repeats):
             self.fail(name, "the name is used by several columns that differ.")
-        column = first.chunk(0) if first.num_chunks == 1 else first.combine_chunks()
+        column = in_one_piece(first)
         column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
         mask = self._names[places[0]] + MASK
         return self._masked(column, mask) if mask in self._names else column

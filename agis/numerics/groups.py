@@ -27,9 +27,13 @@ def offsets_of(group: np.ndarray, n_groups: int) -> np.ndarray:
 def spans(group: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows of some groups, among rows that are sorted by group, and each row's place in `wanted`."""
     starts, stops = (np.searchsorted(group, wanted.astype(group.dtype), side) for side in ("left", "right"))
+    return rows_between(starts, stops), np.repeat(np.arange(len(wanted), dtype=np.int32), stops - starts)
+
+
+def rows_between(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """Return the rows from each start up to its stop, one range after another."""
     counts = stops - starts
-    rows = np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)
-    return rows, np.repeat(np.arange(len(wanted), dtype=np.int32), counts)
+    return np.arange(counts.sum()) + np.repeat(stops - np.cumsum(counts), counts)
 
 
 def run_starts(*keys: np.ndarray) -> np.ndarray:

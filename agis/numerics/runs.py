@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from agis.numerics.groups import run_starts
+from agis.numerics.groups import rows_between, run_starts
 from agis.numerics.kernel import kernel, read_only, unsigned
 
 
@@ -26,8 +26,7 @@ class Runs(NamedTuple):
 
     @property
     def rows(self) -> np.ndarray:
-        counts = self.stops - self.starts
-        return np.arange(counts.sum()) + np.repeat(self.stops - np.cumsum(counts), counts)
+        return rows_between(*self)
 
     def taken_from(self, values: np.ndarray) -> np.ndarray:
         """Return `values[self.rows]`, for a column of numbers."""

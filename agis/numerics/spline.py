@@ -162,8 +162,18 @@ def _evaluate(place: KnotPlace, coefficients: np.ndarray, out: np.ndarray) -> No
 
 def band_times(band: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """Multiply by a symmetric matrix whose element (c, c − d) is band[c, d]."""
-    product = band[:, 0] * coefficients
-    for distance in range(1, band.shape[1]):
-        product[distance:] += band[distance:, distance] * coefficients[:-distance]
-        product[:-distance] += band[distance:, distance] * coefficients[distance:]
+    product = np.empty(len(band))
+    _fill_band_product(read_only(band), read_only(coefficients), product)
     return product
+
+
+@kernel
+def _fill_band_product(band: np.ndarray, coefficients: np.ndarray, out: np.ndarray) -> None:
+    for c in range(len(out)):
+        product = band[c, 0] * coefficients[c]
+        for distance in range(1, band.shape[1]):
+            if c >= distance:
+                product += band[c, distance] * coefficients[unsigned(c - distance)]
+            if c + distance < len(out):
+                product += band[c + distance, distance] * coefficients[c + distance]
+        out[c] = product

@@ -1,5 +1,6 @@
 """Where the equations stay between iterations: in memory up to a budget, and beyond it on disk."""
 
+import mmap
 import os
 import pickle
 import tempfile
@@ -61,12 +62,12 @@ class BlockStore(Generic[Item]):
         buffers: list[pickle.PickleBuffer] = []
         header = pickle.dumps(item, protocol=5, buffer_callback=buffers.append)
         sizes = [buffer.raw().nbytes for buffer in buffers]
-        if self._budget.allows(self._held_bytes + sum(sizes)):
+        if not any(sizes) or self._budget.allows(self._held_bytes + sum(sizes)):
             self._held_bytes += sum(sizes)
             self._items.append(item)
             return
         self._file = self._file or tempfile.TemporaryFile(dir=self._budget.folder)  # noqa: SIM115
-        start, checksum = self._file.tell(), xxh3_64()
+        start, checksum = self._file.seek(-self._file.tell() % mmap.ALLOCATIONGRANULARITY, os.SEEK_CUR), xxh3_64()
         for buffer, size in zip(buffers, sizes, strict=True):
             for piece in (buffer.raw(), memoryview(bytes(-size % _ALIGNMENT))):
                 self._file.write(piece)
@@ -80,11 +81,10 @@ class BlockStore(Generic[Item]):
     def _read(self, item: _OnDisk) -> Item:
         assert self._file
         starts = np.cumsum([0, *(size + -size % _ALIGNMENT for size in item.sizes)])
-        content, done = np.empty(starts[-1], np.uint8), 0
-        while done < len(content):
-            done += os.preadv(self._file.fileno(), [content[done:].data], item.start + done)
-        if xxh3_64_intdigest(content.data) != item.checksum:
+        # A private map spares a copy, and gives arrays of the writable type that the kernels are compiled for.
+        content = memoryview(mmap.mmap(self._file.fileno(), starts[-1], access=mmap.ACCESS_COPY, offset=item.start))
+        if xxh3_64_intdigest(content) != item.checksum:
             raise OSError(f"A temporary file in {self._budget.folder or tempfile.gettempdir()} is damaged.")
         return pickle.loads(
-            item.header, buffers=[content[at : at + size].data for at, size in zip(starts, item.sizes, strict=False)]
+            item.header, buffers=[content[at : at + size] for at, size in zip(starts, item.sizes, strict=False)]
         )

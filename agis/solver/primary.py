@@ -16,18 +16,17 @@ from agis.parallel.division import Division
 from agis.settings.solution import SolutionOptions
 from agis.sky.coordinates import PARALLAX, corrected
 from agis.solver.equations.linearising import linearise
-from agis.solver.equations.weighing import RobustFit, robust_fit
+from agis.solver.equations.weighing import ByThePaper, Weigher, weigher_of
 from agis.solver.errors.error_model import ErrorModel, Solved, error_model, fit_records
 from agis.solver.global_solution.conjugate_gradients import QUIET_ITERATIONS, descend, never
 from agis.solver.global_solution.global_errors import global_errors_mas
 from agis.solver.global_solution.normal_equations import NormalEquations, ShardEquations, weighted
-from agis.solver.global_solution.normal_kernels import N_ASTROMETRIC
 from agis.solver.global_solution.parameter_prior import ParameterPrior
 from agis.solver.global_solution.passes import OnIteration, PassReport
 from agis.solver.global_solution.quasars import NOT_ALIGNED, Alignment, Anchors, align
 from agis.solver.global_solution.residuals import ResidualSample, ResidualStatistics
 from agis.solver.global_solution.tie import Tie
-from agis.solver.sources.source_update import Prior, Weighting, update_sources
+from agis.solver.sources.source_update import Weighting
 
 # With a noise model, a few doubtful observations can change sides for ever. From this pass on, the weights count as
 # found once they move the parallaxes by a negligible share of their errors.
@@ -100,7 +99,7 @@ class PrimarySolver:
             # An effect that an earlier solution kept may have been dropped since.
             parameters_mas = np.where(self.prior.is_frozen, 0.0, parameters_mas)
             state = state._replace(instrument=state.instrument._replace(parameters_mas=parameters_mas))
-        equations = self.equations(state, Weighting.ROBUST if robust else Weighting.EXCESS_NOISE)
+        equations = self.equations(state, None if robust else ByThePaper(Weighting.EXCESS_NOISE, self._dof_bug))
         descent = descend(
             equations,
             size_uas=lambda product: product.parallax_rms_uas,
@@ -136,9 +135,19 @@ class PrimarySolver:
             state = state._replace(errors=error_model(equations, solved, n_draws))
         return state, report
 
-    def equations(self, state: PrimaryState, weighting: Weighting = Weighting.ROBUST) -> NormalEquations:
+    @property
+    def _dof_bug(self) -> bool:
+        return self.options.weights.dof_bug
+
+    def equations(self, state: PrimaryState, weigher: Weigher | None = None) -> NormalEquations:
+        """Return the equations for a step from a state, by default with the mission's robust weights."""
         prior = self.prior or ParameterPrior.weak(self.mission, self.options)
-        shared = primary_equations, self.items(state), state.instrument, weighting, self.options.weights.dof_bug
+        shared = (
+            primary_equations,
+            self.items(state),
+            state.instrument,
+            weigher or weigher_of(self.mission, self._dof_bug),
+        )
         mission = self.mission.needing(~prior.is_frozen)
         return NormalEquations(mission, self.division, prior, state.instrument.parameters_mas, *shared)
 
@@ -156,21 +165,17 @@ def _change_sigma(response: np.ndarray, covariance: np.ndarray) -> float:
 
 
 def primary_equations(
-    item: tuple[Load, np.ndarray], mission: Mission, instrument: InstrumentSolution, weighting: Weighting, dof_bug: bool
+    item: tuple[Load, np.ndarray], mission: Mission, instrument: InstrumentSolution, weigher: Weigher
 ) -> ShardEquations:
     """Fit each source of a shard, and return what that leaves for the instrument."""
     load, astrometry = item
     shard = load(mission)
     equations = linearise(mission, instrument, shard, astrometry, shard.sources["nu_eff"])
-    prior = Prior.none(len(astrometry), N_ASTROMETRIC)
-    if weighting == Weighting.ROBUST:
-        weighed = robust_fit(mission, shard, (equations.along, equations.across), prior, dof_bug)
-    else:
-        weighed = RobustFit(update_sources(equations.along, equations.across, prior, weighting, dof_bug=dof_bug))
-    update = weighed.update
+    fits = weigher.fit(shard, equations.both_ways)
+    update = fits.update
     for rows, fit in ((equations.along, update.along), (equations.across, update.across)):
         unsolved = np.repeat(~update.solved, np.diff(rows.offsets))
         fit.weight[unsolved] = fit.residual_mas[unsolved] = 0
-    sample, fits = ResidualSample.of(shard, update.along), fit_records(shard, equations.along, weighed)
-    findings = _Findings(update.correction, update.covariance, sample, fits)
-    return weighted(equations, update.along, update.across, fixed_sources=False, findings=findings, by_transit=weighed)
+    sample = ResidualSample.of(shard, update.along)
+    findings = _Findings(update.correction, update.covariance, sample, fit_records(shard, fits))
+    return weighted(equations, update.along, update.across, fixed_sources=False, findings=findings, fits=fits)

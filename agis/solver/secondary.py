@@ -14,16 +14,13 @@ from agis.settings.solution import AcceptanceOptions
 from agis.sky.coordinates import DEC, PARALLAX, PARAMETERS, RA, astrometry_of, corrected
 from agis.solver.decisions import acceptance
 from agis.solver.equations.linearising import colour_partials, linearise
-from agis.solver.equations.weighing import RobustFit, robust_fit
+from agis.solver.equations.weighing import SourceFits, Weigher, weigher_of
 from agis.solver.sources.solutions import FIVE_PARAMETERS, POSITION_ONLY, REJECTED, SOLUTION, fit_columns
 from agis.solver.sources.source_update import OUTLIER_DOWNWEIGHT, Prior, SourceRows
 
 # The equations are linear to about 1e-7 of a correction, so a larger one is solved again from its result.
 _LINEAR_RANGE_MAS = 50.0
 _MAX_LINEARISATIONS = 4
-# Too wide to bias anything: it only keeps the fit regular for an instrument without chromaticity.
-_PSEUDO_COLOUR_PRIOR_PER_UM = 100.0
-_COLOUR = 5
 
 
 class _Fit(NamedTuple):
@@ -35,10 +32,16 @@ class _Fit(NamedTuple):
 
 @dataclass(frozen=True)
 class SecondarySolver:
+    """Fits sources one by one, at a fixed instrument. `options` say which kind of solution each gets."""
+
     mission: Mission
     instrument: InstrumentSolution
     options: AcceptanceOptions
     dof_bug: bool = False
+
+    @property
+    def _weigher(self) -> Weigher:
+        return weigher_of(self.mission, self.dof_bug)
 
     def solve(self, shard: Shard, start: np.ndarray | None = None) -> np.ndarray:
         """Return a SOLUTION record for each source.
@@ -62,16 +65,15 @@ class SecondarySolver:
     def _solve_linear(self, shard: Shard, astrometry: np.ndarray) -> _Fit:
         nu_eff = np.nan_to_num(shard.sources["nu_eff"], nan=REFERENCE_NU_EFF_PER_UM)
         equations = linearise(self.mission, self.instrument, shard, astrometry, nu_eff)
-        along, across = rows = equations.along, equations.across
-        if not self.mission.is_chromatic:
-            weighed = robust_fit(self.mission, shard, rows, Prior.none(len(astrometry), 5))
-            colour_shift = colour_error = np.full(len(astrometry), np.nan)
-        else:
+        rows = equations.both_ways
+        if self.mission.is_chromatic:
             by_colour = colour_partials(self.mission, self.instrument, equations)
-            weighed, colour_shift, colour_error = self._fit_with_pseudo_colour(shard, rows, by_colour)
+            fits, colour_shift, colour_error = self._weigher.fit_with_colour(shard, rows, by_colour)
+        else:
+            fits = self._weigher.fit(shard, rows)
+            colour_shift = colour_error = np.full(len(astrometry), np.nan)
 
-        solutions, moved_mas = self._records(shard, astrometry, along, weighed)
-        solutions["astrometric_n_obs_ac"] = np.diff(across.offsets)
+        solutions, moved_mas = self._records(shard, astrometry, fits, equations.across)
         solutions["astrometric_pseudo_colour"] = nu_eff + colour_shift
         solutions["nu_eff_used"] = nu_eff + np.nan_to_num(colour_shift)
         solutions["astrometric_pseudo_colour_error"] = colour_error
@@ -86,50 +88,21 @@ class SecondarySolver:
         solutions["nu_eff_used"][failed] = nu_eff[failed]
         return _Fit(solutions, moved_mas)
 
-    def _fit_with_pseudo_colour(
-        self, shard: Shard, rows: tuple[SourceRows, SourceRows], by_colour: list[np.ndarray]
-    ) -> tuple[RobustFit, np.ndarray, np.ndarray]:
-        """Solve for the colour as a sixth parameter. Returns the five's fit, the change of colour and its error."""
-        prior = Prior.none(len(shard.sources), 6)
-        prior.weight[:, _COLOUR] = _PSEUDO_COLOUR_PRIOR_PER_UM**-2
-        along, across = (each.with_parameter(slope) for each, slope in zip(rows, by_colour, strict=True))
-        weighed = robust_fit(self.mission, shard, (along, across), prior, self.dof_bug)
-        first = weighed.update
-        shift, error = first.correction[:, _COLOUR], first.errors[:, _COLOUR]
-        if weighed.fits:
-            five = first._replace(correction=first.correction[:, :5], covariance=first.covariance[:, :5, :5])
-            return weighed._replace(update=five), shift, error
-
-        # The paper solves the five again with that colour.
-        along, across = (
-            each._replace(residual_mas=each.residual_mas - slope * np.repeat(shift, np.diff(each.offsets)))
-            for each, slope in zip(rows, by_colour, strict=True)
-        )
-        second = robust_fit(self.mission, shard, (along, across), Prior.none(len(shift), 5), self.dof_bug).update
-        # The colour came from the same observations, so its uncertainty belongs in the errors.
-        drag = first.covariance[:, :_COLOUR, _COLOUR] / error[:, None]
-        return (
-            RobustFit(second._replace(covariance=second.covariance + drag[:, :, None] * drag[:, None, :])),
-            shift,
-            error,
-        )
-
     def _fall_back(self, shard: Shard, astrometry: np.ndarray, along: SourceRows, across: SourceRows) -> _Fit:
         """Solve with priors of no parallax and no motion, and with the photometric colour if there is one."""
         mean = -astrometry
         mean[:, [RA, DEC]] = 0
         prior = Prior(mean, acceptance.fall_back_sigmas(shard.sources) ** -2)
-        weighed = robust_fit(self.mission, shard, (along, across), prior, self.dof_bug)
-        fit = self._records(shard, astrometry, along, weighed)
+        fit = self._records(shard, astrometry, self._weigher.fit(shard, (along, across), prior), across)
         solutions = fit.solutions
-        solutions["astrometric_n_obs_ac"] = np.diff(across.offsets)
         solutions["astrometric_pseudo_colour"] = solutions["astrometric_pseudo_colour_error"] = np.nan
         accepted = acceptance.accepts_position(solutions, self.options)
         solutions["astrometric_params_solved"] = np.where(accepted, POSITION_ONLY, REJECTED)
         return fit
 
-    def _records(self, shard: Shard, astrometry: np.ndarray, along: SourceRows, weighed: RobustFit) -> _Fit:
-        n_sources, observations, update = len(astrometry), shard.observations, weighed.update
+    def _records(self, shard: Shard, astrometry: np.ndarray, fits: SourceFits, across: SourceRows) -> _Fit:
+        n_sources, observations = len(astrometry), shard.observations
+        along, update = fits.along, fits.update
         solutions = np.zeros(n_sources, dtype=SOLUTION)
         solutions["source_id"] = shard.sources["source_id"]
         columns = dict(zip(PARAMETERS, corrected(astrometry, update.correction).T, strict=True))
@@ -138,7 +111,8 @@ class SecondarySolver:
 
         counts = np.where(np.diff(along.offsets) > 0, np.diff(along.offsets), np.nan)
         good = update.along.downweight >= OUTLIER_DOWNWEIGHT
-        solutions["astrometric_weight_al"] = weighed.total_weight(along) / counts
+        solutions["astrometric_n_obs_ac"] = np.diff(across.offsets)
+        solutions["astrometric_weight_al"] = fits.total_weight() / counts
         solutions["mean_varpi_factor_al"] = sums_of(along.offsets, along.design[PARALLAX]) / counts
         solutions["astrometric_matched_observations"] = _count_transits(observations, n_sources)
         solutions["visibility_periods_used"] = acceptance.visibility_periods(

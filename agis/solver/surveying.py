@@ -14,7 +14,7 @@ from agis.instrument.noise_model import NoiseModel
 from agis.instrument.observations import Shard
 from agis.settings.solution import SolutionOptions
 from agis.solver.equations.linearising import linearise, variances_mas2
-from agis.solver.equations.weighing import robust_fit, transits_of
+from agis.solver.equations.weighing import weigher_of
 from agis.solver.global_solution.excess_attitude_noise import (
     Residuals,
     along_and_across,
@@ -27,7 +27,6 @@ from agis.solver.scrutiny.bright_frame import BrightFrame, bright_frame, is_tyin
 from agis.solver.scrutiny.fitted import Item, PostFit, Primaries, Surveyed
 from agis.solver.scrutiny.held_out_stars import HeldOutBand, by_band, star_scatters
 from agis.solver.scrutiny.search import Pattern, cell_sums, find_patterns
-from agis.solver.sources.source_update import Prior
 
 _MOST_REFITS, _PASSES_PER_REFIT = 3, 2
 # A stretch bends the solution, and so makes weaker ones beside it. Those wait for the next round.
@@ -84,10 +83,8 @@ def _by_papers_weights(
     post_fits = []
     for load, astrometry in items:
         shard = load(mission)
-        rows = linearise(mission, instrument, shard, astrometry, shard.sources["nu_eff"])[:2]
-        post_fits.append(
-            PostFit.of(load, robust_fit(mission, shard, rows, Prior.none(len(astrometry), 5), dof_bug).update)
-        )
+        rows = linearise(mission, instrument, shard, astrometry, shard.sources["nu_eff"]).both_ways
+        post_fits.append(PostFit.of(load, weigher_of(mission, dof_bug).fit(shard, rows).update))
     return Surveyed([], post_fits)
 
 
@@ -96,10 +93,8 @@ def _weighed_anew(surveyed: Surveyed, mission: Mission) -> Iterator[tuple[Residu
     for load, *residual_mas in surveyed.post_fits:
         shard = load(mission)
         variance_mas2 = variances_mas2(mission, shard, shard.observations.across_rows)
-        for own, transits in zip(
-            variance_mas2, transits_of(mission, shard) if mission.noise_model else (), strict=False
-        ):
-            own += transits.per_row(transits.shared_mas2)
+        for own, shared_mas2 in zip(variance_mas2, weigher_of(mission).shared_variances_mas2(shard), strict=True):
+            own += shared_mas2
         yield along_and_across(shard, [each.astype(np.float64) for each in residual_mas], variance_mas2)
 
 

@@ -21,13 +21,12 @@ from ...models.schema.steps import SOLVED, STEPS, AnyStep, Status, Step
 from ...tasks.covariance import draw_errors
 from ...tasks.support.context import Run
 from ...tasks.validation import report_on
-from ..epoch_fit import FIT_STEPS
+from ..epoch_fit import two_steps
 from ..execution import TERMINAL, agis_flow, attended, executing, resources_of, show_in_the_ui, who_asked
-from ..solution import SEVEN_STEPS, StepChoice
+from ..solution import StepChoice, seven_steps
 from ..storage import Storage
 from ..ui import pages
 
-_TASKS = SEVEN_STEPS | FIT_STEPS
 _NOTHING_CHANGED = "The code, its libraries and the processor are the same."
 
 
@@ -77,6 +76,7 @@ def _compute_again(storage: Storage, record: Row, steps: Sequence[AnyStep], adop
     with storage.catalogue.begin() as db:
         copy_id = replaying.make_copy(db, record, runs.steps_of(record)[: steps[0].number - 1])
         number = executions.claim(db, copy_id, flow_run.id)
+    all_steps = two_steps if record.kind == runs.FIT else seven_steps
     try:
         with executing(storage, copy_id, number, TERMINAL.get()) as copy:
             for step in steps:
@@ -84,7 +84,7 @@ def _compute_again(storage: Storage, record: Row, steps: Sequence[AnyStep], adop
                     # A reused step was computed under an ancestor's settings, and may depend on all of them.
                     runs.change_run(db, copy_id, settings=runs.maker_of(db, record, step).settings)
                     seals.seal_small(db, copy_id, Besides.REQUEST)
-                _TASKS[step](Run(copy_id, number, copy.resources))
+                all_steps(Run(copy_id, number, copy.resources, only_step=step))
                 with storage.catalogue.begin() as db:
                     if differing := replaying.differing_tables(db, record, copy_id, step):
                         raise AgisError(

@@ -86,13 +86,20 @@ def load_kept(db: Connection, store: ArrayStore, run_id: int) -> Kept:
     return Kept(manifest, store, stored_tables(db, run_id), load_correctors(db, run_id))
 
 
-def load_mission(db: Connection, store: ArrayStore, run_id: int) -> Mission:
-    """Rebuild a run's mission from what steps 1 and 2 kept; the delivery itself is no longer needed."""
+def load_first_mission(db: Connection, store: ArrayStore, run_id: int) -> Mission:
+    """Rebuild a run's mission from what step 1 kept; the delivery itself is no longer needed."""
     run = find_run(db, run_id)
-    settings = Settings.stored(run.settings)
-    mission = kind_of_run(run).mission(load_kept(db, store, run_id), settings)
-    model = load_noise_model(db, run_id) if settings.weights.uses_noise_model else None
+    return kind_of_run(run).mission(load_kept(db, store, run_id), Settings.stored(run.settings))
+
+
+def with_stored_noise(db: Connection, run_id: int, mission: Mission) -> Mission:
+    """Return a run's first mission with the noise that step 2 has found."""
+    model = None if mission.noise_model is None else load_noise_model(db, run_id)
     return mission.with_noise(load_noise(db, run_id)).with_noise_model(model)
+
+
+def load_mission(db: Connection, store: ArrayStore, run_id: int) -> Mission:
+    return with_stored_noise(db, run_id, load_first_mission(db, store, run_id))
 
 
 def listed_files() -> Subquery:

@@ -5,7 +5,7 @@ import tempfile
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -20,17 +20,18 @@ from agis.kinds.kind import DeliveryKind
 from agis.parallel.block_store import Budget
 from agis.parallel.division import Division, usual_groups
 from agis.parallel.quota import usable_memory_bytes
-from agis.parallel.workers import Workers
+from agis.parallel.workers import Threads, Workers
 from agis.progress import Progress
 from agis.settings.file import Settings
-from agis.solver.gathering import Gatherer, StoredSky
+from agis.solver.gathering import StoredSky
 
 from ...models.records import executions, inputs, runs
 from ...models.records.watch import Watch
-from ...models.schema.steps import Stage
+from ...models.schema.steps import AnyStep, Stage
 
 # What a run and its embedded services take besides a pass's equations.
 _OTHER_MEMORY_BYTES = 2.6 * 2**30
+_BYTES_PER_THREAD, _MOST_SPARE_THREADS = 2**29, 2
 
 
 @dataclass(frozen=True)
@@ -44,10 +45,10 @@ class Resources:
 
 
 class Run:
-    """One run, and what has been loaded for it so far. Nothing here changes once its step is done."""
+    """One run in this process. With `only_step`, a flow passes over all its other steps."""
 
-    def __init__(self, run_id: int, execution: int, resources: Resources) -> None:
-        self.id, self.execution, self.resources = run_id, execution, resources
+    def __init__(self, run_id: int, execution: int, resources: Resources, only_step: AnyStep | None = None) -> None:
+        self.id, self.execution, self.resources, self.only_step = run_id, execution, resources, only_step
         self.catalogue, self.store = resources.catalogue, resources.store
         self.workers, self.progress = resources.workers, resources.progress
         with self.catalogue.connect() as db:
@@ -68,22 +69,23 @@ class Run:
 
     @cached_property
     def mission(self) -> Mission:
+        """The mission as step 1 has left it, without noise. It lays out the parameters of every stage."""
         with self.catalogue.connect() as db:
-            return inputs.load_mission(db, self.store, self.id)
+            return inputs.load_first_mission(db, self.store, self.id)
 
     @cached_property
     def sky(self) -> StoredSky:
         with self.catalogue.connect() as db:
             return inputs.load_sky(db, self.store, self.id)
 
+    def forget_copies(self) -> None:
+        """Go back to the catalogue and the store, as a temporary copy may be damaged."""
+        self.copies.clear()
+        vars(self).pop("sky", None)
+
     @property
     def kind(self) -> DeliveryKind:
         return runs.kind_of_run(self.record)
-
-    @cached_property
-    def stored_tables(self) -> dict[str, str]:
-        with self.catalogue.connect() as db:
-            return inputs.stored_tables(db, self.id)
 
     @property
     def memory_bytes(self) -> float:
@@ -99,8 +101,11 @@ class Run:
         n_groups = storage.groups or usual_groups(n_observations, mission.n_parameters, storage.group_size)
         return Division(self.workers, n_groups, budget)
 
-    def gatherer(self, scratch: ArrayStore) -> Gatherer:
-        return Gatherer(self.sky, self.mission, self.workers, scratch)
+    def workers_for_the_disk(self) -> AbstractContextManager[Workers]:
+        """Lend workers for work that often waits for the disk. Spare threads fill the waits, if there is memory."""
+        if not isinstance(self.workers, Threads):
+            return nullcontext(self.workers)
+        return Threads(self.workers.count + min(int(self.memory_bytes // _BYTES_PER_THREAD), _MOST_SPARE_THREADS))
 
     @contextmanager
     def scratch(self, purpose: str = "scratch") -> Iterator[ScratchStore]:

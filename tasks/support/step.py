@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import wraps
-from typing import Any, NamedTuple
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import psutil
 from prefect import Task, get_run_logger, task
@@ -16,6 +16,7 @@ from sqlalchemy.exc import DBAPIError
 from agis.errors import AgisError, describe
 from agis.kinds.summaries import Summary
 from agis.parallel.allocator import give_back_memory
+from agis.parallel.workers import Result
 
 from ...models.records import executions, runs
 from ...models.schema.steps import AnyStep, Status
@@ -38,15 +39,35 @@ class Outcome(NamedTuple):
     conclude: Callable[[Connection], None] = lambda db: None  # ends the run, once its last step is sealed
 
 
+class Product:
+    """What a step has stored for a run. Its subclasses read the parts that later steps need."""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+
+    def read(self, load: Callable[..., Result], *more: Any) -> Result:
+        """Return `load(connection, run's id, *more)`."""
+        with self.run.catalogue.connect() as db:
+            return load(db, self.run.id, *more)
+
+
+Made = TypeVar("Made", bound=Product)
+Inputs = ParamSpec("Inputs")
+
+
 def _may_pass(task: Task, task_run: TaskRun, state: State) -> bool:
     """Bad input and a failed solution would only fail again."""
     return not isinstance(state.data, AgisError)
 
 
-def step(which: AnyStep) -> Callable[[Callable[[Run], Outcome]], Callable[[Run], None]]:
-    def decorate(work: Callable[[Run], Outcome]) -> Callable[[Run], None]:
+def step(
+    which: AnyStep, makes: type[Made]
+) -> Callable[[Callable[Concatenate[Run, Inputs], Outcome]], Callable[Concatenate[Run, Inputs], Made]]:
+    """Make `work(run, *products)` a step, which is done unless it has been, and returns its own product."""
+
+    def decorate(work: Callable[Concatenate[Run, Inputs], Outcome]) -> Callable[Concatenate[Run, Inputs], Made]:
         @wraps(work)
-        def as_task(run: Run) -> None:
+        def as_task(run: Run, /, *products: Inputs.args, **named: Inputs.kwargs) -> Made:
             delays_s = list(run.settings.retries.delays_s)
 
             # The run is closed over: it holds connections, which must not become task parameters.
@@ -60,16 +81,18 @@ def step(which: AnyStep) -> Callable[[Callable[[Run], Outcome]], Callable[[Run],
                 **UNCACHED,
             )
             def attempt_step() -> None:
-                _attempt(run, which, work)
+                _attempt(run, which, lambda: work(run, *products, **named))
 
-            attempt_step()
+            if run.only_step in (None, which):
+                attempt_step()
+            return makes(run)
 
         return as_task
 
     return decorate
 
 
-def _attempt(run: Run, which: AnyStep, work: Callable[[Run], Outcome]) -> None:
+def _attempt(run: Run, which: AnyStep, work: Callable[[], Outcome]) -> None:
     with run.catalogue.connect() as db:
         if runs.is_done(db, run.id, which):
             get_run_logger().info("Already done.")
@@ -91,7 +114,7 @@ def _attempt(run: Run, which: AnyStep, work: Callable[[Run], Outcome]) -> None:
 
     try:
         with every(_MEMORY_SAMPLE_S, sample_memory):
-            outcome = work(run)
+            outcome = work()
             with run.writing() as db:
                 # Whatever the step has read of the small tables must still be as it was written.
                 run.watch.check(db)
@@ -100,7 +123,7 @@ def _attempt(run: Run, which: AnyStep, work: Callable[[Run], Outcome]) -> None:
                 run.watch.seal(db, which)
                 outcome.conclude(db)
     except Exception as error:
-        run.copies.clear()  # as one of them may be what is damaged
+        run.forget_copies()
         if not isinstance(error, AgisError):
             get_run_logger().error("%s\n%s", describe(error), own_frames(error))
         # If the catalogue is what failed, the first error is still the one to tell.

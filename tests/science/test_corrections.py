@@ -22,6 +22,7 @@ from agis.numerics.spline import Knots, band_times
 from agis.sky.coordinates import astrometry_of, difference, triad
 from agis.sky.frame import Frame
 from agis.solver.equations.linearising import linearise
+from agis.solver.equations.weighing import ByThePaper
 from agis.solver.global_solution.normal_kernels import NO_VALUES, reduce_block
 from agis.solver.primary import primary_equations
 from agis.solver.sources.source_update import Weighting
@@ -82,7 +83,7 @@ def test_the_rows_are_the_derivatives_of_the_residuals(flawed):
         linearise(mission, nominal._replace(parameters_mas=each), shard, astrometry, None).along
         for each in (0 * step, step)
     )
-    block = primary_equations((lambda _: shard, astrometry), mission, nominal, Weighting.GIVEN, False).block
+    block = primary_equations((lambda _: shard, astrometry), mission, nominal, ByThePaper(Weighting.GIVEN)).block
     reduced = reduce_block(block, mission.layout, mission.tables(step), NO_VALUES, mission.empty_sums())
     for source in range(10):
         own = slice(*before.offsets[source : source + 2])

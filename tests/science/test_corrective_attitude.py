@@ -14,7 +14,7 @@ from agis.simulation.simulate import true_mission
 from agis.sky.coordinates import astrometry_of
 from agis.solver.equations.linearising import linearise
 
-from ..support import PAPERS_WEIGHTS, Ingestion, InMemoryRun, converge, simulated_run
+from ..support import PAPERS_WEIGHTS, Ingestion, InMemoryRun, simulated_run
 
 SHAKEN = {"simulation": {"sources": 4000, "clanks": 800, "hits": 6, "noisy_intervals": 4}}
 
@@ -98,9 +98,7 @@ def test_noisy_spells_are_left_out_and_step_6_recovers_them(shaken):
     assert not mission.timeline.is_regular(intervals.midpoints(spells_ns)).any()
     assert intervals.duration_ns(mission.noise.left_out_ns) < 3 * intervals.duration_ns(spells_ns)
 
-    solver = shaken.regenerator()
-    regenerated, _ = converge(solver, shaken.instrument)
-    bins = solver.noise(regenerated).bins
+    _, regenerated, (bins,), _ = shaken.regenerated()
     inside = intervals.contains(spells_ns, bins["start_tcb"]) & intervals.contains(spells_ns, bins["end_tcb"])
     assert np.median(bins["noise_al"][inside]) == pytest.approx(5, rel=0.15)
     beside = ~intervals.contains(spells_ns, bins["start_tcb"]) & ~intervals.contains(spells_ns, bins["end_tcb"])

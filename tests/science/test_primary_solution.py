@@ -16,6 +16,7 @@ from agis.parallel.workers import Threads
 from agis.settings.file import load_settings
 from agis.sky.coordinates import astrometry_of, difference
 from agis.solver.equations.linearising import linearise
+from agis.solver.gathering import loaded
 from agis.solver.global_solution.conjugate_gradients import descend
 from agis.solver.global_solution.global_errors import global_errors_mas
 from agis.solver.global_solution.normal_equations import NormalEquations, weighted
@@ -180,9 +181,8 @@ def test_a_solution_is_carried_over_to_other_knots_and_granules(small_run):
 def test_step_6_brings_the_excluded_interval_down_to_the_noise(tmp_path):
     config = {"simulation": SMALL["simulation"] | {"sources": 2000, "binary_share": 0}}
     run = simulated_run(tmp_path, config)
-    mission, solver = run.mission, run.regenerator()
+    mission, (solver, regenerated, *_) = run.mission, run.regenerated()
     fixed = [(load(mission), own) for load, own in solver.shards]
-    regenerated, _ = converge(solver, run.instrument)
 
     def scatter(instrument, direction):
         rows = [
@@ -213,10 +213,31 @@ def test_primaries_are_copied_only_if_they_are_few_and_have_their_regular_observ
     small_run, tmp_path, stride, is_copied
 ):
     chosen, mission = small_run.placed.take(slice(1, None, stride)), small_run.mission
-    parts = small_run.gatherer._replace(scratch=ScratchStore(tmp_path)).regular(chosen, small_run.settings.storage)
+    parts = small_run.bench.gatherer._replace(scratch=ScratchStore(tmp_path)).regular(
+        chosen, small_run.settings.storage
+    )
     assert any(tmp_path.iterdir()) == is_copied
     whole = Shard.joined(small_run.shards)
     is_chosen = np.isin(whole.sources["source_id"], chosen.sources["source_id"])
     expected = whole.with_sources(is_chosen, mission.timeline.is_regular(whole.observations.time_ns))
     np.testing.assert_equal(Shard.joined([each.load(mission) for each in parts]).observations, expected.observations)
     assert sum(each.n_observations for each in parts) == pytest.approx(len(expected.observations.mu), rel=0.06)
+
+
+def test_an_extract_gives_its_sources_the_observations_of_the_store_and_others_are_not_read_from_it(
+    small_run, tmp_path
+):
+    placed, mission, sky = small_run.placed, small_run.mission, small_run.sky
+    gatherer = small_run.bench.gatherer._replace(scratch=ScratchStore(tmp_path))
+    assert not gatherer.extract(placed.take(slice(None, None, 5)), 20).parts
+    extract = gatherer.extract(placed.take(slice(None, None, 12)), 20)
+    assert len(extract.parts) > 2
+
+    def read(sky, stride):
+        return loaded(sky.loads(placed.take(slice(None, None, stride))), mission)
+
+    without_store = sky._replace(store=ScratchStore(tmp_path / "absent"), extract=extract)
+    np.testing.assert_equal(read(without_store, 36), read(sky, 36))
+    np.testing.assert_equal(read(sky._replace(extract=extract), 6), read(sky, 6))
+    with pytest.raises(OSError, match="is missing"):
+        read(without_store, 6)

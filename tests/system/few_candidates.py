@@ -3,7 +3,9 @@
 import sys
 
 from agis.cli.main import main
+from agis.solver import gathering
 from agis.solver.decisions import candidates
 
 candidates._FEWEST_SOURCES, candidates._FEWEST_PER_CANDIDATE = 0, 1
+gathering._MOST_EXTRACTED_SHARE = 1
 sys.exit(main())

@@ -17,14 +17,14 @@ ROOT = Path(__file__).parents[2]
 MAPPED = ["migrations", "models", "services", "tasks", "flows", "cli"]
 SCIENCE = [
     *("constants", "errors", "progress", "numerics", "parallel", "sky", "formats", "settings", "instrument", "solver"),
-    *("published", "delivery", "epochs", "orbits", "validation", "kinds", "forecast", "simulation"),
+    *("published", "delivery", "epochs", "orbits", "validation", "kinds", "steps", "forecast", "simulation"),
 ]
 # Within each of these packages, a part may import only the parts before it.
 ORDERS = {
     "agis": SCIENCE + MAPPED,
     "agis.solver": [
         *("sources", "equations", "global_solution", "scrutiny", "errors", "decisions"),
-        *("precompiling", "gathering", "provisional", "secondary", "primary", "problem", "surveying", "regeneration"),
+        *("precompiling", "gathering", "secondary", "primary", "problem", "surveying", "regeneration"),
     ],
     "agis.models": ["schema", "records", "integrity", "operations", "exporting"],
 }

@@ -19,6 +19,7 @@ from agis.instrument.gaia.scanning_law import (
     sun_longitude_rad,
 )
 from agis.instrument.spin import SunGeometry
+from agis.numerics.search import count_edges_up_to
 
 _STEP_NS = NS_PER_DAY // 12
 _RESET_NODES_NS = np.sort(np.r_[PHASE_RESETS_NS, PHASE_RESETS_NS - NS_PER_S // 1000])
@@ -52,10 +53,8 @@ def _table() -> _Table:
 def _interpolated(values: np.ndarray, seconds: np.ndarray) -> np.ndarray:
     nodes = _table().seconds
     # Each reset adds two nodes to the even ones, and counting them is far quicker than a search.
-    before = (seconds // (_STEP_NS / NS_PER_S)).astype(np.int64) + np.searchsorted(
-        _RESET_NODES_S, seconds, side="right"
-    )
-    before = np.clip(before, 0, len(nodes) - 2)
+    even = np.floor(seconds / (_STEP_NS / NS_PER_S)).astype(np.int64)
+    before = np.clip(even + count_edges_up_to(_RESET_NODES_S, seconds), 0, len(nodes) - 2)
     early, late = values.take(before, axis=-1), values.take(before + 1, axis=-1)
     return early + (late - early) * ((seconds - nodes[before]) / (nodes[before + 1] - nodes[before]))
 

@@ -55,11 +55,10 @@ def time_checks(
     }
     for axis in get_args(TimeAxis):
         spans[f"timeline.{axis}"] = np.array(getattr(timeline, axis))[None, [0, -1]]
-    # In the usual case, one search clears all times.
-    common_ns = np.array([[-(2**62), 2**62]])
-    for spans_ns in spans.values():
-        common_ns = intervals.without(common_ns, intervals.without(common_ns, spans_ns))
-    if not intervals.contains(common_ns, time_ns).all():
+    # The extremes clear a span without holes, which spares a search for every time.
+    first_ns, last_ns = time_ns.min(initial=2**62), time_ns.max(initial=-(2**62))
+    with_holes = (each for each in spans.values() if len(each) != 1 or first_ns < each[0, 0] or last_ns > each[0, 1])
+    if not all(intervals.contains(spans_ns, time_ns).all() for spans_ns in with_holes):
         never_used = timeline.is_in_gap(time_ns)
         for what, spans_ns in spans.items():
             yield never_used | intervals.contains(spans_ns, time_ns), f"is outside the span of {what}"

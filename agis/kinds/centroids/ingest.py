@@ -30,6 +30,7 @@ from agis.kinds.kind import Correctors, Ingested, totals_of
 from agis.numerics.groups import run_starts
 from agis.numerics.search import count_edges_up_to
 from agis.numerics.spline import Knots
+from agis.parallel.division import Division
 from agis.settings.solution import SolutionOptions
 from agis.solver.gathering import StoredShard
 from agis.solver.problem import Divide
@@ -116,7 +117,7 @@ def ingest(sorting: Sorting, settings: SolutionOptions, divide: Divide) -> Inges
         givers = RateGivers.of(mission, by_magnitude, settings.corrective)
         loaders = givers.loaders(partial(_giving_rates, store, sorting.plan, mission.timeline, givers), shards)
         division = divide(mission, int(by_magnitude[-1]))
-        division = division._replace(budget=division.budget._replace(folder=sorting.plan.folder))
+        division = Division(sorting.workers, division.n_groups, division.budget._replace(folder=sorting.plan.folder))
         corrective = derive_corrective(mission, division, loaders, givers.n_observations, settings.corrective)
 
     stored = tables.put_in(store) | store_rest(store, corrective) | {"coverage": store.put({"observations": coverage})}

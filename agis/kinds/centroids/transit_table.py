@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from agis.delivery.spool import PLACE, in_one_piece, taken
+from agis.delivery.spool import PLACE, taken
+from agis.formats.records import in_one_piece
 from agis.instrument.focal_plane import FocalPlane
 from agis.instrument.observations import Observations
 from agis.numerics.groups import rows_of, run_starts, spans

@@ -78,10 +78,11 @@ def corrections(mission: Mission, solution: InstrumentSolution, shard: Shard) ->
     )
 
     attitude_mas, calibration_mas, spin_mas = mission.parts(solution.parameters_mas)
-    # Turning the sky moves every image along scan by the turn's component about the spin axis.
-    turn_mas = solution.frame.orientation_mas[:, None] + np.outer(solution.frame.spin_mas_per_year, bundles["years"])
-    correction_mas = np.repeat(np.sum(turn_mas * mission.spin_axis(timing.middle_ns), axis=0), counts)
-    correction_mas += solution.parallax_shift_mas * shard.columns["parallax_factor_al"]
+    correction_mas = shard.columns["parallax_factor_al"].astype(np.float64) * solution.parallax_shift_mas
+    if np.any(frame := solution.frame):
+        # Turning the sky moves every image along scan by the turn's component about the spin axis.
+        turn_mas = frame.orientation_mas[:, None] + np.outer(frame.spin_mas_per_year, bundles["years"])
+        correction_mas += np.repeat(np.sum(turn_mas * mission.spin_axis(timing.middle_ns), axis=0), counts)
     if solution.parameters_mas.any():
         correction_mas += mission.knots.values(attitude_mas[:, ALONG_SCAN_AXIS], observations.time_ns)
         tables = offset_tables(mission.calibration, calibration_mas, mission.spin.table(spin_mas))

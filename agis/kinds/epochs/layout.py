@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from agis.formats.records import in_one_piece
 from agis.formats.writing import with_units
 from agis.settings.effects import ColumnFactor, Effect
 
@@ -90,7 +91,7 @@ def is_per_ccd(column: pa.Array | pa.ChunkedArray) -> bool:
 
 def elements_of(rows: pa.Table, name: str) -> pa.Array:
     """Return a column's ten elements for each row, or its one."""
-    column = rows[name].chunk(0) if rows[name].num_chunks == 1 else rows[name].combine_chunks()
+    column = in_one_piece(rows[name])
     return column.flatten() if is_per_ccd(column) else column
 
 

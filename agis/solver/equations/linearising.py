@@ -19,6 +19,10 @@ class Equations(NamedTuple):
     instrument: Rows
     measured: np.ndarray  # the observations that give the across-scan equations
 
+    @property
+    def both_ways(self) -> tuple[SourceRows, SourceRows]:
+        return self.along, self.across
+
 
 def linearise(
     mission: Mission, solution: InstrumentSolution, shard: Shard, astrometry: np.ndarray, nu_eff: np.ndarray

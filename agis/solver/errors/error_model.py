@@ -10,13 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from agis.instrument.observations import Shard
-from agis.numerics.groups import sums_of
 from agis.numerics.statistics import band_edges
-from agis.solver.equations.weighing import RobustFit
+from agis.solver.equations.weighing import SourceFits
 from agis.solver.errors.draws import common_turn, draw, leverage_on_means
 from agis.solver.global_solution.normal_equations import NormalEquations
 from agis.solver.sources.solutions import ERRORS
-from agis.solver.sources.source_update import SourceRows
 
 _BAND_MAG, _FEWEST_IN_BAND, _MOST_BANDS_WORTH = 1.0, 150, 12
 _TOLERANCE_UAS, _MOST_ITERATIONS = 1.0, 25
@@ -59,14 +57,11 @@ class ErrorModel(NamedTuple):
         return solutions
 
 
-def fit_records(shard: Shard, along: SourceRows, weighed: RobustFit) -> np.ndarray:
+def fit_records(shard: Shard, fits: SourceFits) -> np.ndarray:
     records = np.zeros(len(shard.sources), FIT)
     records["g_mag"] = shard.sources["phot_g_mean_mag"]
-    records["mean_weight"] = weighed.total_weight(along) / np.maximum(np.diff(along.offsets), 1)
-    if weighed.fits:
-        offsets, fit = weighed.transits[0].offsets, weighed.fits[0]
-        records["chi2"] = sums_of(offsets, fit.weight * fit.mean_mas**2)
-        records["nu"] = sums_of(offsets, fit.downweight * (1 - fit.leverage))
+    records["mean_weight"] = fits.total_weight() / np.maximum(np.diff(fits.along.offsets), 1)
+    records["chi2"], records["nu"] = fits.misfit_of_means()
     return records
 
 

@@ -11,10 +11,9 @@ from agis.instrument.observations import Shard
 from agis.sky.coordinates import astrometry_of
 from agis.sky.frame import Frame
 from agis.solver.equations.linearising import linearise
-from agis.solver.equations.weighing import robust_fit
+from agis.solver.equations.weighing import weigher_of
 from agis.solver.global_solution.normal_equations import weighted
-from agis.solver.global_solution.normal_kernels import N_ASTROMETRIC, NO_SUMS, NO_VALUES, reduce_block
-from agis.solver.sources.source_update import Prior
+from agis.solver.global_solution.normal_kernels import NO_SUMS, NO_VALUES, reduce_block
 
 _MOST_DRAWS = 1024
 
@@ -48,8 +47,8 @@ def responses_mas(
     """Return what each draw's step does to a shard's solutions, less its turn, as (source, parameter, draw)."""
     shard = shard.with_observations(mission.timeline.is_regular(shard.observations.time_ns))
     equations = linearise(mission, instrument, shard, astrometry_of(solutions), solutions["nu_eff_used"])
-    weighed = robust_fit(mission, shard, (equations.along, equations.across), Prior.none(len(solutions), N_ASTROMETRIC))
-    block = weighted(equations, weighed.update.along, weighed.update.across, False, by_transit=weighed).block
+    fits = weigher_of(mission).fit(shard, equations.both_ways)
+    block = weighted(equations, fits.update.along, fits.update.across, fixed_sources=False, fits=fits).block
     changes_mas = [
         reduce_block(block, mission.layout, mission.tables(step_mas), NO_VALUES, NO_SUMS).correction
         + turn.change_mas(astrometry_of(solutions))

@@ -17,7 +17,7 @@ _MOTION = slice(PARALLAX, None)
 _CLIP_SIGMA, _ROUNDS = 4.0, 50
 
 
-class RobustFit(NamedTuple):
+class _LinearFit(NamedTuple):
     gains: np.ndarray  # (unknown, source, value): what each value adds to each unknown
     used: np.ndarray
     dispersion: np.ndarray  # of each of the three values, beyond their errors
@@ -34,7 +34,7 @@ class Mean(NamedTuple):
     n_quasars: int
 
 
-def _robust_fit(design: np.ndarray, values: np.ndarray, variance: np.ndarray, allowed: np.ndarray) -> RobustFit:
+def _robust_fit(design: np.ndarray, values: np.ndarray, variance: np.ndarray, allowed: np.ndarray) -> _LinearFit:
     """Fit (source, value, unknown) with a dispersion for each value. An outlier in one value is left out of all.
 
     It starts from the median and the plain scatter, so that no precise interloper can lead it astray.
@@ -55,7 +55,7 @@ def _robust_fit(design: np.ndarray, values: np.ndarray, variance: np.ndarray, al
         # A step of Fisher's scoring. It is damped, so that the clipping follows a shrinking dispersion gradually.
         excess = np.sum(weight**2 * left**2 - weight * freedom, axis=0) / np.sum(weight**2, axis=0)
         dispersion2 = np.maximum(dispersion2 + excess, dispersion2 / 2)
-    return RobustFit(gains, used, np.sqrt(np.where(dispersion2 > 1e-6 * variance.min(axis=0), dispersion2, 0)))
+    return _LinearFit(gains, used, np.sqrt(np.where(dispersion2 > 1e-6 * variance.min(axis=0), dispersion2, 0)))
 
 
 def _frame_design(astrometry: np.ndarray, ties_parallax: bool) -> np.ndarray:

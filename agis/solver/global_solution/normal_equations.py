@@ -11,13 +11,12 @@ from agis.instrument.mission import Mission
 from agis.instrument.rows import Tables
 from agis.numerics.groups import sums_of
 from agis.numerics.lanes import WIDTH
-from agis.numerics.search import count_edges_up_to
 from agis.parallel.block_store import BlockStore, Budget
 from agis.parallel.division import Division
 from agis.parallel.tree_sum import Sums
 from agis.sky.coordinates import PARALLAX
 from agis.solver.equations.linearising import Equations
-from agis.solver.equations.weighing import RobustFit
+from agis.solver.equations.weighing import SourceFits
 from agis.solver.global_solution.diagonal_blocks import DiagonalBlocks
 from agis.solver.global_solution.normal_kernels import (
     N_ASTROMETRIC,
@@ -31,8 +30,6 @@ from agis.solver.global_solution.normal_kernels import (
 from agis.solver.global_solution.parameter_prior import ParameterPrior
 from agis.solver.global_solution.preconditioner import Preconditioner
 from agis.solver.sources.source_update import RowFit
-from agis.solver.sources.transit_means import Transits
-from agis.solver.sources.transit_update import TransitFit
 
 # What float32 can tell from nothing, and from all.
 _LEAST_SHARE, _MOST_SHARE, _LEAST_WEIGHT = 1e-6, 1 - 1e-4, 1e-20
@@ -54,16 +51,17 @@ def weighted(
     across: RowFit,
     fixed_sources: bool,
     findings: Any = None,
-    by_transit: RobustFit | None = None,
+    fits: SourceFits | None = None,
 ) -> ShardEquations:
+    """Round a shard's equations to a block, with the weights of these rows and any errors that `fits` has shared."""
     # Smaller weights would be denormal numbers, which are slow.
     weight = PerEquation(*((fit.weight * (fit.weight > _LEAST_WEIGHT)).astype(np.float32) for fit in (along, across)))
     block = Block(
         equations.instrument, weight, np.zeros((len(equations.along.offsets) - 1, N_ASTROMETRIC, N_ASTROMETRIC))
     )
-    if by_transit and by_transit.fits:
-        parts = zip(block.bundle_offsets, weight, by_transit.transits, by_transit.fits, strict=True)
-        block = block._replace(shared=PerEquation(*(_shared(*part) for part in parts)))
+    offsets = block.bundle_offsets
+    if fits and (shares := fits.shared_shares([each[:-1] for each in offsets])):
+        block = block._replace(shared=PerEquation(*map(_shared, offsets, weight, shares)))
     if not fixed_sources:
         fill_source_covariance(block, np.empty(WIDTH * N_ASTROMETRIC**2))
     return ShardEquations(
@@ -71,9 +69,8 @@ def weighted(
     )
 
 
-def _shared(offsets: np.ndarray, weight: np.ndarray, transits: Transits, fit: TransitFit) -> np.ndarray:
+def _shared(offsets: np.ndarray, weight: np.ndarray, share: np.ndarray) -> np.ndarray:
     """Return k for each bundle. Those of one transit give up the same share, which keeps its mean's weight."""
-    share = fit.shared_share.take(count_edges_up_to(transits.starts, offsets[:-1]) - 1)
     share[share < _LEAST_SHARE] = 0
     return (np.minimum(share, _MOST_SHARE) / np.maximum(sums_of(offsets, weight), _LEAST_WEIGHT)).astype(np.float32)
 

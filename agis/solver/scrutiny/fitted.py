@@ -13,8 +13,8 @@ from agis.instrument.observations import Observations, Shard
 from agis.numerics.groups import sums_of
 from agis.parallel.division import Division
 from agis.solver.equations.linearising import linearise
-from agis.solver.equations.weighing import robust_fit
-from agis.solver.sources.source_update import Prior, SourceUpdate
+from agis.solver.equations.weighing import ByTransit
+from agis.solver.sources.source_update import SourceUpdate
 from agis.solver.sources.transit_means import PLAIN_SIGMA
 
 Item = tuple[Load, np.ndarray]
@@ -38,12 +38,11 @@ class Pulls(NamedTuple):
 class Fitted:
     def __init__(self, shard: Shard, astrometry: np.ndarray, mission: Mission, instrument: InstrumentSolution) -> None:
         self.shard, self.astrometry = shard, astrometry
-        self.mission = mission.with_noise_model(NoiseModel()) if mission.noise_model is None else mission
+        model = mission.noise_model or NoiseModel()
+        self.mission = mission if model is mission.noise_model else mission.with_noise_model(model)
         self.equations = linearise(self.mission, instrument, self.shard, self.astrometry, self.shard.sources["nu_eff"])
-        self.rows = self.equations.along, self.equations.across
-        self.update, self.transits, self.fits = robust_fit(
-            self.mission, self.shard, self.rows, Prior.none(len(self.astrometry), 5)
-        )
+        found = ByTransit(model).fit(shard, self.equations.both_ways)
+        self.update, self.transits, self.fits = found.update, found.transits, found.fits
 
     @cached_property
     def first(self) -> Observations:

@@ -32,6 +32,11 @@ class Placed(NamedTuple):
         whole = cls(*map(np.concatenate, zip(none, *parts, strict=True)))
         return whole.take(np.lexsort((whole.place, whole.shard)))
 
+    @property
+    def keys(self) -> np.ndarray:
+        """A number for each source, which rises with its shard and its place."""
+        return self.shard.astype(np.int64) << 32 | self.place
+
     def by_shard(self) -> list["Placed"]:
         """Cut sources that lie shard after shard into those of each shard."""
         edges = [*np.flatnonzero(run_starts(self.shard)).tolist(), len(self.shard)]

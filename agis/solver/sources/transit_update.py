@@ -59,7 +59,7 @@ class TransitFit(NamedTuple):
         return np.clip(1 - self.weight / np.where(whole > 0, whole, np.inf), 0, 1)
 
 
-class ByTransit(NamedTuple):
+class TransitUpdate(NamedTuple):
     update: SourceUpdate
     along: TransitFit
     across: TransitFit
@@ -99,7 +99,7 @@ def update_by_transit(
     transits: tuple[Transits, Transits],
     prior: Prior,
     doubt_sigma: float = DOUBT_SIGMA,
-) -> ByTransit:
+) -> TransitUpdate:
     """Solve every source, given its equations along and across scan. An infinite variance sets one aside."""
     problem, n = Problem.of(*rows, prior, Weighting.ROBUST, 0.0), prior.mean.shape[1]
     update = problem.update
@@ -107,7 +107,7 @@ def update_by_transit(
     _update_all(_Work(problem, (along, across), doubt_sigma, np.empty((n + 1, n)), *np.empty((2, n))))
     update.correction[~update.solved], update.covariance[~update.solved] = 0, np.nan
     _describe(update, rows[0], transits[0], along.fit)
-    return ByTransit(update, along.fit, across.fit)
+    return TransitUpdate(update, along.fit, across.fit)
 
 
 def _describe(update: SourceUpdate, rows: SourceRows, transits: Transits, fit: TransitFit) -> None:

@@ -8,6 +8,7 @@ from agis.instrument.mission import InstrumentSolution, Load, Mission
 from agis.instrument.rows import Layout, Tables
 from agis.numerics.groups import sums_of
 from agis.solver.decisions.selection import balanced_choice
+from agis.solver.equations.weighing import weigher_of
 from agis.solver.global_solution.conjugate_gradients import descend
 from agis.solver.global_solution.diagonal_blocks import DiagonalBlocks
 from agis.solver.global_solution.normal_equations import Group, NormalEquations, ShardEquations
@@ -15,7 +16,6 @@ from agis.solver.global_solution.normal_kernels import NO_SUMS, reduce_block
 from agis.solver.global_solution.parameter_prior import ParameterPrior
 from agis.solver.primary import PrimarySolver, PrimaryState, primary_equations
 from agis.solver.problem import PrimaryProblem
-from agis.solver.sources.source_update import Weighting
 
 # A half's findings, per source. A transit counts more than once if a class changes within it.
 COVERAGE = np.dtype([("transits", np.int64), ("weight", np.float64)])
@@ -100,7 +100,7 @@ class Half(NormalEquations):
 
 
 def _with_residuals(item: tuple[Load, np.ndarray], mission: Mission, instrument: InstrumentSolution) -> ShardEquations:
-    block, residual_mas, _ = primary_equations(item, mission, instrument, Weighting.ROBUST, False)
+    block, residual_mas, _ = primary_equations(item, mission, instrument, weigher_of(mission))
     rows, coverage = block.rows, np.empty(len(block.covariance), COVERAGE)
     coverage["transits"] = np.diff(rows.offsets)
     per_bundle = sums_of(block.bundle_offsets.along, block.weight.along)

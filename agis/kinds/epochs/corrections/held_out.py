@@ -7,6 +7,7 @@ solved together with those kept before it, and the next is tested on what they l
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import takewhile
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -160,11 +161,21 @@ class _Search:
         return prior
 
     def add_effects(self, on_effect: Callable[[str], None]) -> None:
-        while found := next((each for each in self._promising() if self._passes_test(self._solved, *each)), None):
-            on_effect(found[0])
-            self._kept |= [found]
-            self._solved = self._solved.refitted(self.prior())
+        """Keep one effect after another. While strong ones are left to find, a rough fit of those before is enough."""
+        tolerance = _CHI2_TOLERANCE
+        while (found := self._next_effect(tolerance)) or tolerance > _CHI2_TOLERANCE:
+            if found:
+                on_effect(found[0])
+                self._kept |= [found]
+            tolerance = max(_ROUGH_SHARE**2 * found[1].gain, _CHI2_TOLERANCE) if found else _CHI2_TOLERANCE
+            self._solved = self._solved.refitted(self.prior(), tolerance)
         self._tune_again()
+
+    def _next_effect(self, tolerance: float) -> tuple[str, Proposal] | None:
+        """Return the first effect that passes its test, unless what a fit to this tolerance leaves could mimic it."""
+        least_gain = tolerance / _ROUGH_SHARE if tolerance > _CHI2_TOLERANCE else 0.0
+        worthy = takewhile(lambda each: each[1].gain > least_gain, self._promising())
+        return next((each for each in worthy if self._passes_test(self._solved, *each)), None)
 
     def drop_stand_ins(self) -> None:
         """Test each effect again with those kept after it, for which it may only have stood in."""
@@ -198,16 +209,18 @@ class _Search:
 
     def _tune_again(self) -> None:
         """An effect's first prior was chosen while the later effects still acted as noise."""
-        self._kept = {name: self._candidates[name].proposal(self._solved.fits) for name in self._kept}
+        self._kept = self._proposals(list(self._kept))
+
+    def _proposals(self, names: Sequence[str]) -> dict[str, Proposal]:
+        made = side_by_side(
+            lambda name: self._candidates[name].proposal(self._solved.fits), names, self._solved.threads
+        )
+        return dict(zip(names, made, strict=True))
 
     def _promising(self) -> list[tuple[str, Proposal]]:
         """Return the effects that are worth a test, in the order to test them. By chance alone, a gain is 2σ²."""
         least_gain = 2 * (_WORTH_A_TEST * self._keep_sigma) ** 2
-        proposals = (
-            (name, each.proposal(self._solved.fits))
-            for name, each in self._candidates.items()
-            if name not in self._kept
-        )
+        proposals = self._proposals([name for name in self._candidates if name not in self._kept]).items()
         worthy = [
             (name, proposal)
             for name, proposal in proposals
