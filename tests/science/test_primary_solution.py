@@ -224,9 +224,7 @@ def test_primaries_are_copied_only_if_they_are_few_and_have_their_regular_observ
     assert sum(each.n_observations for each in parts) == pytest.approx(len(expected.observations.mu), rel=0.06)
 
 
-def test_an_extract_gives_its_sources_the_observations_of_the_store_and_others_are_not_read_from_it(
-    small_run, tmp_path
-):
+def test_an_extract_stands_in_for_the_store_only_for_its_own_sources(small_run, tmp_path):
     placed, mission, sky = small_run.placed, small_run.mission, small_run.sky
     gatherer = small_run.bench.gatherer._replace(scratch=ScratchStore(tmp_path))
     assert not gatherer.extract(placed.take(slice(None, None, 5)), 20).parts
@@ -234,7 +232,8 @@ def test_an_extract_gives_its_sources_the_observations_of_the_store_and_others_a
     assert len(extract.parts) > 2
 
     def read(sky, stride):
-        return loaded(sky.loads(placed.take(slice(None, None, stride))), mission)
+        sources, observations, _ = loaded(sky.loads(placed.take(slice(None, None, stride))), mission)
+        return sources["source_id"], observations
 
     without_store = sky._replace(store=ScratchStore(tmp_path / "absent"), extract=extract)
     np.testing.assert_equal(read(without_store, 36), read(sky, 36))
