@@ -68,7 +68,7 @@ def _candidates(run: Run, delivery: Preprocessed) -> Placed | None:
     run.progress(Step.PRELIMINARY.heading, 0, None, "choice of candidates")
     lot = CandidateLot(wanted, n_sources, near_quasars, settings.selection.held_out_share)
     candidates = lot.draw(delivery.sources.of_batches)
-    # Steps 2, 4 and 6 read these sources seven times, and no others.
+    # Steps 2, 4 and 6 read only these sources, and would otherwise go through every shard six times.
     with run.workers_for_the_disk() as workers:
         gatherer = Gatherer(run.sky, delivery.mission, workers, run.copy_store)
         run.sky = run.sky._replace(extract=gatherer.extract(candidates, settings.storage.sources_per_shard))

@@ -142,12 +142,8 @@ class PrimarySolver:
     def equations(self, state: PrimaryState, weigher: Weigher | None = None) -> NormalEquations:
         """Return the equations for a step from a state, by default with the mission's robust weights."""
         prior = self.prior or ParameterPrior.weak(self.mission, self.options)
-        shared = (
-            primary_equations,
-            self.items(state),
-            state.instrument,
-            weigher or weigher_of(self.mission, self._dof_bug),
-        )
+        weigher = weigher or weigher_of(self.mission, self._dof_bug)
+        shared = primary_equations, self.items(state), state.instrument, weigher
         mission = self.mission.needing(~prior.is_frozen)
         return NormalEquations(mission, self.division, prior, state.instrument.parameters_mas, *shared)
 

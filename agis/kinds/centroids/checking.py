@@ -57,8 +57,8 @@ def time_checks(
         spans[f"timeline.{axis}"] = np.array(getattr(timeline, axis))[None, [0, -1]]
     # The extremes clear a span without holes, which spares a search for every time.
     first_ns, last_ns = time_ns.min(initial=2**62), time_ns.max(initial=-(2**62))
-    with_holes = (each for each in spans.values() if len(each) != 1 or first_ns < each[0, 0] or last_ns > each[0, 1])
-    if not all(intervals.contains(spans_ns, time_ns).all() for spans_ns in with_holes):
+    in_doubt = (each for each in spans.values() if len(each) != 1 or first_ns < each[0, 0] or last_ns > each[0, 1])
+    if not all(intervals.contains(spans_ns, time_ns).all() for spans_ns in in_doubt):
         never_used = timeline.is_in_gap(time_ns)
         for what, spans_ns in spans.items():
             yield never_used | intervals.contains(spans_ns, time_ns), f"is outside the span of {what}"

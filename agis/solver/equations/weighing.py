@@ -35,7 +35,7 @@ class SourceFits:
         return sums_of(self.along.offsets, self.update.along.weight)
 
     def misfit_of_means(self) -> Sequence[np.ndarray]:
-        """Return each source's χ² of its transits' means along scan, and its degrees of freedom. Both may be zero."""
+        """Return each source's χ² of its transits' means along scan, and its degrees of freedom; here, zeros."""
         return list(np.zeros((2, len(self.update.solved))))
 
     def shared_shares(self, rows: Sequence[np.ndarray]) -> Sequence[np.ndarray]:

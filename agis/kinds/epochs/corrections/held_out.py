@@ -7,7 +7,6 @@ solved together with those kept before it, and the next is tested on what they l
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from itertools import takewhile
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -161,21 +160,11 @@ class _Search:
         return prior
 
     def add_effects(self, on_effect: Callable[[str], None]) -> None:
-        """Keep one effect after another. While strong ones are left to find, a rough fit of those before is enough."""
-        tolerance = _CHI2_TOLERANCE
-        while (found := self._next_effect(tolerance)) or tolerance > _CHI2_TOLERANCE:
-            if found:
-                on_effect(found[0])
-                self._kept |= [found]
-            tolerance = max(_ROUGH_SHARE**2 * found[1].gain, _CHI2_TOLERANCE) if found else _CHI2_TOLERANCE
-            self._solved = self._solved.refitted(self.prior(), tolerance)
+        while found := next((each for each in self._promising() if self._passes_test(self._solved, *each)), None):
+            on_effect(found[0])
+            self._kept |= [found]
+            self._solved = self._solved.refitted(self.prior())
         self._tune_again()
-
-    def _next_effect(self, tolerance: float) -> tuple[str, Proposal] | None:
-        """Return the first effect that passes its test, unless what a fit to this tolerance leaves could mimic it."""
-        least_gain = tolerance / _ROUGH_SHARE if tolerance > _CHI2_TOLERANCE else 0.0
-        worthy = takewhile(lambda each: each[1].gain > least_gain, self._promising())
-        return next((each for each in worthy if self._passes_test(self._solved, *each)), None)
 
     def drop_stand_ins(self) -> None:
         """Test each effect again with those kept after it, for which it may only have stood in."""
