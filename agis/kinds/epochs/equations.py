@@ -78,7 +78,8 @@ def corrections(mission: Mission, solution: InstrumentSolution, shard: Shard) ->
     )
 
     attitude_mas, calibration_mas, spin_mas = mission.parts(solution.parameters_mas)
-    correction_mas = shard.columns["parallax_factor_al"].astype(np.float64) * solution.parallax_shift_mas
+    assert solution.parallax_shift_mas is not None
+    correction_mas = solution.parallax_shift_mas * shard.columns["parallax_factor_al"].astype(np.float64)
     if np.any(frame := solution.frame):
         # Turning the sky moves every image along scan by the turn's component about the spin axis.
         turn_mas = frame.orientation_mas[:, None] + np.outer(frame.spin_mas_per_year, bundles["years"])
