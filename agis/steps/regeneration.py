@@ -26,10 +26,8 @@ class Regeneration(NamedTuple):
 
 def regenerate(bench: Bench, primaries: Placed, instrument: InstrumentSolution) -> Regeneration | None:
     """Solve those intervals with the primaries' final solutions held fixed. None if no primary was observed in any."""
-    mission, trusted = (
-        bench.mission,
-        primaries.take(primaries.solutions["astrometric_params_solved"] == FIVE_PARAMETERS),
-    )
+    mission = bench.mission
+    trusted = primaries.take(primaries.solutions["astrometric_params_solved"] == FIVE_PARAMETERS)
     share = intervals.duration_ns(mission.timeline.excluded_ns) / intervals.duration_ns(mission.span_ns)
     size = round(bench.settings.storage.sources_per_shard / float(np.clip(share, _LEAST_SHARE_OF_TIME, 1)))
     shards = bench.gatherer.gather(trusted, Timeline.is_excluded, size)
